@@ -1,0 +1,32 @@
+"""Gymnasium envs that hold a plant, its base controller and an observer. Importing registers them."""
+
+from youla_envs.distributions import Normal, Uniform
+from youla_envs.env import YoulaEnv
+from youla_envs.gains import linearize, lqr_gain
+from youla_envs.history import HistoryWrapper
+from youla_envs.linear import linear_task
+from youla_envs.observers import Kalman, Luenberger
+from youla_envs.registration import register_built_in_tasks, register_task
+from youla_envs.task import Task
+from youla_envs.tracing import TraceError, clip, where
+from youla_envs.wrapper import YoulaWrapper
+
+__all__ = [
+    "HistoryWrapper",
+    "Kalman",
+    "Luenberger",
+    "Normal",
+    "Task",
+    "TraceError",
+    "Uniform",
+    "YoulaEnv",
+    "YoulaWrapper",
+    "clip",
+    "linear_task",
+    "linearize",
+    "lqr_gain",
+    "register_task",
+    "where",
+]
+
+register_built_in_tasks()

@@ -1,0 +1,78 @@
+"""Checks of users' input, shared by both packages. Each error names the cause and the fix."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:
+    """Copy `value` to float64 and check it against `shape`, in which `None` admits any length."""
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers, got {value!r}.") from error
+    if array.shape != shape and (
+        array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
+    ):
+        raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {array.shape}.")
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
+    return array
+
+
+def as_vector(name: str, value: ArrayLike, size: int, *, finite: bool = True) -> Array:
+    """Like `as_array` for a vector, where one number stands for all entries."""
+    entries: Any = [value] * size if np.ndim(value) == 0 else value
+    return as_array(name, entries, (size,), finite=finite)
+
+
+def as_sizes(name: str, value: ArrayLike, size: int) -> Array:
+    """A vector of positive numbers."""
+    vector = as_vector(name, value, size)
+    if (vector <= 0).any():
+        raise ValueError(f"{name} must be positive, got {value!r}.")
+    return vector
+
+
+def as_count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def as_positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be a finite, {kind} number, got {value!r}.")
+    return number
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among `choices`, and suggest the nearest one."""
+    names = sorted(choices)
+    if value in names:
+        return
+    nearest = difflib.get_close_matches(str(value), names, n=1, cutoff=0.5)
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names) or '(none)'}."
+    raise ValueError(f"Unknown {what} {value!r}. {hint}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from the '{extra}' extra. In the sb3-youla folder, run: "
+            f'pip install ".[{extra}]"'
+        ) from error

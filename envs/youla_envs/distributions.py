@@ -1,0 +1,52 @@
+"""Distributions of start states and of plant parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_array, as_vector
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Independent entries in [low, high]. A controller assumes `nominal`, by default the middle."""
+
+    low: ArrayLike
+    high: ArrayLike
+    nominal: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        low = as_array("Uniform's low", np.atleast_1d(self.low), (None,))
+        if (as_vector("Uniform's high", self.high, len(low)) < low).any():
+            raise ValueError(f"Uniform needs low <= high, got {self.low} and {self.high}. Swap them.")
+
+    @property
+    def center(self) -> Array:
+        middle = np.atleast_1d(np.add(self.low, self.high) / 2)
+        return middle if self.nominal is None else as_vector("nominal", self.nominal, len(middle))
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return np.subtract(self.high, self.low) * rng.random((n, np.size(self.low))) + self.low
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Independent Gaussian entries. A controller assumes the mean."""
+
+    mean: ArrayLike
+    std: ArrayLike
+
+    def __post_init__(self) -> None:
+        if (as_vector("Normal's std", self.std, len(self.center)) < 0).any():
+            raise ValueError(f"Normal's std must not be negative, got {self.std}.")
+
+    @property
+    def center(self) -> Array:
+        return as_array("Normal's mean", np.atleast_1d(self.mean), (None,))
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return np.multiply(self.std, rng.standard_normal((n, np.size(self.mean)))) + self.mean
+
+
+Distribution = Uniform | Normal

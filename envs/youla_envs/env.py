@@ -1,0 +1,134 @@
+"""The Gymnasium env of a task."""
+
+import inspect
+import json
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from youla_envs.checks import Array, as_array, check_choice
+from youla_envs.episodes import Episodes, signal_sizes
+from youla_envs.loop import ClosedLoop
+from youla_envs.rendering import RENDER_MODES, Renderer
+from youla_envs.spaces import SignalBox, action_bound
+from youla_envs.task import Task
+
+TaskSource = Task | Callable[..., Task] | str
+_LOOP_OPTIONS = ("wiring", "noise_scale", "episode_length", "sensor_delay", "plant_parameters", "innovation_filter")
+
+
+def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
+    """Share `options` between the loop and the function that makes the task."""
+    source = pkgutil.resolve_name(task) if isinstance(task, str) else task
+    accepted = {} if isinstance(source, Task) else inspect.signature(source).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        for name in options:
+            check_choice("env argument", name, [*_LOOP_OPTIONS, *accepted])
+    for_loop = {name: value for name, value in options.items() if name in _LOOP_OPTIONS and value is not None}
+    for_task = {name: value for name, value in options.items() if name not in _LOOP_OPTIONS}
+    made = source if isinstance(source, Task) else source(**for_task)
+    if not isinstance(made, Task):
+        raise ValueError(f"{source!r} must return a youla_envs.Task, got {made!r}.")
+    return ClosedLoop(made, **for_loop)
+
+
+@lru_cache(maxsize=32, typed=True)
+def _shared_loop(task: Task | str, **options: Any) -> ClosedLoop:
+    """The copies of an env in a vector env are traced only once."""
+    return make_loop(task, options)
+
+
+def _origin(env_id: str | None, options: Mapping[str, Any]) -> dict[str, Any] | None:
+    try:
+        return None if env_id is None else json.loads(json.dumps({"id": env_id, "kwargs": options}))
+    except TypeError:  # an argument that is not plain data
+        return None
+
+
+class YoulaEnv(gym.Env[Array, Array]):
+    """A plant with its base controller and observers: everything but the network Q.
+
+    | wiring   | observation              | applied input        |
+    |----------|--------------------------|----------------------|
+    | youla    | innovation y − ŷ, then r | base law plus action |
+    | feedback | measurement y, then r    | base law plus action |
+    | direct   | measurement y, then r    | action               |
+
+    Units are the task's own. The reward is minus the stage cost, and episodes end by truncation.
+    `reset(options={"x0": x0})` chooses the start. `info` holds "state" and "measurement", and after a
+    step "control", the saturated input.
+
+    :param task: A `Task`, a function that makes one, or the "module:name" of either.
+    :param env_id: Set by `register_task`, so that a saved policy can name its env.
+    :param options: Arguments of the task's function, and these:
+
+        - `wiring`: see the table.
+        - `noise_scale`: multiplies all noise; 0 turns it off.
+        - `episode_length`: in steps.
+        - `sensor_delay`: measurements arrive this many steps late, unknown to the controller.
+        - `plant_parameters`: new values for some of the task's parameters, unknown to the controller.
+        - `innovation_filter`: a stable linear system between the innovation and Q, as discrete-time
+          (A, B, C, D) or from python-control.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
+    observation_space: SignalBox
+    action_space: SignalBox
+
+    def __init__(
+        self, task: TaskSource, render_mode: str | None = None, env_id: str | None = None, **options: Any
+    ) -> None:
+        if isinstance(task, Task | str) and all(isinstance(v, str | int | float) for v in options.values()):
+            loop = _shared_loop(task, **options)
+        else:
+            loop = make_loop(task, options)
+        self.closed_loop = loop
+        observation_sizes, action_sizes = signal_sizes(loop)
+        bound = action_bound(loop.model.input_low, loop.model.input_high, loop.wiring)
+        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, origin=_origin(env_id, options))
+        self.action_space = SignalBox(bound, action_sizes, loop.wiring)
+        self.render_mode = render_mode
+        self._renderer = Renderer(loop, render_mode)
+        self.metadata = self.metadata | {"render_fps": self._renderer.fps}
+        self._episodes = Episodes(loop, 1)
+        self._control = np.zeros(loop.model.n_inputs)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        x0 = read_start(options, (self.closed_loop.model.n_states,))
+        self._episodes.reset(self.np_random, None if x0 is None else x0[None])
+        self._control = np.zeros_like(self._control)
+        return self._episodes.checked_observation()[0], self._report()
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if np.shape(action) != self._control.shape:
+            raise ValueError(f"The action must have shape {self._control.shape}, got {np.shape(action)}.")
+        cost, control = self._episodes.step(self.np_random, [action])
+        observation = self._episodes.checked_observation(cost)[0]
+        self._control = control[0]
+        info = self._report() | {"control": self._control.copy()}
+        return observation, -float(cost[0]), False, self._episodes.finished, info
+
+    def _report(self) -> dict[str, Any]:
+        if self.render_mode == "human":
+            self.render()
+        return {"state": self._episodes.state[0], "measurement": self._episodes.measurement[0]}
+
+    def render(self) -> Any:
+        return self._renderer.render(self._episodes.state[0], self._control)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+
+def read_start(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
+    """The "x0" among the options of `reset`."""
+    for name in options or ():
+        if name != "x0":
+            gym.logger.warn(f"reset() ignores the option {name!r}. The start state is options={{'x0': x0}}.")
+    x0 = (options or {}).get("x0")
+    return None if x0 is None else as_array("x0", x0, shape)

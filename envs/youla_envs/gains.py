@@ -1,0 +1,82 @@
+"""Linearisation, and the LQR and Kalman gains of discrete-time systems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_array, as_vector
+from youla_envs.tracing import trace
+
+
+def jacobians(traced: ca.Function, *point: ArrayLike) -> list[Array]:
+    """The derivative of the first result with respect to each argument, at `point`."""
+    symbols = traced.sx_in()
+    result = traced.call(symbols)[0]
+    derivative = ca.Function("jacobians", symbols, [ca.jacobian(result, symbol) for symbol in symbols])
+    return [matrix.full() for matrix in derivative.call([ca.DM(np.asarray(value, float)) for value in point])]
+
+
+def linearize(f: Callable[..., Any], x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
+    """(∂f/∂x, ∂f/∂u) of f(x, u) at the given point."""
+    A, B = jacobians(trace("dynamics", f, {"x": np.size(x), "u": np.size(u)}, np.size(x)), x, u)
+    return A, B
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def as_weight(name: str, value: ArrayLike, size: int) -> Array:
+    """A positive semidefinite matrix, given whole, by its diagonal or as a multiple of I."""
+    W = as_array(name, value, (size, size)) if np.ndim(value) == 2 else np.diag(as_vector(name, value, size))
+    if not np.allclose(W, W.T) or np.linalg.eigvalsh(W).min() < -1e-12 * np.abs(W).max():
+        raise ValueError(f"{name} must be symmetric and positive semidefinite.")
+    return W
+
+
+def _hidden_mode(A: Array, B: Array) -> complex | None:
+    """An unstable eigenvalue of A that B cannot move, by the Hautus test."""
+    for mode in np.linalg.eigvals(A):
+        if abs(mode) >= 1 - 1e-9 and np.linalg.matrix_rank(np.hstack([A - mode * np.eye(len(A)), B])) < len(A):
+            return mode
+    return None
+
+
+def _riccati_gain(A: Array, B: Array, Q: Array, R: Array, weights: str) -> Array:
+    advice = f"The Riccati equation has no stabilising solution. Make {weights} positive definite."
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise ValueError(advice) from error
+    if spectral_radius(A - B @ K) >= 1:
+        raise ValueError(advice)
+    return K
+
+
+def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Array:
+    """K such that u = −K·x minimises Σ xᵀQx + uᵀRu for x⁺ = A·x + B·u."""
+    B = as_array("B", B, (None, None))
+    A = as_array("A", A, (len(B), len(B)))
+    if (mode := _hidden_mode(A, B)) is not None:
+        raise ValueError(f"The plant is not stabilisable: no input moves its mode at {mode:.4g}. Add an input.")
+    return _riccati_gain(A, B, as_weight("Q", Q, len(A)), as_weight("R", R, B.shape[1]), "Q and R")
+
+
+def check_detectable(A: Array, C: Array, source: str) -> None:
+    if (mode := _hidden_mode(A.T, C.T)) is not None:
+        raise ValueError(
+            f"The plant is not detectable: its mode at {mode:.4g} does not show in {source}. "
+            "Add a measurement that depends on this mode, or remove the mode from the model."
+        )
+
+
+def kalman_gain(A: Array, C: Array, process: ArrayLike, measurement: ArrayLike) -> Array:
+    """L of the steady-state predictor x̂⁺ = A·x̂ + B·u + L·(y − C·x̂), from two covariances."""
+    W = as_weight("process_covariance", process, len(A))
+    V = as_weight("measurement_covariance", measurement, len(C))
+    return _riccati_gain(A.T, C.T, W, V, "Kalman's process_covariance and measurement_covariance").T

@@ -1,0 +1,68 @@
+"""Tasks for linear plants."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import as_array, as_vector
+from youla_envs.distributions import Normal
+from youla_envs.gains import as_weight, check_detectable, lqr_gain, spectral_radius
+from youla_envs.observers import Kalman, Luenberger
+from youla_envs.systems import read_system
+from youla_envs.task import Task
+
+
+def linear_task(
+    plant: Any,
+    dt: float | None = None,
+    *,
+    Q: ArrayLike = 1.0,
+    R: ArrayLike = 1.0,
+    K: ArrayLike | None = None,
+    L: ArrayLike | None = None,
+    process_noise: ArrayLike = 0.01,
+    measurement_noise: ArrayLike = 0.01,
+    **fields: Any,
+) -> Task:
+    """The task of
+
+        x⁺ = A·x + B·u + w,   y = C·x + v,   cost xᵀQx + uᵀRu
+        u = −K·x̂ + ũ,         x̂⁺ = A·x̂ + B·u + L·(y − C·x̂)
+
+    :param plant: Discrete-time (A, B, C), or a python-control system. A continuous one is sampled at `dt`.
+    :param Q: A matrix, its diagonal or one number; likewise `R`.
+    :param K: By default the LQR gain for Q and R.
+    :param L: By default the Kalman gain for the two noises, which are standard deviations per step.
+    :param fields: Any other field of `Task`, such as `start` (standard normal by default) or `cost`.
+    """
+    A, B, C, D, dt = read_system("linear_task's plant", plant, dt)
+    if D.any():
+        raise ValueError("linear_task's plant has feedthrough (D is not 0). Subtract D·u from the measurement.")
+    n, m = B.shape
+    check_detectable(A, C, "the C of linear_task's plant")
+    state_weight, input_weight = as_weight("Q", Q, n), as_weight("R", R, m)
+    gain = lqr_gain(A, B, state_weight, input_weight) if K is None else as_array("K", K, (m, n))
+    loops = {"A − B·K": A - B @ gain}
+    if L is not None:
+        loops["A − L·C"] = A - as_array("L", L, (n, len(C))) @ C
+    for name, matrix in loops.items():
+        if (radius := spectral_radius(matrix)) >= 1:
+            raise ValueError(
+                f"linear_task's base controller is unstable: {name} has a pole of size {radius:.4g}. "
+                "Pass discrete-time gains with these signs, or leave them out for LQG."
+            )
+    defaults: dict[str, Any] = {
+        "step": lambda x, u: A @ x + B @ u,
+        "measure": lambda x: C @ x,
+        "base_law": lambda x_hat: -gain @ x_hat,
+        "observer": Kalman() if L is None else Luenberger(L),
+        "cost": lambda x, u: x @ state_weight @ x + u @ input_weight @ u,
+        "start": Normal(np.zeros(n), 1.0),
+        "deviation": lambda x: np.sqrt(x @ x),
+    }
+    if "start" in fields and hasattr(fields["start"], "center"):
+        as_vector("The start's entries", fields["start"].center, n)
+    return Task(
+        dt=dt, n_inputs=m, process_noise=process_noise, measurement_noise=measurement_noise, **(defaults | fields)
+    )

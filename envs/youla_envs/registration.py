@@ -1,0 +1,33 @@
+"""Gives tasks their Gymnasium ids."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from youla_envs.checks import check_choice
+from youla_envs.env import TaskSource
+from youla_envs.spaces import WIRINGS
+from youla_envs.tasks.uncertain_cart_pole import high_pass
+
+
+def register_task(env_id: str, task: TaskSource, *, wiring: str = "youla", **options: Any) -> None:
+    """Register `task` for `gym.make` and `gym.make_vec`. `options` are defaults for `YoulaEnv`."""
+    check_choice("wiring", wiring, WIRINGS)
+    gym.register(
+        env_id,
+        entry_point="youla_envs.env:YoulaEnv",
+        vector_entry_point="youla_envs.vector:YoulaVectorEnv",
+        kwargs={"task": task, "env_id": env_id, "wiring": wiring, **options},
+    )
+
+
+def register_built_in_tasks() -> None:
+    def source(name: str) -> str:
+        return f"youla_envs.tasks.{name}:{name}"
+
+    for title, name in (("MagSusp", "mag_susp"), ("RotaryPendulum", "rotary_pendulum")):
+        for wiring in WIRINGS:
+            register_task(f"{title}{'' if wiring == 'youla' else wiring.title()}-v0", source(name), wiring=wiring)
+    register_task("ScalarSine-v0", source("scalar_sine"))
+    register_task("UncertainCartPole-v0", source("uncertain_cart_pole"))
+    register_task("UncertainCartPoleFiltered-v0", source("uncertain_cart_pole"), innovation_filter=high_pass())
