@@ -1,0 +1,1 @@
+"""Compiled rollouts and adjoints: arrays in, arrays out."""

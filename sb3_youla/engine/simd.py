@@ -1,0 +1,227 @@
+"""Teaches numba to compute on many episodes at once. All code generation is here and in `elementary`.
+
+`Lanes` is one number for each of 16 (float32) or 8 (float64) episodes, and behaves like a float.
+A `Tile` is a fixed number of `Lanes` that stays in registers. Kernels address memory by pointers, to
+`Lanes` for signals and to plain floats for weights, and `pointer + n` moves on by n entries.
+Where a CPU's vectors are narrower, LLVM splits ours.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from sb3_youla.engine.arrays import VECTOR_BYTES
+from sb3_youla.engine.elementary import VectorMath
+from youla_envs.graph import Graph
+
+#: Marks a function that kernels call.
+device: Any = partial(numba.njit, inline="always", error_model="numpy")
+
+
+class Lanes(types.Type):
+    def __init__(self, real: Any) -> None:
+        self.real, self.width = real, VECTOR_BYTES * 8 // real.bitwidth
+        super().__init__(f"Lanes({real})")
+
+
+class Tile(types.Type):
+    def __init__(self, lanes: Lanes, rows: int) -> None:
+        self.lanes, self.rows = lanes, rows
+        super().__init__(f"Tile({lanes}, {rows})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.real).get_value_type(), lanes.width))
+
+
+@register_model(Tile)
+class _TileModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, tile: Tile) -> None:
+        super().__init__(manager, tile, ir.ArrayType(manager.lookup(tile.lanes).get_value_type(), tile.rows))
+
+
+def _define(result: Any, arguments: tuple[Any, ...], lanes: Lanes, emit: Callable[..., Any]) -> tuple[Any, Any]:
+    """The typing and lowering of an intrinsic. In `emit(math, *arguments)`, tiles are lists of vectors."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        def unpack(value: Any, kind: Any) -> Any:
+            if isinstance(kind, Tile):
+                return [builder.extract_value(value, row) for row in range(kind.rows)]
+            return context.cast(builder, value, kind, lanes.real) if isinstance(kind, types.Float) else value
+
+        math = VectorMath(builder, context.get_value_type(lanes))
+        output = emit(math, *map(unpack, values, arguments))
+        if isinstance(result, Tile):
+            return cgutils.pack_array(builder, output, math.vector)
+        return context.get_dummy_value() if result is types.void else output
+
+    return result(*arguments), lower
+
+
+def _at(math: VectorMath, pointer: ir.Value, index: int) -> ir.Value:
+    return math.builder.gep(pointer, [cgutils.intp_t(index)])
+
+
+def _read(math: VectorMath, pointer: ir.Value, count: int) -> list[ir.Value]:
+    return [math.builder.load(_at(math, pointer, i)) for i in range(count)]
+
+
+def _write(math: VectorMath, pointer: ir.Value, values: list[Any]) -> None:
+    for i, value in enumerate(values):
+        math.builder.store(math.value(value), _at(math, pointer, i))
+
+
+def _lanewise(name: str, *operands: Any) -> Any:
+    lanes = next(kind for kind in operands if isinstance(kind, Lanes))
+    return _define(lanes, operands, lanes, lambda math, *values: math.apply(name, *values))
+
+
+def _unary(name: str) -> Any:
+    return intrinsic(lambda _, a: _lanewise(name, a))
+
+
+def _binary(name: str, *operators: Any) -> None:
+    apply = intrinsic(lambda _, a, b: _lanewise(name, a, b))
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba compares the two signatures)
+        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+relu, tanh, sigmoid, sqrt = map(_unary, ("relu", "tanh", "sigmoid", "sqrt"))
+#: choose(condition, a, b), lane by lane. A comparison gives 1 or 0.
+choose = intrinsic(lambda _, condition, a, b: _lanewise("choose", condition, a, b))
+_binary("add", operator.add, operator.iadd)
+_binary("sub", operator.sub)
+_binary("mul", operator.mul)
+_binary("div", operator.truediv)
+_binary("lt", operator.lt)
+
+
+@intrinsic
+def _offset(_: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.intp), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+
+
+@overload(operator.add)
+def _add_to_pointer(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    return (lambda a, b: _offset(a, b)) if isinstance(a, types.CPointer) else None
+
+
+@intrinsic
+def scalars(_: Any, pointer: Any) -> Any:
+    """The same memory, number by number."""
+    lanes = pointer.dtype
+    return _define(
+        types.CPointer(lanes.real), (pointer,), lanes, lambda m, p: m.builder.bitcast(p, m.vector.element.as_pointer())
+    )
+
+
+@intrinsic
+def full(_: Any, like: Any, number: Any) -> Any:
+    """`number` in every lane, in the precision of the pointer `like`."""
+    return _define(like.dtype, (like, number), like.dtype, lambda math, _, value: math.value(value))
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, like: Any, rows: Any) -> Any:
+    tile = Tile(like.dtype, rows.literal_value)
+    return _define(tile, (like, rows), like.dtype, lambda math, *_: [math.value(0.0)] * tile.rows)
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, pointer: Any, rows: Any) -> Any:
+    tile = Tile(pointer.dtype, rows.literal_value)
+    return _define(tile, (pointer, rows), pointer.dtype, lambda math, p, _: _read(math, p, tile.rows))
+
+
+@intrinsic
+def store(_: Any, pointer: Any, tile: Any) -> Any:
+    return _define(types.void, (pointer, tile), tile.lanes, _write)
+
+
+@intrinsic
+def dot(_: Any, start: Any, weights: Any, tile: Any) -> Any:
+    """start + Σ weights[i]·tile[i], in up to four independent chains."""
+
+    def emit(math: VectorMath, first: ir.Value, pointer: ir.Value, rows: list[ir.Value]) -> ir.Value:
+        sums, n_chains = [first], min(4, 1 + len(rows) // 4)
+        for i, (weight, row) in enumerate(zip(_read(math, pointer, len(rows)), rows, strict=True)):
+            if 0 < i < n_chains:
+                sums.append(math.mul(weight, row))
+            else:
+                sums[i % n_chains] = math.fma(weight, row, sums[i % n_chains])
+        while len(sums) > 1:
+            sums = [*sums[2:], math.add(*sums[:2])]
+        return math.value(sums[0])
+
+    return _define(tile.lanes, (start, weights, tile), tile.lanes, emit)
+
+
+@intrinsic
+def axpy(_: Any, tile: Any, weights: Any, factor: Any) -> Any:
+    """The tile of tile[i] + weights[i]·factor."""
+
+    def emit(math: VectorMath, rows: list[ir.Value], pointer: ir.Value, x: ir.Value) -> list[ir.Value]:
+        return [math.fma(weight, x, row) for weight, row in zip(_read(math, pointer, len(rows)), rows, strict=True)]
+
+    return _define(tile, (tile, weights, factor), tile.lanes, emit)
+
+
+@intrinsic
+def accumulate(_: Any, pointer: Any, tile: Any, factor: Any) -> Any:
+    """pointer[i] += tile[i]·factor."""
+
+    def emit(math: VectorMath, target: ir.Value, rows: list[ir.Value], x: ir.Value) -> None:
+        for i, row in enumerate(rows):
+            at = _at(math, target, i)
+            math.builder.store(math.fma(row, x, math.builder.load(at)), at)
+
+    return _define(types.void, (pointer, tile, factor), tile.lanes, emit)
+
+
+@intrinsic
+def normal_pair(_: Any, like: Any, counter: Any) -> Any:
+    """Two rows of standard normals that depend only on `counter` + lane."""
+    return _define(Tile(like.dtype, 2), (like, counter), like.dtype, lambda math, _, at: math.normal_pair(at))
+
+
+def from_graph(graph: Graph) -> Any:
+    """`f((argument pointers), (result pointers))`. Results are written last, so they may overwrite arguments."""
+
+    def emit(math: VectorMath, arguments: ir.Value, results: ir.Value) -> None:
+        values: list[Any] = []
+        for name, args in graph.operations:
+            if name == "const":
+                values.append(args[0])
+            elif name == "input":
+                values.append(math.builder.load(_at(math, math.builder.extract_value(arguments, args[0]), args[1])))
+            else:
+                values.append(math.apply(name, *(values[i] for i in args)))
+        for k, output in enumerate(graph.outputs):
+            _write(math, math.builder.extract_value(results, k), [values[i] for i in output])
+
+    return intrinsic(lambda _, arguments, results: _define(types.void, (arguments, results), arguments[0].dtype, emit))
+
+
+@device
+def copy(target: Any, source: Any, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@device
+def clear(target: Any, count: int) -> None:
+    for i in range(count):
+        target[i] = full(target, 0.0)

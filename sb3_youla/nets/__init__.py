@@ -1,0 +1,1 @@
+"""Torch modules that need no SB3."""

@@ -1,0 +1,171 @@
+"""The REN of Revay, Wang and Manchester (IEEE TAC, 2023): contracting for every value of its parameters."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from sb3_youla.engine.arrays import require_memory
+from sb3_youla.engine.layout import Cell, Layout
+from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.network import Matrices, Packed
+from youla_envs.checks import as_count, as_positive
+
+#: Above this rank the factored form's vector no longer fits in registers.
+_MAX_FACTORED_RANK = 40
+
+
+class _Implicit(NamedTuple):
+    """H = VᵀV + margin·I with V = [V1 V2 V3]. `free` is in physical units."""
+
+    V1: Tensor
+    V2: Tensor
+    V3: Tensor
+    margin: Tensor
+    E: Tensor
+    Lambda: Tensor
+    free: Matrices
+
+
+class REN(EquilibriumNetwork):
+    """
+        w  = σ(C1·x + D11·w + D12·u + bv)
+        x⁺ = A·x + B1·w + B2·u + bx
+        y  = C2·x + D21·w + D22·u + by
+
+    The matrices are computed from free parameters so that the system contracts and, if `gamma` is
+    given, ‖Δy‖ ≤ γ·‖Δu‖ over any horizon. Its output starts at zero. docs/ren.md has the map.
+
+    :param rank: Rows of the free matrix X; 2·n_states + n_neurons by default. A low rank trains faster.
+    :param gamma: The Lipschitz bound, in units of output per unit of input.
+    :param rate: Upper bound in (0, 1] on the contraction rate.
+    :param activation: "relu" or "tanh".
+    :param feedthrough: Whether D22 is free. As in the paper, the default is yes without `gamma`, no with it.
+    :param input_scale: Multiplies the free weights on each input; `output_scale` likewise. They change
+        what is easy to learn, but not the model class or the unit of γ.
+    :param epsilon: The margin that lets the certificate survive rounding to float32. The paper has 1e-12.
+    """
+
+    def __init__(
+        self,
+        n_inputs: int,
+        n_outputs: int,
+        n_states: int = 32,
+        n_neurons: int = 64,
+        rank: int | None = None,
+        gamma: float | None = None,
+        *,
+        rate: float = 1.0,
+        activation: str = "relu",
+        feedthrough: bool | None = None,
+        input_scale: ArrayLike = 1.0,
+        output_scale: ArrayLike = 1.0,
+        epsilon: float = 1e-3,
+    ) -> None:
+        super().__init__(n_inputs, n_outputs, n_states, n_neurons, gamma, rate, activation, input_scale, output_scale)
+        m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
+        self.rank = max(2 * n + q, 1) if rank is None else as_count("rank", rank)
+        self.feedthrough = self.gamma is None if feedthrough is None else bool(feedthrough)
+        self.epsilon = as_positive("epsilon", epsilon)
+        if epsilon >= 1:
+            raise ValueError(f"epsilon is a small relative margin, and must be below 1, got {epsilon}.")
+        require_memory(40 * (2 * n + q + m + p) * max(2 * n + q, self.rank), "This REN", "Use fewer states and neurons.")
+
+        def normal(rows: int, columns: int) -> Tensor:
+            return torch.randn(rows, columns) / math.sqrt(max(rows + columns, 1))
+
+        self._declare(
+            {
+                "rho": torch.zeros(1),
+                "X": _orthogonal(self.rank, 2 * n + q),
+                "Y": normal(n, n),
+                "B2": normal(n, m),
+                "D12": normal(q, m),
+                "C2": torch.zeros(p, n),
+                "D21": torch.zeros(p, q),
+                **({"D22": torch.zeros(p, m)} if self.feedthrough else {}),
+                "bx": torch.zeros(n),
+                "bv": normal(q, 1)[:, 0] * math.sqrt(1 + 1 / max(q, 1)),
+                "by": torch.zeros(p),
+            }
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | {"rank": self.rank, "feedthrough": self.feedthrough, "epsilon": self.epsilon}
+
+    def _implicit(self, offset: Tensor | None) -> _Implicit:
+        n, q, F = self.n_states, self.n_neurons, self.free(offset)
+        into, out_of = self.input_scale.double(), self.output_scale.double()
+        F["B2"], F["D12"], F["by"] = F["B2"] * into, F["D12"] * into, F["by"] * out_of
+        F["C2"], F["D21"] = F["C2"] * out_of[:, None], F["D21"] * out_of[:, None]
+        zero = F["by"].new_zeros(*F["by"].shape, self.n_inputs)
+        F["D22"] = F["D22"] * into if self.feedthrough else zero
+
+        # The size of V is e^ρ. Beyond these limits float32 could not hold the explicit model.
+        size = F["rho"].clamp(-30, 30).exp()[..., None]
+        norm = F["X"].square().sum((-2, -1), keepdim=True)
+        s = size / torch.where(norm > 1e-30, norm, 1.0)
+        V = s.sqrt() * F["X"]
+        if self.gamma is not None:
+            V = torch.cat([V, self._lipschitz_rows(F, self.gamma * (1 - self.epsilon))], dim=-2)
+        # Rounding errors grow with H, so the margin does too.
+        squares = V.square().sum(-2)
+        margin = self.epsilon * (s[..., 0] + squares.sum(-1, keepdim=True) / (100 * max(2 * n + q, 1)))
+        V1, V2, V3 = V.split([n, q, n], dim=-1)
+        diagonal = torch.diag_embed(margin.expand(*margin.shape[:-1], n)) * (1 + self.rate**-2)
+        E = (V1.mT @ V1 + V3.mT @ V3 / self.rate**2 + diagonal + (F["Y"] - F["Y"].mT)) / 2
+        return _Implicit(V1, V2, V3, margin, E, (squares[..., n : n + q] + margin) / 2, F)
+
+    def _lipschitz_rows(self, F: Matrices, gamma: float) -> Tensor:
+        """The rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
+        outputs = torch.cat([F["C2"], F["D21"], torch.zeros_like(F["C2"])], dim=-1)
+        inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT
+        if self.feedthrough:
+            # With W = D22/γ and L·Lᵀ = I + WᵀW, take D22 = γ·W·L⁻ᵀ. Then (γ·I − D22ᵀD22/γ)⁻¹ = LᵀL/γ.
+            W = F["D22"] / gamma
+            L = torch.linalg.cholesky_ex(torch.eye(self.n_inputs).to(W) + W.mT @ W).L
+            F["D22"] = gamma * torch.linalg.solve_triangular(L, W.mT, upper=False).mT
+            inputs = L @ inputs - W.mT @ outputs
+        return torch.cat([inputs, outputs], dim=-2) / math.sqrt(gamma)
+
+    def matrices(self, offset: Tensor | None = None) -> Matrices:
+        V1, V2, V3, _, E, Lambda, F = self._implicit(offset)
+        solved = torch.linalg.solve_ex(E, torch.cat([V3.mT @ V1, V3.mT @ V2, F["B2"]], dim=-1)).result
+        A, B1, B2 = solved.split([self.n_states, self.n_neurons, self.n_inputs], dim=-1)
+        reads = -V2.mT / Lambda[..., None]
+        M = {"A": A, "B1": B1, "B2": B2, "C1": reads @ V1, "D11": (reads @ V2).tril(-1)}
+        M |= {"D12": F["D12"] / Lambda[..., None]} | {name: F[name] for name in ("C2", "D21", "D22", "bx", "bv", "by")}
+        return {name: value.to(self.offset.dtype) for name, value in M.items()}
+
+    def metric(self) -> tuple[Tensor, Tensor]:
+        """P and the diagonal of Λ that prove the bounds, in float64."""
+        _, _, V3, margin, E, Lambda, _ = self._implicit(None)
+        H33 = V3.T @ V3 + margin * torch.eye(self.n_states).to(E)
+        return E.T @ torch.linalg.solve_ex(H33, E).result, Lambda
+
+    def pack_for_training(self, offset: Tensor) -> Packed:
+        """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""
+        m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
+        rank = self.rank + (0 if self.gamma is None else m + p)
+        if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > q * (2 * n + q / 2 + 8) + n * n:
+            return self.pack(offset)
+        V1, V2, V3, _, E, Lambda, F = self._implicit(offset)
+        reads = torch.cat([F["D12"], -V2.mT], dim=-1) / Lambda[..., None]
+        on_previous = (reads[..., m:] * V2.roll(1, -1).mT).sum(-1, keepdim=True)
+        neurons = torch.cat([F["bv"][..., None], reads, V2.mT, F["D21"].mT, on_previous], dim=-1)
+        to_state = torch.linalg.solve_ex(E, torch.cat([F["B2"], V3.mT], dim=-1)).result
+        carried = torch.cat([V1, F["C2"]], dim=-2) @ torch.cat([F["bx"][..., None], to_state], dim=-1)
+        direct = torch.nn.functional.pad(torch.cat([F["by"][..., None], F["D22"]], dim=-1), (0, rank))
+        weights = torch.cat([neurons.flatten(-2), torch.cat([direct, carried], dim=-2).mT.flatten(-2)], dim=-1)
+        layout = Layout.of(m, p, rank + p, q, work=rank + q)
+        return Cell("factored", self.activation, (m, p, rank)), layout, weights.to(self.offset.dtype)
+
+
+def _orthogonal(rows: int, columns: int) -> Tensor:
+    """A random matrix whose rows or columns, whichever are fewer, are orthonormal."""
+    Q, R = torch.linalg.qr(torch.randn(max(rows, columns), min(rows, columns), dtype=torch.float64))
+    Q = (Q * R.diagonal().sign()).to(torch.get_default_dtype())
+    return Q.T if rows < columns else Q
