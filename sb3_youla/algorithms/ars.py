@@ -1,0 +1,201 @@
+"""Augmented random search (Mania, Guy and Recht, 2018), in the variant of the Youla-REN paper."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import sb3_contrib
+import torch
+from sb3_contrib.common.vec_env.async_eval import AsyncEval
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from stable_baselines3.common.utils import FloatSchedule
+from torch import Tensor
+
+from sb3_youla.algorithms.clock import Clock
+from sb3_youla.algorithms.objective import Compiled, Objective
+from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
+from sb3_youla.engine.arrays import require_memory
+from sb3_youla.engine.noise import normal
+from sb3_youla.env_access import NotTraced, as_vec_env
+from sb3_youla.stepping import play
+from youla_envs.checks import Array, as_count, as_positive
+
+
+class ARS(Trainer, sb3_contrib.ARS):
+    """Each update draws `n_eval_episodes` starts and `n_delta` directions δ, and takes an Adam step along
+
+        Σ (J(θ + σδ) − J(θ − σδ))·δ / (2·σ·n_delta·s)
+
+    where J is the mean episode cost, σ is `delta_std` and s the standard deviation of all the J. Every
+    candidate gets the same starts, and each pair the same noise.
+
+    The episodes run on the compiled engine where that is exact; any other env or policy is stepped.
+    The arguments are those of `sb3_contrib.ARS`, then those of `Trainer`.
+    """
+
+    policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES
+
+    def __init__(
+        self,
+        policy: Any,
+        env: GymEnv | str | None,
+        n_delta: int = 16,
+        n_top: int | None = None,
+        learning_rate: float | Schedule = 0.01,
+        delta_std: float | Schedule = 0.05,
+        zero_policy: bool = True,
+        alive_bonus_offset: float = 0,
+        n_eval_episodes: int = 50,
+        policy_kwargs: dict[str, Any] | None = None,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        seed: int | None = None,
+        verbose: int = 0,
+        device: torch.device | str = "cpu",
+        _init_setup_model: bool = True,
+        *,
+        lr_decay: str = "constant",
+        max_grad_norm: float = 10.0,
+        attack_size: float = 0.0,
+        attack_share: float = 0.25,
+        attack_horizon: int = 10,
+        validation_interval: int = 50,
+        n_validation_episodes: int = 256,
+        keep_best: bool = False,
+    ) -> None:
+        super().__init__(
+            policy,
+            env,  # type: ignore[arg-type]
+            n_delta=as_count("n_delta", n_delta),
+            learning_rate=learning_rate,
+            zero_policy=zero_policy,
+            alive_bonus_offset=alive_bonus_offset,
+            n_eval_episodes=n_eval_episodes,
+            policy_kwargs=policy_kwargs,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            seed=seed,
+            verbose=verbose,
+            device=device,
+            _init_setup_model=False,
+        )
+        self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]
+        self._async_eval: AsyncEval | None = None
+        self._configure(
+            lr_decay=lr_decay,
+            max_grad_norm=max_grad_norm,
+            attack_size=attack_size,
+            attack_share=attack_share,
+            attack_horizon=attack_horizon,
+            validation_interval=validation_interval,
+            n_validation_episodes=n_validation_episodes,
+            keep_best=keep_best,
+        )
+        if _init_setup_model:
+            self._setup_model()
+
+    def _setup_model(self) -> None:
+        self.pop_size = 2 * as_count("n_delta", self.n_delta)
+        if self.n_top is not None:
+            as_count("n_top", self.n_top)
+        if not callable(self.delta_std):
+            as_positive("delta_std", self.delta_std)
+        self.delta_std_schedule = FloatSchedule(self.delta_std)
+        super()._setup_model()
+        weights = self._get_weights()
+        self.n_params = len(weights)
+        self._set_weights(torch.zeros_like(weights) if self.zero_policy else weights)
+        if self.env is not None:
+            self._choose_path()
+
+    def _set_weights(self, weights: Tensor) -> None:
+        super()._set_weights(weights)
+        self.weights = weights.clone()  # type: ignore[assignment]  # sb3-contrib's name, for those who read it
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "weights", "delta_std_schedule", "_async_eval"]
+
+    def set_parameters(self, *args: Any, **kwargs: Any) -> None:
+        super().set_parameters(*args, **kwargs)
+        self._set_weights(self._get_weights())
+
+    def _choose_path(self) -> Compiled | str:
+        fix = "Lower n_delta, n_eval_episodes, the episode length or the size of the network."
+        weights = self.pop_size * (100 * self.n_params + 24 * self.n_eval_episodes)
+        try:
+            if self._async_eval is not None:
+                raise NotTraced("async_eval steps envs of its own", "attack_size")
+            path = self._compiled("attack_size")
+        except NotTraced as error:
+            if self.attack_size:
+                raise
+            require_memory(weights, "An update of this size", fix)
+            return error.reason
+        loop, attacked = path.loop, self.attack_share if self.attack_size else 0.0
+        steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
+        episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 2 * loop.graphs.advance.nnz_in(0))
+        require_memory(weights + episodes, "An update of this size", fix)
+        packed = 24 * self.pop_size * path.pack(self._get_weights()).weights.size
+        require_memory(weights + episodes + packed, "An update of this size", fix)
+        return path
+
+    def _estimate(self, weights: Tensor, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate:
+        sigma = as_positive("delta_std", self.delta_std_schedule(self._current_progress_remaining))
+        deltas = torch.from_numpy(normal(rng, self.n_delta, self.n_params))
+        candidates = torch.addcmul(weights, deltas[:, None], torch.tensor([[sigma], [-sigma]])).flatten(0, 1)
+        if path is None:
+            costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
+        else:
+            objective = Objective.draw(path.loop, rng, self.n_eval_episodes, self._adversary, self.n_delta)
+            costs = objective.costs(path.pack(candidates))
+            lengths = np.full(costs.shape, path.loop.n_steps)
+        self.logger.record("train/delta_std", sigma)
+        J = (costs - self.alive_bonus_offset * lengths).mean(axis=1).reshape(self.n_delta, 2)
+        usable = np.abs(J) < 1e100
+        if not usable.any():
+            return Estimate(None, costs, lengths)
+        J = np.where(usable, J, J[usable].max())  # a candidate that diverged counts as the worst of the others
+        top = np.sort(np.argsort(J.min(axis=1), kind="stable")[: self.n_top])
+        spread = J[top].std(ddof=1)
+        self.logger.record("rollout/return_std", float(spread))
+        factors = np.zeros(self.n_delta, dtype=np.float32)
+        if spread > 0:
+            factors[top] = (J[top, 0] - J[top, 1]) / (2 * sigma * len(top) * spread)
+        return Estimate(torch.from_numpy(factors) @ deltas, costs, lengths)
+
+    def _play(self, candidates: Tensor, seed: int, clock: Clock) -> tuple[Array, Array]:
+        """Costs and lengths, (candidates, episodes), from stepping."""
+        if self._async_eval is not None:
+            self._async_eval.send_jobs(candidates, len(candidates))
+            rewards, lengths = np.array([found for _, found in sorted(self._async_eval.get_results())]).swapaxes(0, 1)
+            for length in lengths.astype(int).ravel():
+                for step in range(length):
+                    clock.hold({"n_steps": 1, "dones": np.array([step == length - 1])})
+            return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
+        policy, env, played = copy.deepcopy(self.policy), as_vec_env(self.env), []
+        for candidate in candidates:
+            policy.load_from_vector(candidate.numpy())
+            played.append(play(policy, env, self.n_eval_episodes, seed, on_step=clock.hold))
+        costs, lengths = map(np.array, zip(*played, strict=True))
+        return costs, lengths
+
+    def learn(  # type: ignore[override]
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str = "ARS",
+        reset_num_timesteps: bool = True,
+        async_eval: AsyncEval | None = None,
+        progress_bar: bool = False,
+    ) -> Self:
+        """As `Trainer.learn`. With `async_eval`, its workers step their own envs, with their own seeds."""
+        if async_eval is not None and self._vec_normalize_env is not None:
+            raise ValueError("async_eval's workers would each normalise differently. Leave out one of the two.")
+        self._async_eval = async_eval
+        try:
+            return super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
+        finally:
+            self._async_eval = None
+            if async_eval is not None:
+                async_eval.close()

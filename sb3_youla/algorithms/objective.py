@@ -1,0 +1,73 @@
+"""The mean episode cost that the trainers lower, on a traced loop, with a share of episodes under attack."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sb3_youla.engine.layout import PackedNet
+from sb3_youla.engine.rollouts import Gradients, Rollouts
+from sb3_youla.nets.network import Network, to_engine
+from youla_envs.checks import Array
+from youla_envs.loop import ClosedLoop
+
+
+class Compiled(NamedTuple):
+    """A loop and a network that the engine can run together."""
+
+    loop: ClosedLoop
+    net: Network
+
+    def pack(self, offsets: Tensor) -> PackedNet:
+        with torch.no_grad():
+            return to_engine(self.net.pack_for_training(offsets))
+
+
+class Adversary(NamedTuple):
+    """Attacks `share` of the episodes, at every step, with the one-step attack of this size."""
+
+    size: float
+    share: float
+    horizon: int
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """One draw of starts and noise."""
+
+    clean: Rollouts | None
+    attacked: Rollouts | None
+    adversary: Adversary
+
+    @classmethod
+    def draw(
+        cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary, n_streams: int = 1
+    ) -> Self:
+        n_attacked = max(1, round(adversary.share * n_episodes)) if adversary.size else 0
+        clean, attacked = (
+            Rollouts.drawn(loop, rng, n, n_streams) if n else None for n in (n_episodes - n_attacked, n_attacked)
+        )
+        return cls(clean, attacked, adversary)
+
+    def costs(self, net: PackedNet) -> Array:
+        """(candidates, episodes). Each candidate meets an attack of its own."""
+        parts = [] if self.clean is None else [self.clean.run(net).costs]
+        if self.attacked is not None:
+            parts.append(self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).costs)
+        return np.hstack(parts)
+
+    def base_cost(self, like: PackedNet) -> float:
+        """The base controller's mean cost. With zero weights in `like`, no further kernel is needed."""
+        clean, attacked = (part and replace(part, loop=part.loop.base) for part in (self.clean, self.attacked))
+        silent = replace(like, weights=np.zeros_like(like.weights[:1]))
+        return float(replace(self, clean=clean, attacked=attacked).costs(silent).mean())
+
+    def gradients(self, net: PackedNet) -> list[Gradients]:
+        """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
+        parts = [] if self.clean is None else [self.clean.gradients(net)]
+        if self.attacked is not None:
+            found = self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).perturbations
+            parts.append(self.attacked.gradients(net, None if found is None else found[0]))
+        return parts

@@ -1,0 +1,274 @@
+"""What ARS and APG share: the loop of updates, Adam, validation, logs and saving."""
+
+import io
+import math
+import sys
+import time
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.type_aliases import MaybeCallback
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from sb3_youla.algorithms.clock import Clock, Stop
+from sb3_youla.algorithms.objective import Adversary, Compiled
+from sb3_youla.algorithms.validation import Validation
+from sb3_youla.engine.layout import PackedNet
+from sb3_youla.engine.threads import engine_threads
+from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.figures import trajectory_figure
+from sb3_youla.files import write_atomically
+from sb3_youla.logs import record_cost, record_figure, record_hyperparameters
+from sb3_youla.nets.network import Network, to_engine
+from sb3_youla.policies.access import compiled_network
+from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.lstm import LSTMPolicy
+from sb3_youla.policies.ren import YoulaRENPolicy
+from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.loop import ClosedLoop
+from youla_envs.spaces import vector_space
+
+POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
+#: Factors on the learning rate, by the share of the run that is done.
+DECAYS = {
+    "constant": lambda done: 1.0,
+    "step": lambda done: 1.0 if done < 0.7 else 0.1,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+}
+_UPDATES, _VALIDATION = 1, 2  # streams of random numbers, apart from each other and from those of `evaluate`
+
+
+class Estimate(NamedTuple):
+    """`gradient` is None if nothing usable was found. `costs` and `lengths` have an entry for each episode."""
+
+    gradient: Tensor | None
+    costs: Array
+    lengths: Array
+
+
+class Trainer(BaseAlgorithm):
+    """Lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
+
+    Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
+    of threads, and training resumes from a saved file as if it had never stopped.
+
+    :param n_eval_episodes: Episodes for each candidate in an update.
+    :param lr_decay: "constant"; "step", a tenth after 70% of the run, as in the paper; or "cosine".
+    :param max_grad_norm: The gradient is clipped to this norm.
+    :param attack_size: Adversarial training: the norm of an attack on the measurement, at every step.
+    :param attack_share: The share of episodes that are attacked.
+    :param attack_horizon: How many steps the attacker looks ahead.
+    :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
+        random starts. `learning_curve` keeps (timesteps, cost, base cost). Compiled path only.
+    :param keep_best: End `learn` with the weights that validated best. Training resumes from the last.
+    """
+
+    n_eval_episodes: int
+
+    def _configure(
+        self,
+        *,
+        lr_decay: str,
+        max_grad_norm: float,
+        attack_size: float,
+        attack_share: float,
+        attack_horizon: int,
+        validation_interval: int,
+        n_validation_episodes: int,
+        keep_best: bool,
+    ) -> None:
+        self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
+        self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
+        self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
+        self.learning_curve: list[list[float]] = []
+        self._entropy = int(np.random.default_rng().integers(2**62))
+        self._n_adam_steps = 0
+        self._trained_steps = 0  # `num_timesteps` at the end of the last whole update
+
+    def _setup_model(self) -> None:
+        """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
+        for name in ("n_eval_episodes", "attack_horizon", "validation_interval", "n_validation_episodes"):
+            as_count(name, getattr(self, name))
+        check_choice("lr_decay", self.lr_decay, DECAYS)
+        as_positive("max_grad_norm", self.max_grad_norm)
+        as_positive("attack_size", self.attack_size, or_zero=True)
+        if as_positive("attack_share", self.attack_share) > 1:
+            raise ValueError(f"attack_share is a share of the episodes, at most 1, got {self.attack_share}.")
+        if not callable(self.learning_rate):
+            as_positive("learning_rate", self.learning_rate, or_zero=True)
+        if self.seed is not None:
+            as_count("seed", self.seed, 0)
+        self._setup_lr_schedule()
+        self.set_random_seed(self.seed)
+        with engine_threads():
+            self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
+        self.policy.to(self.device)
+        size = len(self._get_weights())
+        self._moments = torch.zeros(2, size)
+        self._best_and_last = torch.zeros(2, size)
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        super().set_random_seed(seed)
+        if seed is not None:
+            self._entropy = int(seed)
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=stream))
+
+    def _get_weights(self) -> Tensor:
+        return parameters_to_vector(self.policy.parameters()).detach().cpu()
+
+    def _set_weights(self, weights: Tensor) -> None:
+        vector_to_parameters(weights.to(self.device, copy=True), self.policy.parameters())
+
+    @property
+    def _adversary(self) -> Adversary:
+        return Adversary(self.attack_size, self.attack_share, self.attack_horizon)
+
+    def _compiled(self, purpose: str) -> Compiled:
+        """Raises `NotTraced` unless the engine computes exactly what stepping the env with the policy would."""
+        loop = traced_loop(self.env, purpose)
+        net = compiled_network(self.policy)
+        if net is None or len(list(self.policy.parameters())) != 1 or self.device.type != "cpu":
+            kind = f"{type(self.policy).__name__} on {self.device}"
+            raise NotTraced(f"the engine runs only YoulaRENPolicy and LSTMPolicy, on the CPU and with no window, not this {kind}", purpose)
+        return Compiled(loop, net)
+
+    @abstractmethod
+    def _choose_path(self) -> Compiled | str:
+        """The compiled path, or the reason to step the env. Refuses a job that cannot run."""
+
+    @abstractmethod
+    def _estimate(self, weights: Tensor, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate: ...
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Run whole updates until `total_timesteps` env steps are done. `log_interval` counts updates."""
+        if self.env is None:
+            raise ValueError("This model has no env to learn on. Pass env= to load, or call set_env.")
+        chosen = self._choose_path()
+        path = chosen if isinstance(chosen, Compiled) else None
+        total_timesteps, callback = self._setup_learn(
+            int(as_positive("total_timesteps", total_timesteps, or_zero=True)),
+            callback,
+            reset_num_timesteps,
+            tb_log_name := tb_log_name or type(self).__name__,
+            progress_bar,
+        )
+        if reset_num_timesteps:
+            self._trained_steps, self.learning_curve = 0, []
+        if path is None:
+            self._announce(f"Stepping the env, without the compiled engine: {chosen}.")
+        record_hyperparameters(self)
+        callback.on_training_start(locals(), globals())
+        clock = Clock(self, callback)
+        # A checkpoint is taken between two calls of its callback, which need not be between two updates.
+        self.num_timesteps = self._trained_steps
+        with engine_threads():
+            validation = path and Validation(self, path, self._rng(_VALIDATION))
+            try:
+                while self.num_timesteps < total_timesteps:
+                    self._update(path, validation, clock)
+                    if log_interval and self._n_updates % log_interval == 0:
+                        self.dump_logs()
+            except Stop:
+                pass
+            if validation:
+                validation.finish()
+        clock.show_progress()
+        if path is not None:
+            record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.policy, path.loop))
+        if log_interval:
+            self.dump_logs()
+        callback.on_training_end()
+        return self
+
+    def _announce(self, line: str) -> None:
+        if self.verbose:
+            self.logger.info(line)
+        elif hasattr(self.observation_space, "wiring"):  # the user probably expects the fast path
+            print(line, file=sys.stderr)
+
+    def _update(self, path: Compiled | None, validation: Validation | None, clock: Clock) -> None:
+        self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
+        clock.callback.on_rollout_start()
+        weights = self._get_weights()
+        gradient, costs, lengths = self._estimate(weights, self._rng(_UPDATES, self._n_updates), path, clock)
+        if gradient is not None and torch.isfinite(gradient).all():
+            self._descend(weights, gradient)
+        else:
+            warnings.warn(
+                "An update was skipped because its episodes diverged. Check the base controller with check_task, "
+                "or lower gamma, delta_std or the learning rate.",
+                stacklevel=1,
+            )
+        self._n_updates += 1
+        self._trained_steps += int(lengths.sum())
+        self._record_episodes(costs, lengths)
+        if validation and self._n_updates % self.validation_interval == 0:
+            validation.check()
+        if path is not None:
+            clock.play_together(costs.size, path.loop.n_steps)
+        clock.release()
+        self.num_timesteps = self._trained_steps
+        clock.show_progress()
+        clock.callback.on_rollout_end()
+
+    def _descend(self, weights: Tensor, gradient: Tensor) -> None:
+        # torch's Adam would do, but making the first one imports its compiler, which takes seconds.
+        norm = float(gradient.double().norm())
+        gradient = (gradient.double() * min(1.0, self.max_grad_norm / max(norm, 1e-30))).float()
+        remaining, step = self._current_progress_remaining, self._n_adam_steps + 1
+        rate = self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining)
+        mean, square = self._moments[0].cpu().lerp(gradient, 0.1), self._moments[1].cpu().lerp(gradient**2, 0.001)
+        self._set_weights(weights - rate / (1 - 0.9**step) * mean / ((square / (1 - 0.999**step)).sqrt() + 1e-8))
+        self._moments, self._n_adam_steps = torch.stack([mean, square]), step
+        self.logger.record("train/grad_norm", norm)
+        self.logger.record("train/learning_rate", rate)
+
+    def _record_episodes(self, costs: Array, lengths: Array) -> None:
+        finite = np.isfinite(costs)
+        self.logger.record("rollout/diverged_episodes", int(costs.size - finite.sum()))
+        self.logger.record("rollout/ep_len_mean", float(lengths.mean()))
+        if finite.any():
+            self.logger.record("rollout/cost", cost := float(costs[finite].mean()))
+            self.logger.record("rollout/ep_rew_mean", -cost)
+        if self.ep_info_buffer is not None:
+            recent = (array.ravel()[-self._stats_window_size :].tolist() for array in (costs, lengths))
+            self.ep_info_buffer.extend({"r": -cost, "l": length} for cost, length in zip(*recent, strict=True))
+
+    def dump_logs(self) -> None:
+        elapsed = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / elapsed))
+        self.logger.record("time/time_elapsed", int(elapsed), exclude="tensorboard")
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.record("train/iterations", self._n_updates, exclude="tensorboard")
+        self.logger.dump(step=self.num_timesteps)
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy"], ["_moments", "_best_and_last"]
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "lr_schedule"]
+
+    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """As in SB3, but a crash never leaves half a file."""
+        if isinstance(path, io.IOBase):
+            return super().save(path, exclude, include)  # type: ignore[arg-type]
+        buffer = io.BytesIO()
+        super().save(buffer, exclude, include)
+        write_atomically(path if Path(path).suffix else f"{path}.zip", buffer.getvalue())

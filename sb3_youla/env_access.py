@@ -1,0 +1,69 @@
+"""Finds the traced loop behind whatever a user passes as `env`."""
+
+import re
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecCheckNan,
+    VecEnv,
+    VecEnvWrapper,
+    VecMonitor,
+)
+
+from youla_envs.checks import check_choice
+from youla_envs.loop import ClosedLoop
+
+#: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
+_TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}
+
+
+class NotTraced(ValueError):
+    """Stepping this env may give something other than its traced graph does. `reason` says why."""
+
+    def __init__(self, reason: str, purpose: str) -> None:
+        super().__init__(
+            f"{purpose} needs the traced model of the plant, but {reason}. Describe the plant as a youla_envs.Task "
+            "and pass its env without wrappers. ARS, PPO and evaluate work on any env."
+        )
+        self.reason = reason
+
+
+def as_env(env: Any) -> Any:
+    """A Gymnasium env or an SB3 `VecEnv`, made from its id if need be."""
+    if isinstance(env, str):
+        if ":" not in env:
+            check_choice("env id", env, gym.registry)
+        return gym.make(env)
+    if not isinstance(env, gym.Env | VecEnv):
+        raise ValueError(f"env must be an id, a Gymnasium env or an SB3 VecEnv, got {env!r}.")
+    return env
+
+
+def as_vec_env(env: Any) -> VecEnv:
+    env = as_env(env)
+    return env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
+
+
+def traced_loop(env: Any, purpose: str = "This") -> ClosedLoop:
+    """The loop that computes exactly what stepping `env` would. Raises `NotTraced` if there is none."""
+    env = as_vec_env(env)
+    while isinstance(env, VecEnvWrapper):
+        if type(env) not in (VecMonitor, VecCheckNan):
+            raise NotTraced(f"the env is wrapped in {type(env).__name__}", purpose)
+        env = env.venv
+    if "closed_loop" in vars(type(env)):  # YoulaVecEnv itself, not a subclass
+        return env.closed_loop  # type: ignore[attr-defined]
+    if type(env) not in (DummyVecEnv, SubprocVecEnv):
+        raise NotTraced(f"the env is a {type(env).__name__}", purpose)
+    # "<Monitor<OrderEnforcing<YoulaEnv<id>>>>" is the one view of the wrappers that crosses a process boundary.
+    for description in env.env_method("__str__"):
+        layers = re.findall(r"<(\w+)", description) or [description]
+        if (outermost := next((name for name in layers if name not in _TRANSPARENT), None)) != "YoulaEnv":
+            raise NotTraced(f"the env is, or is wrapped in, {outermost}", purpose)
+    first, *others = env.get_attr("closed_loop")
+    if not all(first.same_as(other) for other in others):
+        raise NotTraced("the envs in this VecEnv differ", purpose)
+    return first

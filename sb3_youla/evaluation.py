@@ -1,0 +1,144 @@
+"""The cost of a policy, beside the base controller's on the same draws."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+
+from sb3_youla.engine.arrays import require_memory
+from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.policies.access import compiled_network, policy_for, silent_network
+from sb3_youla.stepping import play, policy_driver, simulate
+from youla_envs.checks import Array, as_array, as_count
+from youla_envs.episodes import Episodes
+from youla_envs.loop import ClosedLoop
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One entry for each episode. An episode that diverged costs infinity."""
+
+    costs: Array
+    base_costs: Array
+    #: Of a planner such as NMPC: the steps at which it fell back on the base law.
+    failed_solves: int = 0
+
+    @property
+    def mean_cost(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def base_cost(self) -> float:
+        return float(self.base_costs.mean())
+
+    @property
+    def relative_cost(self) -> float:
+        if not 0 < self.base_cost < np.inf:
+            raise ValueError(
+                f"The base controller's cost is {self.base_cost:.4g}, so a cost relative to it means nothing. "
+                "Compare mean_cost with base_cost."
+            )
+        return self.mean_cost / self.base_cost
+
+
+class Planner(ABC):
+    """A controller that works on the observer's estimate, which `evaluate` takes in place of a policy."""
+
+    #: Counted since the last `prepare`.
+    failed_solves = 0
+
+    @abstractmethod
+    def prepare(self, loop: ClosedLoop) -> None:
+        """Get ready for a new batch of episodes of `loop`."""
+
+    @abstractmethod
+    def __call__(self, episodes: Episodes) -> Array:
+        """The actions for this step."""
+
+
+def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> tuple[Array | None, int]:
+    """The rows of `x0`, and the number of episodes."""
+    if x0 is None:
+        return None, as_count("n_episodes", n_episodes)
+    starts = as_array("x0", np.atleast_2d(x0), (None, n_states))
+    return starts, as_count("The number of rows of x0", len(starts))
+
+
+def evaluate(
+    policy: Any,
+    env: Any,
+    n_episodes: int = 100,
+    x0: ArrayLike | None = None,
+    seed: int = 0,
+    *,
+    plant_parameters: Mapping[str, Any] | None = None,
+    sensor_delay: int | None = None,
+    noise_scale: float | None = None,
+) -> Evaluation:
+    """Run `policy` without exploration noise, and the base controller on the same starts and noise.
+
+    :param policy: An SB3 model, a policy, an `NMPC`, or None for the base controller.
+    :param env: An id, a Gymnasium env or an SB3 `VecEnv`. One without a traced model is stepped, and
+        its base controller is the zero action.
+    :param x0: Start states, one episode for each row; otherwise `n_episodes` random ones.
+    :param plant_parameters: Changes the plant but not the controller. This, `sensor_delay` and
+        `noise_scale` override the env's options of the same names.
+    """
+    env, seed = as_vec_env(env), as_count("seed", seed, 0)
+    options = {"plant_parameters": plant_parameters, "sensor_delay": sensor_delay, "noise_scale": noise_scale}
+    changes: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    try:
+        loop = traced_loop(env, "A planner" if isinstance(policy, Planner) else " and ".join(changes))
+    except NotTraced:
+        if changes or isinstance(policy, Planner):
+            raise
+        result = _evaluate_by_stepping(getattr(policy, "policy", policy), env, *read_starts(x0, n_episodes, None), seed)
+    else:
+        if plant_parameters is not None:
+            changes["plant_parameters"] = {**loop.plant_parameters, **plant_parameters}
+        loop = replace(loop, **changes) if changes else loop
+        starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
+        policy = policy if isinstance(policy, Planner) else policy_for(policy, env)
+        result = _evaluate_traced(policy, loop, starts, n_episodes, seed)
+    if n_diverged := int(np.isinf(result.costs).sum()):
+        warnings.warn(f"{n_diverged} of {len(result.costs)} episodes diverged; they cost infinity.", stacklevel=2)
+    return result
+
+
+def _evaluate_traced(policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+    require_memory(24 * n_episodes * loop.n_steps * loop.n_noises, "This evaluation", "Use fewer episodes.")
+    rng = np.random.default_rng(seed)  # drawn in the order of `Episodes`, so that `simulate` sees the same
+    states = loop.draw_states(rng, n_episodes, x0)
+    noise = rng.normal(0.0, loop.noise_scale, (loop.n_steps, n_episodes, loop.n_noises)).swapaxes(0, 1)
+    rollouts = Rollouts.given(loop, states, noise)
+    base_costs = replace(rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
+    if policy is None:
+        return Evaluation(base_costs, base_costs)
+    if isinstance(policy, Planner):
+        policy.prepare(loop.base)
+        return Evaluation(simulate(policy, loop.base, n_episodes, x0, seed).costs, base_costs, policy.failed_solves)
+    if (net := compiled_network(policy)) is not None:
+        return Evaluation(rollouts.run(net.packed()).costs[0], base_costs)
+    return Evaluation(simulate(policy_driver(policy, loop), loop, n_episodes, x0, seed).costs, base_costs)
+
+
+def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+    if getattr(env.observation_space, "wiring", None) == "direct":
+        raise ValueError("A wrapped env in the direct wiring has no base controller to compare with. Unwrap it.")
+    if x0 is not None and not env.has_attr("closed_loop"):
+        raise ValueError("x0 needs the env of a youla_envs.Task: other envs choose their own starts. Pass seed.")
+    normalizer = unwrap_vec_normalize(env)
+    settings = {} if normalizer is None else vars(normalizer)
+    before = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
+    settings.update(dict.fromkeys(before, False))
+    try:
+        base_costs = play(None, env, n_episodes, seed, x0)[0]
+        return Evaluation(base_costs if policy is None else play(policy, env, n_episodes, seed, x0)[0], base_costs)
+    finally:
+        settings.update(before)

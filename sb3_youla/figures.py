@@ -1,0 +1,69 @@
+"""Figures of one policy. They use no global state of matplotlib, so they work without a screen."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from sb3_youla.files import PathLike, write_atomically
+from sb3_youla.stepping import policy_driver, simulate
+from youla_envs.loop import ClosedLoop
+
+BASE_COLOR, LEARNED_COLOR = "#8c8c8c", "#0072b2"
+
+
+def plain(text: str) -> str:
+    """A user's label, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save_figure(figure: Figure, path: PathLike) -> Path:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return write_atomically(path, buffer.getvalue())
+
+
+def draw_trajectories(figure: FigureBase, policy: Any, loop: ClosedLoop, n_episodes: int = 4) -> None:
+    """A few episodes under the base controller and under `policy`, with the same starts and noise."""
+    names = loop.model.state_names[:6] + loop.model.input_names[:3]
+    axes = figure.subplots(len(names), 2, sharex=True, sharey="row", squeeze=False)
+    time = np.arange(loop.n_steps) * loop.task.dt
+    for column, (title, actor, wired) in enumerate((("base controller", None, loop.base), ("learned", policy, loop))):
+        run = simulate(policy_driver(actor, wired), wired, n_episodes, None, seed=0)
+        signals = np.concatenate([run.states[..., :6], run.controls[..., :3]], axis=-1)
+        for row, name in enumerate(names):
+            axes[row, column].plot(time, signals[..., row].T, linewidth=1)
+            axes[row, 0].set_ylabel(plain(name), fontsize=8)
+        axes[0, column].set_title(title)
+        axes[-1, column].set_xlabel("time [s]")
+
+
+def trajectory_figure(policy: Any, loop: ClosedLoop) -> Figure:
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    draw_trajectories(figure, policy, loop)
+    return figure
+
+
+def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]]) -> None:
+    """`curve` has rows of (timesteps, cost, base cost)."""
+    timesteps, cost, base = np.reshape(curve, (-1, 3)).T
+    axes.plot(timesteps, base, color=BASE_COLOR, label="base controller")
+    axes.plot(timesteps, cost, color=LEARNED_COLOR, label="learned")
+    axes.set(xlabel="timesteps", ylabel="cost on the validation starts", title="learning curve")
+    axes.legend()
+
+
+def training_figure(policy: Any, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
+    """The learning curve and, for a traced env, trajectories."""
+    figure = Figure(figsize=(12 if loop else 6, 6.5), layout="constrained")
+    if loop is None:
+        draw_learning_curve(figure.subplots(), curve)
+        return figure
+    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
+    draw_learning_curve(left.subplots(), curve)
+    draw_trajectories(right, policy, loop)
+    return figure

@@ -1,0 +1,1 @@
+"""SB3 policies around the networks. Saved models name these modules: do not move them."""

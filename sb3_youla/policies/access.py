@@ -1,0 +1,92 @@
+"""Finds the policy behind whatever a user passes as `policy`, and checks that it fits an env."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from sb3_youla.nets.explicit import ExplicitREN
+from sb3_youla.nets.network import Network
+from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.checks import Array
+from youla_envs.history import push
+from youla_envs.loop import ClosedLoop
+from youla_envs.spaces import SignalBox
+
+
+def physical_policy(source: Any) -> Any:
+    """The policy of a model, or `source` itself. Refuses a model that learned in rescaled units."""
+    if not isinstance(source, BaseAlgorithm):
+        if source is not None and not hasattr(source, "predict"):
+            raise ValueError(
+                f"policy must be an SB3 model, a policy, or None for the base controller, got {source!r}. "
+                "Open a file with sb3_youla.load_policy."
+            )
+        return source
+    env, normalizer = source.get_env(), source.get_vec_normalize_env()
+    if normalizer is not None:
+        rescaled = normalizer.norm_obs
+    else:  # a loaded model still holds its last observation from both sides of VecNormalize
+        seen, raw = source._last_obs, source._last_original_obs
+        rescaled = isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray) and not np.array_equal(seen, raw)
+    kinds: list[Any] = [gym.ObservationWrapper, gym.ActionWrapper]
+    if rescaled or (env is not None and any(any(env.env_is_wrapped(kind)) for kind in kinds)):
+        raise ValueError(
+            "This model learned on rescaled observations or actions, so its weights and its gamma are not in the "
+            "plant's units. Train without such wrappers (VecNormalize with norm_obs=False is fine); the policy's "
+            "input_scale and output_scale do their job."
+        )
+    return source.policy
+
+
+def policy_for(source: Any, env: Any) -> Any:
+    """`physical_policy(source)`, which must have been made for the signals of `env`."""
+    policy = physical_policy(source)
+    if not hasattr(policy, "observation_space"):
+        return policy
+    ours, theirs = (_signals(owner.observation_space, owner.action_space) for owner in (policy, env))
+    if ours != theirs:
+        raise ValueError(
+            f"The policy was made for {ours}, but the env has {theirs}. Pass the env that the policy was trained "
+            "on, and train without wrappers that rescale."
+        )
+    return policy
+
+
+def _signals(observations: Any, actions: Any) -> str:
+    if not isinstance(observations, SignalBox) or not isinstance(actions, SignalBox):
+        return f"observations of shape {observations.shape} and actions in {actions}, in no known wiring"
+    return f"the {observations.wiring} wiring, {len(observations.sizes)} observations and actions within ±{actions.high}"
+
+
+def silent_network(loop: ClosedLoop) -> Network:
+    """The network of the base controller, whose output is zero."""
+    return ExplicitREN(loop.n_observations, loop.model.n_inputs, 0, 0)
+
+
+def compiled_network(policy: Any) -> Network | None:
+    """The network whose compiled form is exactly `policy`, if there is one."""
+    exact = isinstance(policy, NetworkPolicy) and type(policy).predict is NetworkPolicy.predict
+    return policy.net if exact and policy.window is None else None
+
+
+class Actor:
+    """Runs any policy on a batch of episodes from their start. It keeps the state or the window."""
+
+    def __init__(self, policy: Any, n_actions: int) -> None:
+        self.policy, self.n_actions = policy, n_actions
+        self.state: Any = None
+        self.history: Array | None = None
+
+    def __call__(self, observation: Any) -> Array:
+        space = getattr(self.policy, "observation_space", None)
+        if getattr(space, "window", None) and observation.ndim == 2:
+            empty = np.zeros((len(observation), *space.shape), dtype=np.float32)  # type: ignore[union-attr]
+            observation = self.history = push(empty if self.history is None else self.history, observation)
+        size = len(next(iter(observation.values())) if isinstance(observation, dict) else observation)
+        if self.policy is None:
+            return np.zeros((size, self.n_actions))
+        starts = np.full(size, self.state is None)
+        action, self.state = self.policy.predict(observation, self.state, starts, deterministic=True)
+        return action

@@ -1,0 +1,44 @@
+"""The REN as an SB3 policy."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_youla.env_access import as_env
+from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
+from sb3_youla.nets.ren import REN
+from sb3_youla.policies.base import NetworkPolicy
+
+
+class YoulaRENPolicy(NetworkPolicy):
+    """The Youla parameter Q as a `REN`, whose arguments go in `policy_kwargs`.
+
+    The default is small, since that learns fastest: 8 states, 32 neurons and rank 8. The paper has
+    `dict(n_states=32, n_neurons=64, rank=16, input_scale=1, output_scale=1)`.
+    """
+
+    net: EquilibriumNetwork
+
+    def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> EquilibriumNetwork:
+        # Saved models leave out the arguments that they did not set: these defaults must stay.
+        if options.pop("explicit", False):
+            del options["input_scale"], options["output_scale"]
+            return ExplicitREN(n_inputs, n_outputs, **options)
+        return REN(n_inputs, n_outputs, **{"n_states": 8, "n_neurons": 32, "rank": 8} | options)
+
+    @classmethod
+    def from_explicit(
+        cls, env: Any, matrices: Mapping[str, ArrayLike], *, gamma: float | None = None, activation: str = "relu"
+    ) -> Self:
+        """A policy with the given A, B1, B2, C1, D11, D12, C2, D21, D22, bx, bv and by.
+
+        Nothing is guaranteed of it until `certify` says so. `gamma` is the bound that `certify` will check.
+        """
+        env = as_env(env)
+        sizes = {"n_states": np.size(matrices.get("bx", ())), "n_neurons": np.size(matrices.get("bv", ()))}
+        options: dict[str, Any] = {"explicit": True, "gamma": gamma, "activation": activation, **sizes}
+        policy = cls(env.observation_space, env.action_space, **options)
+        policy.net.load_free(matrices)
+        return policy

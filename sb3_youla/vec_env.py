@@ -1,0 +1,116 @@
+"""An SB3 `VecEnv` that steps all its episodes in one call."""
+
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from sb3_youla.env_access import as_vec_env, traced_loop
+from youla_envs.checks import Array, as_count
+from youla_envs.env import read_start
+from youla_envs.episodes import Episodes
+from youla_envs.history import push, windowed
+from youla_envs.loop import ClosedLoop
+from youla_envs.rendering import RENDER_MODES, Renderer
+
+
+class YoulaVecEnv(VecEnv):
+    """`n_envs` copies of a traced env, whose episodes start and end together.
+
+    Like `Monitor`, it reports each finished episode in `info["episode"]`.
+
+    :param env: An id, an env or a `VecEnv` to copy. So it also serves as an rl-zoo `vec_env_wrapper`.
+    :param n_envs: By default as many as `env` has.
+    :param window: Show a history, as `HistoryWrapper` does.
+    :param kwargs: For `gym.make`, if `env` is an id.
+    """
+
+    def __init__(self, env: Any, n_envs: int | None = None, *, window: int | None = None, **kwargs: Any) -> None:
+        source = as_vec_env(gym.make(env, **kwargs) if kwargs else env)
+        loop = traced_loop(source, "YoulaVecEnv")
+        n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs)
+        self._episodes, self._renderer = Episodes(loop, n_envs), Renderer(loop, source.render_mode)
+        self._rng, self._created = np.random.default_rng(), time.time()
+        self.render_mode = source.render_mode
+        space = source.observation_space if window is None else windowed(source.observation_space, window)
+        super().__init__(n_envs, space, source.action_space)
+        self.metadata = {"render_modes": RENDER_MODES, "render_fps": self._renderer.fps}
+        self.seed(source._seeds[0])
+
+    @property
+    def closed_loop(self) -> ClosedLoop:
+        return self._episodes.loop
+
+    def reset(self) -> Array:
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+        loop = self.closed_loop
+        chosen = [read_start(options, (loop.model.n_states,)) for options in self._options]
+        x0 = None
+        if any(row is not None for row in chosen):
+            drawn = loop.task.start.sample(self._rng, self.num_envs)
+            x0 = np.array([drawn[i] if row is None else row for i, row in enumerate(chosen)])
+        self._reset_seeds()
+        self._reset_options()
+        return self._begin(x0)
+
+    def _begin(self, x0: Array | None = None) -> Array:
+        self._episodes.reset(self._rng, x0)
+        self._returns = np.zeros(self.num_envs)
+        self._control = np.zeros((self.num_envs, self.closed_loop.model.n_inputs))
+        self._history = np.zeros((self.num_envs, *(self.observation_space.shape or ())), dtype=np.float32)
+        self.reset_infos = self._infos()
+        return self._observe()
+
+    def _observe(self, cost: Array | float = 0.0) -> Array:
+        observation = self._episodes.checked_observation(cost)
+        if self._history.ndim == 2:
+            return observation
+        self._history = push(self._history, observation)
+        return self._history.copy()
+
+    def _infos(self) -> list[dict[str, Any]]:
+        pairs = zip(self._episodes.state, self._episodes.measurement, strict=True)
+        return [{"state": state, "measurement": measurement} for state, measurement in pairs]
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        cost, self._control = self._episodes.step(self._rng, self._actions)
+        self._returns -= cost
+        observation, infos, done = self._observe(cost), self._infos(), self._episodes.finished
+        for info, control in zip(infos, self._control.copy(), strict=True):
+            info["control"], info["TimeLimit.truncated"] = control, done
+        if done:
+            for info, last, total in zip(infos, observation, self._returns, strict=True):
+                episode = {"r": float(total), "l": self._episodes.n_steps, "t": time.time() - self._created}
+                info.update(terminal_observation=last, episode=episode)
+            observation = self._begin()
+        return observation, -cost.astype(np.float32), np.full(self.num_envs, done), infos
+
+    def get_images(self) -> list[Array | None]:
+        return list(map(self._renderer.render, self._episodes.state, self._control))
+
+    def render(self, mode: str | None = None) -> Array | None:
+        if self.render_mode == "human":
+            return self._renderer.render(self._episodes.state[0], self._control[0])
+        return super().render(mode)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise NotImplementedError("YoulaVecEnv has no envs inside it to change. Make a new one with other arguments.")
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        raise NotImplementedError("YoulaVecEnv has no envs inside it to call. Use SB3's make_vec_env.")
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
