@@ -135,7 +135,7 @@ def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes
         raise ValueError("x0 needs the env of a youla_envs.Task: other envs choose their own starts. Pass seed.")
     normalizer = unwrap_vec_normalize(env)
     settings = {} if normalizer is None else vars(normalizer)
-    before = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
+    before: dict[str, bool] = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
     settings.update(dict.fromkeys(before, False))
     try:
         base_costs = play(None, env, n_episodes, seed, x0)[0]

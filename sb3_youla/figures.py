@@ -1,7 +1,6 @@
 """Figures of one policy. They use no global state of matplotlib, so they work without a screen."""
 
-import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from sb3_youla.files import PathLike, write_atomically
+from sb3_youla.files import PathLike, save_atomically
 from sb3_youla.stepping import policy_driver, simulate
 from youla_envs.loop import ClosedLoop
 
@@ -22,9 +21,7 @@ def plain(text: str) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike) -> Path:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return write_atomically(path, buffer.getvalue())
+    return save_atomically(path, lambda file: figure.savefig(file, format="png", dpi=110))
 
 
 def draw_trajectories(figure: FigureBase, policy: Any, loop: ClosedLoop, n_episodes: int = 4) -> None:
@@ -63,7 +60,18 @@ def training_figure(policy: Any, loop: ClosedLoop | None, curve: Sequence[Sequen
     if loop is None:
         draw_learning_curve(figure.subplots(), curve)
         return figure
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     draw_learning_curve(left.subplots(), curve)
     draw_trajectories(right, policy, loop)
+    return figure
+
+
+def attack_figure(curves: Mapping[str, Any]) -> Figure:
+    """Named `AttackCurve`s."""
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for (name, curve), color in zip(curves.items(), (LEARNED_COLOR, BASE_COLOR), strict=False):
+        axes.plot(curve.sizes, curve.costs, marker=".", color=color, label=name)
+    axes.set(xlabel="attack size [units of the measurement]", ylabel="mean cost")
+    axes.legend()
     return figure

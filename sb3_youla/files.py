@@ -1,7 +1,9 @@
 """Writes files so that a crash never leaves half of one."""
 
+import io
 import os
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -21,3 +23,10 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
     finally:
         draft.unlink(missing_ok=True)
     return path
+
+
+def save_atomically(path: PathLike, save: Callable[[io.BytesIO], object]) -> Path:
+    """`write_atomically` for a function that writes to a file object, such as `model.save`."""
+    buffer = io.BytesIO()
+    save(buffer)
+    return write_atomically(path, buffer.getvalue())

@@ -25,19 +25,24 @@ class YoulaVecEnv(VecEnv):
     :param env: An id, an env or a `VecEnv` to copy. So it also serves as an rl-zoo `vec_env_wrapper`.
     :param n_envs: By default as many as `env` has.
     :param window: Show a history, as `HistoryWrapper` does.
+    :param replays: This many calls of `reset` in a row lead to the same starts and noise. Stock ARS resets
+        once for each candidate, so `2 * n_delta` lets it compare them on equal terms.
     :param kwargs: For `gym.make`, if `env` is an id.
     """
 
-    def __init__(self, env: Any, n_envs: int | None = None, *, window: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, env: Any, n_envs: int | None = None, *, window: int | None = None, replays: int = 1, **kwargs: Any
+    ) -> None:
         source = as_vec_env(gym.make(env, **kwargs) if kwargs else env)
         loop = traced_loop(source, "YoulaVecEnv")
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs)
         self._episodes, self._renderer = Episodes(loop, n_envs), Renderer(loop, source.render_mode)
         self._rng, self._created = np.random.default_rng(), time.time()
+        self._replays, self._replays_left, self._stepped = as_count("replays", replays), 0, False
         self.render_mode = source.render_mode
         space = source.observation_space if window is None else windowed(source.observation_space, window)
         super().__init__(n_envs, space, source.action_space)
-        self.metadata = {"render_modes": RENDER_MODES, "render_fps": self._renderer.fps}
+        self.metadata = dict[str, Any](render_modes=RENDER_MODES, render_fps=self._renderer.fps)
         self.seed(source._seeds[0])
 
     @property
@@ -46,7 +51,12 @@ class YoulaVecEnv(VecEnv):
 
     def reset(self) -> Array:
         if self._seeds[0] is not None:
-            self._rng = np.random.default_rng(self._seeds[0])
+            self._rng, self._replays_left, self._stepped = np.random.default_rng(self._seeds[0]), 0, False
+        if self._replays > 1:
+            self._replays_left -= self._stepped  # SB3 also resets once before training, without playing
+            if self._replays_left <= 0:
+                self._replays_left, self._replayed = self._replays, self._rng.bit_generator.state
+            self._rng.bit_generator.state, self._stepped = self._replayed, False
         loop = self.closed_loop
         chosen = [read_start(options, (loop.model.n_states,)) for options in self._options]
         x0 = None
@@ -81,7 +91,7 @@ class YoulaVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         cost, self._control = self._episodes.step(self._rng, self._actions)
-        self._returns -= cost
+        self._returns, self._stepped = self._returns - cost, True
         observation, infos, done = self._observe(cost), self._infos(), self._episodes.finished
         for info, control in zip(infos, self._control.copy(), strict=True):
             info["control"], info["TimeLimit.truncated"] = control, done
@@ -112,5 +122,7 @@ class YoulaVecEnv(VecEnv):
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         raise NotImplementedError("YoulaVecEnv has no envs inside it to call. Use SB3's make_vec_env.")
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]

@@ -73,6 +73,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module}, from the '{extra}' extra. In the sb3-youla folder, run: "
-            f'pip install ".[{extra}]"'
+            f"This needs {module}, from the '{extra}' extra. In the sb3-youla folder, run: pip install \".[{extra}]\""
         ) from error

@@ -19,7 +19,7 @@ class Uniform:
     def __post_init__(self) -> None:
         low = as_array("Uniform's low", np.atleast_1d(self.low), (None,))
         if (as_vector("Uniform's high", self.high, len(low)) < low).any():
-            raise ValueError(f"Uniform needs low <= high, got {self.low} and {self.high}. Swap them.")
+            raise ValueError(f"Uniform needs low <= high, got {self.low!r} and {self.high!r}. Swap them.")
 
     @property
     def center(self) -> Array:
@@ -27,7 +27,9 @@ class Uniform:
         return middle if self.nominal is None else as_vector("nominal", self.nominal, len(middle))
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
-        return np.subtract(self.high, self.low) * rng.random((n, np.size(self.low))) + self.low
+        if np.array_equal(self.low, self.high):  # a fixed value leaves the later draws as they were
+            return np.tile(np.asarray(self.low, float), (n, 1))
+        return np.subtract(self.high, self.low) * rng.random((n, np.size(self.low))) + np.asarray(self.low)
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,14 @@ class Normal:
 
     def __post_init__(self) -> None:
         if (as_vector("Normal's std", self.std, len(self.center)) < 0).any():
-            raise ValueError(f"Normal's std must not be negative, got {self.std}.")
+            raise ValueError(f"Normal's std must not be negative, got {self.std!r}.")
 
     @property
     def center(self) -> Array:
         return as_array("Normal's mean", np.atleast_1d(self.mean), (None,))
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
-        return np.multiply(self.std, rng.standard_normal((n, np.size(self.mean)))) + self.mean
+        return np.multiply(self.std, rng.standard_normal((n, np.size(self.mean)))) + self.center
 
 
 Distribution = Uniform | Normal

@@ -18,7 +18,14 @@ from youla_envs.spaces import SignalBox, action_bound
 from youla_envs.task import Task
 
 TaskSource = Task | Callable[..., Task] | str
-_LOOP_OPTIONS = ("wiring", "noise_scale", "episode_length", "sensor_delay", "plant_parameters", "innovation_filter")
+_LOOP_OPTIONS = (
+    "wiring",
+    "noise_scale",
+    "episode_length",
+    "sensor_delay",
+    "plant_parameters",
+    "innovation_filter",
+)
 
 
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:

@@ -36,13 +36,11 @@ class HistoryWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
     is √window times the REN's.
     """
 
-    observation_space: SignalBox
-
     def __init__(self, env: gym.Env[Array, Array], window: int = 16) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, window=window)
         super().__init__(env)
-        self.observation_space = windowed(env.observation_space, window)
-        self._history = np.zeros(self.observation_space.shape, dtype=np.float32)
+        self.observation_space = space = windowed(env.observation_space, window)
+        self._history = np.zeros(space.shape, dtype=np.float32)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)

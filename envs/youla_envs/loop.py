@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
 from youla_envs.distributions import Distribution, Uniform
 from youla_envs.graph import Batched, flatten, function
-from youla_envs.model import Model, saturate
+from youla_envs.model import Model, nominal_value, saturate
 from youla_envs.spaces import WIRINGS, action_bound
 from youla_envs.systems import read_filter
 from youla_envs.task import Task
@@ -65,7 +65,7 @@ class ClosedLoop:
         as_count("sensor_delay", self.sensor_delay, 0)
         for name, value in self.plant_parameters.items():
             check_choice("plant parameter", name, self.task.parameters)
-            as_array(f"The plant parameter {name!r}", np.squeeze(getattr(value, "center", value)), ())
+            nominal_value(name, value)
         if self.innovation_filter is not None and self.wiring != "youla":
             raise ValueError(f"The {self.wiring} wiring has no innovation to filter. Use the youla wiring.")
 
@@ -139,7 +139,9 @@ class ClosedLoop:
         if self.wiring != "direct":
             u += model.saturate(model.base_law(estimates[0], y, r))
         u = model.saturate(u)
-        updated = [observer(x, _with_reference(u, r), y) for observer, x in zip(model.observers, estimates, strict=True)]
+        updated = [
+            observer(x, _with_reference(u, r), y) for observer, x in zip(model.observers, estimates, strict=True)
+        ]
         if self.wiring != "youla":  # observers that nothing reads stand still
             n_read = int(self.wiring == "feedback")
             updated[n_read:] = estimates[n_read:]

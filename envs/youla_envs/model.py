@@ -76,13 +76,16 @@ def build_model(task: "Task") -> Model:
         raise ValueError(f"start must be youla_envs.Uniform(low, high) or Normal(mean, std), got {task.start!r}.")
     n, m, names = len(task.start.center), as_count("n_inputs", task.n_inputs), tuple(task.parameters)
     n_r = 0 if task.reference is None else m
-    nominal = np.array([_nominal(name, value) for name, value in task.parameters.items()], dtype=float)
+    nominal = np.array([nominal_value(name, value) for name, value in task.parameters.items()], dtype=float)
     step = _discrete_step(task, n, names)
     constraint = trace("constraint", task.constraint or (lambda x: x), {"x": n, "p": names}, n)
     measure = trace("measure", task.measure, {"x": n, "p": names}, None)
     n_y = as_count(f"{describe('measure', task.measure)}: the number of its results", measure.nnz_out(0))
     noise_std = np.concatenate(
-        [as_vector("measurement_noise", task.measurement_noise, n_y), as_vector("process_noise", task.process_noise, n)]
+        [
+            as_vector("measurement_noise", task.measurement_noise, n_y),
+            as_vector("process_noise", task.process_noise, n),
+        ]
     )
     if (noise_std < 0).any():
         raise ValueError("process_noise and measurement_noise are standard deviations: make them zero or positive.")
@@ -132,7 +135,7 @@ def build_model(task: "Task") -> Model:
     )
 
 
-def _nominal(name: str, value: Any) -> float:
+def nominal_value(name: str, value: Any) -> float:
     center = value.center if isinstance(value, Distribution) else value
     return float(as_vector(f"The parameter {name!r}", center, 1)[0])
 

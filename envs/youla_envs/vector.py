@@ -49,7 +49,13 @@ class YoulaVectorEnv(VectorEnv[Array, Array, Array]):
             return observation, np.zeros(self.num_envs), never, never.copy(), info
         cost, self._control = self._episodes.step(self.np_random, actions)
         observation = self._episodes.checked_observation(cost)
-        return observation, -cost, never, never | self._episodes.finished, self._report(control=self._control.copy())
+        return (
+            observation,
+            -cost,
+            never,
+            never | self._episodes.finished,
+            self._report(control=self._control.copy()),
+        )
 
     def _report(self, **more: Array) -> dict[str, Any]:
         info = {"state": self._episodes.state, "measurement": self._episodes.measurement, **more}

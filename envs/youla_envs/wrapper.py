@@ -76,13 +76,20 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             action_size=action_size,
         )
         super().__init__(env)
-        outputs, inputs = vector_space("observation", env.observation_space), vector_space("action", env.action_space)
+        outputs, inputs = (
+            vector_space("observation", env.observation_space),
+            vector_space("action", env.action_space),
+        )
         low, high = inputs.low.astype(float), inputs.high.astype(float)
         self._estimate = as_array("initial_estimate", initial_estimate, (None,))
         self._measurement = np.zeros(outputs.shape)
         self.base_controller = NumpyController(base_law, observer, measure, self._estimate, low, high)
-        self.observation_space = SignalBox(np.inf, as_sizes("innovation_size", innovation_size, outputs.shape[0]), "youla")
-        self.action_space = SignalBox(action_bound(low, high, "youla"), as_sizes("action_size", action_size, len(low)), "youla")
+        self.observation_space = SignalBox(
+            np.inf, as_sizes("innovation_size", innovation_size, outputs.shape[0]), "youla"
+        )
+        self.action_space = SignalBox(
+            action_bound(low, high, "youla"), as_sizes("action_size", action_size, len(low)), "youla"
+        )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         y, info = self.env.reset(seed=seed, options=options)

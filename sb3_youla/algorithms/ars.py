@@ -31,6 +31,9 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     The episodes run on the compiled engine where that is exact; any other env or policy is stepped.
     The arguments are those of `sb3_contrib.ARS`, then those of `Trainer`.
+
+    :param shared_starts: If false, each pair gets starts of its own. An update then sees `n_delta` times as
+        many for the same work, which pays with many directions and few episodes.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES
@@ -54,6 +57,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         device: torch.device | str = "cpu",
         _init_setup_model: bool = True,
         *,
+        shared_starts: bool = True,
         lr_decay: str = "constant",
         max_grad_norm: float = 10.0,
         attack_size: float = 0.0,
@@ -80,6 +84,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             _init_setup_model=False,
         )
         self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]
+        self.shared_starts = shared_starts
         self._async_eval: AsyncEval | None = None
         self._configure(
             lr_decay=lr_decay,
@@ -133,7 +138,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             return error.reason
         loop, attacked = path.loop, self.attack_share if self.attack_size else 0.0
         steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
-        episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 2 * loop.graphs.advance.nnz_in(0))
+        episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.advance.nnz_in(0))
         require_memory(weights + episodes, "An update of this size", fix)
         packed = 24 * self.pop_size * path.pack(self._get_weights()).weights.size
         require_memory(weights + episodes + packed, "An update of this size", fix)
@@ -146,7 +151,14 @@ class ARS(Trainer, sb3_contrib.ARS):
         if path is None:
             costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
         else:
-            objective = Objective.draw(path.loop, rng, self.n_eval_episodes, self._adversary, self.n_delta)
+            objective = Objective.draw(
+                path.loop,
+                rng,
+                self.n_eval_episodes,
+                self._adversary,
+                n_streams=self.n_delta,
+                shared_starts=self.shared_starts,
+            )
             costs = objective.costs(path.pack(candidates))
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
@@ -173,9 +185,10 @@ class ARS(Trainer, sb3_contrib.ARS):
                     clock.hold({"n_steps": 1, "dones": np.array([step == length - 1])})
             return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
         policy, env, played = copy.deepcopy(self.policy), as_vec_env(self.env), []
-        for candidate in candidates:
+        for i, candidate in enumerate(candidates):
             policy.load_from_vector(candidate.numpy())
-            played.append(play(policy, env, self.n_eval_episodes, seed, on_step=clock.hold))
+            own_seed = seed if self.shared_starts else seed + i // 2
+            played.append(play(policy, env, self.n_eval_episodes, own_seed, on_step=clock.hold))
         costs, lengths = map(np.array, zip(*played, strict=True))
         return costs, lengths
 
@@ -194,7 +207,9 @@ class ARS(Trainer, sb3_contrib.ARS):
             raise ValueError("async_eval's workers would each normalise differently. Leave out one of the two.")
         self._async_eval = async_eval
         try:
-            return super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
+            return super().learn(
+                total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
+            )
         finally:
             self._async_eval = None
             if async_eval is not None:

@@ -1,7 +1,7 @@
 """The mean episode cost that the trainers lower, on a traced loop, with a share of episodes under attack."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
+from sb3_youla.engine.threads import run_jobs
 from sb3_youla.nets.network import Network, to_engine
 from youla_envs.checks import Array
 from youla_envs.loop import ClosedLoop
@@ -21,8 +22,17 @@ class Compiled(NamedTuple):
     net: Network
 
     def pack(self, offsets: Tensor) -> PackedNet:
-        with torch.no_grad():
-            return to_engine(self.net.pack_for_training(offsets))
+        """The networks of one or more rows of parameters. Threads share chunks whose size only the network sets."""
+        rows = torch.atleast_2d(offsets)
+        chunks = rows.tensor_split(min(len(rows), max(1, round(rows.numel() / 50_000))))
+        nets: list[Any] = [None] * len(chunks)
+
+        @torch.no_grad()
+        def work(first: int, last: int) -> None:
+            nets[first:last] = [to_engine(self.net.pack_for_training(chunk)) for chunk in chunks[first:last]]
+
+        run_jobs(work, len(chunks))
+        return replace(nets[0], weights=np.concatenate([net.weights for net in nets]))
 
 
 class Adversary(NamedTuple):
@@ -43,11 +53,12 @@ class Objective:
 
     @classmethod
     def draw(
-        cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary, n_streams: int = 1
+        cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary, **streams: Any
     ) -> Self:
+        """`streams` are the arguments of `Rollouts.drawn` that say what candidates share."""
         n_attacked = max(1, round(adversary.share * n_episodes)) if adversary.size else 0
         clean, attacked = (
-            Rollouts.drawn(loop, rng, n, n_streams) if n else None for n in (n_episodes - n_attacked, n_attacked)
+            Rollouts.drawn(loop, rng, n, **streams) if n else None for n in (n_episodes - n_attacked, n_attacked)
         )
         return cls(clean, attacked, adversary)
 
@@ -68,6 +79,21 @@ class Objective:
         """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
         parts = [] if self.clean is None else [self.clean.gradients(net)]
         if self.attacked is not None:
-            found = self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).perturbations
-            parts.append(self.attacked.gradients(net, None if found is None else found[0]))
+            parts.append(_worst_case(self.attacked, net, self.adversary))
         return parts
+
+
+def _worst_case(rollouts: Rollouts, net: PackedNet, adversary: Adversary) -> Gradients:
+    """The step-by-step attack, improved by ascent on the whole episode at once.
+
+    The former alone is far from the optimum, and a gradient at it learns to exploit that very attack.
+    """
+    delta = rollouts.attack(net, adversary.size, adversary.horizon, 1).perturbations[0]
+    found = rollouts.gradients(net, delta)
+    for _ in range(3):
+        slope = np.nan_to_num(found.by_perturbations, nan=0.0, posinf=0.0, neginf=0.0).astype(float)
+        trial = adversary.size * slope / (np.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
+        improved = rollouts.run(net, trial).costs[0] > found.costs
+        delta = np.where(improved[:, None, None], trial, delta)
+        found = rollouts.gradients(net, delta)
+    return found

@@ -1,12 +1,12 @@
 """What ARS and APG share: the loop of updates, Adam, validation, logs and saving."""
 
-import io
 import math
 import sys
 import time
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,26 +14,22 @@ import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.objective import Adversary, Compiled
 from sb3_youla.algorithms.validation import Validation
-from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.threads import engine_threads
-from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.env_access import NotTraced, as_env, traced_loop
 from sb3_youla.figures import trajectory_figure
-from sb3_youla.files import write_atomically
-from sb3_youla.logs import record_cost, record_figure, record_hyperparameters
-from sb3_youla.nets.network import Network, to_engine
+from sb3_youla.files import save_atomically
+from sb3_youla.logs import record_figure, record_hyperparameters
 from sb3_youla.policies.access import compiled_network
-from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
-from youla_envs.loop import ClosedLoop
-from youla_envs.spaces import vector_space
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
@@ -92,6 +88,11 @@ class Trainer(BaseAlgorithm):
         self._n_adam_steps = 0
         self._trained_steps = 0  # `num_timesteps` at the end of the last whole update
 
+    @staticmethod
+    def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        """So that `load` and `set_env` take an id too."""
+        return BaseAlgorithm._wrap_env(as_env(env) if isinstance(env, str) else env, verbose, monitor_wrapper)
+
     def _setup_model(self) -> None:
         """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
         for name in ("n_eval_episodes", "attack_horizon", "validation_interval", "n_validation_episodes"):
@@ -138,7 +139,10 @@ class Trainer(BaseAlgorithm):
         net = compiled_network(self.policy)
         if net is None or len(list(self.policy.parameters())) != 1 or self.device.type != "cpu":
             kind = f"{type(self.policy).__name__} on {self.device}"
-            raise NotTraced(f"the engine runs only YoulaRENPolicy and LSTMPolicy, on the CPU and with no window, not this {kind}", purpose)
+            raise NotTraced(
+                f"the engine runs only YoulaRENPolicy and LSTMPolicy, on the CPU and with no window, not this {kind}",
+                purpose,
+            )
         return Compiled(loop, net)
 
     @abstractmethod
@@ -267,8 +271,8 @@ class Trainer(BaseAlgorithm):
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """As in SB3, but a crash never leaves half a file."""
-        if isinstance(path, io.IOBase):
-            return super().save(path, exclude, include)  # type: ignore[arg-type]
-        buffer = io.BytesIO()
-        super().save(buffer, exclude, include)
-        write_atomically(path if Path(path).suffix else f"{path}.zip", buffer.getvalue())
+        write = partial(super().save, exclude=exclude, include=include)
+        if isinstance(path, str | Path):
+            save_atomically(path if Path(path).suffix else f"{path}.zip", write)
+        else:
+            write(path)

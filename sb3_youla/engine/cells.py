@@ -3,7 +3,20 @@
 from typing import Any
 
 from sb3_youla.engine.layout import TILE, Cell, Layout
-from sb3_youla.engine.simd import accumulate, axpy, choose, device, dot, full, load, relu, sigmoid, store, tanh, zeros
+from sb3_youla.engine.simd import (
+    accumulate,
+    axpy,
+    choose,
+    device,
+    dot,
+    full,
+    load,
+    relu,
+    sigmoid,
+    store,
+    tanh,
+    zeros,
+)
 
 
 @device

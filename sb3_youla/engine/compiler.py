@@ -82,24 +82,27 @@ def _read(path: Path) -> bytes | None:
 
 
 @cache
-def _cpu() -> tuple[str, str]:
+def target_cpu() -> tuple[str, str]:
     """The name and features of the CPU that numba is set to."""
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return name or llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten() if features is None else features
+    return (
+        name or llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten() if features is None else features,
+    )
 
 
 @cache
 def _toolchain() -> tuple[Any, ...]:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     versions = numba.__version__, llvmlite.__version__
-    return hashlib.sha256(sources).hexdigest(), versions, llvm.get_process_triple(), _cpu()
+    return hashlib.sha256(sources).hexdigest(), versions, llvm.get_process_triple(), target_cpu()
 
 
 def _target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(*_cpu(), opt=3, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(*target_cpu(), opt=3, codemodel="jitdefault", jit=True)
 
 
 def _compile(function: Callable[..., None], dtype: np.dtype[Any], signature: str) -> bytes:

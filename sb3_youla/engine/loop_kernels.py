@@ -22,7 +22,8 @@ class Plan(NamedTuple):
     n_blocks: int
     n_steps: int
     n_weights: int
-    per_noise: int  # this many candidates in a row share their noise
+    per_stream: int  # this many candidates in a row share their noise
+    state_blocks: int  # if more than n_blocks, each stream has its own starts too
     noise_rows: int  # per step; 0 to use one row of zeros throughout
     delta_rows: int  # likewise
     horizon: int
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
 
 @device
 def _read_plan(n: Any) -> Plan:
-    return Plan(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7])
+    return Plan(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8])
 
 
 def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
@@ -47,7 +48,9 @@ def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
     return (
         function("advance_back", [s, noise, delta, action, d_s], advanced),
         function(
-            "observe_back", [s, noise, delta, d_observation, d_s, d_delta], [d_s + observed[0], d_delta + observed[1]]
+            "observe_back",
+            [s, noise, delta, d_observation, d_s, d_delta],
+            [d_s + observed[0], d_delta + observed[1]],
         ),
     )
 
@@ -55,7 +58,9 @@ def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
 def _forward_functions(graphs: LoopGraphs, cell: Cell) -> tuple[Any, Any, Any]:
     s, noise, delta, action = graphs.advance.sx_in()
     observe = from_graph(flatten(function("observe", [s, noise, delta], [graphs.observe(s, noise, delta)[0]])))
-    advance = from_graph(flatten(function("advance", [s, noise, delta, action], graphs.advance(s, noise, delta, action)[:2])))
+    advance = from_graph(
+        flatten(function("advance", [s, noise, delta, action], graphs.advance(s, noise, delta, action)[:2]))
+    )
     forward, n_loop = cell_functions(cell)[0], s.numel()
 
     @device
@@ -110,11 +115,12 @@ def _backward_function(graphs: LoopGraphs, cell: Cell, learn: bool) -> Any:
 
 
 @device
-def _job_inputs(plan: Plan, job: int, weights: Any, noise: Any) -> tuple[int, Any, Any]:
-    """The job's block, weights and noise."""
+def _job_inputs(plan: Plan, job: int, weights: Any, noise: Any) -> tuple[int, int, Any, Any]:
+    """The job's block of episodes, block of starts, weights and noise."""
     candidate, block = job // plan.n_blocks, job % plan.n_blocks
-    stream = candidate // plan.per_noise * plan.n_blocks + block
-    return block, weights + candidate * plan.n_weights, noise + stream * plan.n_steps * plan.noise_rows
+    stream = candidate // plan.per_stream * plan.n_blocks + block
+    draws = noise + stream * plan.n_steps * plan.noise_rows
+    return block, stream % plan.state_blocks, weights + candidate * plan.n_weights, draws
 
 
 def rollout_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
@@ -127,8 +133,8 @@ def rollout_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
     ) -> None:  # fmt: skip
         layout, plan = read_layout(sizes), _read_plan(numbers)
         for job in range(first, last):
-            block, w, draws = _job_inputs(plan, job, weights, noise)
-            begin(layout, scratch, states + block * n_loop)
+            block, start, w, draws = _job_inputs(plan, job, weights, noise)
+            begin(layout, scratch, states + start * n_loop)
             total = full(costs, 0.0)
             for t in range(plan.n_steps):
                 if t == plan.n_steps - 1:
@@ -154,9 +160,9 @@ def gradient_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
         size = n_loop + layout.size
         adjoint, tape = scratch, scratch + size
         for job in range(first, last):
-            block, w, draws = _job_inputs(plan, job, weights, noise)
+            block, start, w, draws = _job_inputs(plan, job, weights, noise)
             given = deltas + block * plan.n_steps * plan.delta_rows
-            begin(layout, tape, states + block * n_loop)
+            begin(layout, tape, states + start * n_loop)
             total = full(costs, 0.0)
             for t in range(plan.n_steps):
                 now = tape + t * size
@@ -167,7 +173,9 @@ def gradient_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
             clear(adjoint, size)
             for t in range(plan.n_steps - 1, -1, -1):
                 draw, delta = draws + t * plan.noise_rows, given + t * plan.delta_rows
-                step_back(w, layout, tape + t * size, draw, delta, adjoint, gradient + plan.n_weights + t * n_y, gradient)
+                step_back(
+                    w, layout, tape + t * size, draw, delta, adjoint, gradient + plan.n_weights + t * n_y, gradient
+                )
 
     return kernel
 
@@ -210,9 +218,9 @@ def attack_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
         # A pass tries δ and then climbs. The last pass takes the real step; one iteration needs no trial.
         n_passes = 2 if plan.iterations == 1 else plan.iterations + 2
         for job in range(first, last):
-            block, w, draws = _job_inputs(plan, job, weights, noise)
+            block, start, w, draws = _job_inputs(plan, job, weights, noise)
             result = results + job * (n_loop + plan.n_steps * n_y)
-            begin(layout, tape, states + block * n_loop)
+            begin(layout, tape, states + start * n_loop)
             total = full(costs, 0.0)
             for t in range(plan.n_steps):
                 best, record = result + n_loop + t * n_y, full(costs, 0.0)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from sb3_youla.engine import loop_kernels
-from sb3_youla.engine.arrays import allocate, block_count, from_blocks, to_blocks
+from sb3_youla.engine.arrays import allocate, block_count, from_blocks, lane_count, to_blocks
 from sb3_youla.engine.compiler import get_kernel
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal_lanes
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
     costs: Array
     last_states: Array  # (..., loop states), at the last step, before its move
-    perturbations: Array | None = None  # (..., steps, measurements)
+    perturbations: Array  # (..., steps, measurements); from `run`, with no steps
 
 
 class Gradients(NamedTuple):
@@ -39,28 +39,38 @@ class Rollouts:
 
     loop: ClosedLoop
     n_episodes: int
-    states: Array  # (blocks, loop states, lanes)
+    states: Array  # (blocks, loop states, lanes), or streams times as many blocks
     noise: Array | None  # (streams, blocks, steps, noises, lanes)
+    n_streams: int = 1
 
     @classmethod
-    def given(cls, loop: ClosedLoop, states: Array, noise: Array | None = None) -> Self:
-        """In float64, from loop states (episodes, loop states) and noise (episodes, steps, noises)."""
-        blocks = None if noise is None else to_blocks(noise, np.float64)[None]
-        return cls(loop, len(states), to_blocks(states, np.float64), blocks)
+    def given(cls, loop: ClosedLoop, states: Array, noise: Array | None = None, dtype: DTypeLike = np.float64) -> Self:
+        """From loop states (episodes, loop states) and noise (episodes, steps, noises)."""
+        blocks = None if noise is None else to_blocks(noise, dtype)[None]
+        return cls(loop, len(states), to_blocks(states, dtype), blocks)
 
     @classmethod
-    def drawn(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Self:
+    def drawn(
+        cls,
+        loop: ClosedLoop,
+        rng: np.random.Generator,
+        n_episodes: int,
+        n_streams: int = 1,
+        shared_starts: bool = True,
+    ) -> Self:
         """In float32, for training."""
-        states, noise = to_blocks(loop.draw_states(rng, n_episodes), np.float32), None
+        n_blocks = block_count(n_episodes, np.float32)
+        n_starts = n_episodes if shared_starts else n_streams * n_blocks * lane_count(np.float32)
+        states, noise = to_blocks(loop.draw_states(rng, n_starts), np.float32), None
         if loop.noise_scale and loop.model.noise_std.any():
-            shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.n_noises
+            shape = n_streams, n_blocks, loop.n_steps, loop.n_noises
             noise = normal_lanes(rng, int(np.prod(shape)), loop.noise_scale).reshape(*shape, -1)
-        return cls(loop, n_episodes, states, noise)
+        return cls(loop, n_episodes, states, noise, n_streams)
 
     def run(self, net: PackedNet, perturbations: Array | None = None) -> Outcome:
         """`perturbations` (episodes, steps, measurements) are added to the measurements."""
         costs, results = self._launch(loop_kernels.rollout_kernel, net, self.states.shape[1], 1, perturbations)
-        return Outcome(costs, from_blocks(results, self.n_episodes))
+        return Outcome(costs, from_blocks(results, self.n_episodes), np.zeros((*costs.shape, 0, 0)))
 
     def attack(self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int) -> Outcome:
         """`epsilon` is one size, or one for each episode."""
@@ -94,7 +104,8 @@ class Rollouts:
         horizon: int = 0,
         iterations: int = 0,
     ) -> tuple[Array, Array]:
-        loop, dtype, (n_blocks, n_loop, _) = self.loop, self.states.dtype, self.states.shape
+        loop, dtype, n_loop = self.loop, self.states.dtype, self.states.shape[1]
+        n_blocks = block_count(self.n_episodes, dtype)
         n_y, shape = loop.model.n_measurements, (net.layout.n_inputs, net.layout.n_outputs)
         if shape != (loop.n_observations, loop.model.n_inputs):
             raise ValueError(f"The network's inputs and outputs, {shape}, do not fit this env.")
@@ -107,7 +118,8 @@ class Rollouts:
             n_blocks=n_blocks,
             n_steps=loop.n_steps,
             n_weights=weights.shape[1],
-            per_noise=-(-len(weights) // (1 if self.noise is None else len(self.noise))),
+            per_stream=-(-len(weights) // self.n_streams),
+            state_blocks=len(self.states),
             noise_rows=0 if self.noise is None else loop.n_noises,
             delta_rows=0 if perturbations is None else n_y,
             horizon=horizon,
@@ -122,6 +134,9 @@ class Rollouts:
             *(epsilon, costs, results),
         )
         n_scratch = n_records * (n_loop + net.layout.size) + 3 * loop.n_noises
-        run_jobs(lambda first, last: kernel(*arguments, allocate(dtype, n_scratch), first, last), len(weights) * n_blocks)
+        run_jobs(
+            lambda first, last: kernel(*arguments, allocate(dtype, n_scratch), first, last),
+            len(weights) * n_blocks,
+        )
         totals = from_blocks(costs, self.n_episodes).astype(np.float64)
         return np.where(np.isfinite(totals), totals, np.inf), results

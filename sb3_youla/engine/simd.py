@@ -124,7 +124,10 @@ def scalars(_: Any, pointer: Any) -> Any:
     """The same memory, number by number."""
     lanes = pointer.dtype
     return _define(
-        types.CPointer(lanes.real), (pointer,), lanes, lambda m, p: m.builder.bitcast(p, m.vector.element.as_pointer())
+        types.CPointer(lanes.real),
+        (pointer,),
+        lanes,
+        lambda m, p: m.builder.bitcast(p, m.vector.element.as_pointer()),
     )
 
 

@@ -36,7 +36,10 @@ class Network(nn.Module, ABC):
         super().__init__()
         self.n_inputs, self.n_outputs = as_count("n_inputs", n_inputs), as_count("n_outputs", n_outputs)
         self.state_size = state_size
-        for name, scale, size in (("input_scale", input_scale, n_inputs), ("output_scale", output_scale, n_outputs)):
+        for name, scale, size in (
+            ("input_scale", input_scale, n_inputs),
+            ("output_scale", output_scale, n_outputs),
+        ):
             self.register_buffer(name, torch.tensor(as_sizes(name, scale, size), dtype=torch.get_default_dtype()))
         self._running: tuple[list[bytes], Sequences] | None = None
 
@@ -154,7 +157,9 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_y: Tensor, d_last: Tensor) -> tuple[Tensor | None, ...]:
-        d_weights, d_u, d_state = map(torch.from_numpy, ctx.sequences.backward(*_arrays(*ctx.saved_tensors, d_y, d_last)))
+        d_weights, d_u, d_state = map(
+            torch.from_numpy, ctx.sequences.backward(*_arrays(*ctx.saved_tensors, d_y, d_last))
+        )
         return d_weights if ctx.needs_input_grad[0] else None, d_u, None, d_state, None
 
 

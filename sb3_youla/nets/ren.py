@@ -11,7 +11,7 @@ from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import Cell, Layout
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Matrices, Packed
-from youla_envs.checks import as_count, as_positive
+from youla_envs.checks import as_count, as_positive, check_choice
 
 #: Above this rank the factored form's vector no longer fits in registers.
 _MAX_FACTORED_RANK = 40
@@ -46,6 +46,8 @@ class REN(EquilibriumNetwork):
     :param input_scale: Multiplies the free weights on each input; `output_scale` likewise. They change
         what is easy to learn, but not the model class or the unit of γ.
     :param epsilon: The margin that lets the certificate survive rounding to float32. The paper has 1e-12.
+    :param init: "paper" starts with almost no memory and with very steep neurons. "memory" starts with
+        slow states and neurons of gain near 1: it wants larger scales, and then often ends at a lower cost.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class REN(EquilibriumNetwork):
         input_scale: ArrayLike = 1.0,
         output_scale: ArrayLike = 1.0,
         epsilon: float = 1e-3,
+        init: str = "paper",
     ) -> None:
         super().__init__(n_inputs, n_outputs, n_states, n_neurons, gamma, rate, activation, input_scale, output_scale)
         m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
@@ -71,26 +74,15 @@ class REN(EquilibriumNetwork):
         self.epsilon = as_positive("epsilon", epsilon)
         if epsilon >= 1:
             raise ValueError(f"epsilon is a small relative margin, and must be below 1, got {epsilon}.")
-        require_memory(40 * (2 * n + q + m + p) * max(2 * n + q, self.rank), "This REN", "Use fewer states and neurons.")
-
-        def normal(rows: int, columns: int) -> Tensor:
-            return torch.randn(rows, columns) / math.sqrt(max(rows + columns, 1))
-
-        self._declare(
-            {
-                "rho": torch.zeros(1),
-                "X": _orthogonal(self.rank, 2 * n + q),
-                "Y": normal(n, n),
-                "B2": normal(n, m),
-                "D12": normal(q, m),
-                "C2": torch.zeros(p, n),
-                "D21": torch.zeros(p, q),
-                **({"D22": torch.zeros(p, m)} if self.feedthrough else {}),
-                "bx": torch.zeros(n),
-                "bv": normal(q, 1)[:, 0] * math.sqrt(1 + 1 / max(q, 1)),
-                "by": torch.zeros(p),
-            }
+        require_memory(
+            40 * (2 * n + q + m + p) * max(2 * n + q, self.rank), "This REN", "Use fewer states and neurons."
         )
+        check_choice("init", init, ("paper", "memory"))
+        free = _paper_start(m, p, n, q, self.rank)
+        if init == "memory":
+            free |= {"rho": torch.tensor([math.log(max(2 * n + q, 1))]), "X": _slow_states(n, q, self.rank)}
+            free |= {"Y": free["Y"] / 10, "bv": 3 * free["bv"]}
+        self._declare({name: value for name, value in free.items() if name != "D22" or self.feedthrough})
 
     @property
     def options(self) -> dict[str, Any]:
@@ -106,23 +98,25 @@ class REN(EquilibriumNetwork):
 
         # The size of V is e^ρ. Beyond these limits float32 could not hold the explicit model.
         size = F["rho"].clamp(-30, 30).exp()[..., None]
-        norm = F["X"].square().sum((-2, -1), keepdim=True)
+        norm = (F["X"] * F["X"]).sum((-2, -1), keepdim=True)
         s = size / torch.where(norm > 1e-30, norm, 1.0)
         V = s.sqrt() * F["X"]
         if self.gamma is not None:
-            V = torch.cat([V, self._lipschitz_rows(F, self.gamma * (1 - self.epsilon))], dim=-2)
+            V = torch.cat([V, self._lipschitz_rows(F, self.gamma * (1 - self.epsilon / 10))], dim=-2)
         # Rounding errors grow with H, so the margin does too.
-        squares = V.square().sum(-2)
+        squares = (V * V).sum(-2)
         margin = self.epsilon * (s[..., 0] + squares.sum(-1, keepdim=True) / (100 * max(2 * n + q, 1)))
         V1, V2, V3 = V.split([n, q, n], dim=-1)
-        diagonal = torch.diag_embed(margin.expand(*margin.shape[:-1], n)) * (1 + self.rate**-2)
-        E = (V1.mT @ V1 + V3.mT @ V3 / self.rate**2 + diagonal + (F["Y"] - F["Y"].mT)) / 2
+        ends = torch.cat([V1, V3 / self.rate], dim=-2)
+        E = ends.mT @ ends + (F["Y"] - F["Y"].mT)
+        E.diagonal(dim1=-2, dim2=-1).add_(margin * (1 + self.rate**-2))
+        E = E / 2
         return _Implicit(V1, V2, V3, margin, E, (squares[..., n : n + q] + margin) / 2, F)
 
     def _lipschitz_rows(self, F: Matrices, gamma: float) -> Tensor:
         """The rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
         outputs = torch.cat([F["C2"], F["D21"], torch.zeros_like(F["C2"])], dim=-1)
-        inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT
+        inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT.contiguous()
         if self.feedthrough:
             # With W = D22/γ and L·Lᵀ = I + WᵀW, take D22 = γ·W·L⁻ᵀ. Then (γ·I − D22ᵀD22/γ)⁻¹ = LᵀL/γ.
             W = F["D22"] / gamma
@@ -153,15 +147,47 @@ class REN(EquilibriumNetwork):
         if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > q * (2 * n + q / 2 + 8) + n * n:
             return self.pack(offset)
         V1, V2, V3, _, E, Lambda, F = self._implicit(offset)
-        reads = torch.cat([F["D12"], -V2.mT], dim=-1) / Lambda[..., None]
-        on_previous = (reads[..., m:] * V2.roll(1, -1).mT).sum(-1, keepdim=True)
-        neurons = torch.cat([F["bv"][..., None], reads, V2.mT, F["D21"].mT, on_previous], dim=-1)
-        to_state = torch.linalg.solve_ex(E, torch.cat([F["B2"], V3.mT], dim=-1)).result
-        carried = torch.cat([V1, F["C2"]], dim=-2) @ torch.cat([F["bx"][..., None], to_state], dim=-1)
+        # Joined along the rows and transposed once: torch is slow at joining short columns.
+        reads, dtype = V2 * (-1 / Lambda[..., None, :]), self.offset.dtype
+        on_previous = (reads * V2.roll(1, -1)).sum(-2, keepdim=True)
+        neurons = F["bv"][..., None, :], F["D12"].mT / Lambda[..., None, :], reads, V2, F["D21"], on_previous
+        to_state = torch.linalg.solve_ex(E, torch.cat([F["B2"].mT, V3], dim=-2).mT).result
+        carried = torch.cat([V1, F["C2"]], dim=-2) @ torch.cat([F["bx"][..., None, :], to_state.mT], dim=-2).mT
         direct = torch.nn.functional.pad(torch.cat([F["by"][..., None], F["D22"]], dim=-1), (0, rank))
-        weights = torch.cat([neurons.flatten(-2), torch.cat([direct, carried], dim=-2).mT.flatten(-2)], dim=-1)
-        layout = Layout.of(m, p, rank + p, q, work=rank + q)
-        return Cell("factored", self.activation, (m, p, rank)), layout, weights.to(self.offset.dtype)
+        blocks = (torch.cat([row.to(dtype) for row in rows], dim=-2) for rows in (neurons, (direct, carried)))
+        weights = torch.cat([block.mT.flatten(-2) for block in blocks], dim=-1)
+        return (
+            Cell("factored", self.activation, (m, p, rank)),
+            Layout.of(m, p, rank + p, q, work=rank + q),
+            weights,
+        )
+
+
+def _paper_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:
+    def normal(rows: int, columns: int) -> Tensor:
+        return torch.randn(rows, columns) / math.sqrt(max(rows + columns, 1))
+
+    return {
+        "rho": torch.zeros(1),
+        "X": _orthogonal(rank, 2 * n + q),
+        "Y": normal(n, n),
+        "B2": normal(n, m),
+        "D12": normal(q, m),
+        "C2": torch.zeros(p, n),
+        "D21": torch.zeros(p, q),
+        "D22": torch.zeros(p, m),
+        "bx": torch.zeros(n),
+        "bv": normal(q, 1)[:, 0] * math.sqrt(1 + 1 / max(q, 1)),
+        "by": torch.zeros(p),
+    }
+
+
+def _slow_states(n: int, q: int, rank: int) -> Tensor:
+    """An X with columns of one length. With rank ≥ 2n and Y = 0, A is diagonal, with poles from 0.5 to 0.95."""
+    V1, other = _orthogonal(rank, 2 * n).split([n, n], dim=1)
+    poles = torch.linspace(0.5, 0.95, n)
+    X = torch.cat([V1, torch.randn(rank, q), V1 * poles + other * (1 - poles**2).sqrt()], dim=1)
+    return 2 * torch.nn.functional.normalize(X, dim=0)
 
 
 def _orthogonal(rows: int, columns: int) -> Tensor:

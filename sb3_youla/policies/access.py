@@ -57,7 +57,7 @@ def policy_for(source: Any, env: Any) -> Any:
 def _signals(observations: Any, actions: Any) -> str:
     if not isinstance(observations, SignalBox) or not isinstance(actions, SignalBox):
         return f"observations of shape {observations.shape} and actions in {actions}, in no known wiring"
-    return f"the {observations.wiring} wiring, {len(observations.sizes)} observations and actions within ±{actions.high}"
+    return f"the {observations.wiring} wiring, {len(observations.sizes)} signals and actions within ±{actions.high}"
 
 
 def silent_network(loop: ClosedLoop) -> Network:

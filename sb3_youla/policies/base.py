@@ -1,5 +1,6 @@
 """One policy class for ARS, APG, RecurrentPPO and, with a history window, PPO."""
 
+import inspect
 import warnings
 from abc import abstractmethod
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from torch.distributions import Independent, Normal
 
 from sb3_youla.nets.lstm import LSTM
 from sb3_youla.nets.network import Network
-from youla_envs.checks import Array, as_array
+from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.spaces import SignalBox, vector_space
 
 States = tuple[Tensor, ...]
@@ -39,6 +40,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
 
     observation_space: Box
     action_space: Box
+    _net_arguments: tuple[str, ...]
 
     def __init__(
         self,
@@ -58,10 +60,20 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         if use_sde:
             raise ValueError(f"{type(self).__name__} has no state-dependent exploration. Pass use_sde=False.")
         BasePolicy.__init__(
-            self, observation_space, action_space, optimizer_class=optimizer_class, optimizer_kwargs=optimizer_kwargs
+            self,
+            observation_space,
+            action_space,
+            optimizer_class=optimizer_class,
+            optimizer_kwargs=optimizer_kwargs,
         )
         self.window: int | None = getattr(observation_space, "window", None)
-        actions, observations = _typical_sizes("action", action_space), _typical_sizes("observation", observation_space)
+        ours = inspect.signature(NetworkPolicy.__init__).parameters
+        for name in options:
+            check_choice("entry of policy_kwargs", name, [*self._net_arguments, *list(ours)[5:-1]])
+        actions, observations = (
+            _typical_sizes("action", action_space),
+            _typical_sizes("observation", observation_space),
+        )
         self.net = self._make_net(
             len(observations),
             len(actions),
@@ -71,21 +83,22 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         )
         self._training_options = {"log_std_init": log_std_init, "critic_cells": critic_cells}
         self._calls_without_state = 0
-        self.critic: LSTM | None = None
+        self.value_network: LSTM | None = None
         if lr_schedule is not None:
-            self.critic = LSTM(len(observations), 1, critic_cells, input_scale=1 / observations)
+            self.value_network = LSTM(len(observations), 1, critic_cells, input_scale=1 / observations)
             self.log_std = torch.nn.Parameter(torch.tensor(np.log(actions) + log_std_init, dtype=torch.float32))
             # RecurrentPPO reads the size of the state that it must store from here.
-            size = max(self.net.state_size, self.critic.state_size)
+            size = max(self.net.state_size, self.value_network.state_size)
             self.lstm_actor = SimpleNamespace(num_layers=1, hidden_size=size)  # type: ignore[assignment]
-            self.optimizer = optimizer_class(self.parameters(), **{"lr": lr_schedule(1)} | self.optimizer_kwargs)
+            settings: dict[str, Any] = {"lr": lr_schedule(1)} | self.optimizer_kwargs
+            self.optimizer = optimizer_class(self.parameters(), **settings)
 
     @abstractmethod
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> Network: ...
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
-        schedule = None if self.critic is None else self._dummy_schedule
+        schedule = None if self.value_network is None else self._dummy_schedule
         return spaces | {"lr_schedule": schedule} | self._training_options | self.net.options
 
     @torch.no_grad()
@@ -128,7 +141,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             self._notice_lost_state(state is None and size > 0 and bool(keep.any()))
         y, memory = self.net.sequences().forward(u, keep, memory)
         action = y[-1]
-        if not deterministic and self.critic is not None:
+        if not deterministic and self.value_network is not None:
             action = action + (self.log_std.exp().cpu() * torch.randn(action.shape)).numpy(force=True)
         action = np.minimum(np.maximum(action, self.action_space.low), self.action_space.high)
         return action[0] if single else action, (memory[None],)
@@ -143,7 +156,9 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
                     stacklevel=3,
                 )
 
-    def _run(self, net: Network | None, obs: Tensor, states: States | None, starts: Tensor | None) -> tuple[Tensor, Any]:
+    def _run(
+        self, net: Network | None, obs: Tensor, states: States | None, starts: Tensor | None
+    ) -> tuple[Tensor, Any]:
         """`net` on rows that are whole windows, or else sequences of equal length one after another."""
         if net is None:
             raise ValueError("This policy has no critic. Make it with PPO or RecurrentPPO, then call start_from.")
@@ -164,7 +179,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         return y.transpose(0, 1).flatten(0, 1), (last[None], states[1])
 
     def _step(self, obs: Tensor, states: RNNStates | None, starts: Tensor | None) -> tuple[Independent, Tensor, Any]:
-        values, vf = self._run(self.critic, obs, states.vf if states else None, starts)
+        values, vf = self._run(self.value_network, obs, states.vf if states else None, starts)
         mean, pi = self._run(self.net, obs, states.pi if states else None, starts)
         return Independent(Normal(mean, self.log_std.exp()), 1), values, RNNStates(pi, vf)
 
@@ -181,7 +196,11 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         return (actions, values, distribution.log_prob(actions), states)[: 3 if lstm_states is None else 4]
 
     def evaluate_actions(  # type: ignore[override]
-        self, obs: Tensor, actions: Tensor, lstm_states: RNNStates | None = None, episode_starts: Tensor | None = None
+        self,
+        obs: Tensor,
+        actions: Tensor,
+        lstm_states: RNNStates | None = None,
+        episode_starts: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         distribution, values, _ = self._step(obs, lstm_states, episode_starts)
         return values, distribution.log_prob(actions), distribution.entropy()
@@ -189,7 +208,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
     def predict_values(  # type: ignore[override]
         self, obs: Tensor, lstm_states: States | None = None, episode_starts: Tensor | None = None
     ) -> Tensor:
-        return self._run(self.critic, obs, lstm_states, episode_starts)[0]
+        return self._run(self.value_network, obs, lstm_states, episode_starts)[0]
 
     def get_distribution(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError(f"{type(self).__name__} trains with ARS, APG, RecurrentPPO, PPO and A2C only.")

@@ -9,5 +9,7 @@ from sb3_youla.policies.base import NetworkPolicy
 class LSTMPolicy(NetworkPolicy):
     """An LSTM of `n_cells` (28) cells, with no guarantee. On a feedback env it is the paper's Feedback-LSTM."""
 
+    _net_arguments = ("n_cells",)
+
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> LSTM:
         return LSTM(n_inputs, n_outputs, **options)

@@ -1,5 +1,6 @@
 """The REN as an SB3 policy."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,22 +12,25 @@ from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
 
+# A model zip holds only the arguments that were set, so it relies on these. They must stay as they are.
+_DEFAULTS: dict[str, Any] = {"n_states": 8, "n_neurons": 32, "rank": 16, "init": "memory"}
+
 
 class YoulaRENPolicy(NetworkPolicy):
     """The Youla parameter Q as a `REN`, whose arguments go in `policy_kwargs`.
 
-    The default is small, since that learns fastest: 8 states, 32 neurons and rank 8. The paper has
-    `dict(n_states=32, n_neurons=64, rank=16, input_scale=1, output_scale=1)`.
+    The default is small, since that learns fastest: 8 states, 32 neurons, rank 16 and `init="memory"`.
+    The paper has `dict(n_states=32, n_neurons=64, rank=16, init="paper", input_scale=1, output_scale=1)`.
     """
 
     net: EquilibriumNetwork
+    _net_arguments = (*list(inspect.signature(REN).parameters)[2:], "explicit")
 
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> EquilibriumNetwork:
-        # Saved models leave out the arguments that they did not set: these defaults must stay.
         if options.pop("explicit", False):
             del options["input_scale"], options["output_scale"]
             return ExplicitREN(n_inputs, n_outputs, **options)
-        return REN(n_inputs, n_outputs, **{"n_states": 8, "n_neurons": 32, "rank": 8} | options)
+        return REN(n_inputs, n_outputs, **_DEFAULTS | options)
 
     @classmethod
     def from_explicit(
@@ -37,7 +41,10 @@ class YoulaRENPolicy(NetworkPolicy):
         Nothing is guaranteed of it until `certify` says so. `gamma` is the bound that `certify` will check.
         """
         env = as_env(env)
-        sizes = {"n_states": np.size(matrices.get("bx", ())), "n_neurons": np.size(matrices.get("bv", ()))}
+        sizes = {
+            "n_states": len(np.atleast_1d(matrices.get("bx", ()))),
+            "n_neurons": len(np.atleast_1d(matrices.get("bv", ()))),
+        }
         options: dict[str, Any] = {"explicit": True, "gamma": gamma, "activation": activation, **sizes}
         policy = cls(env.observation_space, env.action_space, **options)
         policy.net.load_free(matrices)

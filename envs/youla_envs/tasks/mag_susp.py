@@ -86,7 +86,7 @@ def mag_susp(
         critical_deviation=0.01,
         innovation_size=(0.01, 1.0),
         measurement_size=(0.05, 5.0),
-        action_size=3.0,
+        action_size=5.0,
         state_names=("position [m]", "velocity [m/s]", "current [A]"),
         measurement_names=("position [m]", "current [A]"),
         input_names=("voltage [V]",),
