@@ -1,0 +1,193 @@
+"""Callbacks for any SB3 algorithm. They count timesteps, not calls, and leave the training as it is."""
+
+import warnings
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from sb3_youla.env_access import as_vec_env, traced_loop
+from sb3_youla.evaluation import evaluate
+from sb3_youla.figures import attack_figure, trajectory_figure
+from sb3_youla.files import PathLike, save_atomically
+from sb3_youla.logs import record_cost, record_figure, record_hyperparameters
+from sb3_youla.robustness.attacks import (
+    attack,
+    attack_curve,
+    critical_attack_size,
+    has_critical_size,
+    typical_attack_size,
+)
+from sb3_youla.robustness.certificate import certify
+from sb3_youla.robustness.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
+from youla_envs.checks import as_count, as_positive
+
+#: Not `evaluate`'s default, so that choosing a model here leaves that default's starts fresh.
+VALIDATION_SEED = 1_000_003
+
+
+def plant_env(env: Any) -> VecEnv:
+    """`env` without a normalisation of its rewards alone."""
+    env = as_vec_env(env)
+    return env.venv if isinstance(env, VecNormalize) and not env.norm_obs else env
+
+
+class PeriodicCallback(BaseCallback):
+    """Measures at the start, `every` so many timesteps (by default, each tenth of the run) and at the end."""
+
+    def __init__(self, every: float | None, env: Any = None) -> None:
+        super().__init__()
+        self.every = None if every is None else as_positive("every", every)
+        self._env, self._last, self._proceed = env, -1, True
+
+    @property
+    def env(self) -> VecEnv:
+        """rl-zoo passes no env, so the default is the model of the training env, which is never stepped."""
+        return plant_env(self.training_env if self._env is None else self._env)
+
+    @abstractmethod
+    def _measure(self) -> bool:
+        """Record to the logger, and say whether to go on."""
+
+    def _run(self) -> None:
+        self._last = self.model.num_timesteps
+        self._proceed = self._measure()
+        self.logger.dump(self._last)
+
+    def _on_training_start(self) -> None:
+        self._interval = self.every or (self.model._total_timesteps - self.model.num_timesteps) / 10
+        self._run()
+
+    def _on_step(self) -> bool:
+        if self._proceed and self.num_timesteps // self._interval > self._last // self._interval:
+            self._run()
+        return self._proceed
+
+    def _on_training_end(self) -> None:
+        if self._proceed:  # also if no step has passed: PPO's last update comes after its last step
+            self._run()
+
+
+class CostCallback(PeriodicCallback):
+    """Gives stock algorithms the logs that our trainers write themselves.
+
+    These are `validation/cost`, `validation/relative_cost`, the hyperparameters and a figure of
+    trajectories. `learning_curve` keeps rows of (timesteps, cost, base cost).
+
+    :param env: Needed only if the training env has no traced model.
+    """
+
+    def __init__(self, every: float | None = None, n_episodes: int = 256, env: Any = None) -> None:
+        super().__init__(every, env)
+        self.n_episodes = as_count("n_episodes", n_episodes)
+        self.learning_curve: list[list[float]] = []
+
+    def _on_training_start(self) -> None:
+        self._loop = None
+        try:
+            self._loop = traced_loop(self.env, "Without an env of its own (env=), CostCallback")
+        except ValueError:
+            if self._env is None:
+                raise
+        record_hyperparameters(self.model)
+        super()._on_training_start()
+
+    def _measure(self) -> bool:
+        result = evaluate(self.model, self.env, self.n_episodes, seed=VALIDATION_SEED)
+        record_cost(self.logger, result.mean_cost, result.base_cost)
+        self.learning_curve.append([self._last, result.mean_cost, result.base_cost])
+        return True
+
+    def _on_training_end(self) -> None:
+        if (loop := self._loop) is not None:
+            record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.model.policy, loop))
+        super()._on_training_end()
+
+
+class RobustnessCallback(PeriodicCallback):
+    """Logs `robustness/attacked_cost`, `robustness/critical_size` and the figure `robustness/attack_curve`.
+
+    :param epsilon: The size behind the attacked cost; by default a fifth of the typical innovation.
+    :param sizes: The sizes of the curve; see `attack_curve`.
+    :param best_model_save_path: A folder for most_robust_model.zip: the model with the largest
+        critical size, or, for a task that defines none, with the lowest attacked cost.
+    """
+
+    def __init__(
+        self,
+        every: float | None = None,
+        epsilon: float | None = None,
+        sizes: ArrayLike | None = None,
+        n_episodes: int = 100,
+        horizon: int = 10,
+        iterations: int = 1,
+        best_model_save_path: PathLike | None = None,
+        env: Any = None,
+    ) -> None:
+        super().__init__(every, env)
+        self.epsilon, self.sizes, self.best_model_save_path = epsilon, sizes, best_model_save_path
+        self._settings: dict[str, Any] = {
+            "horizon": horizon,
+            "iterations": iterations,
+            "n_episodes": n_episodes,
+            "seed": VALIDATION_SEED,
+        }
+        self.attacked_cost: float | None = None
+        self.critical_size: float | None = None
+        self._best: tuple[float, float] | None = None
+
+    def _measure(self) -> bool:
+        model, env, settings = self.model, self.env, self._settings
+        loop = traced_loop(env, "RobustnessCallback differentiates the plant, so it")
+        epsilon = typical_attack_size(loop) / 5 if self.epsilon is None else self.epsilon
+        self.attacked_cost = attack(model, env, epsilon, **settings).mean_cost
+        self.logger.record("robustness/attacked_cost", self.attacked_cost)
+        if has_critical_size(loop):
+            self.critical_size = critical_attack_size(model, env, **settings)
+            self.logger.record("robustness/critical_size", self.critical_size)
+        record_figure(
+            self.logger,
+            "robustness/attack_curve",
+            lambda: attack_figure({"learned": attack_curve(model, env, self.sizes, **settings)}),
+        )
+        score = self.critical_size or 0.0, -self.attacked_cost
+        if self.best_model_save_path is not None and (self._best is None or score > self._best):
+            self._best = score
+            save_atomically(Path(self.best_model_save_path) / "most_robust_model.zip", model.save)
+        return True
+
+
+class CertificateCallback(PeriodicCallback):
+    """Logs the certificate and the Lipschitz bounds under `certificate/`. Stops training if the certificate fails.
+
+    :param gamma: The bound to check, in place of the policy's own.
+    :param lower_bound: Also log the empirical lower bound.
+    :param upper_bound: Also log the SDP bound, which needs the `sdp` extra.
+    """
+
+    def __init__(
+        self,
+        every: float | None = None,
+        gamma: float | None = None,
+        lower_bound: bool = True,
+        upper_bound: bool = False,
+    ) -> None:
+        super().__init__(every)
+        self.gamma, self.lower_bound, self.upper_bound = gamma, lower_bound, upper_bound
+
+    def _measure(self) -> bool:
+        self.certificate = found = certify(self.model, self.gamma)
+        values = {"holds": float(found.holds), "rate": found.rate, "gamma": found.gamma, "margin": found.margin}
+        if found and self.lower_bound:
+            values["lipschitz_lower"] = lipschitz_lower_bound(self.model, iterations=100)
+        if found and self.upper_bound:
+            values["lipschitz_upper"] = lipschitz_upper_bound(self.model)
+        for name, value in values.items():
+            if abs(value) < float("inf"):
+                self.logger.record(f"certificate/{name}", value)
+        if not found:
+            warnings.warn(f"Stopping training at {self._last} timesteps. The policy is {found}.", stacklevel=1)
+        return found.holds

@@ -1,0 +1,1 @@
+"""Attacks, Lipschitz bounds, certificates and checks of the assumptions."""

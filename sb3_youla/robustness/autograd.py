@@ -1,0 +1,130 @@
+"""The slow path: gradients through any differentiable SB3 policy, by torch's autograd."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import torch
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3.common.policies import BasePolicy
+from torch import Tensor
+
+from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.checks import Array
+from youla_envs.graph import Batched, function
+from youla_envs.loop import ClosedLoop
+
+Memory = tuple[Tensor, ...]
+
+
+class TorchActor:
+    """A policy's deterministic action as a differentiable function of the observation and a memory."""
+
+    def __init__(self, policy: Any) -> None:
+        if not isinstance(policy, BasePolicy):
+            raise ValueError(
+                f"This needs the policy's gradient, which a {type(policy).__name__} lacks. Pass an SB3 policy."
+            )
+        self.policy: Any = policy
+        self.window = getattr(policy.observation_space, "window", None)
+        self.recurrent = isinstance(policy, RecurrentActorCriticPolicy) and not isinstance(policy, NetworkPolicy)
+        self.low, self.high = (torch.tensor(getattr(policy.action_space, side)) for side in ("low", "high"))
+
+    def start(self, batch: int) -> Memory:
+        policy = self.policy
+        history = [torch.zeros(batch, *policy.observation_space.shape)] if self.window else []
+        if self.recurrent:
+            return *history, *torch.zeros(2, policy.lstm_actor.num_layers, batch, policy.lstm_actor.hidden_size)
+        if isinstance(policy, NetworkPolicy) and not self.window:
+            return (torch.zeros(batch, policy.net.state_size),)
+        return tuple(history)
+
+    def __call__(self, observation: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        policy, device = self.policy, self.policy.device
+        seen, history, state = observation.float().to(device), [], [part.to(device) for part in memory]
+        if self.window:
+            seen = torch.cat([state.pop(0)[:, 1:], torch.nn.functional.pad(seen, (0, 1), value=1.0)[:, None]], dim=1)
+            history = [seen]
+        if self.recurrent:
+            action, state = policy._predict(seen, tuple(state), seen.new_zeros(len(seen)), deterministic=True)
+        elif not isinstance(policy, NetworkPolicy):
+            action = policy._predict(seen, deterministic=True)
+        elif self.window:
+            action = policy._run(policy.net, seen, None, None)[0]
+        else:
+            (action,), state[0] = policy.net(seen[None], state[0])
+        action = action.cpu()
+        if policy.squash_output:
+            action = self.low + (action + 1) / 2 * (self.high - self.low)
+        return action.clamp(self.low, self.high).double(), (*history, *state)
+
+
+class _Graph(torch.autograd.Function):
+    """A CasADi function on a batch, with its own reverse mode."""
+
+    @staticmethod
+    def prepare(traced: ca.Function, batch: int) -> tuple[Batched, Batched]:
+        arguments = traced.sx_in()
+        results = traced.call(arguments)
+        adjoints = [ca.SX.sym("adjoint", result.numel()) for result in results]
+        total = ca.dot(ca.vertcat(*adjoints), ca.vertcat(*results))
+        reverse = function("reverse", arguments + adjoints, [ca.gradient(total, argument) for argument in arguments])
+        return Batched(traced, batch), Batched(reverse, batch)
+
+    @staticmethod
+    def forward(ctx: Any, prepared: tuple[Batched, Batched], *arguments: Tensor) -> tuple[Tensor, ...]:
+        ctx.reverse, ctx.arguments = prepared[1], [argument.numpy(force=True) for argument in arguments]
+        return tuple(map(torch.from_numpy, prepared[0](*ctx.arguments)))
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *map(torch.from_numpy, ctx.reverse(*ctx.arguments, *(adjoint.numpy() for adjoint in adjoints)))
+
+
+@torch.enable_grad()
+def attack_with_autograd(
+    policy: Any, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
+) -> tuple[Array, Array, Array]:
+    """What the engine's attack kernel computes: costs, last loop states and perturbations."""
+    actor, n, radius = TorchActor(policy), len(states), epsilon * (1 - 1e-15)
+    observe, advance = (_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance))
+    silence, nothing = torch.zeros(n, loop.n_noises).double(), torch.zeros(n, loop.model.n_measurements).double()
+
+    def run(s: Tensor, memory: Memory, delta: Tensor, n_steps: int) -> tuple[Tensor, Tensor, Memory]:
+        total = torch.zeros(n).double()
+        for _ in range(n_steps):
+            observation = _Graph.apply(observe, s, silence, delta)[0]
+            action, memory = actor(observation.nan_to_num(0.0).clamp(-1e30, 1e30), memory)
+            s, cost, _ = _Graph.apply(advance, s, silence, delta, action)
+            total, delta = total + cost[:, 0] + 0 * s.detach().sum(1), nothing
+        return total, s, memory
+
+    def strongest(s: Tensor, memory: Memory) -> Tensor:
+        delta, best, record = nothing, nothing, torch.full((n,), -torch.inf).double()
+        for k in range(iterations + 1):
+            if k == 1:
+                best = delta
+            if k == iterations == 1:
+                break
+            trial = delta.clone().requires_grad_()
+            ahead = run(s, memory, trial, horizon)[0]
+            if k >= 1:
+                best, record = (
+                    torch.where((ahead > record)[:, None], delta, best),
+                    torch.fmax(record, ahead.detach()),
+                )
+            if k < iterations:
+                (slope,) = torch.autograd.grad(ahead.sum(), trial)
+                direction = (slope / (slope.norm(dim=1, keepdim=True) + 1e-12)).nan_to_num(0.0, 0.0, 0.0)
+                delta = delta + radius / np.sqrt(1 + k) * direction
+                delta = delta * (radius / delta.norm(dim=1, keepdim=True).clamp(min=1e-300)).clamp(max=1)
+        return best
+
+    s, memory, costs, perturbations = torch.from_numpy(states), actor.start(n), np.zeros(n), []
+    for _ in range(loop.n_steps):
+        last = s.numpy()
+        perturbations.append(strongest(s, memory))
+        with torch.no_grad():
+            cost, s, memory = run(s, memory, perturbations[-1], 1)
+        costs += cost.numpy()
+    return np.where(np.isfinite(costs), costs, np.inf), last, torch.stack(perturbations, dim=1).numpy()

@@ -1,0 +1,66 @@
+"""Theorem 2 of the paper, as code: the Youla parameter that reproduces a given controller."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_youla.env_access import traced_loop
+from youla_envs.checks import Array, as_array
+from youla_envs.graph import Batched
+
+
+class EquivalentQ:
+    """The Q with which the base controller applies exactly the inputs of `controller`.
+
+    It runs its own copy of the observer on the innovation, rebuilds y = ỹ + c(x̂), and returns
+    K(y) − k(x̂). It computes in float64, and has `predict`, so `evaluate` and `Controller` take it.
+
+    :param controller: `(state, y) -> (u, next state)`, on numpy vectors.
+    :param initial_state: The controller's state at the start of an episode.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        controller: Callable[[Array, Array], tuple[ArrayLike, ArrayLike]],
+        initial_state: ArrayLike = (),
+    ) -> None:
+        loop = traced_loop(env, "EquivalentQ")
+        if loop.wiring != "youla" or loop.innovation_filter is not None:
+            raise ValueError(
+                "EquivalentQ rebuilds y from the plain innovation. Use the youla wiring, without a filter."
+            )
+        self._controller, self._model = controller, loop.model
+        self._observe, self._act = Batched(loop.controller.observe, 1), Batched(loop.controller.act, 1)
+        self._initial = loop.controller.initial, as_array("initial_state", initial_state, (None,))
+
+    def _step(self, observation: Array, c: Array, phi: Array) -> tuple[Array, Array, Array]:
+        innovation, r = np.split(observation, [self._model.n_measurements])
+        y = innovation - self._observe(c, 0.0, r)[0][0, : len(innovation)]  # the innovation of y = 0 is −c(x̂)
+        u, phi_next = self._controller(phi.copy(), y.copy())
+        action = (
+            as_array("The controller's input", np.atleast_1d(u), (self._model.n_inputs,))
+            - self._act(c, y, r, 0.0)[0][0]
+        )
+        return (
+            action,
+            self._act(c, y, r, action)[1][0],
+            as_array("The controller's next state", phi_next, phi.shape),
+        )
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Array, ...] | None = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Array, ...]]:
+        size = self._model.n_measurements + self._model.n_references
+        rows, steps = as_array("The observation", np.atleast_2d(observation), (None, size)), []
+        for i, row in enumerate(rows):
+            fresh = state is None or (episode_start is not None and np.ravel(episode_start)[i])
+            steps.append(self._step(row, *(self._initial if fresh else [part[i] for part in state or ()])))
+        action, *memory = map(np.array, zip(*steps, strict=True))
+        return action[0] if np.ndim(observation) == 1 else action, tuple(memory)

@@ -1,0 +1,82 @@
+"""Bounds from both sides on the Lipschitz constant of a policy."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sb3_youla.engine.threads import engine_threads
+from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.network import Network
+from sb3_youla.robustness.autograd import TorchActor
+from sb3_youla.robustness.certificate import network_of
+from sb3_youla.robustness.inequality import Inequality
+from youla_envs.checks import as_count
+
+
+def lipschitz_upper_bound(policy_or_ren: Any) -> float:
+    """The smallest γ for which the REN's inequality was proved, by a semidefinite program (the `sdp` extra).
+
+    The solver's answer is checked in float64, so this is a true bound. It is infinite if no proof was found.
+    """
+    net, factor = network_of(policy_or_ren)
+    if not isinstance(net, EquilibriumNetwork):
+        raise ValueError(f"Only a REN has an upper bound, not a {type(net).__name__}. Use lipschitz_lower_bound.")
+    own = Inequality.of(net)
+    return factor * min(candidate.smallest_gamma() for candidate in (own, own.optimised()) if candidate)
+
+
+def lipschitz_lower_bound(
+    policy_or_net: Any, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
+) -> float:
+    """The largest ‖Q(u₁) − Q(u₂)‖/‖u₁ − u₂‖ found by gradient ascent on both inputs and the shared start state.
+
+    It takes any network of ours, and any differentiable SB3 policy, which then starts from rest.
+    """
+    respond, sizes, state_size, smallest_gap = _response(policy_or_net)
+    generator = torch.Generator().manual_seed(as_count("seed", seed, 0))
+    shape = as_count("n_steps", n_steps), as_count("n_tries", n_tries), len(sizes)
+    u, direction, state = (
+        torch.randn(size, generator=generator, dtype=torch.float64).requires_grad_()
+        for size in (shape, shape, (n_tries, state_size))
+    )
+    # The tries differ in the size of their inputs, and in how far apart the two are.
+    amplitude = torch.logspace(-2, 0.5, n_tries).double()[:, None] * sizes
+    gap = torch.tensor([1.0, 0.3, 0.1, 0.03]).repeat(n_tries)[:n_tries, None] * amplitude.min(1, keepdim=True).values
+    optimizer, best = torch.optim.Adam([u, direction, state], maximize=True), 0.0
+    with torch.enable_grad(), engine_threads():
+        for k in range(as_count("iterations", iterations)):
+            optimizer.param_groups[0]["lr"] = 0.3 * (1 - k / iterations)
+            change = direction / direction.norm(dim=(0, 2), keepdim=True) * gap.clamp(min=smallest_gap * sizes.min())
+            first, second = respond(torch.cat([amplitude * u, amplitude * u + change], 1), state.repeat(2, 1)).chunk(
+                2, 1
+            )
+            ratios = (first - second).norm(dim=(0, 2)) / change.norm(dim=(0, 2))
+            best = max(best, float(ratios.detach().nan_to_num(0.0, 0.0).max()))
+            optimizer.zero_grad()
+            (ratios + 1e-30).log().sum().backward(inputs=[u, direction, state])
+            optimizer.step()
+    return best
+
+
+def _response(source: Any) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor, int, float]:
+    """The map (u, state) → y, typical input sizes, the state's size, and the least gap that rounding allows."""
+    net, factor = network_of(source)
+    if isinstance(net, Network) and math.isclose(factor, 1):
+        exact = copy.deepcopy(net).cpu().double().requires_grad_(False)
+        exact.packed()  # refuses weights that are not finite
+        return lambda u, state: exact(u, state)[0], 1 / exact.input_scale, net.state_size, 0.0
+    actor = TorchActor(getattr(source, "policy", source))
+    space = actor.policy.observation_space
+
+    def respond(u: Tensor, _: Tensor) -> Tensor:
+        memory, outputs = actor.start(u.shape[1]), []
+        for u_t in u:
+            y, memory = actor(u_t, memory)
+            outputs.append(y)
+        return torch.stack(outputs)
+
+    return respond, torch.tensor(getattr(space, "sizes", [1.0] * space.shape[-1])).double(), 0, 0.1

@@ -1,0 +1,96 @@
+"""The largest γ that the small-gain theorem allows when the model is wrong."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sb3_youla.env_access import traced_loop
+from sb3_youla.robustness.linear_loop import close_loop, is_linear, parameter_grid, plant_matrices
+from youla_envs.checks import Array, as_positive
+from youla_envs.gains import spectral_radius
+from youla_envs.systems import read_system
+
+
+@dataclass(frozen=True)
+class SmallGain:
+    """:ivar norm: The largest H∞ norm from the action to Q's input, which `worst_plant` has."""
+
+    gamma: float
+    norm: float
+    worst_plant: Any
+
+
+def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
+    """γ = `margin`/norm. Every Q with that Lipschitz bound keeps each of `plants` stable.
+
+    The guarantee covers the listed plants, and none between them.
+
+    :param env: A linear task without saturation. Its base controller, innovation filter and sensor delay count.
+    :param plants: Each a dict of the task's parameters, discrete-time (A, B, C) of any order, or a
+        python-control system. By default, about 200 points across the ranges of the random parameters.
+    """
+    loop = traced_loop(env, "safe_gamma")
+    if as_positive("margin", margin) >= 1:
+        raise ValueError(f"The small-gain theorem needs a margin below 1, got {margin}.")
+    if not is_linear(loop) or loop.wiring == "direct":
+        raise ValueError(
+            "safe_gamma needs a linear task with a base controller and no input limits: a linearisation "
+            "would prove nothing. Compare policies with evaluate(..., plant_parameters=...)."
+        )
+    plants = parameter_grid(loop) if plants is None else list(plants)
+    if not plants:
+        raise ValueError("plants is empty. List the plants that must stay stable.")
+    norms, shape = [], (loop.model.n_measurements, loop.model.n_inputs)
+    for i, plant in enumerate(plants):
+        if isinstance(plant, Mapping):
+            name, (A, B, C) = f"the plant {plant}", plant_matrices(loop, plant)
+        else:
+            A, B, C, D, _ = read_system(name := f"plants[{i}]", plant, loop.task.dt)
+            if D.shape != shape or D.any():
+                raise ValueError(f"{name} must have {shape[1]} inputs, {shape[0]} outputs and no feedthrough.")
+        closed = close_loop(loop, (A, B, C))
+        if (radius := spectral_radius(closed[0])) >= 1:
+            raise ValueError(
+                f"The base controller does not stabilise {name} (a pole of size {radius:.5g}), so no gamma is safe. "
+                "Make the base controller more robust, or narrow the set."
+            )
+        norms.append(h_infinity_norm(*closed))
+    worst = int(np.argmax(norms))
+    return SmallGain(margin / norms[worst] if norms[worst] else np.inf, norms[worst], plants[worst])
+
+
+def h_infinity_norm(A: Array, B: Array, C: Array, tolerance: float = 1e-6) -> float:
+    """Of a stable discrete-time system, by the level-set method of Bruinsma and Steinbuch (1990).
+
+    A frequency grid alone could step over a narrow peak, and so allow too large a γ.
+    """
+
+    def peak(angles: Array) -> float:
+        responses = C @ np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A, B)
+        return float(np.linalg.norm(responses, 2, axis=(1, 2)).max())
+
+    best = peak(np.concatenate([np.linspace(0, np.pi, 65), np.angle(np.linalg.eigvals(A))]))
+    if best == 0:
+        return 0.0
+    # The bilinear map to continuous time keeps the norm, and takes the angle θ to ω = tan(θ/2).
+    inverse = np.linalg.inv(A + np.eye(len(A)))
+    Ac, Bc, Cc, D = (
+        inverse @ (A - np.eye(len(A))),
+        np.sqrt(2) * inverse @ B,
+        np.sqrt(2) * C @ inverse,
+        -C @ inverse @ B,
+    )
+    for _ in range(100):
+        level = best * (1 + tolerance)
+        R = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)
+        F = Ac + Bc @ R @ D.T @ Cc
+        hamiltonian = np.block([[F, Bc @ R @ Bc.T], [-Cc.T @ (np.eye(len(C)) + D @ R @ D.T) @ Cc, -F.T]])
+        # The gain crosses `level` at its imaginary eigenvalues. Taking all of them needs no threshold.
+        crossings = np.sort(2 * np.arctan(np.linalg.eigvals(hamiltonian).imag))
+        found = peak((crossings[1:] + crossings[:-1]) / 2)
+        if found <= level:
+            return level
+        best = found
+    raise ArithmeticError("The H∞ norm did not converge. Rescale the plant's states.")
