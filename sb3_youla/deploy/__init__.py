@@ -1,0 +1,1 @@
+"""A trained policy outside of training: files, a stand-alone controller, C and ONNX."""

@@ -1,0 +1,115 @@
+"""Writes the whole controller as C."""
+
+import copy
+import re
+import textwrap
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
+from sb3_youla.env_access import as_vec_env, traced_loop
+from sb3_youla.files import PathLike, write_atomically
+from sb3_youla.policies.access import policy_for, silent_network
+from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.robustness.certificate import certify
+from youla_envs.checks import check_choice
+from youla_envs.loop import ClosedLoop
+
+
+def exportable(source: Any, env: Any) -> NetworkPolicy:
+    policy = policy_for(source, env)
+    if not isinstance(policy, NetworkPolicy):
+        raise ValueError(f"Only a YoulaRENPolicy or an LSTMPolicy can be exported, got {type(policy).__name__}.")
+    policy = copy.deepcopy(policy).cpu()
+    policy.net.packed()  # refuses weights that are not finite
+    return policy
+
+
+def certificate_text(policy: NetworkPolicy) -> str:
+    try:
+        return str(certify(policy))
+    except ImportError as error:
+        return f"NOT CHECKED. {error}"
+
+
+def check_name(name: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() == "math":
+        raise ValueError(f"name must be a C identifier of at most 40 characters, other than 'math', got {name!r}.")
+
+
+def export_c(
+    policy: Any, env: Any, folder: PathLike, *, name: str = "controller", dtype: str = "float"
+) -> tuple[Path, Path]:
+    """Write NAME.c and NAME.h, with NAME_reset and NAME_step, and return their paths.
+
+    They hold what `Controller` does: observers, base law, Q and saturation.
+
+    :param policy: A model or policy, or None for the base controller alone.
+    :param dtype: "float" or "double".
+    """
+    check_choice("dtype", dtype, ("float", "double"))
+    check_name(name)
+    env = as_vec_env(env)
+    loop = traced_loop(env, "export_c translates the base law and the observer, so it")
+    if policy is None:
+        loop, net, window, certificate = loop.base, silent_network(loop), None, "none needed; there is no network"
+    else:
+        policy = exportable(policy, env)
+        if dtype == "float":
+            policy.float()  # so that the certificate is about the numbers in the file
+        net, window, certificate = policy.net, policy.window, certificate_text(policy)
+    model, graphs, writer = loop.model, loop.controller, CWriter("f" if dtype == "float" else "")
+    fields = {
+        "name": name,
+        "NAME": name.upper(),
+        "real": dtype,
+        "dt": repr(float(loop.task.dt)),
+        "description": _description(loop, certificate),
+        "n_y": model.n_measurements,
+        "n_r": model.n_references,
+        "n_u": model.n_inputs,
+        "n_c": len(graphs.initial),
+        "n_q": window * net.n_inputs if window else max(net.state_size, 1),
+        "r_parameter": f"const {name}_real r[{model.n_references}], " if model.n_references else "",
+        "r_argument": "r" if model.n_references else "y /* no reference is read */",
+        "initial_estimates": writer.array(graphs.initial),
+        "initial_input": writer.array(np.clip(0.0, model.input_low, model.input_high)),
+        "observe": writer.graph("observe", graphs.observe, ["c", "y", "r"], ["observation"]),
+        "act": writer.graph("act", graphs.act, ["c", "y", "r", "action"], ["u", "c_next"]),
+        "network": writer.network(net),
+        "run_network": (WINDOWED if window else RECURRENT).format(name=name, window=window),
+    }
+    templates = resources.files("sb3_youla.deploy")
+    source, header = (Template((templates / f"controller.{kind}.in").read_text()).substitute(fields) for kind in "ch")
+    return write_atomically(Path(folder) / f"{name}.c", source), write_atomically(Path(folder) / f"{name}.h", header)
+
+
+def _description(loop: ClosedLoop, certificate: str) -> str:
+    model = loop.model
+    lines = [f"Sample time: {loop.task.dt} s. Wiring: {loop.wiring}. Units are those of the task:"]
+    lines += [f"  y[{i}]: {label}" for i, label in enumerate(model.measurement_names)]
+    for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
+        lines.append(f"  u[{i}]: {label}, within [{low:g}, {high:g}]")
+    if model.n_references:
+        lines.append("  r: the reference, in the units of u. Apply u + r to the plant.")
+    scope = (
+        "The closed loop is stable only if the plant, the base law and the observer meet the assumptions of the "
+        "Youla theorem, which a model with errors, contacts or switches does not. See check_task."
+        if loop.wiring == "youla"
+        else "In this wiring nothing follows from it for the closed loop."
+    )
+    lines += ["", *textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96)]
+    lines += textwrap.wrap(
+        f"That is a statement about Q alone, in exact arithmetic on the weights in the file. {scope}", 96
+    )
+    return "\n".join(f" * {_comment(line)}".rstrip() for line in lines)
+
+
+def _comment(text: str) -> str:
+    """ASCII that can neither end a C comment nor start one, a trigraph or a new line."""
+    escaped = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in text)
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", escaped)

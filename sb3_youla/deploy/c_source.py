@@ -1,0 +1,144 @@
+"""Pieces of C: numbers, traced graphs and networks."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import torch
+
+from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.network import Network
+from youla_envs.checks import Array
+from youla_envs.graph import LIBM, flatten
+
+_EXPRESSIONS = {
+    **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}"},
+    **{"neg": "-{0}", "sq": "{0} * {0}", "twice": "{0} + {0}", "inv": "1 / {0}"},
+    **{
+        "lt": "(real)({0} < {1})",
+        "le": "(real)({0} <= {1})",
+        "eq": "(real)({0} == {1})",
+        "ne": "(real)({0} != {1})",
+    },
+    **{"not": "(real)({0} == 0)", "and": "(real)({0} != 0 && {1} != 0)", "or": "(real)({0} != 0 || {1} != 0)"},
+    **{"sign": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}", "if_else_zero": "{0} != 0 ? {1} : 0"},
+}
+
+_REN = """\
+/* The REN. Row j holds the weights from signal j of (1, input, x, w) to (v, output, next x). */
+enum {{ N_STATES = {n}, N_NEURONS = {q}, FIRST_W = 1 + N_IN + N_STATES, N_SUMS = N_NEURONS + N_U + N_STATES }};
+static const real WEIGHTS[FIRST_W + N_NEURONS][N_SUMS] = {weights};
+
+static void network(real *x, const real *input, real *output)
+{{
+    real sums[N_SUMS] = {{0}};
+    for (int j = 0; j < FIRST_W; j++) {{
+        const real signal = j == 0 ? 1 : j <= N_IN ? input[j - 1] : x[j - 1 - N_IN];
+        for (int i = 0; i < N_SUMS; i++) sums[i] += WEIGHTS[j][i] * signal;
+    }}
+    for (int j = 0; j < N_NEURONS; j++) {{
+        const real w = {activation};
+        for (int i = j + 1; i < N_SUMS; i++) sums[i] += WEIGHTS[FIRST_W + j][i] * w;
+    }}
+    for (int i = 0; i < N_U; i++) output[i] = sums[N_NEURONS + i];
+    for (int i = 0; i < N_STATES; i++) x[i] = sums[N_NEURONS + N_U + i];
+}}"""
+
+_LSTM = """\
+/* The LSTM, with state (h, c). Row j holds the weights from signal j of (1, input, h) to the four gates. */
+enum {{ N_CELLS = {n}, N_STATES = 2 * N_CELLS }};
+static const real GATES[1 + N_IN + N_CELLS][4 * N_CELLS] = {gates};
+static const real READOUT[N_U][1 + N_CELLS] = {readout};
+
+static real sigmoid(real v) {{ return 1 / (1 + exp{f}(-v)); }}
+
+static void network(real *h, const real *input, real *output)
+{{
+    real gates[4 * N_CELLS] = {{0}}, *c = h + N_CELLS;
+    for (int j = 0; j < 1 + N_IN + N_CELLS; j++) {{
+        const real signal = j == 0 ? 1 : j <= N_IN ? input[j - 1] : h[j - 1 - N_IN];
+        for (int i = 0; i < 4 * N_CELLS; i++) gates[i] += GATES[j][i] * signal;
+    }}
+    for (int i = 0; i < N_CELLS; i++) {{
+        c[i] = sigmoid(gates[i]) * c[i] + sigmoid(gates[N_CELLS + i]) * tanh{f}(gates[3 * N_CELLS + i]);
+        h[i] = sigmoid(gates[2 * N_CELLS + i]) * tanh{f}(c[i]);
+    }}
+    for (int k = 0; k < N_U; k++) {{
+        output[k] = READOUT[k][0];
+        for (int i = 0; i < N_CELLS; i++) output[k] += READOUT[k][1 + i] * h[i];
+    }}
+}}"""
+
+RECURRENT = """\
+static void run_network({name}_state *state, const real *observation, real *action)
+{{
+    network(state->q, observation, action);
+}}"""
+
+WINDOWED = """\
+/* The network runs from rest over the last {window} observations, which state->q holds. */
+static void run_network({name}_state *state, const real *observation, real *action)
+{{
+    real x[N_STATES + 1] = {{0}};
+    for (int i = 0; i < N_Q; i++) state->q[i] = i + N_IN < N_Q ? state->q[i + N_IN] : observation[i + N_IN - N_Q];
+    if (state->n_seen < {window}) state->n_seen++;
+    for (int k = {window} - state->n_seen; k < {window} - 1; k++) network(x, state->q + k * N_IN, action);
+    network(x, observation, action);
+}}"""
+
+
+@dataclass(frozen=True)
+class CWriter:
+    """Writes for one precision: `suffix` is "f" for float and "" for double."""
+
+    suffix: str
+
+    def number(self, value: float) -> str:
+        with np.errstate(over="ignore"):
+            rounded = np.float32(value) if self.suffix else np.float64(value)
+        if np.isinf(rounded):
+            return "INFINITY" if value > 0 else "-INFINITY"
+        return f"{rounded!s}{self.suffix}"
+
+    def array(self, values: Array) -> str:
+        if values.ndim == 2:
+            return "{\n" + "".join(f"    {self.array(row)},\n" for row in values) + "}"
+        lines = [", ".join(map(self.number, values[i : i + 8])) for i in range(0, len(values), 8)]
+        return "{" + ",\n     ".join(lines) + "}"
+
+    def graph(self, name: str, traced: ca.Function, arguments: list[str], results: list[str]) -> str:
+        """A function with one line for each operation."""
+        graph, lines = flatten(traced), []
+        for k, (operation, args) in enumerate(graph.operations):
+            if operation == "const":
+                expression = self.number(args[0])
+            elif operation == "input":
+                expression = f"{arguments[args[0]]}[{args[1]}]"
+            elif operation in LIBM:
+                expression = f"{operation}{self.suffix}({', '.join(f't{i}' for i in args)})"
+            else:
+                expression = _EXPRESSIONS[operation].format(*(f"t{i}" for i in args))
+            lines.append(f"const real t{k} = {expression};")
+        for result, output in zip(results, graph.outputs, strict=True):
+            lines += [f"{result}[{i}] = t{k};" for i, k in enumerate(output)]
+        used = {args[0] for operation, args in graph.operations if operation == "input"}
+        lines += [f"(void){argument};" for i, argument in enumerate(arguments) if i not in used]
+        parameters = [f"const real *{argument}" for argument in arguments] + [f"real *{result}" for result in results]
+        return f"static void {name}({', '.join(parameters)})\n{{\n" + "".join(f"    {line}\n" for line in lines) + "}"
+
+    @torch.no_grad()
+    def network(self, net: Network) -> str:
+        """`network(state, input, output)`, with exactly the numbers that the certificate is about."""
+        M = {name: value.double().numpy(force=True) for name, value in net.matrices().items()}
+
+        def join(*names: str) -> Array:
+            return np.column_stack([M[name] for name in names])
+
+        if not isinstance(net, EquilibriumNetwork):
+            gates, readout = self.array(join("b", "W_u", "W_h").T), self.array(join("b_y", "W_y"))
+            return _LSTM.format(n=net.state_size // 2, gates=gates, readout=readout, f=self.suffix)
+        rows = join("bv", "D12", "C1", "D11"), join("by", "D22", "C2", "D21"), join("bx", "B2", "A", "B1")
+        activation = {"relu": "sums[j] < 0 ? 0 : sums[j]", "tanh": f"tanh{self.suffix}(sums[j])"}[net.activation]
+        return _REN.format(
+            n=net.n_states, q=net.n_neurons, weights=self.array(np.vstack(rows).T), activation=activation
+        )

@@ -1,0 +1,88 @@
+"""The whole controller as one object, from measurement to input."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.policies.access import Actor, policy_for
+from youla_envs.checks import Array, as_array
+from youla_envs.graph import Batched
+
+
+class RejectedMeasurement(ValueError):
+    """A step would have put NaN or infinity into the controller. Its state is as it was before.
+
+    :ivar last_input: The input of the last good step, to hold if you choose.
+    """
+
+    def __init__(self, cause: str, last_input: Array) -> None:
+        super().__init__(f"{cause} The controller's state is unchanged: hold its last_input, or stop the machine.")
+        self.last_input = last_input
+
+
+class Controller:
+    """Observer, base law, Q and saturation. Call `step` once every sample time.
+
+    :param policy: A model or policy, which is copied; or None for the base controller alone.
+    :param env: The env that the policy was made for: a traced one, or a `YoulaWrapper`.
+    """
+
+    def __init__(self, policy: Any, env: Any) -> None:
+        env = as_vec_env(env)
+        self._policy = copy.deepcopy(policy_for(policy, env))
+        try:
+            loop = traced_loop(env, "Without a YoulaWrapper, Controller")
+        except NotTraced:
+            if not env.has_attr("base_controller"):
+                raise
+            base = env.get_attr("base_controller")[0]
+            self._initial, self._low, self._high = base.initial, base.low, base.high
+            self._n_measurements, self._n_references = len(env.observation_space.sizes), 0  # type: ignore[attr-defined]
+            self._observe = lambda c, y, r: base.observe(c, y)
+            self._act = lambda c, y, r, action: base.act(c, y, action)
+        else:
+            graphs, model = (loop.base if policy is None else loop).controller, loop.model
+            self._initial, self._low, self._high = graphs.initial, model.input_low, model.input_high
+            self._n_measurements, self._n_references = model.n_measurements, model.n_references
+            observe, act = Batched(graphs.observe, 1), Batched(graphs.act, 1)
+            self._observe = lambda c, y, r: observe(c, y, r)[0][0]
+            self._act = lambda c, y, r, action: [result[0] for result in act(c, y, r, action)]
+        self.reset()
+
+    def reset(self) -> None:
+        """Back to the state at the start of an episode. `last_input` becomes zero, saturated."""
+        self._memory, self._actor = self._initial, Actor(self._policy, len(self._low))
+        self.last_input: Array = np.clip(0.0, self._low, self._high)
+
+    def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
+        """The input u for the measurement `y`. With a reference `r`, the plant must get u + r.
+
+        Raises `RejectedMeasurement` if `y` or `r` is not finite, or so large that a result would not be.
+        """
+        if (r is None) != (self._n_references == 0):
+            raise ValueError(
+                "This task has a reference: call step(y, r)." if r is None else "This task has no reference r."
+            )
+        y = as_array("The measurement y", np.atleast_1d(y), (self._n_measurements,), finite=False)
+        r = as_array("The reference r", () if r is None else np.atleast_1d(r), (self._n_references,), finite=False)
+        self._require_finite(f"The measurement or the reference is not finite: y = {y}, r = {r}.", y, r)
+        overflow, actor = f"The controller overflows at the measurement {y}.", copy.copy(self._actor)
+        try:
+            observation = self._observe(self._memory, y, r)
+            self._require_finite(overflow, observation)
+            action = actor(observation[None])[0]
+            self._require_finite(overflow, action, *(actor.state or ()))
+            u, memory = self._act(self._memory, y, r, action)
+        except FloatingPointError as error:
+            raise RejectedMeasurement(str(error), self.last_input.copy()) from error
+        self._require_finite(overflow, u, memory)
+        self._memory, self._actor, self.last_input = memory, actor, u
+        return u.copy()
+
+    def _require_finite(self, cause: str, *arrays: Array) -> None:
+        """Finite in float32, in which Q runs."""
+        if not all((np.abs(array) < 3e38).all() for array in arrays):
+            raise RejectedMeasurement(cause, self.last_input.copy())

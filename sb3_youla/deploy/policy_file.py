@@ -1,0 +1,103 @@
+"""Policy files: a numpy .npz with a JSON header and no pickle. docs/deployment.md describes the format."""
+
+import io
+import json
+import zipfile
+import zlib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+
+from sb3_youla.files import PathLike, save_atomically
+from sb3_youla.policies.access import physical_policy
+from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.lstm import LSTMPolicy
+from sb3_youla.policies.ren import YoulaRENPolicy
+from youla_envs.checks import check_choice
+from youla_envs.spaces import SignalBox
+
+FORMAT, VERSION = "sb3-youla policy", 1
+_KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
+
+
+def write_policy(source: Any, file: io.BytesIO) -> None:
+    policy = physical_policy(source)
+    kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
+    if kind is None:
+        raise ValueError(f"A policy file holds a YoulaRENPolicy or an LSTMPolicy, not {policy!r}. Use model.save.")
+    policy.net.packed()  # refuses weights that are not finite
+    arrays = {name: value.numpy(force=True) for name, value in policy.net.state_dict().items()}
+    header = {"format": FORMAT, "version": VERSION, "kind": kind, "options": policy.net.options}
+    for name, space in (("observation", policy.observation_space), ("action", policy.action_space)):
+        arrays |= {f"{name}_low": space.low, f"{name}_high": space.high}
+        fields = ("sizes", "wiring", "window", "origin")
+        header[name] = {field: getattr(space, field) for field in fields} if isinstance(space, SignalBox) else None
+    np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def save_policy(policy: Any, path: PathLike) -> Path:
+    """Write the network and the spaces of a model or policy to exactly `path`, atomically.
+
+    The critic and the exploration noise are left out.
+    """
+    return save_atomically(path, lambda file: write_policy(policy, file))
+
+
+def load_policy(path: PathLike) -> NetworkPolicy:
+    """Open a file from `save_policy`. Nothing in it is executed."""
+    content = Path(path).read_bytes()
+    damaged = f"{path} is not a whole policy file: it is truncated, damaged or of another kind. Copy or save it again."
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            is_model = "policy.pth" in archive.namelist()
+        with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+            arrays = {} if is_model else dict(stored)
+        header = {} if is_model else json.loads(str(arrays.pop("header")))
+        newer = not is_model and header["format"] == FORMAT and header["version"] > VERSION
+        if not (is_model or newer):
+            return _build(header, arrays)
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
+        raise ValueError(f"{damaged} ({error})") from error
+    if is_model:
+        raise ValueError(f"{path} is an SB3 model, not a policy file. Open it with its algorithm, as in ARS.load.")
+    raise ValueError(
+        f"{path} has format version {header['version']}, newer than this release's {VERSION}. Upgrade sb3-youla."
+    )
+
+
+def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
+    if (header["format"], header["version"]) != (FORMAT, VERSION):
+        raise ValueError("unknown format")
+    spaces = []
+    for name in ("observation", "action"):
+        low, high = arrays.pop(f"{name}_low"), arrays.pop(f"{name}_high")
+        spaces.append(Box(low, high, dtype=low.dtype) if header[name] is None else SignalBox(high, **header[name]))
+    with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
+        policy = _KINDS[header["kind"]](spaces[0], spaces[1], None, **header["options"])
+    policy.net.load_state_dict({name: torch.from_numpy(value) for name, value in arrays.items()}, assign=True)
+    policy.net.packed()
+    return policy
+
+
+def load_pretrained(env_id: str, kind: str = "best") -> NetworkPolicy:
+    """A certified policy that ships with the package: "best" has the lowest cost, "robust" resists attacks."""
+    folder = resources.files("sb3_youla") / "pretrained"
+    check_choice("kind of pretrained policy", kind, ("best", "robust"))
+    env_ids = {file.name.rsplit("_", 1)[0] for file in folder.iterdir()}
+    if env_id not in env_ids:
+        raise ValueError(f"No policy ships for {env_id!r}. There are some for {' and '.join(sorted(env_ids))}.")
+    with resources.as_file(folder / f"{env_id}_{kind}.npz") as path:
+        return load_policy(path)
