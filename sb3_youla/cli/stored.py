@@ -1,0 +1,57 @@
+"""Opens what a user names as MODEL: a model zip, a policy file, or the folder of a run."""
+
+import argparse
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from sb3_youla.deploy.policy_file import load_policy
+from sb3_youla.recipes import ALGORITHMS, plain_id
+
+
+def model_file(name: str) -> Path:
+    path = Path(name)
+    for candidate in (path, path / "model.zip", Path(f"{name}.zip")):
+        if candidate.is_file():
+            return candidate
+    raise FileNotFoundError(f"There is no model at {name}. Name a model zip, a policy file or the folder of a run.")
+
+
+def algorithm_of(path: Path) -> str | None:
+    """The algorithm that wrote a model zip, told by what it stores; None for any other file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            data = json.loads(archive.read("data"))
+    except (zipfile.BadZipFile, KeyError):
+        return None
+    marks = {"youla_apg": "episode_clip", "youla_ars": "shared_starts", "ars": "n_delta", "ppo": "n_epochs"}
+    name = next((name for name, mark in marks.items() if mark in data), None)
+    if name is None:
+        raise ValueError(f"{path} is from an algorithm that this command does not know. Load it in Python.")
+    policy = data["policy_class"].get("__module__", "")
+    recurrent = policy.startswith(("sb3_contrib", "sb3_youla")) and data["observation_space"].get("window") is None
+    return "ppo_lstm" if name == "ppo" and recurrent else name
+
+
+def open_model(path: Path) -> Any:
+    algo = algorithm_of(path)
+    return load_policy(path) if algo is None else ALGORITHMS[algo].load(path, device="cpu")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, or the folder of a run")
+    parser.add_argument("--env", help="the env's id, or module:id (default: the env that it was trained on)")
+
+
+def model_and_env(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any]]:
+    """With the arguments that the env was made with, if it is the one that the model was trained on."""
+    model = open_model(model_file(arguments.model))
+    origin = getattr(model.observation_space, "origin", None) or {"id": None}
+    if arguments.env is None and origin["id"] not in gym.registry:
+        hint = f"module:{origin['id']}, with the module that registers it" if origin["id"] else "ID"
+        raise ValueError(f"The env of {arguments.model} is not known here. Pass --env {hint}.")
+    env_id = origin["id"] if arguments.env is None else plain_id(arguments.env)
+    return model, gym.make(env_id, **(origin["kwargs"] if env_id == origin["id"] else {}))

@@ -1,0 +1,156 @@
+"""sb3-youla train"""
+
+import argparse
+import itertools
+import re
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from sb3_youla.algorithms.trainer import Trainer
+from sb3_youla.callbacks import CostCallback, plant_env
+from sb3_youla.cli.stored import algorithm_of, model_file, open_model
+from sb3_youla.deploy.c_export import certificate_text
+from sb3_youla.deploy.policy_file import save_policy
+from sb3_youla.env_access import NotTraced, traced_loop
+from sb3_youla.evaluation import evaluate
+from sb3_youla.figures import save_figure, training_figure
+from sb3_youla.files import save_atomically
+from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.recipes import ALGORITHMS, Recipe
+from youla_envs.checks import as_count
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
+    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
+    parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
+    parser.add_argument("--algo", help=f"one of {', '.join(ALGORITHMS)} (default: the best for the env)")
+    parser.add_argument("--gamma", type=float, help="the Lipschitz bound of the REN (not a discount factor)")
+    parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
+    parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
+    parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
+    parser.add_argument("--out", type=Path, help="a folder for the results (default: runs/ENV_ID_N)")
+    parser.set_defaults(run=train)
+
+
+class _Interruption(BaseCallback):
+    """Turns Ctrl-C into a clean stop between two steps."""
+
+    requested = False
+
+    def _on_step(self) -> bool:
+        return not self.requested
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        def request(number: int, _: Any) -> None:
+            self.requested = True
+            signal.signal(number, signal.default_int_handler)  # a second one does not wait
+
+        before = {number: signal.signal(number, request) for number in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+
+def _folder(chosen: Path | None, env_id: str) -> Path:
+    if chosen is not None:
+        if (chosen / "model.zip").exists():
+            raise ValueError(f"{chosen} already holds a model, which would be lost. Choose another --out.")
+        chosen.mkdir(parents=True, exist_ok=True)
+        return chosen
+    name = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2])
+    folder = next(path for n in itertools.count(1) if not (path := Path("runs", f"{name}_{n}")).exists())
+    folder.mkdir(parents=True)
+    return folder
+
+
+def _prepare(arguments: argparse.Namespace) -> tuple[Any, Recipe, int]:
+    """The model, its recipe, and how many timesteps to train for."""
+    source = None if arguments.resume is None else model_file(arguments.resume)
+    earlier = None if source is None else algorithm_of(source)
+    algo = arguments.algo or (None if arguments.config else earlier)
+    recipe = Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
+    seed = as_count("--seed", arguments.seed or 0, 0)
+    if source is None:
+        return recipe.make_model(seed), recipe, recipe.n_timesteps
+    old = open_model(source)
+    options = getattr(getattr(getattr(old, "policy", old), "net", None), "options", {})
+    if arguments.gamma is not None and arguments.gamma != (options.get("gamma") or float("inf")):
+        raise ValueError(
+            f"{source} has gamma = {options.get('gamma')}, which cannot change. Leave out --gamma or --resume."
+        )
+    if origin := getattr(old.observation_space, "origin", None):
+        kwargs = {name: value for name, value in origin["kwargs"].items() if name != "wiring"}
+        if origin["id"] == recipe.env_id.rpartition(":")[2]:
+            recipe.settings.setdefault("env_kwargs", kwargs)
+    if earlier == recipe.algo:
+        reseeded = {} if arguments.seed is None else {"seed": seed}
+        model = ALGORITHMS[earlier].load(source, recipe.make_env(seed), device="cpu", **reseeded)
+        left = model._total_timesteps - model.num_timesteps
+        print(f"Resuming at {model.num_timesteps:,} timesteps, with the hyperparameters stored in the model.")
+        return model, recipe, left if left > 0 and arguments.timesteps is None else recipe.n_timesteps
+    if not options:
+        raise ValueError(f"{source} holds no network of ours, so only its own algorithm can go on with it.")
+    recipe.settings["policy"] = type(getattr(old, "policy", old))
+    own = {
+        k: v for k, v in (recipe.settings.get("policy_kwargs") or {}).items() if k in ("log_std_init", "critic_cells")
+    }
+    recipe.settings["policy_kwargs"] = own | options
+    started: Any = recipe.make_model(seed)
+    started.policy.start_from(old)
+    return started, recipe, recipe.n_timesteps
+
+
+def train(arguments: argparse.Namespace) -> int:
+    model, recipe, n_timesteps = _prepare(arguments)
+    env, loop, callbacks = plant_env(recipe.make_env(0)), None, recipe.make_callbacks()
+    with suppress(NotTraced):
+        loop = traced_loop(env)
+    watcher = model
+    if not isinstance(model, Trainer) or loop is None:
+        callbacks.append(watcher := CostCallback(n_episodes=256 if loop else 10, env=env))
+    folder, interruption = _folder(arguments.out, recipe.env_id), _Interruption()
+    model.tensorboard_log = str(folder / "tensorboard")
+    print(
+        f"Training {recipe.algo} on {recipe.env_id} for {n_timesteps:,} timesteps. Ctrl-C keeps the model so far.",
+        flush=True,
+    )
+    try:
+        with interruption.listening():
+            if not isinstance(model, Trainer) and recipe.algo == "ars":  # stock ARS ignores a callback's False
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            model.learn(
+                n_timesteps,
+                [*callbacks, interruption],
+                log_interval=25 if isinstance(model, Trainer) and loop else 1,
+                tb_log_name=recipe.algo,
+                reset_num_timesteps=model.num_timesteps == 0,
+                progress_bar=True,
+            )
+    except KeyboardInterrupt:
+        interruption.requested = True
+    finally:
+        save_atomically(folder / "model.zip", model.save)
+    if interruption.requested:
+        print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}")
+    result = evaluate(model, env, n_episodes=2000 if loop else 20)
+    print(f"Cost on {len(result.costs)} fresh starts: {result.mean_cost:.4g}, base controller: {result.base_cost:.4g}")
+    with suppress(ValueError):
+        print(f"Relative cost: {result.relative_cost:.3f}")
+    if isinstance(model.policy, NetworkPolicy):
+        print(f"Network Q: {certificate_text(model.policy)}")
+        print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")
+    print(f"Model: {folder / 'model.zip'}")
+    print(
+        f"Figure: {save_figure(training_figure(model.policy, loop, watcher.learning_curve), folder / 'training.png')}"
+    )
+    print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
+    return 130 if interruption.requested else 0

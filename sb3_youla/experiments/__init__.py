@@ -1,0 +1,1 @@
+"""Sweeps, and the study of the paper."""

@@ -1,0 +1,107 @@
+"""The runs of a sweep file, and those of the paper's study."""
+
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sb3_youla.env_access import traced_loop
+from sb3_youla.experiments.runs import Run, Test
+from sb3_youla.files import PathLike
+from sb3_youla.recipes import Recipe, find_config, plain_id
+from sb3_youla.yaml_files import read_yaml
+from youla_envs.checks import as_array, as_count, check_choice
+
+
+def read_starts_file(path: PathLike, env_id: str) -> list[list[float]]:
+    """The rows of a .npy file, or of the array `x0` in a .npz file."""
+    try:
+        stored = np.load(path, allow_pickle=False)
+        starts = stored if isinstance(stored, np.ndarray) else stored["x0"]
+    except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} must be a .npy file of starts, or a .npz file with them under 'x0'.") from error
+    return as_array(f"The starts in {path}", starts, (None, traced_loop(gym.make(env_id)).model.n_states)).tolist()
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _mapping(what: str, value: Any, keys: tuple[str, ...], required: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"Each {what} must be a mapping with the key {required!r}, got {value!r}.")
+    for key in value:
+        check_choice(f"key of a {what}", key, keys)
+    if not value.get(required):
+        raise ValueError(f"Each {what} needs the key {required!r}.")
+    return value
+
+
+def sweep_runs(path: PathLike) -> list[Run]:
+    """Every combination of model, γ and seed in a sweep file. All are checked before any starts."""
+    keys = "models", "seeds", "n_timesteps", "test_episodes", "test_starts", "attack_sizes"
+    plan, beside = _mapping("sweep file", read_yaml(path), keys, "models"), Path(path).parent
+    seeds = [as_count("Each of seeds", seed, 0) for seed in _listed(plan.get("seeds", 0))]
+    as_count("The number of seeds", len(seeds))
+    sizes = plan.get("attack_sizes")
+    test = Test(
+        n_episodes=as_count("test_episodes", plan.get("test_episodes", 100)),
+        attack_sizes=None if sizes is None else as_array("attack_sizes", sizes, (None,)).tolist(),
+    )
+    runs: list[Run] = []
+    for entry in _listed(plan["models"]):
+        model = _mapping("model", entry, ("name", "env", "task", "algo", "config", "gamma", "settings"), "env")
+        env_id, config = str(model["env"]), model.get("config") and find_config(model["config"], beside)
+        recipe = Recipe.read(env_id, model.get("algo"), config).changed(plan.get("n_timesteps"))
+        recipe = replace(recipe, settings=recipe.settings | (model.get("settings") or {}))
+        if "test_starts" in plan:
+            test = replace(test, starts=read_starts_file(beside / str(plan["test_starts"]), env_id))
+        task = str(model.get("task", plain_id(env_id).replace("Feedback-v", "-v").replace("Direct-v", "-v")))
+        if not any(run.task == task for run in runs):
+            runs.append(Run(task, "base controller", env_id, "base", test=test))
+        for gamma in _listed(model.get("gamma")) or [None]:
+            variant = recipe.changed(gamma=gamma)
+            variant.make_model(0)
+            label = str(model.get("name", recipe.algo)) + ("" if gamma is None else f", γ = {gamma:g}")
+            if any((run.task, run.label) == (task, label) for run in runs):
+                raise ValueError(f"Two models on {task} are called {label!r}. Give each a `name`.")
+            runs += [Run(task, label, env_id, variant.algo, variant.settings, seed, test) for seed in seeds]
+    return runs
+
+
+#: The paper's γ, largest applied attack size and NMPC, and the folder of its test starts.
+_PAPER: dict[str, tuple[tuple[int, ...], float, dict[str, Any], str]] = {
+    "MagSusp": ((2000, 1000, 500, 250), 0.005, {"horizon": 30}, "mag_susp"),
+    "RotaryPendulum": ((200, 100, 50, 25), 0.08, {"horizon": 22}, "rotary_pendulum"),
+}
+
+
+def paper_runs(n_seeds: int, quick: bool, reference: PathLike | None) -> list[Run]:
+    """Seed by seed, so that an interrupted study is complete for fewer seeds.
+
+    :param reference: A folder with the paper's test starts, as TASK/base.npz. Without it, random ones.
+    """
+    runs = []
+    for name, (gammas, largest, nmpc, folder) in _PAPER.items():
+        task = f"{name}-v0"
+        starts = None if reference is None else read_starts_file(Path(reference) / folder / "base.npz", task)
+        n_starts = 16 if quick else 100
+        test = Test(starts and starts[:n_starts], n_starts, 20, np.linspace(0, largest, 11 if quick else 60).tolist())
+        planned = replace(test, starts=starts and starts[:4], n_episodes=4) if quick else test
+        runs += [Run(task, "base controller", task, "base", test=test)]
+        runs += [Run(task, "NMPC", task, "nmpc", nmpc, test=replace(planned, n_draws=1))]
+        models = [
+            ("Feedback-LSTM", "Feedback", "feedback_lstm"),
+            ("Youla-REN", "", "youla_ren"),
+            *((f"Youla-γREN, γ = {gamma}", "", f"youla_gren_{gamma}") for gamma in gammas),
+            ("Direct REN", "Direct", "direct_ren"),
+            ("Direct LSTM", "Direct", "direct_lstm"),
+        ]
+        for label, wiring, config in models:
+            recipe = Recipe.read(f"{name}{wiring}-v0", config=f"paper/{config}").changed(32_000_000 if quick else None)
+            seeds = range(as_count("seeds", n_seeds))
+            runs += [Run(task, label, recipe.env_id, recipe.algo, recipe.settings, seed, test) for seed in seeds]
+    return sorted(runs, key=lambda run: run.seed)

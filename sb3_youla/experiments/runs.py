@@ -1,0 +1,104 @@
+"""One run of a sweep: train a model, or take a baseline, and measure it."""
+
+import hashlib
+import io
+import json
+import re
+import time
+import warnings
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from sb3_youla.algorithms.trainer import Trainer
+from sb3_youla.baselines.nmpc import NMPC
+from sb3_youla.callbacks import CostCallback
+from sb3_youla.deploy.policy_file import write_policy
+from sb3_youla.env_access import traced_loop
+from sb3_youla.evaluation import evaluate
+from sb3_youla.recipes import Recipe
+from sb3_youla.robustness.attacks import attack_curve, critical_attack_size, has_critical_size
+from sb3_youla.robustness.certificate import certify
+from sb3_youla.robustness.lipschitz import lipschitz_lower_bound
+
+TEST_SEED = 2023
+
+
+@dataclass(frozen=True)
+class Test:
+    """How the runs on one task are measured. Training never sees these starts.
+
+    :ivar starts: If None, `n_episodes` random ones.
+    :ivar n_draws: Draws of the noise for each start.
+    :ivar attack_sizes: If None, those of `attack_curve`.
+    """
+
+    starts: list[list[float]] | None = None
+    n_episodes: int = 100
+    n_draws: int = 20
+    attack_sizes: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """Plain data that fixes a result. `algo` is an algorithm, "nmpc", or "base" for the base controller.
+
+    Stored sweeps are found by a hash of these fields, so a new field must stay out of it at its default.
+    """
+
+    task: str
+    label: str
+    env_id: str
+    algo: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    test: Test = field(default_factory=Test)
+
+    @property
+    def name(self) -> str:
+        """A file name that is safe everywhere, and differs for runs that differ."""
+        readable = re.sub(r"[^A-Za-z0-9]+", "-", f"{self.task[:40]} {self.label[:40]} seed {self.seed}").strip("-")
+        return f"{readable}-{hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:12]}"
+
+
+def execute(run: Run) -> tuple[dict[str, Any], bytes | None]:
+    """The results and the policy file. It writes nothing, so a worker needs no shared disk."""
+    torch.set_num_threads(1)  # the runs are what is parallel
+    started, test = time.perf_counter(), run.test
+    env = gym.make(run.env_id, **run.settings.get("env_kwargs") or {})
+    loop, result = traced_loop(env, "A sweep"), dict[str, Any]()
+    starts = (
+        loop.task.start.sample(np.random.default_rng(TEST_SEED), test.n_episodes)
+        if test.starts is None
+        else test.starts
+    )
+    policy: Any = None
+    stored = None
+    if run.algo == "nmpc":
+        policy = NMPC(**run.settings)
+    elif run.algo != "base":
+        policy, result["learning_curve"] = _train(Recipe(run.env_id, run.algo, run.settings), run.seed)
+        result["training_seconds"] = time.perf_counter() - started
+        write_policy(policy, file := io.BytesIO())
+        stored = file.getvalue()
+        result |= {"certified": certify(policy).holds, "lipschitz_lower": lipschitz_lower_bound(policy)}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # an infinite cost speaks for itself
+        found = evaluate(policy, env, x0=np.tile(starts, (test.n_draws, 1)), seed=TEST_SEED + 1)
+    result |= {"cost": found.mean_cost, "base_cost": found.base_cost, "failed_solves": found.failed_solves}
+    if run.algo != "nmpc":
+        curve = attack_curve(policy, env, test.attack_sizes, starts, iterations=1)
+        result |= {"attack_sizes": curve.sizes.tolist(), "attack_costs": curve.costs.tolist()}
+        if has_critical_size(loop):
+            on = "state" if loop.task.measured_deviation is None else "measurement"
+            result["critical_size"] = critical_attack_size(policy, env, starts, iterations=1, on=on)
+    return result, stored
+
+
+def _train(recipe: Recipe, seed: int) -> tuple[Any, list[list[float]]]:
+    model, callbacks = recipe.make_model(seed), recipe.make_callbacks()
+    watcher: Any = model if isinstance(model, Trainer) else CostCallback()
+    model.learn(recipe.n_timesteps, callbacks + [watcher] * (watcher is not model))
+    return model, watcher.learning_curve

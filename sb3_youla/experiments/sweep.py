@@ -1,0 +1,61 @@
+"""A folder of results that fills up run by run, and survives being killed. docs/experiments.md has its format."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from sb3_youla.experiments.runs import Run
+from sb3_youla.experiments.workers import run_locally, run_on_cluster
+from sb3_youla.files import PathLike, write_atomically
+
+FORMAT, VERSION = "sb3-youla run", 1
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """{"format", "version", "run", "result"}."""
+    try:
+        record = json.loads(path.read_bytes())
+        known, newer = record["format"] == FORMAT and "result" in record, record["version"] > VERSION
+    except (ValueError, KeyError, TypeError):
+        known = newer = False
+    if newer:
+        raise ValueError(f"{path} was written by a newer release. Upgrade sb3-youla.")
+    if not known:
+        raise ValueError(f"{path} is damaged. Delete it, and the sweep will repeat that run.")
+    return record
+
+
+def run_sweep(
+    runs: Sequence[Run],
+    folder: PathLike,
+    *,
+    n_workers: int | None = None,
+    scheduler: str | None = None,
+    report: Callable[[str], None] = print,
+) -> list[dict[str, Any]]:
+    """Do those of `runs` that `folder` does not hold yet. Returns the records of all, in order."""
+    paths = {run.name: Path(folder) / "runs" / f"{run.name}.json" for run in runs}
+    (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)
+    records = {name: read_record(path) for name, path in paths.items() if path.exists()}
+    pending, failures = list({run.name: run for run in runs if run.name not in records}.values()), []
+    report(f"{len(records)} of {len(paths)} runs are already done.")
+    if pending:
+        for run, outcome in run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, n_workers):
+            title = f"{run.task}, {run.label}, seed {run.seed}"
+            if isinstance(outcome, BaseException):
+                failures.append(f"{title}: {type(outcome).__name__}: {outcome}")
+                report(f"FAILED {failures[-1]}")
+                continue
+            result, policy = outcome
+            if policy is not None:  # first, since the record is what marks a run as done
+                write_atomically(paths[run.name].with_suffix(".npz"), policy)
+            record = {"format": FORMAT, "version": VERSION, "run": asdict(run), "result": result}
+            records[run.name] = read_record(write_atomically(paths[run.name], json.dumps(record)))
+            report(f"[{len(records)}/{len(paths)}] {title}: cost {result['cost']:.5g}, base {result['base_cost']:.5g}")
+    if failures:
+        raise ValueError(
+            f"{len(failures)} runs failed; the others are kept. Run the command again. First: {failures[0]}"
+        )
+    return [records[name] for name in paths]

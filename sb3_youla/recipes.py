@@ -1,0 +1,197 @@
+"""Turns an entry of an rl-zoo file into a model, without rl-zoo and without evaluating any of its text."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+from dataclasses import dataclass, field, replace
+from importlib import resources
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+import sb3_contrib
+import stable_baselines3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from sb3_youla.algorithms.apg import APG
+from sb3_youla.algorithms.ars import ARS
+from sb3_youla.files import PathLike
+from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.yaml_files import read_yaml
+from youla_envs.checks import as_count, as_positive, check_choice
+
+#: By the names that rl-zoo knows them under.
+ALGORITHMS: dict[str, Any] = {
+    "youla_ars": ARS,
+    "youla_apg": APG,
+    "ars": sb3_contrib.ARS,
+    "ppo_lstm": sb3_contrib.RecurrentPPO,
+    "ppo": stable_baselines3.PPO,
+}
+#: Where gradients are known to beat random search. Every other env gets youla_ars.
+_PREFERRED = {"MagSusp-v0": "youla_apg"}
+_ZOO_KEYS = ("n_timesteps", "n_envs", "normalize", "env_kwargs", "env_wrapper", "vec_env_wrapper", "callback")
+_SET_BY_US = ("env", "seed", "verbose", "tensorboard_log", "_init_setup_model")
+
+
+def _shipped_folder() -> Path:
+    return Path(str(resources.files("sb3_youla_configs")))
+
+
+def shipped_config(algo: str) -> Path:
+    check_choice("algorithm", algo, ALGORITHMS)
+    return _shipped_folder() / f"{algo}.yml"
+
+
+def find_config(name: PathLike, beside: Path | None = None) -> Path:
+    """A file, or a shipped one by a name such as "ppo" or "paper/youla_ren"."""
+    if (path := (beside or Path()) / name).is_file():
+        return path
+    folder = _shipped_folder()
+    shipped = {file.relative_to(folder).with_suffix("").as_posix(): file for file in folder.rglob("*.yml")}
+    key = str(name).removeprefix("zoo_configs/").removesuffix(".yml")
+    check_choice("config: there is no such file, and none ships as", key, shipped)
+    return shipped[key]
+
+
+def plain_id(env_id: str) -> str:
+    """The id without its "module:" prefix. The module is imported, so that it can register the env."""
+    module, _, name = env_id.rpartition(":")
+    if module:
+        importlib.import_module(module)
+    check_choice("env id", name, gym.registry)
+    return name
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`settings` is one env's entry of an rl-zoo file, as plain data."""
+
+    env_id: str
+    algo: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("algorithm", self.algo, ALGORITHMS)
+        arguments = inspect.signature(ALGORITHMS[self.algo]).parameters
+        for key, value in self.settings.items():
+            check_choice(f"setting of {self.algo}", key, [*_ZOO_KEYS, *(a for a in arguments if a not in _SET_BY_US)])
+            default = arguments[key].default if key in arguments else None
+            if isinstance(default, bool) and not isinstance(value, bool):
+                raise ValueError(f"{key} must be true or false, got {value!r}.")
+            if isinstance(default, int | float) and not isinstance(value, int | float) and not _is_schedule(value):
+                raise ValueError(f"{key} must be a number, with a point for decimals and no quotes, got {value!r}.")
+        if "n_timesteps" not in self.settings:
+            raise ValueError(f"The entry for {self.env_id} has no n_timesteps. Add it.")
+        as_positive("n_timesteps", self.settings["n_timesteps"])
+
+    @classmethod
+    def read(cls, env_id: str, algo: str | None = None, config: PathLike | None = None) -> Self:
+        """From `config`, or else from the shipped file of `algo`. A file may name its algorithm under `algo:`."""
+        name = plain_id(env_id)
+        path = find_config(config) if config else shipped_config(algo or _PREFERRED.get(name, "youla_ars"))
+        entries = read_yaml(path)
+        named = entries.pop("algo", path.stem if path.stem in ALGORITHMS else "youla_ars")
+        if name not in entries and "default" not in entries:
+            raise ValueError(f"{path} has no entry `{name}:` and no `default:`, only {', '.join(map(str, entries))}.")
+        entry = entries.get(name, entries.get("default"))
+        if not isinstance(entry, dict):
+            raise ValueError(f"{path}: the settings must be indented under `{name}:`.")
+        try:
+            return cls(env_id, algo or named, {key: _literal(key, value) for key, value in entry.items()})
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def changed(self, n_timesteps: float | None = None, gamma: float | None = None) -> Self:
+        """With another length of run, or with this Lipschitz bound on the REN."""
+        settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
+        if gamma is not None:
+            bound = None if gamma == float("inf") else as_positive("gamma", gamma)
+            settings["policy_kwargs"] = (settings.get("policy_kwargs") or {}) | {"gamma": bound}
+        return replace(self, settings=settings)
+
+    @property
+    def n_timesteps(self) -> int:
+        return int(self.settings["n_timesteps"])
+
+    def make_env(self, seed: int) -> VecEnv:
+        def wrap(env: Any, key: str) -> Any:
+            for wrapper, options in _named(self.settings.get(key)):
+                env = wrapper(env, **options)
+            return env
+
+        n_envs = 1 if self.algo == "ars" else as_count("n_envs", self.settings.get("n_envs", 1))
+        options = self.settings.get("env_kwargs") or {}
+        env = make_vec_env(lambda: wrap(gym.make(self.env_id, **options), "env_wrapper"), n_envs, seed)
+        env, normalize = wrap(env, "vec_env_wrapper"), self.settings.get("normalize")
+        if not normalize:
+            return env
+        if not isinstance(normalize, dict) or normalize.get("norm_obs", True):
+            raise ValueError(
+                "Normalised observations would change the unit of gamma. Write `normalize: {norm_obs: false}`."
+            )
+        return VecNormalize(env, **{"gamma": self.settings.get("gamma", 0.99)} | normalize)
+
+    def make_model(self, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
+        arguments = {key: _argument(key, value) for key, value in self.settings.items() if key not in _ZOO_KEYS}
+        policy = arguments.pop("policy", YoulaRENPolicy)
+        policy = _resolve(policy) if isinstance(policy, str) and "." in policy else policy
+        return ALGORITHMS[self.algo](
+            policy, self.make_env(seed), seed=seed, tensorboard_log=tensorboard_log, **arguments
+        )
+
+    def make_callbacks(self) -> list[BaseCallback]:
+        return [callback(**options) for callback, options in _named(self.settings.get("callback"))]
+
+
+def _is_schedule(value: Any) -> bool:
+    return isinstance(value, str) and value.startswith("lin_")
+
+
+def _argument(key: str, value: Any) -> Any:
+    if _is_schedule(value):
+        return LinearSchedule(float(value.removeprefix("lin_")), 0.0, 1.0)
+    is_count = key.startswith("n_") or key.endswith(("_interval", "batch_size"))
+    return int(value) if is_count and isinstance(value, float) and value.is_integer() else value
+
+
+def _literal(key: str, value: Any) -> Any:
+    """rl-zoo files often hold "dict(a=1)" as a string."""
+    if key not in ("policy_kwargs", "normalize", "env_kwargs") or value is None or isinstance(value, dict | bool):
+        return value
+
+    def read(node: ast.expr) -> Any:
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "dict" and not node.args:
+            return {keyword.arg: read(keyword.value) for keyword in node.keywords}
+        return ast.literal_eval(node)
+
+    try:
+        return dict(read(ast.parse(value.strip(), mode="eval").body))
+    except (AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(f"{key} must be a mapping, or dict(...) of plain values, got {value!r}.") from error
+
+
+def _resolve(name: str) -> Any:
+    module, _, attribute = name.rpartition(".")
+    if not module:
+        raise ValueError(f"{name!r} needs its module, as in sb3_youla.{name}.")
+    check_choice(f"name in {module}", attribute, dir(pkgutil.resolve_name(module)))
+    return pkgutil.resolve_name(name)
+
+
+def _named(entries: Any) -> list[tuple[Any, dict[str, Any]]]:
+    """Classes with their arguments, from "module.Name", {"module.Name": arguments} or a list of these."""
+    found = []
+    for entry in [] if entries is None else entries if isinstance(entries, list) else [entries]:
+        for name, options in entry.items() if isinstance(entry, dict) else [(entry, None)]:
+            accepted = inspect.signature(cls := _resolve(str(name))).parameters
+            if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+                for option in options or {}:
+                    check_choice(f"argument of {name}", option, accepted)
+            found.append((cls, options or {}))
+    return found

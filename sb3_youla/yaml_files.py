@@ -1,0 +1,67 @@
+"""Reads the YAML files that users type, however their editor saved them."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from sb3_youla.files import PathLike
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (b"\xff\xfe", "utf-16"),
+    (b"\xfe\xff", "utf-16"),
+)
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} stands twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def construct_yaml_int(self, node: yaml.ScalarNode) -> int:
+        return int(node.value) if node.value.isdigit() else super().construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d[\d_]*\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def _decode(raw: bytes, path: PathLike) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path}, line {line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from error
+
+
+def read_yaml(path: PathLike) -> dict[str, Any]:
+    """The mapping in the file. Nothing in it is executed."""
+    try:
+        content = yaml.load(_decode(Path(path).read_bytes(), path), _Loader)
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+        place = f", line {mark.line + 1}" if mark else ""
+        raise ValueError(f"{path}{place}: {problem}. Write `key: value` lines, indented with spaces.") from error
+    if not isinstance(content, dict):
+        raise ValueError(
+            f"{path} must hold `key: value` lines, but it {'is empty' if content is None else 'does not'}."
+        )
+    return content

@@ -1,0 +1,1 @@
+"""The shipped rl-zoo files. Installed as the package sb3_youla_configs."""

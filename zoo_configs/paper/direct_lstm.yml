@@ -1,0 +1,23 @@
+# An LSTM without a base controller. The paper gives no settings for it,
+# so these are the ones of the same network in Table I.
+algo: youla_ars
+
+MagSuspDirect-v0:
+  policy: sb3_youla.LSTMPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.01
+  lr_decay: step
+  policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}
+
+RotaryPendulumDirect-v0:
+  policy: sb3_youla.LSTMPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.02
+  lr_decay: step
+  policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}

@@ -1,0 +1,23 @@
+# A REN without a base controller. The paper gives no settings for it,
+# so these are the ones of the same network in Table I.
+algo: youla_ars
+
+MagSuspDirect-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.005
+  delta_std: 0.01
+  lr_decay: step
+  policy_kwargs: {n_states: 32, n_neurons: 64, rank: 16, init: paper, input_scale: 1, output_scale: 1}
+
+RotaryPendulumDirect-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.05
+  lr_decay: step
+  policy_kwargs: {n_states: 32, n_neurons: 64, rank: 16, init: paper, input_scale: 1, output_scale: 1}

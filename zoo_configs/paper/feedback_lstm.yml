@@ -1,0 +1,23 @@
+# Feedback-LSTM.
+# The recipe of Barbara, Wang and Manchester (CDC 2023), Table I: 9,375 updates.
+algo: youla_ars
+
+MagSuspFeedback-v0:
+  policy: sb3_youla.LSTMPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.01
+  lr_decay: step
+  policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}
+
+RotaryPendulumFeedback-v0:
+  policy: sb3_youla.LSTMPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.02
+  lr_decay: step
+  policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}

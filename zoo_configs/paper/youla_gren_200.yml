@@ -1,0 +1,13 @@
+# Youla-REN with gamma = 200.
+# The recipe of Barbara, Wang and Manchester (CDC 2023), Table I: 9,375 updates.
+algo: youla_ars
+
+RotaryPendulum-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 1500000000
+  n_delta: 16
+  n_eval_episodes: 50
+  learning_rate: 0.01
+  delta_std: 0.05
+  lr_decay: step
+  policy_kwargs: {n_states: 32, n_neurons: 64, rank: 16, gamma: 200, init: paper, input_scale: 1, output_scale: 1}

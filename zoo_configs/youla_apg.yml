@@ -1,0 +1,22 @@
+# sb3_youla.APG. `sb3-youla train --algo youla_apg` uses `default` for your own tasks.
+default:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 30000000
+  learning_rate: 0.01
+  lr_decay: cosine
+
+MagSusp-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 40000000
+  learning_rate: 0.02
+  episode_clip: 2
+  lr_decay: cosine
+
+# The swing-up law switches, which a gradient cannot see: prefer youla_ars here.
+RotaryPendulum-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 100000000
+  n_eval_episodes: 512
+  learning_rate: 0.005
+  episode_clip: 1
+  lr_decay: cosine
