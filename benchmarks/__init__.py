@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios within one run. Run `python -m benchmarks` on an idle machine."""

@@ -1,0 +1,67 @@
+"""Timing, tables, and the paper's models."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import torch
+
+import sb3_youla as sy
+
+PAPER_REN: dict[str, Any] = {"n_states": 32, "n_neurons": 64, "rank": 16, "init": "paper"}
+
+
+def paper_model(task: str, kind: str, n_neurons: int = 64, episode_length: int = 100, **options: Any) -> sy.ARS:
+    """ARS at the paper's size, with weights moved off zero. `kind` is REN, γREN or LSTM."""
+    network = {} if kind == "LSTM" else PAPER_REN | {"n_neurons": n_neurons, "gamma": 200.0 if kind == "γREN" else None}
+    env = gym.make(f"{task}{'Feedback' * (kind == 'LSTM')}-v0", episode_length=episode_length)
+    policy = sy.LSTMPolicy if kind == "LSTM" else sy.YoulaRENPolicy
+    model = sy.ARS(policy, env, policy_kwargs=network | {"input_scale": 1, "output_scale": 1}, seed=0, **options)
+    with torch.no_grad():
+        model.policy.net.offset.normal_(0, 0.01)
+    return model
+
+
+def updates(model: sy.ARS, n: int, **options: Any) -> None:
+    """`n` whole updates, through the public `learn`, with its validation and logging."""
+    length = model.get_env().get_attr("closed_loop")[0].n_steps
+    model.learn(n * model.pop_size * model.n_eval_episodes * length, **options)
+
+
+def race(*contestants: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """Median seconds of each, after a warm-up. They take turns, so that a slow spell hits all alike."""
+    times: list[list[float]] = [[] for _ in contestants]
+    for _ in range(rounds + 1):
+        for contestant, taken in zip(contestants, times, strict=True):
+            started = time.perf_counter()
+            contestant()
+            taken.append(time.perf_counter() - started)
+    return [statistics.median(taken[1:]) for taken in times]
+
+
+def in_new_process(module: str, call: str, **environment: str) -> Any:
+    """The result of `module.call`, from a fresh interpreter."""
+    code = f"import json, {module}; print(json.dumps({module}.{call}))"
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment))
+
+
+def peak_megabytes() -> float:
+    """Linux only. `getrusage` would count the parent's peak too."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_header(title: str, columns: Sequence[str]) -> None:
+    print(f"\n{title}\n")
+    print_row(*columns)
+    print_row(*["---"] * len(columns))

@@ -1,0 +1,86 @@
+"""A whole ARS update at the paper's size, against eager torch, JAX and stock sb3-contrib ARS."""
+
+import importlib.util
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+import sb3_contrib
+import torch
+
+import sb3_youla as sy
+from benchmarks import rivals
+from benchmarks.common import in_new_process, paper_model, peak_megabytes, print_header, print_row, race, updates
+from sb3_youla.engine.arrays import allocate
+from sb3_youla.engine.compiler import get_kernel
+from sb3_youla.engine.simd import axpy, load, store
+from sb3_youla.engine.threads import run_jobs, thread_count
+
+STEPS = 32 * 50 * 100
+
+
+def _multiply_add(rows: Any, weights: Any, n: int) -> None:
+    tile, x = load(rows, 12), rows[12]
+    for _ in range(n):
+        tile = axpy(tile, weights, x)
+    store(rows, tile)
+
+
+def peak_rate() -> float:
+    """float32 multiply-adds a second, in registers, on all threads."""
+    kernel, n = get_kernel("benchmark peak 12", np.float32, "Lfn", lambda: _multiply_add), 20_000_000
+    ones = np.ones(12, np.float32)
+    (seconds,) = race(lambda: run_jobs(lambda *_: kernel(allocate(np.float32, 13), ones, n), thread_count()))
+    return thread_count() * n * 12 * 16 / seconds
+
+
+def _check_agreement(model: sy.ARS, costs: Any) -> None:
+    """A rival must compute what we compute."""
+    loop, net = model.get_env().get_attr("closed_loop")[0], model.policy.net
+    with torch.no_grad():
+        theirs = costs(net.matrices(net.offset.repeat(32, 1)), loop.draw_states(np.random.default_rng(0), 50), 0.0)[0]
+    ours = sy.evaluate(model, model.get_env(), 50, noise_scale=0.0).costs
+    if not np.median(np.abs(theirs.numpy() / ours - 1)) < 1e-3:
+        raise AssertionError("A rival's costs differ from the engine's.")
+
+
+def start_up() -> tuple[float, float]:
+    """In a new process: seconds from the end of the imports to the first update, and peak memory after 100."""
+    started = time.perf_counter()
+    updates(model := paper_model("RotaryPendulum", "REN"), 1)
+    seconds = time.perf_counter() - started
+    updates(model, 100)
+    return seconds, peak_megabytes()
+
+
+def _compare(task: str, kind: str, peak: float) -> None:
+    model = paper_model(task, kind)
+    loop, net = model.get_env().get_attr("closed_loop")[0], model.policy.net
+    others = [rivals.torch_costs(loop), *([rivals.jax_costs(loop)] if importlib.util.find_spec("jax") else [])]
+    for costs in others:
+        _check_agreement(model, costs)
+    stock = sb3_contrib.ARS(type(model.policy), model.get_env(), n_delta=16, policy_kwargs=model.policy_kwargs)
+    hundred, one_episode_each, eager, *jax = race(
+        lambda: updates(model, 100),
+        lambda: stock.learn(1),
+        *(rivals.ars_update(net, loop, costs) for costs in others),
+    )
+    ours, n_weights = hundred / 100, net.pack_for_training(net.offset)[2].numel()
+    versus = [f"{1e3 * t:,.0f} ms, {t / ours:,.0f}×" for t in (eager, *jax, 50 * one_episode_each)]
+    versus[1:1] = [] if jax else ["pip install jax"]
+    print_row(task, kind, f"{1e3 * ours:.1f} ms", *versus, f"{n_weights * STEPS / ours / peak:.0%}")
+
+
+def report() -> None:
+    peak = peak_rate()
+    title = f"One update of {STEPS:,} steps. The multiply-add peak is {peak / 1e9:.0f} G a second."
+    print_header(title, ["Task", "Network", "Ours", "Eager torch", "JAX", "Stock ARS", "Share of peak"])
+    for task in ("MagSusp", "RotaryPendulum"):
+        for kind in ("REN", "γREN", "LSTM"):
+            _compare(task, kind, peak)
+    print_header("A new process, with the REN on the pendulum.", ["Cache", "Imports to first update", "Peak memory"])
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("cold", "warm"):
+            seconds, megabytes = in_new_process(__name__, "start_up()", SB3_YOULA_CACHE=cache)
+            print_row(state, f"{seconds:.2f} s", f"{megabytes:.0f} MB")

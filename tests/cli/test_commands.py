@@ -1,0 +1,128 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, read_events, weights
+
+import sb3_youla as sy
+from sb3_youla.cli import main
+from sb3_youla.cli.stored import algorithm_of
+from sb3_youla.recipes import Recipe
+
+CONFIG = """\
+# A small run: γ is free.
+MagSusp-v0:
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 20000
+  n_delta: 4
+  n_eval_episodes: 8
+  learning_rate: 0.001
+  policy_kwargs: {gamma: 500.0}
+"""
+
+
+def train(*arguments, out="run"):
+    return main(["train", "MagSusp-v0", "--out", out, *map(str, arguments)])
+
+
+def test_train_then_evaluate_then_export(capsys):
+    assert train("-n", "1e6", "--gamma", 2000, "--seed", 1) == 0
+    assert "Relative cost: 0." in capsys.readouterr().out
+    assert Path("run/training.png").read_bytes().startswith(b"\x89PNG")
+    assert "validation/relative_cost" in read_events("run").Tags()["scalars"]
+
+    quick = ["--episodes", "8", "--iterations", "1"]
+    assert main(["evaluate", "run/policy.npz", "--json", *quick]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["relative_cost"] == sy.evaluate(sy.APG.load("run/model"), "MagSusp-v0", 8).relative_cost
+    assert report["certificate"]["gamma"] == 2000
+    assert 0 < report["critical_attack_size"] < report["attack_curve"]["sizes"][-1]
+    assert Path(report["figure"]).exists()
+    assert main(["evaluate", "run", *quick]) == 0
+    assert "Lipschitz bound 2000" in capsys.readouterr().out
+
+    assert main(["export", "run", "--name", "k"]) == main(["export", "run", "--format", "onnx"]) == 0
+    assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "controller.onnx"}
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        CONFIG.encode("utf-8-sig"),
+        CONFIG.encode("utf-16"),
+        CONFIG.encode("utf-16-be"),
+        CONFIG.replace("\n", "\r\n").encode(),
+        CONFIG.replace("0.001", "1e-3").replace("20000", "2e4").replace("500.0", "5e2").encode(),
+        CONFIG.replace("{gamma: 500.0}", '"dict(gamma=500)"')
+        .replace("n_eval_episodes: 8", "n_eval_episodes: 08")
+        .encode(),
+    ],
+)
+def test_a_config_gives_the_same_run_however_it_is_saved(saved):
+    models = []
+    for content in (CONFIG.encode(), saved):
+        Path("config.yml").write_bytes(content)
+        recipe = Recipe.read("MagSusp-v0", config="config.yml")
+        models.append(recipe.make_model(0).learn(recipe.n_timesteps))
+    np.testing.assert_array_equal(*map(weights, models))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("learning_rate", "lerning_rate", "Did you mean 'learning_rate'"),
+        ("gamma", "gama", "Did you mean 'gamma'"),
+        ("YoulaRENPolicy", "YoulaRenPolicy", "Did you mean 'YoulaRENPolicy'"),
+        ("0.001", "0,001", "learning_rate must be a number"),
+        ("n_delta: 4", "n_delta: 4\n  n_delta: 5", "line 6: the key 'n_delta' stands twice"),
+        ("  n_delta", "\tn_delta", "line 5"),
+        ("MagSusp-v0", "MagSusp", "no entry `MagSusp-v0:`"),
+        ("{gamma: 500.0}", "\"dict(gamma=open('touched', 'w'))\"", "plain values"),
+    ],
+)
+def test_a_bad_config_is_explained_and_nothing_is_written(old, new, message, capsys):
+    Path("config.yml").write_text(CONFIG.replace(old, new), encoding="utf-8")
+    assert train("--config", "config.yml") == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in Path().iterdir()] == ["config.yml"]
+
+
+def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
+    arguments = ["--algo", "youla_ars", "-n", "4e7"]
+    command = [sys.executable, "-m", "sb3_youla", "train", "MagSusp-v0", "--out", "cut", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(
+            b"grad_norm" in path.read_bytes() for path in Path().rglob("events.*")
+        ):
+            time.sleep(0.02)
+        process.send_signal(signal.SIGINT)
+    assert process.returncode == 130
+    assert 0 < sy.ARS.load("cut/model").num_timesteps < 4e7
+    assert train("--resume", "cut", out="resumed") == train(*arguments, out="whole") == 0
+    np.testing.assert_array_equal(weights(sy.ARS.load("resumed/model")), weights(sy.ARS.load("whole/model")))
+    assert train(out="whole") == 2
+    assert "would be lost" in capsys.readouterr().err
+
+
+def test_resume_hands_a_policy_from_one_algorithm_to_the_next():
+    source = ROOT / "tests/data/policy_v1.npz"
+    for algo in ("ppo_lstm", "ppo"):
+        assert train("--algo", algo, "--resume", source, "-n", 1, out=algo) == 0
+        assert algorithm_of(Path(algo, "model.zip")) == algo
+        assert sy.evaluate(sy.load_policy(f"{algo}/policy.npz"), "MagSusp-v0").relative_cost < 0.8
+        source = f"{algo}/model.zip"
+
+
+def test_own_task_from_a_module_in_this_folder(capsys):
+    shutil.copy(ROOT / "examples/two_tanks.py", ".")
+    assert main(["train", "two_tanks:TwoTanks-v0", "-n", "2e5", "--out", "run"]) == 0
+    exporting = [sys.executable, "-m", "sb3_youla", "export", "run"]
+    assert "--env module:TwoTanks-v0" in subprocess.run(exporting, capture_output=True, text=True, check=False).stderr
+    assert main(["export", "run", "--env", "two_tanks:TwoTanks-v0"]) == 0
+    assert "pump 2 [m/s]" in Path("export/controller.h").read_text()

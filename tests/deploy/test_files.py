@@ -1,0 +1,76 @@
+import json
+import os
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import ROOT, random_policy, small_ars
+
+import sb3_youla as sy
+
+DATA = ROOT / "tests/data"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: random_policy("MagSusp-v0", gamma=30.0, activation="tanh", input_scale=[3, 4]),
+        lambda: random_policy("MagSusp-v0", sy.LSTMPolicy, n_cells=3),
+        lambda: random_policy(sy.HistoryWrapper(gym.make("MagSusp-v0"), 3)),
+        lambda: sy.YoulaRENPolicy.from_explicit(
+            "MagSusp-v0", random_policy("MagSusp-v0").requires_grad_(False).net.matrices()
+        ),
+    ],
+)
+def test_round_trip(make):
+    policy = make()
+    loaded = sy.load_policy(sy.save_policy(policy, "new/folder/policy"))
+    assert loaded.net.options == policy.net.options
+    np.testing.assert_array_equal(*(sy.evaluate(p, "MagSusp-v0", 3).costs for p in (policy, loaded)))
+
+
+def test_truncated_damaged_newer_and_foreign_files():
+    whole = sy.save_policy(random_policy("MagSusp-v0"), "good.npz").read_bytes()
+    for content in (b"", whole[:100], whole[:-30], whole[:1000] + bytes([whole[1000] ^ 1]) + whole[1001:]):
+        Path("bad").write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            sy.load_policy("bad")
+    arrays = dict(np.load("good.npz"))
+    np.savez("newer", **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})})
+    np.savez("pickled", **arrays | {"offset": np.array([print], dtype=object)})
+    small_ars().save("model")
+    for name, message in (
+        ("newer.npz", "version 99.*Upgrade"),
+        ("pickled.npz", "another kind"),
+        ("model.zip", "ARS.load"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            sy.load_policy(name)
+
+
+@pytest.mark.parametrize("save", [lambda: sy.save_policy(small_ars(), "kept.zip"), lambda: small_ars().save("kept")])
+def test_a_failed_save_keeps_the_old_file(save, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    Path("kept.zip").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        save()
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("kept.zip", "old")]
+
+
+@pytest.mark.parametrize(
+    ("name", "load"), [("policy_v1.npz", sy.load_policy), ("ars_v1.zip", sy.ARS.load), ("apg_v1.zip", sy.APG.load)]
+)
+def test_files_of_every_format_version_still_open(name, load):
+    stored = load(DATA / name)
+    expected = json.loads((DATA / "costs.json").read_text())[name]
+    assert sy.evaluate(stored, "MagSusp-v0", x0=[[0.03, 0.1, 3.0]], noise_scale=0.0).mean_cost == pytest.approx(
+        expected, rel=1e-5
+    )
+    if name.endswith(".zip"):
+        before = stored.num_timesteps
+        stored.set_env(gym.make("MagSusp-v0"))
+        assert stored.learn(1, reset_num_timesteps=False).num_timesteps > before > 0

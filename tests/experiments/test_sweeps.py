@@ -1,0 +1,105 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import LocalCluster
+from helpers import ROOT
+
+from sb3_youla.cli import main
+from sb3_youla.experiments.plans import paper_runs, sweep_runs
+from sb3_youla.experiments.published import PUBLISHED
+from sb3_youla.experiments.report import write_report
+from sb3_youla.experiments.sweep import read_record, run_sweep
+
+SWEEP = ROOT / "tests/data/sweep_v1/sweep.yml"
+
+
+def numbers(folder):
+    results = {path.name: read_record(path)["result"] for path in Path(folder).glob("runs/*.json")}
+    return {name: result | {"training_seconds": None} for name, result in results.items()}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_killed_local_and_dask_sweeps_give_the_same_numbers(capsys):
+    command = ["sweep", str(SWEEP), "--out", "local", "--workers", "1"]
+    with subprocess.Popen([sys.executable, "-m", "sb3_youla", *command]) as process:
+        wait_for(lambda: len(numbers("local")) >= 2)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    wait_for(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
+    finished = {path: path.stat().st_mtime_ns for path in Path("local/runs").glob("*.json")}
+    assert main(command) == 0
+    assert f"{len(finished)} of 5 runs are already done" in capsys.readouterr().out
+    assert len(finished) < len(numbers("local")) == 5
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        victim, killed = cluster.workers[0], []
+
+        def kill_a_busy_worker():
+            wait_for(lambda: all(worker.processing for worker in list(cluster.scheduler.workers.values())))
+            killed.append(victim.pid)
+            os.kill(victim.pid, signal.SIGKILL)
+
+        threading.Thread(target=kill_a_busy_worker, daemon=True).start()
+        assert main(["sweep", str(SWEEP), "--out", "dask", "--scheduler", cluster.scheduler_address]) == 0
+    assert killed
+    assert numbers("dask") == numbers("local")
+    assert Path("dask/results.md").read_text() == Path("local/results.md").read_text()
+
+
+def test_a_stored_sweep_of_version_1_is_whole_and_its_labels_stay_text():
+    shutil.copytree(SWEEP.parent, "old")
+    lines = []
+    table = write_report(run_sweep(sweep_runs(SWEEP), "old", report=lines.append), "old")
+    assert lines == ["5 of 5 runs are already done."]
+    assert r"| a\|b \$x\$ ../c, γ = 2 | 2 |" in table
+    assert Path("old/learning_curves.png").stat().st_size > 10_000
+
+
+def test_damaged_and_newer_records():
+    for content, message in (("{", "damaged"), (json.dumps({"format": "sb3-youla run", "version": 2}), "newer")):
+        Path("record.json").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            read_record(Path("record.json"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed: [1]\nmodels: [{env: MagSusp-v0}]", "Did you mean 'seeds'"),
+        ("models: [{env: MagSusp-v0, gamma: [1, -1]}]", "gamma must be"),
+        ("models: [{env: MagSusp-v0}, {env: MagSusp-v0}]", "Give each a `name`"),
+        ("seeds: []\nmodels: [{env: MagSusp-v0}]", "seeds"),
+    ],
+)
+def test_a_bad_sweep_file_is_refused_before_any_run(text, message):
+    Path("sweep.yml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        sweep_runs("sweep.yml")
+
+
+def test_the_study_has_every_published_row_with_six_seeds():
+    runs = paper_runs(6, quick=False, reference=None)
+    assert len({run.name for run in runs}) == 2 * (8 * 6 + 2)
+    assert set(PUBLISHED) <= {(run.task, run.label) for run in runs}
+
+
+@pytest.mark.slow
+def test_quick_study():
+    assert main(["reproduce", "--quick", "--out", "study"]) == 0
+    assert Path("study/results.md").read_text().count("\n") == 22

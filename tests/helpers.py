@@ -1,0 +1,97 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import sb3_youla as sy
+import youla_envs as ye
+
+ROOT = Path(__file__).parent.parent
+TASKS = {"mag_susp": "MagSusp", "rotary_pendulum": "RotaryPendulum"}
+GAMMAS = {"mag_susp": (250, 500, 1000, 2000), "rotary_pendulum": (25, 50, 100, 200)}
+PUBLISHED_RENS = [(task, name) for task in TASKS for name in ("youla_ren", *(f"youla_gren_{g}" for g in GAMMAS[task]))]
+PUBLISHED_MODELS = PUBLISHED_RENS + [(task, name) for task in TASKS for name in ("feedback_lstm", "base")]
+ENV_IDS = [name for name, spec in gym.registry.items() if str(spec.kwargs.get("task")).startswith("youla_envs.")]
+#: One update of `small_ars`.
+UPDATE = 2 * 4 * 8 * 100
+
+
+def published(reference, task, name):
+    """The published policy (None for the base controller), the id of its env, and its file."""
+    data, env_id = reference(f"{task}/{name}"), TASKS[task] + ("Feedback-v0" if "lstm" in name else "-v0")
+    if name == "base":
+        return None, env_id, data
+    if "lstm" in name:
+        env = gym.make(env_id)
+        policy = sy.LSTMPolicy(env.observation_space, env.action_space, input_scale=1, output_scale=1)
+        policy.net.load_free({key: data[key] for key in policy.net.shapes})
+        return policy, env_id, data
+    matrices = {key.removeprefix("explicit_"): data[key] for key in data if key.startswith("explicit_")}
+    return sy.YoulaRENPolicy.from_explicit(env_id, matrices), env_id, data
+
+
+@torch.no_grad()
+def shaken(module, scale=0.02, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    for parameter in module.parameters():
+        parameter += scale * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+    return module
+
+
+def random_policy(env, kind=sy.YoulaRENPolicy, scale=0.02, seed=0, **options):
+    env = gym.make(env) if isinstance(env, str) else env
+    torch.manual_seed(seed)
+    return shaken(kind(env.observation_space, env.action_space, **options), scale, seed)
+
+
+def small_ars(env="MagSusp-v0", policy=sy.YoulaRENPolicy, **options):
+    return sy.ARS(policy, env, **{"n_delta": 4, "n_eval_episodes": 8, "seed": 0} | options)
+
+
+def weights(model):
+    return model.policy.parameters_to_vector().copy()
+
+
+def stepped_costs(policy, env, starts):
+    """Through `predict` and `env.step`, one episode at a time."""
+    costs = np.zeros(len(starts))
+    for i, x0 in enumerate(starts):
+        (observation, _), state, done = env.reset(options={"x0": x0}), None, False
+        while not done:
+            action = np.zeros(env.action_space.shape)
+            if policy is not None:
+                action, state = policy.predict(observation, state, np.array([state is None]), deterministic=True)
+            observation, reward, _, done, _ = env.step(action)
+            costs[i] -= reward
+    return costs
+
+
+def scalar_task(**changes):
+    """x⁺ = 0.9·x + u under a correct observer."""
+    fields = {
+        "dt": 0.1,
+        "step": lambda x, u: 0.9 * x + u,
+        "measure": lambda x: x,
+        "observer": ye.Luenberger([[0.5]]),
+        "base_law": lambda x_hat: -0.2 * x_hat,
+        "cost": lambda x, u: x**2 + u**2,
+        "start": ye.Uniform([-1.0], [1.0]),
+        "episode_length": 20,
+    }
+    return ye.Task(**fields | changes)
+
+
+def read_events(folder):
+    events = EventAccumulator(str(next(Path(folder).rglob("events.*")).parent))
+    events.Reload()
+    return events
+
+
+def run_python(*arguments, env=None):
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, env=env, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
