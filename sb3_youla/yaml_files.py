@@ -18,17 +18,19 @@ _MARKS = (
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice."""
+    """Reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice or has no value."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"the key {key.value!r} stands twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
+        for key, value in node.value:
+            problem = None
+            if str(key.value) in seen:
+                problem = "stands twice"
+            elif value.tag.endswith(":null") and not value.value:  # an empty `gamma:` would drop the bound
+                problem = "has no value (for none, write null)"
+            if problem:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} {problem}", problem_mark=key.start_mark)
+            seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
     def construct_yaml_int(self, node: yaml.ScalarNode) -> int:
@@ -36,6 +38,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^\d+$"), list("0123456789"))
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d[\d_]*\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
 )

@@ -1,11 +1,13 @@
 import os
 from pathlib import Path
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in parallel; before numpy and torch read it
+os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+
 import numpy as np
 import pytest
 from hypothesis import settings
 
-os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -1,16 +1,16 @@
 # sb3_contrib.RecurrentPPO. Here `gamma` is the discount; the Lipschitz bound goes in policy_kwargs.
 MagSusp-v0: &magnet
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 2000000
+  n_timesteps: 3000000
   n_envs: 64
   vec_env_wrapper: sb3_youla.YoulaVecEnv
   normalize: {norm_obs: false, norm_reward: true}
   n_steps: 100
-  batch_size: 1600
+  batch_size: 3200
   n_epochs: 5
   gamma: 0.97
   gae_lambda: 0.95
-  learning_rate: lin_0.003
+  learning_rate: lin_0.005
   policy_kwargs: {log_std_init: -0.5}
 
 RotaryPendulum-v0:

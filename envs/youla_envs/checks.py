@@ -24,7 +24,7 @@ def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, fini
         array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
     ):
         raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {array.shape}.")
-    if finite and not np.isfinite(array).all():
+    if finite and np.count_nonzero(np.isfinite(array)) < array.size:  # half the time of .all(), at every env step
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return array
 

@@ -1,6 +1,7 @@
 """A traced CasADi function as a flat list of scalar operations, and its evaluation on numpy batches."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -65,12 +66,17 @@ def flatten(traced: ca.Function) -> Graph:
     return Graph(traced.n_in(), tuple(operations), tuple(map(tuple, outputs)))
 
 
+@lru_cache(maxsize=64)
+def _mapped(traced: ca.Function, size: int) -> ca.Function:
+    return traced.map(size)
+
+
 class Batched:
     """Calls `traced` on `size` rows at once, in float64: (size, n) arrays in, fresh ones out."""
 
     def __init__(self, traced: ca.Function, size: int) -> None:
         self._recipe = traced, size
-        self._mapped = traced.map(size)
+        self._mapped = _mapped(traced, size)
         self._buffer, self._run = self._mapped.buffer()
         self._arguments = [np.zeros((size, traced.nnz_in(i))) for i in range(traced.n_in())]
         self._results = [np.zeros((size, traced.nnz_out(i))) for i in range(traced.n_out())]

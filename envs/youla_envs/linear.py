@@ -30,6 +30,8 @@ def linear_task(
         x⁺ = A·x + B·u + w,   y = C·x + v,   cost xᵀQx + uᵀRu
         u = −K·x̂ + ũ,         x̂⁺ = A·x̂ + B·u + L·(y − C·x̂)
 
+    The entries of the matrices are the task's parameters, with names such as "B_1_0" for B[1, 0].
+
     :param plant: Discrete-time (A, B, C), or a python-control system. A continuous one is sampled at `dt`.
     :param Q: A matrix, its diagonal or one number; likewise `R`.
     :param K: By default the LQR gain for Q and R.
@@ -52,9 +54,17 @@ def linear_task(
                 f"linear_task's base controller is unstable: {name} has a pole of size {radius:.4g}. "
                 "Pass discrete-time gains with these signs, or leave them out for LQG."
             )
+    plant_matrices = {"A": A, "B": B, "C": C}
+    entries = {f"{name}_{i}_{j}": value for name, M in plant_matrices.items() for (i, j), value in np.ndenumerate(M)}
+    fields["parameters"] = entries | dict(fields.get("parameters", {}))
+
+    def matrix_of(p: Any, name: str) -> Any:
+        rows, columns = plant_matrices[name].shape
+        return np.array([[getattr(p, f"{name}_{i}_{j}") for j in range(columns)] for i in range(rows)])
+
     defaults: dict[str, Any] = {
-        "step": lambda x, u: A @ x + B @ u,
-        "measure": lambda x: C @ x,
+        "step": lambda x, u, p: matrix_of(p, "A") @ x + matrix_of(p, "B") @ u,
+        "measure": lambda x, p: matrix_of(p, "C") @ x,
         "base_law": lambda x_hat: -gain @ x_hat,
         "observer": Kalman() if L is None else Luenberger(L),
         "cost": lambda x, u: x @ state_weight @ x + u @ input_weight @ u,

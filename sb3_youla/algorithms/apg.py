@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
-from torch import Tensor
 
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, Objective
@@ -85,15 +84,15 @@ class APG(Trainer):
 
     def _choose_path(self) -> Compiled:
         path = self._compiled("APG differentiates the plant, so it")
-        loop, net = path.loop, path.pack(self._get_weights())
+        loop, net = path.loop, path.net.pack_population(self._get_weights())
         episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + 2 * loop.n_steps * loop.n_noises)
         tapes = 64 * thread_count() * loop.n_steps * (net.layout.size + loop.graphs.advance.nnz_in(0))
         require_memory(episodes + tapes, "An update of this size", "Lower n_eval_episodes or the episode length.")
         return path
 
-    def _estimate(self, weights: Tensor, rng: np.random.Generator, path: Any, clock: Clock) -> Estimate:
+    def _estimate(self, weights: Array, rng: np.random.Generator, path: Any, clock: Clock) -> Estimate:
         with torch.enable_grad():
-            offset = weights.clone().requires_grad_()
+            offset = torch.tensor(weights, requires_grad=True)
             packed = path.net.pack_for_training(offset)
         parts = Objective.draw(path.loop, rng, self.n_eval_episodes, self._adversary).gradients(to_engine(packed))
         costs = np.concatenate([part.costs for part in parts])
@@ -102,7 +101,7 @@ class APG(Trainer):
         if not (usable := [total for total in sums if total is not None]):
             return Estimate(None, costs, lengths)
         (gradient,) = torch.autograd.grad(packed[2], offset, torch.from_numpy(np.sum(usable, axis=0) / costs.size))
-        return Estimate(gradient, costs, lengths)
+        return Estimate(gradient.numpy(), costs, lengths)
 
 
 def clipped_sum(gradients: Array, costs: Array, clip: float) -> Array | None:

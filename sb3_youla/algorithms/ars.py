@@ -9,7 +9,6 @@ import torch
 from sb3_contrib.common.vec_env.async_eval import AsyncEval
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import FloatSchedule
-from torch import Tensor
 
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, Objective
@@ -109,13 +108,13 @@ class ARS(Trainer, sb3_contrib.ARS):
         super()._setup_model()
         weights = self._get_weights()
         self.n_params = len(weights)
-        self._set_weights(torch.zeros_like(weights) if self.zero_policy else weights)
+        self._set_weights(np.zeros_like(weights) if self.zero_policy else weights)
         if self.env is not None:
             self._choose_path()
 
-    def _set_weights(self, weights: Tensor) -> None:
+    def _set_weights(self, weights: Array) -> None:
         super()._set_weights(weights)
-        self.weights = weights.clone()  # type: ignore[assignment]  # sb3-contrib's name, for those who read it
+        self.weights = torch.from_numpy(weights)  # type: ignore[assignment]  # sb3-contrib's name, for those who read it
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "weights", "delta_std_schedule", "_async_eval"]
@@ -140,14 +139,16 @@ class ARS(Trainer, sb3_contrib.ARS):
         steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
         episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.advance.nnz_in(0))
         require_memory(weights + episodes, "An update of this size", fix)
-        packed = 24 * self.pop_size * path.pack(self._get_weights()).weights.size
+        packed = 24 * self.pop_size * path.net.pack_population(self._get_weights()).weights.size
         require_memory(weights + episodes + packed, "An update of this size", fix)
         return path
 
-    def _estimate(self, weights: Tensor, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate:
+    def _estimate(self, weights: Array, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate:
         sigma = as_positive("delta_std", self.delta_std_schedule(self._current_progress_remaining))
-        deltas = torch.from_numpy(normal(rng, self.n_delta, self.n_params))
-        candidates = torch.addcmul(weights, deltas[:, None], torch.tensor([[sigma], [-sigma]])).flatten(0, 1)
+        steps = normal(rng, self.n_delta, self.n_params, sigma)  # σ·δ
+        candidates = np.empty((self.pop_size, self.n_params), np.float32)
+        np.add(weights, steps, out=candidates[0::2])
+        np.subtract(weights, steps, out=candidates[1::2])
         if path is None:
             costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
         else:
@@ -159,7 +160,7 @@ class ARS(Trainer, sb3_contrib.ARS):
                 n_streams=self.n_delta,
                 shared_starts=self.shared_starts,
             )
-            costs = objective.costs(path.pack(candidates))
+            costs = objective.costs(path.net.pack_population(candidates))
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
         J = (costs - self.alive_bonus_offset * lengths).mean(axis=1).reshape(self.n_delta, 2)
@@ -172,13 +173,13 @@ class ARS(Trainer, sb3_contrib.ARS):
         self.logger.record("rollout/return_std", float(spread))
         factors = np.zeros(self.n_delta, dtype=np.float32)
         if spread > 0:
-            factors[top] = (J[top, 0] - J[top, 1]) / (2 * sigma * len(top) * spread)
-        return Estimate(torch.from_numpy(factors) @ deltas, costs, lengths)
+            factors[top] = (J[top, 0] - J[top, 1]) / (2 * sigma**2 * len(top) * spread)
+        return Estimate(np.einsum("d,dp->p", factors, steps), costs, lengths)
 
-    def _play(self, candidates: Tensor, seed: int, clock: Clock) -> tuple[Array, Array]:
+    def _play(self, candidates: Array, seed: int, clock: Clock) -> tuple[Array, Array]:
         """Costs and lengths, (candidates, episodes), from stepping."""
         if self._async_eval is not None:
-            self._async_eval.send_jobs(candidates, len(candidates))
+            self._async_eval.send_jobs(torch.from_numpy(candidates), len(candidates))
             rewards, lengths = np.array([found for _, found in sorted(self._async_eval.get_results())]).swapaxes(0, 1)
             for length in lengths.astype(int).ravel():
                 for step in range(length):
@@ -186,7 +187,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
         policy, env, played = copy.deepcopy(self.policy), as_vec_env(self.env), []
         for i, candidate in enumerate(candidates):
-            policy.load_from_vector(candidate.numpy())
+            policy.load_from_vector(candidate)
             own_seed = seed if self.shared_starts else seed + i // 2
             played.append(play(policy, env, self.n_eval_episodes, own_seed, on_step=clock.hold))
         costs, lengths = map(np.array, zip(*played, strict=True))

@@ -4,13 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
-from sb3_youla.engine.threads import run_jobs
-from sb3_youla.nets.network import Network, to_engine
+from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.loop import ClosedLoop
 
@@ -20,19 +17,6 @@ class Compiled(NamedTuple):
 
     loop: ClosedLoop
     net: Network
-
-    def pack(self, offsets: Tensor) -> PackedNet:
-        """The networks of one or more rows of parameters. Threads share chunks whose size only the network sets."""
-        rows = torch.atleast_2d(offsets)
-        chunks = rows.tensor_split(min(len(rows), max(1, round(rows.numel() / 50_000))))
-        nets: list[Any] = [None] * len(chunks)
-
-        @torch.no_grad()
-        def work(first: int, last: int) -> None:
-            nets[first:last] = [to_engine(self.net.pack_for_training(chunk)) for chunk in chunks[first:last]]
-
-        run_jobs(work, len(chunks))
-        return replace(nets[0], weights=np.concatenate([net.weights for net in nets]))
 
 
 class Adversary(NamedTuple):

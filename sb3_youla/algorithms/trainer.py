@@ -15,8 +15,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.objective import Adversary, Compiled
@@ -44,7 +43,7 @@ _UPDATES, _VALIDATION = 1, 2  # streams of random numbers, apart from each other
 class Estimate(NamedTuple):
     """`gradient` is None if nothing usable was found. `costs` and `lengths` have an entry for each episode."""
 
-    gradient: Tensor | None
+    gradient: Array | None
     costs: Array
     lengths: Array
 
@@ -111,6 +110,7 @@ class Trainer(BaseAlgorithm):
         with engine_threads():
             self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
         self.policy.to(self.device)
+        self._parameters = list(self.policy.parameters())
         size = len(self._get_weights())
         self._moments = torch.zeros(2, size)
         self._best_and_last = torch.zeros(2, size)
@@ -123,11 +123,11 @@ class Trainer(BaseAlgorithm):
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=stream))
 
-    def _get_weights(self) -> Tensor:
-        return parameters_to_vector(self.policy.parameters()).detach().cpu()
+    def _get_weights(self) -> Array:
+        return np.concatenate([parameter.numpy(force=True).ravel() for parameter in self._parameters])
 
-    def _set_weights(self, weights: Tensor) -> None:
-        vector_to_parameters(weights.to(self.device, copy=True), self.policy.parameters())
+    def _set_weights(self, weights: Array) -> None:
+        vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
 
     @property
     def _adversary(self) -> Adversary:
@@ -150,7 +150,7 @@ class Trainer(BaseAlgorithm):
         """The compiled path, or the reason to step the env. Refuses a job that cannot run."""
 
     @abstractmethod
-    def _estimate(self, weights: Tensor, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate: ...
+    def _estimate(self, weights: Array, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate: ...
 
     def learn(
         self,
@@ -212,7 +212,7 @@ class Trainer(BaseAlgorithm):
         clock.callback.on_rollout_start()
         weights = self._get_weights()
         gradient, costs, lengths = self._estimate(weights, self._rng(_UPDATES, self._n_updates), path, clock)
-        if gradient is not None and torch.isfinite(gradient).all():
+        if gradient is not None and np.isfinite(gradient).all():
             self._descend(weights, gradient)
         else:
             warnings.warn(
@@ -232,15 +232,16 @@ class Trainer(BaseAlgorithm):
         clock.show_progress()
         clock.callback.on_rollout_end()
 
-    def _descend(self, weights: Tensor, gradient: Tensor) -> None:
+    def _descend(self, weights: Array, gradient: Array) -> None:
         # torch's Adam would do, but making the first one imports its compiler, which takes seconds.
-        norm = float(gradient.double().norm())
-        gradient = (gradient.double() * min(1.0, self.max_grad_norm / max(norm, 1e-30))).float()
+        norm = math.sqrt(np.square(gradient, dtype=float).sum())
+        gradient = gradient * min(1.0, self.max_grad_norm / max(norm, 1e-30))
         remaining, step = self._current_progress_remaining, self._n_adam_steps + 1
         rate = self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining)
-        mean, square = self._moments[0].cpu().lerp(gradient, 0.1), self._moments[1].cpu().lerp(gradient**2, 0.001)
-        self._set_weights(weights - rate / (1 - 0.9**step) * mean / ((square / (1 - 0.999**step)).sqrt() + 1e-8))
-        self._moments, self._n_adam_steps = torch.stack([mean, square]), step
+        mean, square = self._moments.numpy(force=True)
+        mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient * gradient
+        self._set_weights(weights - rate / (1 - 0.9**step) * mean / (np.sqrt(square / (1 - 0.999**step)) + 1e-8))
+        self._moments, self._n_adam_steps = torch.from_numpy(np.array([mean, square])), step
         self.logger.record("train/grad_norm", norm)
         self.logger.record("train/learning_rate", rate)
 
@@ -267,7 +268,7 @@ class Trainer(BaseAlgorithm):
         return ["policy"], ["_moments", "_best_and_last"]
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "lr_schedule"]
+        return [*super()._excluded_save_params(), "lr_schedule", "_parameters"]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """As in SB3, but a crash never leaves half a file."""

@@ -1,6 +1,7 @@
 """The command `sb3-youla`."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 
@@ -19,6 +20,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console without γ must not end a sweep
     if "" not in sys.path:
         sys.path.append("")  # so that the id my_plant:MyPlant-v0 finds my_plant.py in this folder
     try:

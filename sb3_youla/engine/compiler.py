@@ -24,6 +24,7 @@ from numba import types
 
 from sb3_youla.engine.simd import Lanes
 from sb3_youla.files import write_atomically
+from youla_envs.graph import LIBM
 
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}
@@ -41,13 +42,22 @@ class Kernel:
         self._call = ctypes.CFUNCTYPE(None, *arguments)(self._engine.get_function_address(_ENTRY))
 
     def __call__(self, *arguments: Any) -> None:
-        self._call(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])
+        self.bind(*arguments)()
+
+    def bind(self, *arguments: Any) -> Callable[[], None]:
+        """The call with these arguments, ready to be repeated."""
+        values = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+
+        def call(alive: Any = arguments) -> None:  # holds the arrays that `values` point into
+            self._call(*values)
+
+        return call
 
 
 def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
     """The kernel that `build` returns, which `repr(key)` must identify.
 
-    `signature` has a letter for each argument: L, f and i point to lanes, floats and int64; n is an int64.
+    `signature` has a letter for each argument: L, f, s and i point to lanes, floats, float32 and int64; n is an int64.
     """
     key = key, np.dtype(dtype).char, signature
     if key not in _kernels:
@@ -107,7 +117,7 @@ def _target_machine() -> llvm.TargetMachine:
 
 def _compile(function: Callable[..., None], dtype: np.dtype[Any], signature: str) -> bytes:
     real = numba.from_dtype(dtype)
-    pointers = {"L": Lanes(real), "f": real, "i": types.int64}
+    pointers = {"L": Lanes(real), "f": real, "s": types.float32, "i": types.int64}
     arguments = [types.int64 if letter == "n" else types.CPointer(pointers[letter]) for letter in signature]
     compiled = numba.cfunc(types.void(*arguments), error_model="numpy")(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())
@@ -119,4 +129,7 @@ def _compile(function: Callable[..., None], dtype: np.dtype[Any], signature: str
     machine = _target_machine()
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     passes.getModulePassManager().run(module, passes)
+    called = {symbol.name for symbol in module.functions if symbol.is_declaration}
+    if missing := {name for name in called if not name.startswith("llvm.") and not {name, name[:-1]} & set(LIBM)}:
+        raise RuntimeError(f"A kernel calls {sorted(missing)}, which another process might lack. Please report this.")
     return machine.emit_object(module)

@@ -1,6 +1,7 @@
 """Runs one network over given input sequences, and back."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,31 +83,34 @@ class Sequences:
 
     def __init__(self, net: PackedNet) -> None:
         self.net = net
-        self._sizes = np.array(net.layout, dtype=np.int64)
+        # Preparing a call costs more than one step does, so the last is kept. A thread takes it out to use it.
+        self._idle: dict[tuple[int, ...], tuple[Callable[[], None], list[Array]]] = {}
 
-    def _call(self, reverse: bool, *arrays: Any) -> None:
+    def _prepare(self, reverse: bool, n_steps: int, batch: int) -> tuple[Callable[[], None], list[Array]]:
+        """The call, and the arrays that it works on, in the kernel's order."""
         cell, layout, dtype = self.net.cell, self.net.layout, self.net.weights.dtype
-        kernel = get_kernel(
-            ("sequence", cell, reverse), dtype, "fifffffffLLnn", lambda: _build(cell, lane_count(dtype), reverse)
-        )
-        n_steps, batch, _ = arrays[0].shape
+        build = partial(_build, cell, lane_count(dtype), reverse)
+        kernel = get_kernel(("sequence", cell, reverse), dtype, "fifffffffLLnn", build)
+        u, state = (n_steps, batch, layout.n_inputs), (batch, layout.n_states)
+        shapes = u, (n_steps, batch), state, (n_steps, batch, layout.n_outputs), state
+        arrays = [np.empty(shape, dtype) for shape in (*shapes, u if reverse else 0, state if reverse else 0)]
+        arrays.append(allocate(dtype, self.net.weights.size if reverse else 0))
         scratch = allocate(dtype, 1 + layout.n_states + layout.size * (1 + (n_steps if reverse else 1)), zeroed=False)
-        kernel(self.net.weights, self._sizes, *arrays, scratch, n_steps, batch)
-
-    def _dense(self, *arrays: Array) -> list[Array]:
-        return [np.ascontiguousarray(array, self.net.weights.dtype) for array in arrays]
+        return kernel.bind(self.net.weights, np.array(layout, np.int64), *arrays, scratch, n_steps, batch), arrays
 
     def forward(self, u: Array, keep: Array, state: Array) -> tuple[Array, Array]:
         """The outputs and the last state."""
-        u, keep, state = self._dense(u, keep, state)
-        y, last = np.empty((*keep.shape, self.net.layout.n_outputs), u.dtype), np.empty_like(state)
-        self._call(False, u, keep, state, y, last, None, None, None)
-        return y, last
+        call, arrays = self._idle.pop(keep.shape, None) or self._prepare(False, *keep.shape)
+        arrays[0][...], arrays[1][...], arrays[2][...] = u, keep, state
+        call()
+        results = arrays[3].copy(), arrays[4].copy()
+        self._idle = {keep.shape: (call, arrays)}
+        return results
 
     def backward(self, u: Array, keep: Array, state: Array, d_y: Array, d_last: Array) -> tuple[Array, Array, Array]:
         """The adjoints of the weights, `u` and `state`."""
-        u, keep, state, d_y, d_last = self._dense(u, keep, state, d_y, d_last)
-        d_u, d_state = np.empty_like(u), np.empty_like(state)
-        gradient = allocate(u.dtype, self.net.weights.size)
-        self._call(True, u, keep, state, d_y, d_last, d_u, d_state, gradient)
+        call, (*given, d_u, d_state, gradient) = self._prepare(True, *keep.shape)
+        for target, value in zip(given, (u, keep, state, d_y, d_last), strict=True):
+            target[...] = value
+        call()
         return np.einsum("wl->w", gradient), d_u, d_state

@@ -99,7 +99,7 @@ def _binary(name: str, *operators: Any) -> None:
         overload(symbol)(choose)
 
 
-relu, tanh, sigmoid, sqrt = map(_unary, ("relu", "tanh", "sigmoid", "sqrt"))
+relu, tanh, sigmoid, sqrt, exp = map(_unary, ("relu", "tanh", "sigmoid", "sqrt", "exp"))
 #: choose(condition, a, b), lane by lane. A comparison gives 1 or 0.
 choose = intrinsic(lambda _, condition, a, b: _lanewise("choose", condition, a, b))
 _binary("add", operator.add, operator.iadd)

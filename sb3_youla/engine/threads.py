@@ -37,9 +37,9 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="sb3-youla")
 
 
-def run_jobs(work: Callable[[int, int], None], n_jobs: int) -> None:
-    """Call `work(first, last)` on ranges that cover all jobs."""
-    n_threads = max(1, min(thread_count(), n_jobs))
+def run_jobs(work: Callable[[int, int], None], n_jobs: int, grain: int = 1) -> None:
+    """Call `work(first, last)` on ranges that cover all jobs. A thread is woken for no fewer than `grain`."""
+    n_threads = max(1, min(thread_count(), n_jobs // grain))
     edges = [n_jobs * k // n_threads for k in range(n_threads + 1)]
     others = [_pool(os.getpid()).submit(work, edges[k], edges[k + 1]) for k in range(1, n_threads)]
     try:

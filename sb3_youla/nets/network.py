@@ -89,14 +89,19 @@ class Network(nn.Module, ABC):
         """The fastest form with the same outputs from rest. Its state may be another."""
         return self.pack(offset)
 
+    @torch.no_grad()
+    def pack_population(self, offsets: Array) -> PackedNet:
+        """`pack_for_training` for one or more rows of offsets, without gradients."""
+        return to_engine(self.pack_for_training(torch.from_numpy(offsets)))
+
     def packed(self) -> PackedNet:
         """The numbers that run, mapped anew only after a change."""
         return self.sequences().net
 
     def sequences(self) -> Sequences:
         # Keyed on the values: SB3's load_from_vector changes them and leaves the version counters alone.
-        tensors = self.offset, *self._buffers.values()
-        key = [tensor.numpy(force=True).tobytes() for tensor in tensors if tensor is not None]
+        tensors: Any = *self._parameters.values(), *self._buffers.values()
+        key = [tensor.numpy(force=True).tobytes() for tensor in tensors]
         if self._running is None or self._running[0] != key:
             with torch.no_grad():
                 net = to_engine(self.pack())

@@ -3,15 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.engine.layout import Cell, Layout
+from sb3_youla.engine.factoring import Shape, factored_weights
+from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Matrices, Packed
-from youla_envs.checks import as_count, as_positive, check_choice
+from youla_envs.checks import Array, as_count, as_positive, check_choice
 
 #: Above this rank the factored form's vector no longer fits in registers.
 _MAX_FACTORED_RANK = 40
@@ -70,6 +72,8 @@ class REN(EquilibriumNetwork):
         super().__init__(n_inputs, n_outputs, n_states, n_neurons, gamma, rate, activation, input_scale, output_scale)
         m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
         self.rank = max(2 * n + q, 1) if rank is None else as_count("rank", rank)
+        if feedthrough not in (None, True, False):
+            raise ValueError(f"feedthrough must be True or False, got {feedthrough!r}.")
         self.feedthrough = self.gamma is None if feedthrough is None else bool(feedthrough)
         self.epsilon = as_positive("epsilon", epsilon)
         if epsilon >= 1:
@@ -88,6 +92,11 @@ class REN(EquilibriumNetwork):
     def options(self) -> dict[str, Any]:
         return super().options | {"rank": self.rank, "feedthrough": self.feedthrough, "epsilon": self.epsilon}
 
+    @property
+    def _inner_gamma(self) -> float:
+        """Just below γ, to leave room for rounding."""
+        return (self.gamma or math.inf) * (1 - self.epsilon / 10)
+
     def _implicit(self, offset: Tensor | None) -> _Implicit:
         n, q, F = self.n_states, self.n_neurons, self.free(offset)
         into, out_of = self.input_scale.double(), self.output_scale.double()
@@ -102,7 +111,7 @@ class REN(EquilibriumNetwork):
         s = size / torch.where(norm > 1e-30, norm, 1.0)
         V = s.sqrt() * F["X"]
         if self.gamma is not None:
-            V = torch.cat([V, self._lipschitz_rows(F, self.gamma * (1 - self.epsilon / 10))], dim=-2)
+            V = torch.cat([V, self._lipschitz_rows(F, self._inner_gamma)], dim=-2)
         # Rounding errors grow with H, so the margin does too.
         squares = (V * V).sum(-2)
         margin = self.epsilon * (s[..., 0] + squares.sum(-1, keepdim=True) / (100 * max(2 * n + q, 1)))
@@ -140,27 +149,44 @@ class REN(EquilibriumNetwork):
         H33 = V3.T @ V3 + margin * torch.eye(self.n_states).to(E)
         return E.T @ torch.linalg.solve_ex(H33, E).result, Lambda
 
-    def pack_for_training(self, offset: Tensor) -> Packed:
-        """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""
+    def _factored_form(self) -> tuple[Cell, Layout] | None:
+        """None where the dense form is less work."""
         m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
         rank = self.rank + (0 if self.gamma is None else m + p)
         if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > q * (2 * n + q / 2 + 8) + n * n:
+            return None
+        return Cell("factored", self.activation, (m, p, rank)), Layout.of(m, p, rank + p, q, work=rank + q)
+
+    def pack_population(self, offsets: Array) -> PackedNet:
+        form, bounded = self._factored_form(), self.gamma is not None
+        if form is None or (bounded and self.feedthrough) or self.offset.dtype != torch.float32:
+            return super().pack_population(offsets)
+        # The kernel solves with E without pivoting, which is inaccurate if Y dwarfs the margin.
+        rows, n, columns = np.atleast_2d(offsets), self.n_states, 2 * self.n_states + self.n_neurons
+        initial, Y = self.initial.numpy(), slice(1 + self.rank * columns, 1 + self.rank * columns + n * n)
+        least_margin = self.epsilon * math.exp(min(initial[0] + rows[:, 0].min(), 30)) / (100 * max(columns, 1))
+        if not np.abs(initial[Y] + rows[:, Y]).max(initial=0.0) <= 1e10 * least_margin:
+            return super().pack_population(offsets)
+        sizes = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons, self.rank
+        shape = Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(self.initial))
+        numbers = [self._inner_gamma, self.rate, self.epsilon, *self.input_scale.tolist(), *self.output_scale.tolist()]
+        return PackedNet(*form, factored_weights(shape, initial, rows, np.array(numbers)))
+
+    def pack_for_training(self, offset: Tensor) -> Packed:
+        """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""
+        if (form := self._factored_form()) is None:
             return self.pack(offset)
         V1, V2, V3, _, E, Lambda, F = self._implicit(offset)
         # Joined along the rows and transposed once: torch is slow at joining short columns.
         reads, dtype = V2 * (-1 / Lambda[..., None, :]), self.offset.dtype
-        on_previous = (reads * V2.roll(1, -1)).sum(-2, keepdim=True)
+        on_previous = (reads * torch.cat([V2[..., :1], V2[..., :-1]], dim=-1)).sum(-2, keepdim=True)
         neurons = F["bv"][..., None, :], F["D12"].mT / Lambda[..., None, :], reads, V2, F["D21"], on_previous
         to_state = torch.linalg.solve_ex(E, torch.cat([F["B2"].mT, V3], dim=-2).mT).result
         carried = torch.cat([V1, F["C2"]], dim=-2) @ torch.cat([F["bx"][..., None, :], to_state.mT], dim=-2).mT
-        direct = torch.nn.functional.pad(torch.cat([F["by"][..., None], F["D22"]], dim=-1), (0, rank))
+        direct = torch.nn.functional.pad(torch.cat([F["by"][..., None], F["D22"]], dim=-1), (0, V1.shape[-2]))
         blocks = (torch.cat([row.to(dtype) for row in rows], dim=-2) for rows in (neurons, (direct, carried)))
         weights = torch.cat([block.mT.flatten(-2) for block in blocks], dim=-1)
-        return (
-            Cell("factored", self.activation, (m, p, rank)),
-            Layout.of(m, p, rank + p, q, work=rank + q),
-            weights,
-        )
+        return *form, weights
 
 
 def _paper_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:

@@ -31,7 +31,11 @@ def physical_policy(source: Any) -> Any:
         seen, raw = source._last_obs, source._last_original_obs
         rescaled = isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray) and not np.array_equal(seen, raw)
     kinds: list[Any] = [gym.ObservationWrapper, gym.ActionWrapper]
-    if rescaled or (env is not None and any(any(env.env_is_wrapped(kind)) for kind in kinds)):
+    if env is not None and env.has_attr("base_controller"):  # wrappers inside a YoulaWrapper are part of the plant
+        rescaled |= not all(isinstance(space, SignalBox) for space in (env.observation_space, env.action_space))
+    elif env is not None:
+        rescaled |= any(any(env.env_is_wrapped(kind)) for kind in kinds)
+    if rescaled:
         raise ValueError(
             "This model learned on rescaled observations or actions, so its weights and its gamma are not in the "
             "plant's units. Train without such wrappers (VecNormalize with norm_obs=False is fine); the policy's "

@@ -124,7 +124,8 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         deterministic: bool = False,
     ) -> tuple[Array, tuple[Array, ...]]:
         """The action and the new state, which the next call needs. `episode_start` resets it row by row."""
-        shape, size = self.observation_space.shape, self.net.state_size
+        net = self.net
+        shape, size = self.observation_space.shape, net.state_size
         if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise ValueError("predict got the pair that reset returns. Unpack it: observation, info = env.reset().")
         single = np.ndim(observation) <= len(shape)
@@ -139,7 +140,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             if state is not None:
                 memory = as_array("The state from the last call of predict", state[0], (1, len(seen), size))[0]
             self._notice_lost_state(state is None and size > 0 and bool(keep.any()))
-        y, memory = self.net.sequences().forward(u, keep, memory)
+        y, memory = net.sequences().forward(u, keep, memory)
         action = y[-1]
         if not deterministic and self.value_network is not None:
             action = action + (self.log_std.exp().cpu() * torch.randn(action.shape)).numpy(force=True)
@@ -147,7 +148,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         return action[0] if single else action, (memory[None],)
 
     def _notice_lost_state(self, lost: bool) -> None:
-        if self._calls_without_state < 2:
+        if (lost or self._calls_without_state) and self._calls_without_state < 2:
             self._calls_without_state = self._calls_without_state + 1 if lost else 0
             if self._calls_without_state == 2:
                 warnings.warn(

@@ -81,6 +81,8 @@ def test_a_config_gives_the_same_run_however_it_is_saved(saved):
         ("YoulaRENPolicy", "YoulaRenPolicy", "Did you mean 'YoulaRENPolicy'"),
         ("0.001", "0,001", "learning_rate must be a number"),
         ("n_delta: 4", "n_delta: 4\n  n_delta: 5", "line 6: the key 'n_delta' stands twice"),
+        ("gamma: 500.0", "gamma: ", "'gamma' has no value"),
+        ("gamma: 500.0", "feedthrough: 'false'", "feedthrough must be True or False"),
         ("  n_delta", "\tn_delta", "line 5"),
         ("MagSusp-v0", "MagSusp", "no entry `MagSusp-v0:`"),
         ("{gamma: 500.0}", "\"dict(gamma=open('touched', 'w'))\"", "plain values"),

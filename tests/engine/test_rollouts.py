@@ -4,12 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-import torch
 from helpers import PUBLISHED_MODELS, published, random_policy, scalar_task, stepped_costs
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.engine.noise import normal
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.policies.access import silent_network
@@ -30,7 +28,7 @@ def test_published_costs_in_the_factored_float32_form_that_trains(reference, tas
     ren = sy.REN(2, 1, 32, 64, 16, float(data["gamma"]), epsilon=1e-12)
     ren.load_free({key: data[f"direct_{key}"] for key in ren.shapes})
     loop = gym.make(env_id, noise_scale=0.0).unwrapped.closed_loop
-    net = Compiled(loop, ren).pack(ren.offset)
+    net = ren.pack_population(ren.offset.detach().numpy())
     states = loop.draw_states(np.random.default_rng(0), 100, reference(f"{task}/base")["x0"])
     assert net.cell.kind == "factored"
     assert Rollouts.given(loop, states, dtype=np.float32).run(net).costs.mean() == pytest.approx(
@@ -97,17 +95,17 @@ def test_adjoint_of_the_loop_equals_finite_differences(env_id, kind, options):
     env, rng = gym.make(env_id, episode_length=20), np.random.default_rng(0)
     loop, net = env.unwrapped.closed_loop, random_policy(env, kind, **options).net.double()
     rollouts = Rollouts.given(loop, loop.draw_states(rng, 8), rng.normal(size=(8, 20, loop.n_noises)))
-    path, direction = Compiled(loop, net), torch.from_numpy(rng.normal(size=net.offset.shape))
+    offset, direction = net.offset.detach().numpy(), rng.normal(size=net.offset.shape)
     push, h = rng.normal(size=(8, 20, 2)) * 1e-2, 1e-7
-    found = rollouts.gradients(path.pack(net.offset))
+    found = rollouts.gradients(net.pack_population(offset))
 
     def slope(costs):
         return (costs(h) - costs(-h)) / (2 * h)
 
-    by_weights = slope(lambda t: path.pack(net.offset + t * direction).weights[0]) @ found.by_weights[0]
-    expected = slope(lambda t: rollouts.gradients(path.pack(net.offset + t * direction)).costs)
+    by_weights = slope(lambda t: net.pack_population(offset + t * direction).weights[0]) @ found.by_weights[0]
+    expected = slope(lambda t: rollouts.gradients(net.pack_population(offset + t * direction)).costs)
     np.testing.assert_allclose(by_weights, expected, rtol=1e-4, atol=1e-5)
-    expected = slope(lambda t: rollouts.gradients(path.pack(net.offset), t * push).costs)
+    expected = slope(lambda t: rollouts.gradients(net.pack_population(offset), t * push).costs)
     np.testing.assert_allclose((found.by_perturbations * push).sum((1, 2)), expected, rtol=1e-4, atol=1e-5)
 
 

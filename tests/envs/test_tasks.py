@@ -162,3 +162,18 @@ def test_wrapper_names_a_function_of_the_wrong_size():
     env.reset()
     with pytest.raises(ValueError, match=r"'too_long'.*shape \(1,\)"):
         env.step([0.0])
+
+
+def test_the_entries_of_a_linear_plant_are_parameters():
+    task = ye.linear_task((*DOUBLE_INTEGRATOR, [[1, 0]]), 0.1)
+    env = ye.YoulaEnv(task, noise_scale=0.0, plant_parameters={"B_1_0": 0.3})
+    env.reset(options={"x0": [0.0, 0.0]})
+    assert env.step([1.0])[4]["state"].tolist() == [0.0, 0.3]
+
+
+def test_wrappers_inside_the_youla_wrapper_are_part_of_the_plant():
+    plant = gym.wrappers.FlattenObservation(gym.make("Pendulum-v1"))
+    env = ye.YoulaWrapper(
+        plant, base_law=lambda: 0, observer=lambda x: x, measure=lambda x: x, initial_estimate=[0] * 3
+    )
+    assert sy.certify(small_ars(env)).holds

@@ -148,3 +148,15 @@ def test_can_be_copied_after_a_pass_with_gradients():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@given(SIZES, st.integers(1, 3), st.sampled_from([None, 3.0]), st.booleans(), st.sampled_from([0.01, 1.0, 30.0]), SEEDS)
+def test_compiled_parameter_map_equals_torchs(sizes, rank, gamma, feedthrough, scale, seed):
+    (m, p, n, q), rng = sizes, np.random.default_rng(seed)
+    torch.manual_seed(seed)
+    scales = {"input_scale": rng.uniform(1, 9, m), "output_scale": rng.uniform(1, 9, p)}
+    ren = sy.REN(m, p, n, q + 30, rank, gamma, rate=0.9, feedthrough=feedthrough, **scales)
+    offsets = scale * rng.standard_normal((11, len(ren.offset)), dtype=np.float32)
+    ours, (cell, layout, theirs) = ren.pack_population(offsets), ren.pack_for_training(torch.from_numpy(offsets))
+    assert (ours.cell, ours.layout, cell.kind) == (cell, layout, "factored")
+    np.testing.assert_allclose(ours.weights, theirs, rtol=1e-4, atol=1e-7 * theirs.abs().max().item())

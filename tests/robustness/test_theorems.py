@@ -6,7 +6,6 @@ from helpers import scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.nets.explicit import explicit_shapes
 
@@ -22,7 +21,7 @@ def last_states(net, starts, **options):
 def test_theorem_1_for_a_thousand_large_qs():
     torch.manual_seed(0)
     ren = sy.REN(2, 1, 4, 8, rate=0.95).double()
-    net = Compiled(None, ren).pack(10 * torch.randn(1000, len(ren.offset)).double())
+    net = ren.pack_population(10 * torch.randn(1000, len(ren.offset)).double().numpy())
     early, late = (last_states(net, np.linspace(-6, 6, 8), episode_length=n) for n in (3, 1000))
     assert np.median(np.ptp(early, axis=1)) > 100
     assert (np.ptp(late, axis=1) <= 1e-9 * (1 + np.abs(late).max(axis=1))).all()

@@ -1,0 +1,173 @@
+"""The factored weights of a population of RENs, with one candidate in each lane.
+
+This is `REN.pack_for_training` without gradients, and the tests hold the two together. In torch the
+map takes a third of an ARS update, most of it in the overhead of small operations.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_youla.engine.arrays import allocate, block_count, lane_count
+from sb3_youla.engine.compiler import get_kernel
+from sb3_youla.engine.simd import choose, clear, copy, device, exp, full, scalars, sqrt
+from sb3_youla.engine.threads import run_jobs
+from youla_envs.checks import Array
+
+_WIDTH = lane_count(np.float64)
+
+
+class Shape(NamedTuple):
+    m: int
+    p: int
+    n: int
+    q: int
+    rank: int  # of X
+    n_rows: int  # of V: more than `rank` under a gain bound
+    feedthrough: int  # 1 if D22 is among the parameters, which a gain bound rules out here
+    n_parameters: int
+
+
+@device
+def _scale(target: Any, count: int, stride: int, factor: Any) -> None:
+    for i in range(count):
+        target[i * stride] = target[i * stride] * factor
+
+
+@device
+def _add_multiple(target: Any, source: Any, count: int, factor: Any) -> None:
+    for i in range(count):
+        target[i] += source[i] * factor
+
+
+@device
+def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V: Any, gamma: float) -> Any:
+    """Fills V, and returns s."""
+    n, q, columns, norm = S.n, S.q, 2 * S.n + S.q, full(V, 0.0)
+    for i in range(S.rank * columns):
+        norm += X[i] * X[i]
+    s = exp(choose(rho < -30.0, -30.0, choose(rho < 30.0, rho, 30.0))) / choose(norm < 1e-30, 1.0, norm)
+    clear(V, S.n_rows * columns)
+    _add_multiple(V, X, S.rank * columns, sqrt(s))
+    for k in range(S.n_rows - S.rank):
+        row = V + (S.rank + k) * columns
+        if k < S.m:
+            for i in range(q):
+                row[n + i] = 0.0 - D12[i * S.m + k]
+            for i in range(n):
+                row[n + q + i] = B2[i * S.m + k]
+        else:
+            copy(row, C2 + (k - S.m) * n, n)
+            copy(row + n, D21 + (k - S.m) * q, q)
+        _scale(row, columns, 1, gamma**-0.5)
+    return s
+
+
+@device
+def _solve(S: Shape, V: Any, Y: Any, B2: Any, margin: Any, rate: float, system: Any) -> None:
+    """Turns `system` = [E | B2 | V3ᵀ] into [… | E⁻¹·B2 | E⁻¹·V3ᵀ]. E + Eᵀ ≻ 0, so no pivot is zero."""
+    n, columns, width = S.n, 2 * S.n + S.q, S.n + S.m + S.n_rows
+    V3, slow = V + n + S.q, 1.0 / (rate * rate)
+    for i in range(n):
+        row = system + i * width
+        for j in range(i + 1):
+            first, third = full(V, 0.0), full(V, 0.0)
+            for k in range(S.n_rows):
+                first += V[k * columns + i] * V[k * columns + j]
+                third += V3[k * columns + i] * V3[k * columns + j]
+            symmetric, skew = first + slow * third, Y[i * n + j] - Y[j * n + i]
+            row[j], system[j * width + i] = 0.5 * (symmetric + skew), 0.5 * (symmetric - skew)
+        row[i] += margin * (0.5 + 0.5 * slow)
+        copy(row + n, B2 + i * S.m, S.m)
+        for k in range(S.n_rows):
+            row[n + S.m + k] = V3[k * columns + i]
+    for k in range(n):
+        pivot = system + k * width + k
+        _scale(pivot + 1, width - k - 1, 1, 1.0 / pivot[0])
+        for i in range(n):
+            if i != k:
+                _add_multiple(system + i * width + k + 1, pivot + 1, width - k - 1, 0.0 - system[i * width + k])
+
+
+def _kernel(
+    initial: Any, offsets: Any, sizes: Any, numbers: Any, weights: Any, scratch: Any,
+    n_candidates: int, n_weights: int, first: int, last: int,
+) -> None:  # fmt: skip
+    S = Shape(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5], sizes[6], sizes[7])
+    m, p, n, q, R, columns = S.m, S.p, S.n, S.q, S.n_rows, 2 * S.n + S.q
+    gamma, rate, epsilon, into, out_of = numbers[0], numbers[1], numbers[2], numbers + 3, numbers + 3 + m
+    X = scratch + 1  # after ρ, the parameters in the order of `REN.shapes`
+    Y = X + S.rank * columns
+    B2 = Y + n * n
+    D12 = B2 + n * m
+    C2 = D12 + q * m
+    D21 = C2 + p * n
+    D22 = D21 + p * q
+    bx = D22 + S.feedthrough * p * m
+    bv, by, V = bx + n, bx + n + q, scratch + S.n_parameters
+    packed, system = V + R * columns, V + R * columns + n_weights
+    for block in range(first, last):
+        for k in range(S.n_parameters):
+            for lane in range(_WIDTH):
+                candidate = min(block * _WIDTH + lane, n_candidates - 1)
+                scalars(scratch + k)[lane] = initial[k] + offsets[candidate * S.n_parameters + k]
+        for j in range(m):
+            _scale(B2 + j, n + q, m, into[j])  # and D12, which follows it
+            _scale(D22 + j, S.feedthrough * p, m, into[j])
+        for k in range(p):
+            _scale(C2 + k * n, n, 1, out_of[k])
+            _scale(D21 + k * q, q, 1, out_of[k])
+            by[k] = by[k] * out_of[k]
+        s, total = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, gamma), full(V, 0.0)
+        for i in range(R * columns):
+            total += V[i] * V[i]
+        margin = epsilon * (s + total * (0.01 / max(columns, 1)))
+        _solve(S, V, Y, B2, margin, rate, system)
+
+        stride = 2 + m + 2 * R + p
+        for i in range(q):
+            row, V2, square, overlap = packed + i * stride, V + n + i, margin, full(V, 0.0)
+            for k in range(R):
+                square += V2[k * columns] * V2[k * columns]
+                overlap += V2[k * columns] * V2[k * columns - min(i, 1)]
+            inverse = 2.0 / square
+            row[0], row[stride - 1] = bv[i], 0.0 - overlap * inverse
+            for j in range(m):
+                row[1 + j] = D12[i * m + j] * inverse
+            for k in range(R):
+                row[1 + m + k], row[1 + m + R + k] = 0.0 - V2[k * columns] * inverse, V2[k * columns]
+            for k in range(p):
+                row[1 + m + 2 * R + k] = D21[k * q + i]
+        for j in range(1 + m + R):
+            column = packed + q * stride + j * (2 * p + R)
+            clear(column, 2 * p + R)
+            for k in range(p if j <= S.feedthrough * m else 0):
+                column[k] = by[k] if j == 0 else D22[k * m + j - 1]
+            for i in range(n):
+                entry = bx[i] if j == 0 else system[i * (n + m + R) + n + j - 1]
+                for k in range(R):
+                    column[p + k] += V[k * columns + i] * entry
+                for k in range(p):
+                    column[p + R + k] += C2[k * n + i] * entry
+
+        for k in range(n_weights):
+            for lane in range(min(_WIDTH, n_candidates - block * _WIDTH)):
+                weights[(block * _WIDTH + lane) * n_weights + k] = scalars(packed + k)[lane]
+
+
+def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -> Array:
+    """(candidates, weights) in float32, from float32 parameters `initial` + `offsets` (candidates, parameters).
+
+    :param numbers: γ, the rate bound, ε, the input scales and the output scales.
+    """
+    R, offsets = S.n_rows, np.ascontiguousarray(offsets, np.float32)
+    weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)
+    n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R)
+    kernel = get_kernel("factoring", np.float64, "ssifsLnnnn", lambda: _kernel)
+    arguments = initial, offsets, np.array(S, np.int64), numbers, weights
+
+    def work(first: int, last: int) -> None:
+        kernel(*arguments, allocate(np.float64, n_scratch, zeroed=False), *weights.shape, first, last)
+
+    run_jobs(work, block_count(len(offsets), np.float64))
+    return weights
