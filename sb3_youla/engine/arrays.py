@@ -35,14 +35,16 @@ def to_blocks(values: Array, dtype: DTypeLike) -> Array:
     n_blocks, width = block_count(len(values), dtype), lane_count(dtype)
     blocks = allocate(dtype, n_blocks, *values.shape[1:], zeroed=False)
     rows = np.minimum(np.arange(n_blocks * width), len(values) - 1).reshape(n_blocks, width)
-    np.moveaxis(blocks, -1, 1)[...] = values[rows]
+    blocks.transpose(0, -1, *range(1, values.ndim))[...] = values[rows]
     return blocks
 
 
 def from_blocks(blocks: Array, n_episodes: int) -> Array:
     """(candidates, blocks, ..., lanes) to (candidates, episodes, ...)."""
     n_candidates, n_blocks, *rest, width = blocks.shape
-    return np.moveaxis(blocks, -1, 2).reshape(n_candidates, n_blocks * width, *rest)[:, :n_episodes]
+    return blocks.transpose(0, 1, -1, *range(2, 2 + len(rest))).reshape(n_candidates, n_blocks * width, *rest)[
+        :, :n_episodes
+    ]
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_youla.engine.arrays import allocate, block_count, lane_count
+from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.simd import choose, clear, copy, device, exp, full, scalars, sqrt
-from sb3_youla.engine.threads import run_jobs
+from sb3_youla.engine.simd import choose, clear, copy, device, exp, full, scalars, sqrt, take
+from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
 
 _WIDTH = lane_count(np.float64)
@@ -90,8 +90,8 @@ def _solve(S: Shape, V: Any, Y: Any, B2: Any, margin: Any, rate: float, system: 
 
 
 def _kernel(
-    initial: Any, offsets: Any, sizes: Any, numbers: Any, weights: Any, scratch: Any,
-    n_candidates: int, n_weights: int, first: int, last: int,
+    initial: Any, offsets: Any, sizes: Any, numbers: Any, weights: Any,
+    n_candidates: int, n_weights: int, scratch: Any, queue: Any,
 ) -> None:  # fmt: skip
     S = Shape(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5], sizes[6], sizes[7])
     m, p, n, q, R, columns = S.m, S.p, S.n, S.q, S.n_rows, 2 * S.n + S.q
@@ -106,7 +106,10 @@ def _kernel(
     bx = D22 + S.feedthrough * p * m
     bv, by, V = bx + n, bx + n + q, scratch + S.n_parameters
     packed, system = V + R * columns, V + R * columns + n_weights
-    for block in range(first, last):
+    for _ in range(queue[1]):
+        block = take(queue)
+        if block < 0:
+            break
         for k in range(S.n_parameters):
             for lane in range(_WIDTH):
                 candidate = min(block * _WIDTH + lane, n_candidates - 1)
@@ -163,11 +166,7 @@ def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -
     R, offsets = S.n_rows, np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)
     n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R)
-    kernel = get_kernel("factoring", np.float64, "ssifsLnnnn", lambda: _kernel)
-    arguments = initial, offsets, np.array(S, np.int64), numbers, weights
-
-    def work(first: int, last: int) -> None:
-        kernel(*arguments, allocate(np.float64, n_scratch, zeroed=False), *weights.shape, first, last)
-
-    run_jobs(work, block_count(len(offsets), np.float64))
+    kernel = get_kernel("factoring", np.float64, "ssifsnnLi", lambda: _kernel)
+    arguments = initial, offsets, np.array(S, np.int64), numbers, weights, *weights.shape
+    run_jobs(Jobs(kernel, arguments, np.float64, n_scratch, block_count(len(offsets), np.float64)), at_least=2)
     return weights

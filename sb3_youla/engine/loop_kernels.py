@@ -1,7 +1,7 @@
 """Kernels of the whole closed loop: rollout, gradient and attack.
 
 A record on the tape is the loop's state followed by the network's frame. A job is one candidate on
-one block of episodes. All three kernels take the same arguments, laid out by `rollouts.Rollouts`.
+one block of episodes. All the kernels take the same arguments, laid out by `rollouts.Rollouts`.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ import casadi as ca
 
 from sb3_youla.engine.cells import cell_functions, read_layout
 from sb3_youla.engine.layout import Cell, Layout
-from sb3_youla.engine.simd import choose, clear, copy, device, from_graph, full, sqrt
+from sb3_youla.engine.simd import choose, clear, copy, device, from_graph, full, scalars, sqrt, take
 from youla_envs.graph import flatten, function
 from youla_envs.loop import LoopGraphs
 
-SIGNATURE = "fiiLLLLLLLnn"
+SIGNATURE = "fiiLLLLLLLi"
 
 
 class Plan(NamedTuple):
@@ -28,11 +28,13 @@ class Plan(NamedTuple):
     delta_rows: int  # likewise
     horizon: int
     iterations: int
+    n_candidates: int
+    n_left_over: int  # episodes of the last block that `left_over_kernel` runs in its place
 
 
 @device
 def _read_plan(n: Any) -> Plan:
-    return Plan(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8])
+    return Plan(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10])
 
 
 def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
@@ -129,10 +131,15 @@ def rollout_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
 
     def kernel(
         weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, first: int, last: int,
+        results: Any, scratch: Any, queue: Any,
     ) -> None:  # fmt: skip
         layout, plan = read_layout(sizes), _read_plan(numbers)
-        for job in range(first, last):
+        for _ in range(queue[1]):
+            job = take(queue)
+            if job < 0:
+                break
+            if plan.n_left_over:
+                job += job // (plan.n_blocks - 1)  # skip the last block of each candidate
             block, start, w, draws = _job_inputs(plan, job, weights, noise)
             begin(layout, scratch, states + start * n_loop)
             total = full(costs, 0.0)
@@ -146,6 +153,53 @@ def rollout_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
     return kernel
 
 
+def left_over_kernel(graphs: LoopGraphs, cell: Cell, width: int) -> Callable[..., None]:
+    """`rollout_kernel` for a last block that is nearly empty, with one candidate in each lane.
+
+    The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of `width` candidates.
+    """
+    (begin, step, finish), n_loop = _forward_functions(graphs, cell), graphs.advance.nnz_in(0)
+
+    @device
+    def move(target: Any, to_lane: int, source: Any, from_lane: int, count: int) -> None:
+        for i in range(count):
+            scalars(target + i)[to_lane] = scalars(source + i)[from_lane]
+
+    def kernel(
+        weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
+        results: Any, scratch: Any, queue: Any,
+    ) -> None:  # fmt: skip
+        layout, plan = read_layout(sizes), _read_plan(numbers)
+        total, last, record = scratch, scratch + 1, scratch + 1 + n_loop
+        own_weights = record + n_loop + layout.size
+        own_noise = own_weights + plan.n_weights
+        for _ in range(queue[1]):
+            job = take(queue)
+            if job < 0:
+                break
+            episode, first = job % plan.n_left_over, job // plan.n_left_over * width
+            n_lanes = min(width, plan.n_candidates - first)
+            for i in range(plan.n_weights):
+                for lane in range(n_lanes):
+                    scalars(own_weights + i)[lane] = weights[(first + lane) * plan.n_weights + i]
+            for lane in range(n_lanes):
+                _block, start, _w, draws = _job_inputs(plan, (first + lane + 1) * plan.n_blocks - 1, weights, noise)
+                move(last, lane, states + start * n_loop, episode, n_loop)
+                move(own_noise, lane, draws, episode, plan.n_steps * plan.noise_rows)
+            begin(layout, record, last)
+            clear(total, 1)
+            for t in range(plan.n_steps):
+                copy(last, record, n_loop)
+                total[0] += step(own_weights, layout, record, record, own_noise + t * plan.noise_rows, deltas)
+            total[0] = finish(total[0], record)
+            for lane in range(n_lanes):
+                skipped = (first + lane + 1) * plan.n_blocks - 1
+                move(costs + skipped, episode, total, lane, 1)
+                move(results + skipped * n_loop, episode, last, lane, n_loop)
+
+    return kernel
+
+
 def gradient_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
     """Writes `costs`, and to `results` each episode's derivatives by the weights, then by its perturbations."""
     begin, step, finish = _forward_functions(graphs, cell)
@@ -154,12 +208,15 @@ def gradient_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
 
     def kernel(
         weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, first: int, last: int,
+        results: Any, scratch: Any, queue: Any,
     ) -> None:  # fmt: skip
         layout, plan = read_layout(sizes), _read_plan(numbers)
         size = n_loop + layout.size
         adjoint, tape = scratch, scratch + size
-        for job in range(first, last):
+        for _ in range(queue[1]):
+            job = take(queue)
+            if job < 0:
+                break
             block, start, w, draws = _job_inputs(plan, job, weights, noise)
             given = deltas + block * plan.n_steps * plan.delta_rows
             begin(layout, tape, states + start * n_loop)
@@ -208,7 +265,7 @@ def attack_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
 
     def kernel(
         weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, first: int, last: int,
+        results: Any, scratch: Any, queue: Any,
     ) -> None:  # fmt: skip
         layout, plan = read_layout(sizes), _read_plan(numbers)
         size = n_loop + layout.size
@@ -217,7 +274,10 @@ def attack_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
         tape = adjoint + size
         # A pass tries δ and then climbs. The last pass takes the real step; one iteration needs no trial.
         n_passes = 2 if plan.iterations == 1 else plan.iterations + 2
-        for job in range(first, last):
+        for _ in range(queue[1]):
+            job = take(queue)
+            if job < 0:
+                break
             block, start, w, draws = _job_inputs(plan, job, weights, noise)
             result = results + job * (n_loop + plan.n_steps * n_y)
             begin(layout, tape, states + start * n_loop)

@@ -1,7 +1,9 @@
 """Runs networks in a closed loop, on a batch of episodes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from sb3_youla.engine.arrays import allocate, block_count, from_blocks, lane_cou
 from sb3_youla.engine.compiler import get_kernel
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal_lanes
-from sb3_youla.engine.threads import run_jobs
+from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
 from youla_envs.loop import ClosedLoop
 
@@ -64,7 +66,7 @@ class Rollouts:
         states, noise = to_blocks(loop.draw_states(rng, n_starts), np.float32), None
         if loop.noise_scale and loop.model.noise_std.any():
             shape = n_streams, n_blocks, loop.n_steps, loop.n_noises
-            noise = normal_lanes(rng, int(np.prod(shape)), loop.noise_scale).reshape(*shape, -1)
+            noise = normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)
         return cls(loop, n_episodes, states, noise, n_streams)
 
     def run(self, net: PackedNet, perturbations: Array | None = None) -> Outcome:
@@ -114,6 +116,11 @@ class Rollouts:
         key = build.__name__, loop.graphs.fingerprint, net.cell
         kernel = get_kernel(key, dtype, loop_kernels.SIGNATURE, lambda: build(loop.graphs, net.cell))
         weights, nothing = np.ascontiguousarray(net.weights, dtype), allocate(dtype, loop.n_noises)
+        width = lane_count(dtype)
+        n_left_over = self.n_episodes % width
+        # With a candidate in each lane the weights no longer fit the first cache, and a step costs about triple.
+        worth_it = 3 * n_left_over * block_count(len(weights), dtype) < len(weights) and weights.shape[1] < 10_000
+        n_left_over *= worth_it and build is loop_kernels.rollout_kernel and perturbations is None
         plan = loop_kernels.Plan(
             n_blocks=n_blocks,
             n_steps=loop.n_steps,
@@ -124,6 +131,8 @@ class Rollouts:
             delta_rows=0 if perturbations is None else n_y,
             horizon=horizon,
             iterations=iterations,
+            n_candidates=len(weights),
+            n_left_over=n_left_over,
         )
         costs = allocate(dtype, len(weights), n_blocks)
         results = allocate(dtype, len(weights), n_blocks, n_results, zeroed=False)
@@ -134,9 +143,12 @@ class Rollouts:
             *(epsilon, costs, results),
         )
         n_scratch = n_records * (n_loop + net.layout.size) + 3 * loop.n_noises
-        run_jobs(
-            lambda first, last: kernel(*arguments, allocate(dtype, n_scratch), first, last),
-            len(weights) * n_blocks,
-        )
+        jobs = [Jobs(kernel, arguments, dtype, n_scratch, len(weights) * (n_blocks - bool(n_left_over)))]
+        if n_left_over:  # first, as these jobs are the longest
+            across = partial(loop_kernels.left_over_kernel, loop.graphs, net.cell, width)
+            kernel = get_kernel(("left over", *key), dtype, loop_kernels.SIGNATURE, across)
+            n_scratch += n_loop + plan.n_weights + loop.n_steps * loop.n_noises
+            jobs.insert(0, Jobs(kernel, arguments, dtype, n_scratch, n_left_over * block_count(len(weights), dtype)))
+        run_jobs(*jobs)
         totals = from_blocks(costs, self.n_episodes).astype(np.float64)
         return np.where(np.isfinite(totals), totals, np.inf), results

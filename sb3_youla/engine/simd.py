@@ -200,6 +200,18 @@ def normal_pair(_: Any, like: Any, counter: Any) -> Any:
     return _define(Tile(like.dtype, 2), (like, counter), like.dtype, lambda math, _, at: math.normal_pair(at))
 
 
+@intrinsic
+def take(_: Any, queue: Any) -> Any:
+    """The next job of a queue (next, count) that threads share, or −1 if none is left."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        job = builder.atomic_rmw("add", values[0], ir.Constant(ir.IntType(64), 1), "monotonic")
+        count = builder.load(builder.gep(values[0], [cgutils.intp_t(1)]))
+        return builder.select(builder.icmp_signed("<", job, count), job, job.type(-1))
+
+    return types.int64(queue), lower
+
+
 def from_graph(graph: Graph) -> Any:
     """`f((argument pointers), (result pointers))`. Results are written last, so they may overwrite arguments."""
 

@@ -114,3 +114,14 @@ def test_saturation_does_not_hide_a_nan_action():
     net = silent_network(loop).packed()
     costs = Rollouts.drawn(loop, np.random.default_rng(0), 3).run(replace(net, weights=net.weights * np.nan)).costs
     assert (costs == np.inf).all()
+
+
+@pytest.mark.parametrize(("n_episodes", "shared"), [(18, True), (1, False)])
+def test_left_over_episodes_cost_exactly_what_they_would_in_a_block(n_episodes, shared):
+    loop, rng = gym.make("RotaryPendulum-v0").unwrapped.closed_loop, np.random.default_rng(0)
+    ren = random_policy("RotaryPendulum-v0").net
+    net = ren.pack_population(0.02 * rng.standard_normal((22, len(ren.offset)), dtype=np.float32))
+    rollouts = Rollouts.drawn(loop, rng, n_episodes, n_streams=11, shared_starts=shared)
+    across, in_blocks = rollouts.run(net), rollouts.run(net, np.zeros((n_episodes, 100, 2)))
+    np.testing.assert_array_equal(across.costs, in_blocks.costs)
+    np.testing.assert_array_equal(across.last_states, in_blocks.last_states)
