@@ -14,7 +14,9 @@ from stable_baselines3.common.vec_env import (
 )
 
 from youla_envs.checks import check_choice
+from youla_envs.env import YoulaEnv
 from youla_envs.loop import ClosedLoop
+from youla_envs.task import Task
 
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
 _TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}
@@ -32,11 +34,13 @@ class NotTraced(ValueError):
 
 
 def as_env(env: Any) -> Any:
-    """A Gymnasium env or an SB3 `VecEnv`, made from its id if need be."""
+    """A Gymnasium env or an SB3 `VecEnv`, made from an id or a `Task` if need be."""
     if isinstance(env, str):
         if ":" not in env:
             check_choice("env id", env, gym.registry)
         return gym.make(env)
+    if isinstance(env, Task):
+        return YoulaEnv(env)
     if not isinstance(env, gym.Env | VecEnv):
         raise ValueError(f"env must be an id, a Gymnasium env or an SB3 VecEnv, got {env!r}.")
     return env

@@ -14,3 +14,4 @@ RotaryPendulum-v0:
   <<: *magnet
   learning_rate: lin_0.05
   delta_std: 0.1
+  n_timesteps: 2000000

@@ -18,3 +18,4 @@ MagSusp-v0: &magnet
 RotaryPendulum-v0:
   <<: *magnet
   policy_kwargs: {log_std_init: -1.5, critic_cells: 16}
+  n_timesteps: 1000000

@@ -16,3 +16,4 @@ MagSusp-v0: &magnet
 RotaryPendulum-v0:
   <<: *magnet
   policy_kwargs: {log_std_init: -1.5}
+  n_timesteps: 1500000

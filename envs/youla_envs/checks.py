@@ -50,6 +50,8 @@ def as_count(name: str, value: object, minimum: int = 1) -> int:
 
 
 def as_positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         kind = "zero or positive" if or_zero else "positive"

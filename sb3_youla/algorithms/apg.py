@@ -46,6 +46,7 @@ class APG(Trainer):
         attack_size: float = 0.0,
         attack_share: float = 0.25,
         attack_horizon: int = 10,
+        attack_warmup: float = 0.0,
         validation_interval: int = 50,
         n_validation_episodes: int = 1024,
         keep_best: bool = True,
@@ -69,6 +70,7 @@ class APG(Trainer):
             attack_size=attack_size,
             attack_share=attack_share,
             attack_horizon=attack_horizon,
+            attack_warmup=attack_warmup,
             validation_interval=validation_interval,
             n_validation_episodes=n_validation_episodes,
             keep_best=keep_best,
@@ -94,7 +96,9 @@ class APG(Trainer):
         with torch.enable_grad():
             offset = torch.tensor(weights, requires_grad=True)
             packed = path.net.pack_for_training(offset)
-        parts = Objective.draw(path.loop, rng, self.n_eval_episodes, self._adversary).gradients(to_engine(packed))
+        parts = Objective.draw(
+            path.loop, rng, self.n_eval_episodes, self._adversary(self._current_progress_remaining)
+        ).gradients(to_engine(packed))
         costs = np.concatenate([part.costs for part in parts])
         lengths = np.full(costs.shape, path.loop.n_steps)
         sums = [clipped_sum(part.by_weights, part.costs, self.episode_clip) for part in parts]

@@ -29,6 +29,7 @@ from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.task import Task
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
@@ -60,6 +61,8 @@ class Trainer(BaseAlgorithm):
     :param attack_size: Adversarial training: the norm of an attack on the measurement, at every step.
     :param attack_share: The share of episodes that are attacked.
     :param attack_horizon: How many steps the attacker looks ahead.
+    :param attack_warmup: The attack grows from zero over this share of the run. One that throws the
+        untrained loop off altogether gives no usable gradient.
     :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
         random starts. `learning_curve` keeps (timesteps, cost, base cost). Compiled path only.
     :param keep_best: End `learn` with the weights that validated best. Training resumes from the last.
@@ -75,6 +78,7 @@ class Trainer(BaseAlgorithm):
         attack_size: float,
         attack_share: float,
         attack_horizon: int,
+        attack_warmup: float,
         validation_interval: int,
         n_validation_episodes: int,
         keep_best: bool,
@@ -82,6 +86,7 @@ class Trainer(BaseAlgorithm):
         self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
         self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
         self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
+        self.attack_warmup = attack_warmup
         self.learning_curve: list[list[float]] = []
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
@@ -90,7 +95,7 @@ class Trainer(BaseAlgorithm):
     @staticmethod
     def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         """So that `load` and `set_env` take an id too."""
-        return BaseAlgorithm._wrap_env(as_env(env) if isinstance(env, str) else env, verbose, monitor_wrapper)
+        return BaseAlgorithm._wrap_env(as_env(env) if isinstance(env, str | Task) else env, verbose, monitor_wrapper)
 
     def _setup_model(self) -> None:
         """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
@@ -99,8 +104,9 @@ class Trainer(BaseAlgorithm):
         check_choice("lr_decay", self.lr_decay, DECAYS)
         as_positive("max_grad_norm", self.max_grad_norm)
         as_positive("attack_size", self.attack_size, or_zero=True)
-        if as_positive("attack_share", self.attack_share) > 1:
-            raise ValueError(f"attack_share is a share of the episodes, at most 1, got {self.attack_share}.")
+        for name in ("attack_share", "attack_warmup"):
+            if as_positive(name, getattr(self, name), or_zero=name == "attack_warmup") > 1:
+                raise ValueError(f"{name} is a share, at most 1, got {getattr(self, name)}.")
         if not callable(self.learning_rate):
             as_positive("learning_rate", self.learning_rate, or_zero=True)
         if self.seed is not None:
@@ -129,9 +135,9 @@ class Trainer(BaseAlgorithm):
     def _set_weights(self, weights: Array) -> None:
         vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
 
-    @property
-    def _adversary(self) -> Adversary:
-        return Adversary(self.attack_size, self.attack_share, self.attack_horizon)
+    def _adversary(self, remaining: float) -> Adversary:
+        growth = min(1.0, (1 - remaining) / self.attack_warmup) if self.attack_warmup else 1.0
+        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon)
 
     def _compiled(self, purpose: str) -> Compiled:
         """Raises `NotTraced` unless the engine computes exactly what stepping the env with the policy would."""

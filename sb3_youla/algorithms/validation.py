@@ -18,7 +18,7 @@ class Validation:
 
     def __init__(self, model: "Trainer", path: Compiled, rng: np.random.Generator) -> None:
         self.model, self.path = model, path
-        self.objective = Objective.draw(path.loop, rng, model.n_validation_episodes, model._adversary)
+        self.objective = Objective.draw(path.loop, rng, model.n_validation_episodes, model._adversary(remaining=0.0))
         best, last = model._best_and_last.numpy(force=True)
         if model.keep_best and np.array_equal(model._get_weights(), best) and last.any():
             model._set_weights(last)  # `finish` put the best in its place
