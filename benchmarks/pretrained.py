@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 import sb3_youla as sy
+from benchmarks.blind_attacks import Search
 from benchmarks.common import print_header, print_row
-from sb3_youla.robustness.attacks import Attacker
-from youla_envs.graph import Batched
+from sb3_youla.env_access import traced_loop
 
 TASKS = {"MagSusp-v0": "mag_susp", "RotaryPendulum-v0": "rotary_pendulum"}
 
@@ -23,36 +23,13 @@ def critical_size(policy: Any, env_id: str, x0: np.ndarray) -> float:
     return min(sy.critical_attack_size(policy, env_id, x0, iterations=n) for n in (1, 10))
 
 
-def harm(policy: Any, env_id: str, x0: np.ndarray, epsilon: float) -> dict[str, tuple[float, float]]:
-    """Mean cost and mean last deviation under attacks with and without gradients.
-
-    The searches keep the costliest trial of each episode: 64 constant offsets, then 1,000 trials that each
-    turn the offset of a random stretch of steps to a random direction.
-    """
-    attacker, rng = Attacker(policy, env_id, x0, 10, 1, len(x0), 0), np.random.default_rng(0)
-    model, net = attacker.loop.model, policy.net.packed()
+def harms(policy: Any, env_id: str, x0: np.ndarray, epsilon: float) -> list[str]:
+    """Mean cost and mean last deviation under the gradient attack, then under three searches."""
+    loop, rng = traced_loop(env_id), np.random.default_rng(0)
+    search = Search(policy.net.packed(), loop, loop.draw_states(rng, len(x0), x0), epsilon, rng)
     worst = max((sy.attack(policy, env_id, epsilon, x0, iterations=n) for n in (1, 10)), key=lambda a: a.mean_cost)
-    found = {"gradient": (worst.mean_cost, float(worst.deviations.mean()))}
-    angles, costs = np.zeros((len(x0), attacker.loop.n_steps)), np.zeros(len(x0))
-
-    def run(trial: np.ndarray) -> Any:
-        return attacker.rollouts.run(net, epsilon * np.stack([np.cos(trial), np.sin(trial)], axis=-1))
-
-    def constant(k: int) -> np.ndarray:
-        return np.full_like(angles, 2 * np.pi * k / 64)
-
-    def mutation(_: int) -> np.ndarray:
-        trial, start = angles.copy(), rng.integers(angles.shape[1])
-        trial[:, start : start + rng.integers(1, 20)] = rng.uniform(0, 2 * np.pi, (len(x0), 1))
-        return trial
-
-    for name, propose, n_trials in (("constant", constant, 64), ("random search", mutation, 1000)):
-        for k in range(n_trials):
-            trial_costs = run(trial := propose(k)).costs[0]
-            angles[trial_costs > costs], costs = trial[trial_costs > costs], np.maximum(costs, trial_costs)
-        last = run(angles).last_states[0, :, : model.n_states]
-        found[name] = float(costs.mean()), float(Batched(model.deviation, len(x0))(last)[0].mean())
-    return found
+    found = [search.harm(angles) for angles in (search.constant(), search.stepwise(), search.whole_episode())]
+    return [f"{cost:.4g}, {deviation:.3g}" for cost, deviation in [(worst.mean_cost, worst.deviations.mean()), *found]]
 
 
 def report(reference: Path) -> None:
@@ -68,9 +45,11 @@ def report(reference: Path) -> None:
             costs = sy.evaluate(policy, env_id, x0=np.tile(x0, (100, 1))), sy.evaluate(policy, env_id, 20_000)
             size = f"{sizes[name]:.3g} ({sizes[name] / sizes['published']:.2f}×)"
             print_row(env_id, name, *(f"{result.relative_cost:.3f}" for result in costs), size)
-        found = harm(policies["robust"], env_id, x0, sizes["robust"])
-        rows.append([env_id, *(f"{cost:.4g}, {deviation:.3g}" for cost, deviation in found.values())])
-    print_header("The robust policy at its critical size: cost, last deviation.", ["Task", *found])
+        for name, factor in (("published", 1.0), ("robust", 1.5)):
+            epsilon = factor * sizes["published"]
+            rows.append([env_id, name, f"{epsilon:.3g}", *harms(policies[name], env_id, x0, epsilon)])
+    attacks = ["Gradient", "Constant offset", "Random search by step", "Random search by episode"]
+    print_header("Mean cost and mean last deviation.", ["Task", "Policy", "Size", *attacks])
     for row in rows:
         print_row(*row)
 
