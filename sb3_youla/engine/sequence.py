@@ -100,7 +100,8 @@ class Sequences:
 
     def forward(self, u: Array, keep: Array, state: Array) -> tuple[Array, Array]:
         """The outputs and the last state."""
-        call, arrays = self._idle.pop(keep.shape, None) or self._prepare(False, *keep.shape)
+        prepared = self._idle.pop(keep.shape, None)
+        call, arrays = prepared or self._prepare(False, *keep.shape)
         arrays[0][...], arrays[1][...], arrays[2][...] = u, keep, state
         call()
         results = arrays[3].copy(), arrays[4].copy()
