@@ -40,6 +40,13 @@ class Search:
         """The costliest of 64 constant offsets."""
         return max(self._offsets(), key=lambda angles: self.run(angles).costs.mean())
 
+    def critical_offset(self) -> float:
+        """The first size, in steps of 2% from this one, at which some constant offset passes the task's limit."""
+        search = self
+        while max(search.harm(angles)[1] for angles in self._offsets()[::4]) <= self.loop.task.critical_deviation:
+            search = replace(search, epsilon=1.02 * search.epsilon)
+        return search.epsilon
+
     def stepwise(self, horizon: int = 10, n_tries: int = 10) -> np.ndarray:
         """The gradient attack's own problem: at each step, the costliest of a few random directions."""
         n = len(self.states)

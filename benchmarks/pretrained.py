@@ -23,10 +23,14 @@ def critical_size(policy: Any, env_id: str, x0: np.ndarray) -> float:
     return min(sy.critical_attack_size(policy, env_id, x0, iterations=n) for n in (1, 10))
 
 
+def blind_search(policy: Any, env_id: str, x0: np.ndarray, epsilon: float) -> Search:
+    loop, rng = traced_loop(env_id), np.random.default_rng(0)
+    return Search(policy.net.packed(), loop, loop.draw_states(rng, len(x0), x0), epsilon, rng)
+
+
 def harms(policy: Any, env_id: str, x0: np.ndarray, epsilon: float) -> list[str]:
     """Mean cost and mean last deviation under the gradient attack, then under three searches."""
-    loop, rng = traced_loop(env_id), np.random.default_rng(0)
-    search = Search(policy.net.packed(), loop, loop.draw_states(rng, len(x0), x0), epsilon, rng)
+    search = blind_search(policy, env_id, x0, epsilon)
     worst = max((sy.attack(policy, env_id, epsilon, x0, iterations=n) for n in (1, 10)), key=lambda a: a.mean_cost)
     found = [search.harm(angles) for angles in (search.constant(), search.stepwise(), search.whole_episode())]
     return [f"{cost:.4g}, {deviation:.3g}" for cost, deviation in [(worst.mean_cost, worst.deviations.mean()), *found]]
@@ -34,7 +38,10 @@ def harms(policy: Any, env_id: str, x0: np.ndarray, epsilon: float) -> list[str]
 
 def report(reference: Path) -> None:
     rows = []
-    print_header("Relative costs, with noise.", ["Task", "Policy", "Paper's starts", "Fresh starts", "Critical attack"])
+    print_header(
+        "Relative costs, with noise.",
+        ["Task", "Policy", "Paper's starts", "Fresh starts", "Critical attack", "Critical offset"],
+    )
     for env_id, task in TASKS.items():
         x0, theirs = np.load(reference / task / "base.npz")["x0"], np.load(reference / task / "youla_ren.npz")
         matrices = {key.removeprefix("explicit_"): theirs[key] for key in theirs if key.startswith("explicit_")}
@@ -44,7 +51,8 @@ def report(reference: Path) -> None:
         for name, policy in policies.items():
             costs = sy.evaluate(policy, env_id, x0=np.tile(x0, (100, 1))), sy.evaluate(policy, env_id, 20_000)
             size = f"{sizes[name]:.3g} ({sizes[name] / sizes['published']:.2f}×)"
-            print_row(env_id, name, *(f"{result.relative_cost:.3f}" for result in costs), size)
+            offset = blind_search(policy, env_id, x0, sizes["published"] / 2).critical_offset()
+            print_row(env_id, name, *(f"{result.relative_cost:.3f}" for result in costs), size, f"{offset:.3g}")
         for name, factor in (("published", 1.0), ("robust", 1.5)):
             epsilon = factor * sizes["published"]
             rows.append([env_id, name, f"{epsilon:.3g}", *harms(policies[name], env_id, x0, epsilon)])

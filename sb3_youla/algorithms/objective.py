@@ -25,7 +25,6 @@ class Adversary(NamedTuple):
     size: float
     share: float
     horizon: int
-    offset_share: float  # these get a constant offset of that size
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,6 @@ class Objective:
     clean: Rollouts | None
     attacked: Rollouts | None
     adversary: Adversary
-    offsets: Array | None  # the perturbations of `clean`
 
     @classmethod
     def draw(
@@ -46,17 +44,11 @@ class Objective:
         clean, attacked = (
             Rollouts.drawn(loop, rng, n, **streams) if n else None for n in (n_episodes - n_attacked, n_attacked)
         )
-        offsets = None
-        if clean is not None and adversary.size and adversary.offset_share:
-            directions = rng.standard_normal((clean.n_episodes, 1, loop.model.n_measurements))
-            directions *= adversary.size / np.linalg.norm(directions, axis=-1, keepdims=True)
-            directions[max(1, round(adversary.offset_share * n_episodes)) :] = 0
-            offsets = directions.repeat(loop.n_steps, axis=1)
-        return cls(clean, attacked, adversary, offsets)
+        return cls(clean, attacked, adversary)
 
     def costs(self, net: PackedNet) -> Array:
         """(candidates, episodes). Each candidate meets an attack of its own."""
-        parts = [] if self.clean is None else [self.clean.run(net, self.offsets).costs]
+        parts = [] if self.clean is None else [self.clean.run(net).costs]
         if self.attacked is not None:
             parts.append(self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).costs)
         return np.hstack(parts)
@@ -69,7 +61,7 @@ class Objective:
 
     def gradients(self, net: PackedNet) -> list[Gradients]:
         """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
-        parts = [] if self.clean is None else [self.clean.gradients(net, self.offsets)]
+        parts = [] if self.clean is None else [self.clean.gradients(net)]
         if self.attacked is not None:
             parts.append(_worst_case(self.attacked, net, self.adversary))
         return parts

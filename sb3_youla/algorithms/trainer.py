@@ -63,8 +63,6 @@ class Trainer(BaseAlgorithm):
     :param attack_horizon: How many steps the attacker looks ahead.
     :param attack_warmup: The attack grows from zero over this share of the run. One that throws the
         untrained loop off altogether gives no usable gradient.
-    :param offset_share: A further share of episodes gets a constant offset of that size, in a random
-        direction. It does slow harm, which an attacker with a short horizon overlooks.
     :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
         random starts. `learning_curve` keeps (timesteps, cost, base cost). Compiled path only.
     :param keep_best: End `learn` with the weights that validated best. Training resumes from the last.
@@ -81,7 +79,6 @@ class Trainer(BaseAlgorithm):
         attack_share: float,
         attack_horizon: int,
         attack_warmup: float,
-        offset_share: float,
         validation_interval: int,
         n_validation_episodes: int,
         keep_best: bool,
@@ -89,7 +86,7 @@ class Trainer(BaseAlgorithm):
         self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
         self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
         self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
-        self.attack_warmup, self.offset_share = attack_warmup, offset_share
+        self.attack_warmup = attack_warmup
         self.learning_curve: list[list[float]] = []
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
@@ -110,8 +107,6 @@ class Trainer(BaseAlgorithm):
         for name in ("attack_share", "attack_warmup"):
             if as_positive(name, getattr(self, name), or_zero=name == "attack_warmup") > 1:
                 raise ValueError(f"{name} is a share, at most 1, got {getattr(self, name)}.")
-        if self.attack_share + as_positive("offset_share", self.offset_share, or_zero=True) > 1:
-            raise ValueError("attack_share and offset_share together must not be more than 1.")
         if not callable(self.learning_rate):
             as_positive("learning_rate", self.learning_rate, or_zero=True)
         if self.seed is not None:
@@ -142,7 +137,7 @@ class Trainer(BaseAlgorithm):
 
     def _adversary(self, remaining: float) -> Adversary:
         growth = min(1.0, (1 - remaining) / self.attack_warmup) if self.attack_warmup else 1.0
-        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon, self.offset_share)
+        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon)
 
     def _compiled(self, purpose: str) -> Compiled:
         """Raises `NotTraced` unless the engine computes exactly what stepping the env with the policy would."""

@@ -13,7 +13,6 @@ from stable_baselines3.common.utils import LinearSchedule
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.algorithms.apg import clipped_sum
-from sb3_youla.algorithms.objective import Objective
 
 
 def small_apg(env="MagSusp-v0", **options):
@@ -259,13 +258,3 @@ def test_a_size_that_cannot_fit_is_refused_with_the_estimate(make):
 def test_the_attack_grows_over_its_warmup():
     model = small_apg(attack_size=0.004, attack_warmup=0.5)
     assert [model._adversary(remaining).size for remaining in (1.0, 0.75, 0.5, 0.0)] == [0, 0.002, 0.004, 0.004]
-
-
-def test_a_share_of_episodes_gets_a_constant_offset():
-    model = small_apg(attack_size=0.004, attack_share=0.25, offset_share=0.5)
-    loop = model.get_env().get_attr("closed_loop")[0]
-    offsets = Objective.draw(loop, np.random.default_rng(0), 8, model._adversary(0.0)).offsets
-    np.testing.assert_allclose(np.linalg.norm(offsets[:, 0], axis=1), [0.004] * 4 + [0] * 2)
-    assert (offsets == offsets[:, :1]).all()
-    without = small_apg(attack_size=0.004, attack_share=0.25)
-    assert not np.array_equal(weights(model.learn(2 * UPDATE)), weights(without.learn(2 * UPDATE)))
