@@ -30,7 +30,8 @@ def test_every_shipped_entry_trains_and_plays_in_the_zoo():
         common = f"--algo|{algo}|--env|{env_id}|-f|logs{k}"
         launcher = "sb3_youla|zoo|{}" if algo.startswith("youla") else "rl_zoo3.{}|--gym-packages|sb3_youla"
         lighter = {"ars": "|-params|n_delta:2|n_eval_episodes:1", "ppo": "|-params|n_epochs:1"}.get(algo[:3], "")
-        lines.append(f"{launcher.format('train')}|{common}|-conf|{path}|-n|1|--eval-freq|-1|--seed|0{lighter}")
+        n = 6400 if "ppo" in algo else 1  # a whole rollout, or the zoo's linear schedule would turn negative
+        lines.append(f"{launcher.format('train')}|{common}|-conf|{path}|-n|{n}|--eval-freq|-1|--seed|0{lighter}")
         lines.append(f"{launcher.format('enjoy')}|{common}|-n|100|--no-render")
     stock_first = sorted(lines, key=lambda line: line.startswith("sb3_youla"))
     assert run_python("-c", RUN_ALL, *stock_first).count("Mean reward:") == len(ENTRIES) >= 22

@@ -28,7 +28,9 @@ def test_published_attack_curves_and_critical_sizes(reference, task, name):
 
 @pytest.mark.parametrize("env_id", ["MagSusp-v0", "MagSuspFeedback-v0", "MagSuspDirect-v0"])
 def test_perturbations_stay_in_the_ball_in_every_wiring(env_id):
-    for policy in (None, random_policy(env_id)):
+    unsaturated = random_policy(env_id)
+    unsaturated.net.initial[-1] = 1.2  # the output bias: at 0 V, the direct wiring has no gradient
+    for policy in (None, unsaturated):
         for epsilon in (0.0, 1e-3, 0.3):
             result = sy.attack(policy, env_id, epsilon, n_episodes=9, iterations=3)
             assert result.perturbations.shape == (9, 100, 2)

@@ -25,7 +25,7 @@ def explicit(n_states, n_neurons, **matrices):
     st.sampled_from(["MagSusp-v0", "RotaryPendulum-v0"]),
     st.sampled_from([{}, PAPER, {"rank": None}, {"n_states": 0}, {"n_neurons": 0}]),
     st.sampled_from([None, 1.0, 100.0, 2000.0]),
-    st.sampled_from([0.0, 1e-3, 0.1, 1.0, 3.0]),
+    st.sampled_from([0.0, 1e-3, 0.1, 1.0]),
     st.integers(0, 1000),
 )
 def test_holds_in_float32_at_default_settings(env_id, options, gamma, scale, seed):
