@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sb3_youla.engine.rollouts import Outcome, Rollouts
-from youla_envs.graph import Batched
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.tracing.graph import Batched
 
 
 @dataclass

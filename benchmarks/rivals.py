@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from youla_envs.graph import flatten, function
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.tracing.graph import flatten, function
 
 
 def _interpreter(traced: Any, xp: Any, minimum: Any, maximum: Any) -> Callable[..., list[list[Any]]]:

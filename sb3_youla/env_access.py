@@ -15,8 +15,8 @@ from stable_baselines3.common.vec_env import (
 
 from youla_envs.checks import check_choice
 from youla_envs.env import YoulaEnv
-from youla_envs.loop import ClosedLoop
-from youla_envs.task import Task
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.task import Task
 
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
 _TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}

@@ -16,8 +16,8 @@ from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
 from sb3_youla.stepping import play, policy_driver, simulate
 from youla_envs.checks import Array, as_array, as_count
-from youla_envs.episodes import Episodes
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.policies.access import Actor
 from youla_envs.checks import Array
-from youla_envs.episodes import Episodes
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
 
 #: Chooses the actions of a batch of episodes.
 Driver = Callable[[Episodes], Array]

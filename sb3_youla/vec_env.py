@@ -11,9 +11,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from sb3_youla.env_access import as_vec_env, traced_loop
 from youla_envs.checks import Array, as_count
 from youla_envs.env import read_start
-from youla_envs.episodes import Episodes
 from youla_envs.history import push, windowed
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
 from youla_envs.rendering import RENDER_MODES, Renderer
 
 

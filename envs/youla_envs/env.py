@@ -11,11 +11,11 @@ import gymnasium as gym
 import numpy as np
 
 from youla_envs.checks import Array, as_array, check_choice
-from youla_envs.episodes import Episodes, signal_sizes
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes, signal_sizes
+from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import SignalBox, action_bound
-from youla_envs.task import Task
 
 TaskSource = Task | Callable[..., Task] | str
 _LOOP_OPTIONS = (

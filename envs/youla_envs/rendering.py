@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from youla_envs.checks import Array, check_choice, import_extra
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
 
 RENDER_MODES = ["rgb_array", "human"]
 Point = tuple[float, float]

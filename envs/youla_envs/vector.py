@@ -8,7 +8,7 @@ from gymnasium.vector.utils import batch_space
 
 from youla_envs.checks import Array, as_count
 from youla_envs.env import TaskSource, YoulaEnv, read_start
-from youla_envs.episodes import Episodes
+from youla_envs.loop.episodes import Episodes
 from youla_envs.rendering import Renderer
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_sizes
 from youla_envs.spaces import SignalBox, action_bound, vector_space
-from youla_envs.tracing import describe, leading_arguments
+from youla_envs.tracing.symbols import describe, leading_arguments
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
 
 
 class Compiled(NamedTuple):

@@ -29,7 +29,7 @@ from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
-from youla_envs.task import Task
+from youla_envs.modelling.task import Task
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.

@@ -7,10 +7,10 @@ import numpy as np
 
 from sb3_youla.evaluation import Planner
 from youla_envs.checks import Array, as_count
-from youla_envs.episodes import Episodes
-from youla_envs.gains import jacobians
-from youla_envs.graph import Batched, function
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
+from youla_envs.modelling.gains import jacobians
+from youla_envs.tracing.graph import Batched, function
 
 
 class NMPC(Planner):

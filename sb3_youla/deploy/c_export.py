@@ -17,7 +17,7 @@ from sb3_youla.policies.access import policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.robustness.certificate import certify
 from youla_envs.checks import check_choice
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
 
 
 def exportable(source: Any, env: Any) -> NetworkPolicy:

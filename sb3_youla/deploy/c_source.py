@@ -9,7 +9,7 @@ import torch
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
-from youla_envs.graph import LIBM, flatten
+from youla_envs.tracing.graph import LIBM, flatten
 
 _EXPRESSIONS = {
     **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}"},

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.policies.access import Actor, policy_for
 from youla_envs.checks import Array, as_array
-from youla_envs.graph import Batched
+from youla_envs.tracing.graph import Batched
 
 
 class RejectedMeasurement(ValueError):

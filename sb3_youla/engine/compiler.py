@@ -24,7 +24,7 @@ from numba import types
 
 from sb3_youla.engine.simd import Lanes
 from sb3_youla.files import write_atomically
-from youla_envs.graph import LIBM
+from youla_envs.tracing.graph import LIBM
 
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}

@@ -12,8 +12,8 @@ import casadi as ca
 from sb3_youla.engine.cells import cell_functions, read_layout
 from sb3_youla.engine.layout import Cell, Layout
 from sb3_youla.engine.simd import choose, clear, copy, device, from_graph, full, scalars, sqrt, take
-from youla_envs.graph import flatten, function
-from youla_envs.loop import LoopGraphs
+from youla_envs.loop.closed_loop import LoopGraphs
+from youla_envs.tracing.graph import flatten, function
 
 SIGNATURE = "fiiLLLLLLLi"
 

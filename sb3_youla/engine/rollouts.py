@@ -16,7 +16,7 @@ from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal_lanes
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
 
 
 class Outcome(NamedTuple):

@@ -19,7 +19,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from sb3_youla.engine.arrays import VECTOR_BYTES
 from sb3_youla.engine.elementary import VectorMath
-from youla_envs.graph import Graph
+from youla_envs.tracing.graph import Graph
 
 #: Marks a function that kernels call.
 device: Any = partial(numba.njit, inline="always", error_model="numpy")

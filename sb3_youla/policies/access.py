@@ -11,7 +11,7 @@ from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.history import push
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.spaces import SignalBox
 
 

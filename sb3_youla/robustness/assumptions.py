@@ -16,10 +16,10 @@ from sb3_youla.robustness.linear_loop import (
     plant_matrices,
 )
 from youla_envs.checks import Array, as_count
-from youla_envs.episodes import signal_sizes
-from youla_envs.gains import jacobians
-from youla_envs.graph import Batched, function
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import signal_sizes
+from youla_envs.modelling.gains import jacobians
+from youla_envs.tracing.graph import Batched, function
 
 TITLES = {
     "A1": "the base loop contracts",

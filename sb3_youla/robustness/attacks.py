@@ -12,9 +12,9 @@ from sb3_youla.evaluation import Evaluation, read_starts
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
 from sb3_youla.robustness.autograd import attack_with_autograd
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
-from youla_envs.episodes import signal_sizes
-from youla_envs.graph import Batched
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import signal_sizes
+from youla_envs.tracing.graph import Batched
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

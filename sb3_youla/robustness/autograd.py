@@ -11,8 +11,8 @@ from torch import Tensor
 
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
-from youla_envs.graph import Batched, function
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.tracing.graph import Batched, function
 
 Memory = tuple[Tensor, ...]
 

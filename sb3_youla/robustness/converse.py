@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sb3_youla.env_access import traced_loop
 from youla_envs.checks import Array, as_array
-from youla_envs.graph import Batched
+from youla_envs.tracing.graph import Batched
 
 
 class EquivalentQ:

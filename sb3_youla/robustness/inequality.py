@@ -20,7 +20,7 @@ import torch
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.ren import REN
 from youla_envs.checks import Array, import_extra
-from youla_envs.gains import spectral_radius
+from youla_envs.modelling.gains import spectral_radius
 
 
 @dataclass(frozen=True, eq=False)

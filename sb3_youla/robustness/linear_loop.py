@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from youla_envs.checks import Array, as_vector, check_choice
-from youla_envs.distributions import Uniform
-from youla_envs.gains import jacobians
-from youla_envs.graph import flatten, function
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.gains import jacobians
+from youla_envs.tracing.graph import flatten, function
 
 Plant = tuple[Array, Array, Array]
 _AFFINE = {"input", "const", "add", "sub", "mul", "div", "neg", "twice"}

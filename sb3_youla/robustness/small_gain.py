@@ -9,8 +9,8 @@ import numpy as np
 from sb3_youla.env_access import traced_loop
 from sb3_youla.robustness.linear_loop import close_loop, is_linear, parameter_grid, plant_matrices
 from youla_envs.checks import Array, as_positive
-from youla_envs.gains import spectral_radius
-from youla_envs.systems import read_system
+from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.systems import read_system
 
 
 @dataclass(frozen=True)

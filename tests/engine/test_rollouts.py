@@ -11,7 +11,7 @@ import youla_envs as ye
 from sb3_youla.engine.noise import normal
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.policies.access import silent_network
-from youla_envs.graph import Batched
+from youla_envs.tracing.graph import Batched
 
 
 @pytest.mark.parametrize(("task", "name"), PUBLISHED_MODELS)

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from youla_envs.checks import Array, as_positive
-from youla_envs.distributions import Uniform
-from youla_envs.integrators import rk4
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.integrators import rk4
+from youla_envs.modelling.task import Task
 from youla_envs.rendering import BLUE, GREY, INK, RED, Canvas
-from youla_envs.task import Task
-from youla_envs.tracing import clip, where
+from youla_envs.tracing.symbols import clip, where
 
 GAP = 0.1  # m, from the magnet to the floor
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from youla_envs.checks import Array, as_positive
-from youla_envs.distributions import Uniform
-from youla_envs.gains import linearize, lqr_gain
-from youla_envs.integrators import rk4
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.gains import linearize, lqr_gain
+from youla_envs.modelling.integrators import rk4
+from youla_envs.modelling.task import Task
 from youla_envs.rendering import BLUE, GREY, INK, RED, Canvas
-from youla_envs.task import Task
-from youla_envs.tracing import clip, where
+from youla_envs.tracing.symbols import clip, where
 
 TURN = 2 * np.pi
 CATCH_ANGLE = np.radians(30)

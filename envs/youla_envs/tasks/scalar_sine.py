@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from youla_envs.distributions import Uniform
-from youla_envs.observers import Luenberger
-from youla_envs.task import Task
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.observers import Luenberger
+from youla_envs.modelling.task import Task
 
 
 def scalar_sine(

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
-from youla_envs.distributions import Distribution, Uniform
-from youla_envs.graph import Batched, flatten, function
-from youla_envs.model import Model, nominal_value, saturate
+from youla_envs.modelling.distributions import Distribution, Uniform
+from youla_envs.modelling.model import Model, nominal_value, saturate
+from youla_envs.modelling.systems import read_filter
+from youla_envs.modelling.task import Task
 from youla_envs.spaces import WIRINGS, action_bound
-from youla_envs.systems import read_filter
-from youla_envs.task import Task
+from youla_envs.tracing.graph import Batched, flatten, function
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.distributions import Distribution
-from youla_envs.model import Model, build_model
-from youla_envs.observers import Kalman, Luenberger
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.model import Model, build_model
+from youla_envs.modelling.observers import Kalman, Luenberger
 
 Function = Callable[..., Any]
 

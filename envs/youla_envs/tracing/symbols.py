@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
-from youla_envs.graph import flatten, function
+from youla_envs.tracing.graph import flatten, function
 
 
 class TraceError(ValueError):

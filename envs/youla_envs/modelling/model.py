@@ -7,15 +7,15 @@ import casadi as ca
 import numpy as np
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_vector, check_choice
-from youla_envs.distributions import Distribution
-from youla_envs.gains import check_detectable, jacobians, kalman_gain
-from youla_envs.graph import function
-from youla_envs.integrators import INTEGRATORS
-from youla_envs.observers import Kalman, Luenberger
-from youla_envs.tracing import describe, trace
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.gains import check_detectable, jacobians, kalman_gain
+from youla_envs.modelling.integrators import INTEGRATORS
+from youla_envs.modelling.observers import Kalman, Luenberger
+from youla_envs.tracing.graph import function
+from youla_envs.tracing.symbols import describe, trace
 
 if TYPE_CHECKING:
-    from youla_envs.task import Task
+    from youla_envs.modelling.task import Task
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_sizes
-from youla_envs.graph import Batched
-from youla_envs.loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.tracing.graph import Batched
 
 
 class Episodes:

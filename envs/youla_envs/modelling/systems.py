@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from youla_envs.checks import Array, as_array, as_positive, import_extra
-from youla_envs.gains import spectral_radius
+from youla_envs.modelling.gains import spectral_radius
 
 
 class StateSpace(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import as_array, as_vector
-from youla_envs.distributions import Normal
-from youla_envs.gains import as_weight, check_detectable, lqr_gain, spectral_radius
-from youla_envs.observers import Kalman, Luenberger
-from youla_envs.systems import read_system
-from youla_envs.task import Task
+from youla_envs.modelling.distributions import Normal
+from youla_envs.modelling.gains import as_weight, check_detectable, lqr_gain, spectral_radius
+from youla_envs.modelling.observers import Kalman, Luenberger
+from youla_envs.modelling.systems import read_system
+from youla_envs.modelling.task import Task
 
 
 def linear_task(

@@ -1,0 +1,1 @@
+"""What a user writes: tasks, observers, distributions and linear systems."""

@@ -1,0 +1,56 @@
+"""Keeps the module paths of earlier releases importable: saved models and users' programs name them."""
+
+import importlib
+import importlib.abc
+import importlib.util
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MODELLING = "distributions", "gains", "integrators", "linear", "model", "observers", "systems", "task"
+#: Each module's earlier path, and today's.
+MOVES = {
+    "youla_envs.episodes": "youla_envs.loop.episodes",
+    "youla_envs.graph": "youla_envs.tracing.graph",
+    "youla_envs.loop": "youla_envs.loop.closed_loop",
+    "youla_envs.tracing": "youla_envs.tracing.symbols",
+    **{f"youla_envs.{name}": f"youla_envs.modelling.{name}" for name in _MODELLING},
+}
+
+
+def earlier_names(package: str) -> Callable[[str], Any]:
+    """A `__getattr__` for a package: the modules that it held, or the content of the module that it was."""
+    return partial(_earlier_name, package)
+
+
+def _earlier_name(package: str, name: str) -> Any:
+    if _has_moved(f"{package}.{name}"):
+        return importlib.import_module(f"{package}.{name}")
+    # Not for a submodule: the import system asks for that while it is still being imported.
+    is_content = package in MOVES and not name.startswith("__") and not importlib.util.find_spec(f"{package}.{name}")
+    if is_content and hasattr(module := importlib.import_module(MOVES[package]), name):
+        return getattr(module, name)
+    raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+
+def _has_moved(path: str) -> bool:
+    return any(old == path or old.startswith(f"{path}.") for old in MOVES)
+
+
+class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Comes last, so it is asked only for paths that have no file."""
+
+    def find_spec(self, fullname: str, path: Any = None, target: ModuleType | None = None) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self, is_package=fullname not in MOVES) if _has_moved(fullname) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if module.__name__ in MOVES:
+            sys.modules[module.__name__] = importlib.import_module(MOVES[module.__name__])
+        else:  # a package whose modules have all left
+            vars(module)["__getattr__"] = earlier_names(module.__name__)
+
+
+sys.meta_path.append(_Finder())
