@@ -13,7 +13,7 @@ import numpy as np
 import sb3_youla as sy
 from benchmarks.blind_attacks import Search
 from benchmarks.common import print_header, print_row
-from sb3_youla.env_access import traced_loop
+from sb3_youla.common.env_access import traced_loop
 
 TASKS = {"MagSusp-v0": "mag_susp", "RotaryPendulum-v0": "rotary_pendulum"}
 

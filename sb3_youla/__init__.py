@@ -2,25 +2,26 @@
 
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
-from sb3_youla.baselines.nmpc import NMPC
-from sb3_youla.callbacks import CertificateCallback, CostCallback, RobustnessCallback
+from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, RobustnessCallback
+from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
 from sb3_youla.deploy.onnx_export import export_onnx
 from sb3_youla.deploy.policy_file import load_policy, load_pretrained, save_policy
-from sb3_youla.evaluation import evaluate
+from sb3_youla.evaluation.attacks import attack, attack_curve, critical_attack_size
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.nmpc import NMPC
+from sb3_youla.guarantees.assumptions import check_task
+from sb3_youla.guarantees.certificate import certify
+from sb3_youla.guarantees.converse import EquivalentQ
+from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
+from sb3_youla.guarantees.small_gain import safe_gamma
 from sb3_youla.nets.lstm import LSTM
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
-from sb3_youla.robustness.assumptions import check_task
-from sb3_youla.robustness.attacks import attack, attack_curve, critical_attack_size
-from sb3_youla.robustness.certificate import certify
-from sb3_youla.robustness.converse import EquivalentQ
-from sb3_youla.robustness.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
-from sb3_youla.robustness.small_gain import safe_gamma
-from sb3_youla.vec_env import YoulaVecEnv
 from youla_envs import HistoryWrapper
+from youla_envs.moves import earlier_names
 
 __all__ = [
     "APG",
@@ -53,3 +54,5 @@ __all__ = [
     "safe_gamma",
     "save_policy",
 ]
+
+__getattr__ = earlier_names(__name__)

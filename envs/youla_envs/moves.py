@@ -11,13 +11,22 @@ from types import ModuleType
 from typing import Any
 
 _MODELLING = "distributions", "gains", "integrators", "linear", "model", "observers", "systems", "task"
-#: Each module's earlier path, and today's.
+_GUARANTEES = "assumptions", "certificate", "converse", "inequality", "linear_loop", "lipschitz", "small_gain"
+#: Each module's earlier path, and today's. It serves both packages, and imports nothing until it is asked.
 MOVES = {
     "youla_envs.episodes": "youla_envs.loop.episodes",
     "youla_envs.graph": "youla_envs.tracing.graph",
     "youla_envs.loop": "youla_envs.loop.closed_loop",
     "youla_envs.tracing": "youla_envs.tracing.symbols",
     **{f"youla_envs.{name}": f"youla_envs.modelling.{name}" for name in _MODELLING},
+    "sb3_youla.baselines.nmpc": "sb3_youla.evaluation.nmpc",
+    "sb3_youla.evaluation": "sb3_youla.evaluation.cost",
+    **{f"sb3_youla.{name}": f"sb3_youla.common.{name}" for name in ("env_access", "files", "logs")},
+    **{f"sb3_youla.{name}": f"sb3_youla.evaluation.{name}" for name in ("figures", "stepping")},
+    **{f"sb3_youla.{name}": f"sb3_youla.algorithms.{name}" for name in ("callbacks", "vec_env")},
+    **{f"sb3_youla.{name}": f"sb3_youla.experiments.{name}" for name in ("recipes", "yaml_files")},
+    **{f"sb3_youla.robustness.{name}": f"sb3_youla.evaluation.{name}" for name in ("attacks", "autograd")},
+    **{f"sb3_youla.robustness.{name}": f"sb3_youla.guarantees.{name}" for name in _GUARANTEES},
 }
 
 

@@ -1,1 +1,1 @@
-"""The trainers."""
+"""The trainers, and the callbacks and vector env that serve every algorithm."""

@@ -13,10 +13,10 @@ from stable_baselines3.common.utils import FloatSchedule
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, Objective
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
+from sb3_youla.common.env_access import NotTraced, as_vec_env
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.noise import normal
-from sb3_youla.env_access import NotTraced, as_vec_env
-from sb3_youla.stepping import play
+from sb3_youla.evaluation.stepping import play
 from youla_envs.checks import Array, as_count, as_positive
 
 

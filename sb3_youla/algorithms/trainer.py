@@ -20,11 +20,11 @@ from torch.nn.utils import vector_to_parameters
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.objective import Adversary, Compiled
 from sb3_youla.algorithms.validation import Validation
+from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
+from sb3_youla.common.files import save_atomically
+from sb3_youla.common.logs import record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
-from sb3_youla.env_access import NotTraced, as_env, traced_loop
-from sb3_youla.figures import trajectory_figure
-from sb3_youla.files import save_atomically
-from sb3_youla.logs import record_figure, record_hyperparameters
+from sb3_youla.evaluation.figures import trajectory_figure
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from sb3_youla.algorithms.objective import Compiled, Objective
-from sb3_youla.logs import record_cost
+from sb3_youla.common.logs import record_cost
 from youla_envs.checks import Array
 
 if TYPE_CHECKING:

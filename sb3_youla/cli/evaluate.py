@@ -14,11 +14,11 @@ from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.cli.stored import add_model_arguments, model_and_env, model_file
-from sb3_youla.env_access import NotTraced, traced_loop
-from sb3_youla.evaluation import evaluate
-from sb3_youla.figures import attack_figure, save_figure
-from sb3_youla.robustness.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
-from sb3_youla.robustness.certificate import certify
+from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.figures import attack_figure, save_figure
+from sb3_youla.guarantees.certificate import certify
 
 
 def add_commands(commands: Any) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from sb3_youla.deploy.policy_file import load_policy
-from sb3_youla.recipes import ALGORITHMS, plain_id
+from sb3_youla.experiments.recipes import ALGORITHMS, plain_id
 
 
 def model_file(name: str) -> Path:

@@ -11,17 +11,17 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from sb3_youla.algorithms.callbacks import CostCallback, plant_env
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.callbacks import CostCallback, plant_env
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
+from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.common.files import save_atomically
 from sb3_youla.deploy.c_export import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
-from sb3_youla.env_access import NotTraced, traced_loop
-from sb3_youla.evaluation import evaluate
-from sb3_youla.figures import save_figure, training_figure
-from sb3_youla.files import save_atomically
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.figures import save_figure, training_figure
+from sb3_youla.experiments.recipes import ALGORITHMS, Recipe
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.recipes import ALGORITHMS, Recipe
 from youla_envs.checks import as_count
 
 

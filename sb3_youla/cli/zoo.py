@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import Any
 
-from sb3_youla.recipes import ALGORITHMS, Recipe, find_config, plain_id, shipped_config
+from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, find_config, plain_id, shipped_config
 from youla_envs.checks import import_extra
 
 _OURS = "youla_ars", "youla_apg"

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
-from sb3_youla.env_access import as_vec_env, traced_loop
-from sb3_youla.files import PathLike, write_atomically
+from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.access import policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.robustness.certificate import certify
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 

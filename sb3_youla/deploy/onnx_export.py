@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from sb3_youla.common.env_access import as_vec_env
+from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_export import certificate_text, exportable
-from sb3_youla.env_access import as_vec_env
-from sb3_youla.files import PathLike, write_atomically
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array, import_extra

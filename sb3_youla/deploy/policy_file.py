@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from sb3_youla.files import PathLike, save_atomically
+from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.policies.access import physical_policy
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy

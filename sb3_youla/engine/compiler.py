@@ -22,8 +22,8 @@ import numpy as np
 import platformdirs
 from numba import types
 
+from sb3_youla.common.files import write_atomically
 from sb3_youla.engine.simd import Lanes
-from sb3_youla.files import write_atomically
 from youla_envs.tracing.graph import LIBM
 
 _ENTRY = "kernel"

@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_youla.env_access import traced_loop
+from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.files import PathLike
+from sb3_youla.experiments.recipes import Recipe, find_config, plain_id
 from sb3_youla.experiments.runs import Run, Test
-from sb3_youla.files import PathLike
-from sb3_youla.recipes import Recipe, find_config, plain_id
-from sb3_youla.yaml_files import read_yaml
+from sb3_youla.experiments.yaml_files import read_yaml
 from youla_envs.checks import as_array, as_count, check_choice
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sb3_youla.figures import plain, save_figure
-from sb3_youla.files import PathLike, write_atomically
+from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.evaluation.figures import plain, save_figure
 from youla_envs.checks import Array
 
 #: Under each label, the results of its seeds.

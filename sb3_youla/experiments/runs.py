@@ -13,16 +13,16 @@ import gymnasium as gym
 import numpy as np
 import torch
 
+from sb3_youla.algorithms.callbacks import CostCallback
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.baselines.nmpc import NMPC
-from sb3_youla.callbacks import CostCallback
+from sb3_youla.common.env_access import traced_loop
 from sb3_youla.deploy.policy_file import write_policy
-from sb3_youla.env_access import traced_loop
-from sb3_youla.evaluation import evaluate
-from sb3_youla.recipes import Recipe
-from sb3_youla.robustness.attacks import attack_curve, critical_attack_size, has_critical_size
-from sb3_youla.robustness.certificate import certify
-from sb3_youla.robustness.lipschitz import lipschitz_lower_bound
+from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.nmpc import NMPC
+from sb3_youla.experiments.recipes import Recipe
+from sb3_youla.guarantees.certificate import certify
+from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound
 
 TEST_SEED = 2023
 

@@ -6,9 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.experiments.runs import Run
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
-from sb3_youla.files import PathLike, write_atomically
 
 FORMAT, VERSION = "sb3-youla run", 1
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.env_access import as_env
+from sb3_youla.common.env_access import as_env
 from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy

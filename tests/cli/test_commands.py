@@ -13,7 +13,7 @@ from helpers import ROOT, read_events, weights
 import sb3_youla as sy
 from sb3_youla.cli import main
 from sb3_youla.cli.stored import algorithm_of
-from sb3_youla.recipes import Recipe
+from sb3_youla.experiments.recipes import Recipe
 
 CONFIG = """\
 # A small run: γ is free.

@@ -7,7 +7,7 @@ import pytest
 import yaml
 from helpers import ROOT, run_python
 
-from sb3_youla.recipes import Recipe
+from sb3_youla.experiments.recipes import Recipe
 
 FILES = sorted((ROOT / "zoo_configs").rglob("*.yml"))
 ENTRIES = [(path, env_id) for path in FILES for env_id in yaml.safe_load(path.read_text()) if env_id.endswith("-v0")]

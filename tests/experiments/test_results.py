@@ -7,7 +7,7 @@ from helpers import TASKS
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.recipes import Recipe
+from sb3_youla.experiments.recipes import Recipe
 
 
 @pytest.mark.parametrize(("env_id", "horizon"), [("MagSusp-v0", 30), ("RotaryPendulum-v0", 22)])

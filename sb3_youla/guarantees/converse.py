@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.env_access import traced_loop
+from sb3_youla.common.env_access import traced_loop
 from youla_envs.checks import Array, as_array
 from youla_envs.tracing.graph import Batched
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
+from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.evaluation.stepping import play, policy_driver, simulate
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
-from sb3_youla.stepping import play, policy_driver, simulate
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes

@@ -20,9 +20,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
-from sb3_youla.files import PathLike
+from sb3_youla.common.files import PathLike
+from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.ren import YoulaRENPolicy
-from sb3_youla.yaml_files import read_yaml
 from youla_envs.checks import as_count, as_positive, check_choice
 
 #: By the names that rl-zoo knows them under.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_youla.env_access import traced_loop
-from sb3_youla.robustness.linear_loop import close_loop, is_linear, parameter_grid, plant_matrices
+from sb3_youla.common.env_access import traced_loop
+from sb3_youla.guarantees.linear_loop import close_loop, is_linear, parameter_grid, plant_matrices
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import read_system

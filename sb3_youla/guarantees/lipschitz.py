@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sb3_youla.engine.threads import engine_threads
+from sb3_youla.evaluation.autograd import TorchActor
+from sb3_youla.guarantees.certificate import network_of
+from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
-from sb3_youla.robustness.autograd import TorchActor
-from sb3_youla.robustness.certificate import network_of
-from sb3_youla.robustness.inequality import Inequality
 from youla_envs.checks import as_count
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sb3_youla.env_access import traced_loop
-from sb3_youla.robustness.linear_loop import (
+from sb3_youla.common.env_access import traced_loop
+from sb3_youla.guarantees.linear_loop import (
     close_loop,
     is_linear,
     parameter_grid,

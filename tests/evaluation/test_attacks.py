@@ -8,7 +8,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 
 import sb3_youla as sy
-from sb3_youla.robustness.autograd import attack_with_autograd
+from sb3_youla.evaluation.autograd import attack_with_autograd
 
 
 @pytest.mark.parametrize(("task", "name"), PUBLISHED_MODELS)

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from sb3_youla.files import PathLike, save_atomically
-from sb3_youla.stepping import policy_driver, simulate
+from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.evaluation.stepping import policy_driver, simulate
 from youla_envs.loop.closed_loop import ClosedLoop
 
 BASE_COLOR, LEARNED_COLOR = "#8c8c8c", "#0072b2"

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.env_access import as_vec_env, traced_loop
-from sb3_youla.evaluation import Evaluation, read_starts
+from sb3_youla.evaluation.autograd import attack_with_autograd
+from sb3_youla.evaluation.cost import Evaluation, read_starts
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
-from sb3_youla.robustness.autograd import attack_with_autograd
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from sb3_youla.files import PathLike
+from sb3_youla.common.files import PathLike
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.policies.access import physical_policy
-from sb3_youla.robustness.inequality import Inequality
 from youla_envs.checks import as_positive
 
 

@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_youla.env_access import as_vec_env, traced_loop
-from sb3_youla.evaluation import evaluate
-from sb3_youla.figures import attack_figure, trajectory_figure
-from sb3_youla.files import PathLike, save_atomically
-from sb3_youla.logs import record_cost, record_figure, record_hyperparameters
-from sb3_youla.robustness.attacks import (
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
+from sb3_youla.evaluation.attacks import (
     attack,
     attack_curve,
     critical_attack_size,
     has_critical_size,
     typical_attack_size,
 )
-from sb3_youla.robustness.certificate import certify
-from sb3_youla.robustness.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.figures import attack_figure, trajectory_figure
+from sb3_youla.guarantees.certificate import certify
+from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from youla_envs.checks import as_count, as_positive
 
 #: Not `evaluate`'s default, so that choosing a model here leaves that default's starts fresh.

@@ -1,1 +1,0 @@
-"""Controllers to compare with."""

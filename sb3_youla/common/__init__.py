@@ -1,0 +1,1 @@
+"""What the other packages share: files, logs, and finding the loop behind an env."""

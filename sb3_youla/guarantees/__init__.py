@@ -1,0 +1,1 @@
+"""What is proved or decided: the certificate, Lipschitz bounds, small gain, the assumptions and Theorem 2."""

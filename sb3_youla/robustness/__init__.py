@@ -1,1 +1,0 @@
-"""Attacks, Lipschitz bounds, certificates and checks of the assumptions."""
