@@ -2,7 +2,7 @@
 
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
-from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, RobustnessCallback
+from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, MarginCallback, RobustnessCallback
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
@@ -10,7 +10,11 @@ from sb3_youla.deploy.onnx_export import export_onnx
 from sb3_youla.deploy.policy_file import load_policy, load_pretrained, save_policy
 from sb3_youla.evaluation.attacks import attack, attack_curve, critical_attack_size
 from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.guard import Guard
+from sb3_youla.evaluation.margin_search import margin_spread
+from sb3_youla.evaluation.margins import margins
 from sb3_youla.evaluation.nmpc import NMPC
+from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.guarantees.assumptions import check_task
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.guarantees.converse import EquivalentQ
@@ -33,8 +37,10 @@ __all__ = [
     "Controller",
     "CostCallback",
     "EquivalentQ",
+    "Guard",
     "HistoryWrapper",
     "LSTMPolicy",
+    "MarginCallback",
     "RejectedMeasurement",
     "RobustnessCallback",
     "YoulaRENPolicy",
@@ -51,6 +57,9 @@ __all__ = [
     "lipschitz_upper_bound",
     "load_policy",
     "load_pretrained",
+    "loop_transfer",
+    "margin_spread",
+    "margins",
     "safe_gamma",
     "save_policy",
 ]

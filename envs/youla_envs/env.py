@@ -12,20 +12,16 @@ import numpy as np
 
 from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.conditions import CONDITIONS, conditions_of
 from youla_envs.loop.episodes import Episodes, signal_sizes
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
-_LOOP_OPTIONS = (
-    "wiring",
-    "noise_scale",
-    "episode_length",
-    "sensor_delay",
-    "plant_parameters",
-    "innovation_filter",
-)
+_LOOP_OPTIONS = ("wiring", "innovation_filter", *CONDITIONS)
+#: A task's function may have an argument of one of these names, which then wins.
+_YIELDING = ("actuator_gain", "sensor_gain", "actuator_delay", "actuator_lag", "spread")
 
 
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
@@ -35,8 +31,9 @@ def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         for name in options:
             check_choice("env argument", name, [*_LOOP_OPTIONS, *accepted])
-    for_loop = {name: value for name, value in options.items() if name in _LOOP_OPTIONS and value is not None}
-    for_task = {name: value for name, value in options.items() if name not in _LOOP_OPTIONS}
+    ours = [name for name in _LOOP_OPTIONS if not (name in _YIELDING and name in accepted)]
+    for_loop = {name: value for name, value in options.items() if name in ours and value is not None}
+    for_task = {name: value for name, value in options.items() if name not in ours}
     made = source if isinstance(source, Task) else source(**for_task)
     if not isinstance(made, Task):
         raise ValueError(f"{source!r} must return a youla_envs.Task, got {made!r}.")
@@ -76,8 +73,11 @@ class YoulaEnv(gym.Env[Array, Array]):
         - `wiring`: see the table.
         - `noise_scale`: multiplies all noise; 0 turns it off.
         - `episode_length`: in steps.
-        - `sensor_delay`: measurements arrive this many steps late, unknown to the controller.
         - `plant_parameters`: new values for some of the task's parameters, unknown to the controller.
+        - `sensor_delay`, `actuator_delay`: in samples, fractions included; `actuator_lag`: a time constant in
+          samples; `sensor_gain`, `actuator_gain`: a factor, or one for each signal. Each is a number or a
+          distribution that is drawn from in each episode, and is unknown to the controller.
+        - `spread`: model errors to draw in each episode, from `sb3_youla.margin_spread`.
         - `innovation_filter`: a stable linear system between the innovation and Q, as discrete-time
           (A, B, C, D) or from python-control.
     """
@@ -96,7 +96,9 @@ class YoulaEnv(gym.Env[Array, Array]):
         self.closed_loop = loop
         observation_sizes, action_sizes = signal_sizes(loop)
         bound = action_bound(loop.model.input_low, loop.model.input_high, loop.wiring)
-        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, origin=_origin(env_id, options))
+        # The spread is a way to train on this env, so what remakes it for a report leaves that out.
+        origin = _origin(env_id, {k: v for k, v in options.items() if k != "spread" or loop.spread is None})
+        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, None, origin, conditions_of(loop))
         self.action_space = SignalBox(bound, action_sizes, loop.wiring)
         self.render_mode = render_mode
         self._renderer = Renderer(loop, render_mode)

@@ -16,7 +16,8 @@ def windowed(space: gym.Space[Any], window: int) -> SignalBox:
             "A history needs the plain observations of a Youla env. Apply HistoryWrapper once, directly to "
             "gym.make(...) or to a YoulaWrapper."
         )
-    return SignalBox(np.inf, np.array(space.sizes), space.wiring, as_count("window", window), space.origin)
+    window = as_count("window", window)
+    return SignalBox(np.inf, np.array(space.sizes), space.wiring, window, space.origin, space.conditions)
 
 
 def push(history: Array, observation: Array) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from youla_envs.checks import Array
+from youla_envs.loop.controller import UNLIMITED, WIRINGS, action_bound
 
-WIRINGS = ("youla", "feedback", "direct")
-#: SB3 needs finite action bounds, also for an input without limits.
-UNLIMITED = 1e9
+__all__ = ["UNLIMITED", "WIRINGS", "SignalBox", "action_bound", "vector_space"]
 
 
 class SignalBox(Box):
@@ -18,7 +17,10 @@ class SignalBox(Box):
     :param sizes: Typical magnitude of each signal.
     :param window: For `HistoryWrapper`, the number of steps shown; each row ends in a validity flag.
     :param origin: The id and keyword arguments that remake the env, where they are known.
+    :param conditions: What the plant is like in training; see `youla_envs.loop.conditions`.
     """
+
+    conditions: dict[str, Any] | None = None  # the spaces in earlier models have none
 
     def __init__(
         self,
@@ -27,6 +29,7 @@ class SignalBox(Box):
         wiring: str,
         window: int | None = None,
         origin: dict[str, Any] | None = None,
+        conditions: dict[str, Any] | None = None,
     ) -> None:
         shape = (len(sizes),) if window is None else (window, len(sizes) + 1)
         high = np.broadcast_to(bound, shape).astype(np.float32)
@@ -35,12 +38,11 @@ class SignalBox(Box):
         self.wiring = wiring
         self.window = window
         self.origin = origin
+        self.conditions = conditions
 
-
-def action_bound(low: Array, high: Array, wiring: str) -> Array:
-    """Wide enough that clipping an action never changes the saturated input."""
-    span = np.max([high - low, np.abs(low), np.abs(high)], axis=0) if wiring == "direct" else high - low
-    return np.minimum(span, UNLIMITED)
+    def under(self, conditions: dict[str, Any] | None) -> "SignalBox":
+        """A copy with other `conditions`."""
+        return SignalBox(self.high, np.array(self.sizes), self.wiring, self.window, self.origin, conditions)
 
 
 def vector_space(what: str, space: Space[Any]) -> Box:

@@ -50,6 +50,7 @@ class APG(Trainer):
         validation_interval: int = 50,
         n_validation_episodes: int = 1024,
         keep_best: bool = True,
+        keep_margins: bool = True,
     ) -> None:
         super().__init__(
             policy,
@@ -74,6 +75,7 @@ class APG(Trainer):
             validation_interval=validation_interval,
             n_validation_episodes=n_validation_episodes,
             keep_best=keep_best,
+            keep_margins=keep_margins,
         )
         if _init_setup_model:
             self._setup_model()

@@ -66,6 +66,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         validation_interval: int = 50,
         n_validation_episodes: int = 256,
         keep_best: bool = False,
+        keep_margins: bool = True,
     ) -> None:
         super().__init__(
             policy,
@@ -96,6 +97,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             validation_interval=validation_interval,
             n_validation_episodes=n_validation_episodes,
             keep_best=keep_best,
+            keep_margins=keep_margins,
         )
         if _init_setup_model:
             self._setup_model()

@@ -21,6 +21,8 @@ from sb3_youla.evaluation.attacks import (
 )
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import attack_figure, trajectory_figure
+from sb3_youla.evaluation.margin_report import Margins
+from sb3_youla.evaluation.margins import margins
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from youla_envs.checks import as_count, as_positive
@@ -157,6 +159,31 @@ class RobustnessCallback(PeriodicCallback):
         if self.best_model_save_path is not None and (self._best is None or score > self._best):
             self._best = score
             save_atomically(Path(self.best_model_save_path) / "most_robust_model.zip", model.save)
+        return True
+
+
+class MarginCallback(PeriodicCallback):
+    """Logs `margins/kept`, `margins/n_lost`, each axis's margin over the base's, and the figure `margins/report`.
+
+    `report` is the last result. The arguments after `env` are those of `margins`.
+    """
+
+    def __init__(
+        self, every: float | None = None, env: Any = None, n_episodes: int | None = None, n_draws: int = 459
+    ) -> None:
+        super().__init__(every, env)
+        self.n_episodes, self.n_draws = n_episodes, n_draws
+        self.report: Margins | None = None
+
+    def _measure(self) -> bool:
+        report = margins(self.model, self.env, n_episodes=self.n_episodes, n_draws=self.n_draws, seed=VALIDATION_SEED)
+        self.report = report
+        self.logger.record("margins/kept", float(report.kept))
+        self.logger.record("margins/n_lost", len(report.lost))
+        for name, axis in report.axes.items():
+            if axis.base:  # a console would cut long names short, and then refuse them as equal
+                self.logger.record(f"margins/{name}", axis.learned / axis.base, exclude=("stdout", "log"))
+        record_figure(self.logger, "margins/report", report.figure)
         return True
 
 

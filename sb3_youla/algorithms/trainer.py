@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
@@ -25,11 +25,14 @@ from sb3_youla.common.files import save_atomically
 from sb3_youla.common.logs import record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
+from sb3_youla.evaluation.margin_search import NoYardstick, with_spread
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
+from youla_envs.spaces import SignalBox
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
@@ -38,6 +41,7 @@ DECAYS = {
     "step": lambda done: 1.0 if done < 0.7 else 0.1,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
+ZIP_VERSION = 2
 _UPDATES, _VALIDATION = 1, 2  # streams of random numbers, apart from each other and from those of `evaluate`
 
 
@@ -66,9 +70,13 @@ class Trainer(BaseAlgorithm):
     :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
         random starts. `learning_curve` keeps (timesteps, cost, base cost). Compiled path only.
     :param keep_best: End `learn` with the weights that validated best. Training resumes from the last.
+    :param keep_margins: Draw the plant of each training and validation episode from within the base
+        controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
     """
 
     n_eval_episodes: int
+    #: What `load` finds if the file states none. Before version 2 there was no `keep_margins`.
+    _zip_version = 1
 
     def _configure(
         self,
@@ -82,11 +90,12 @@ class Trainer(BaseAlgorithm):
         validation_interval: int,
         n_validation_episodes: int,
         keep_best: bool,
+        keep_margins: bool,
     ) -> None:
         self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
         self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
         self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
-        self.attack_warmup = attack_warmup
+        self.attack_warmup, self.keep_margins = attack_warmup, keep_margins
         self.learning_curve: list[list[float]] = []
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
@@ -171,7 +180,7 @@ class Trainer(BaseAlgorithm):
         if self.env is None:
             raise ValueError("This model has no env to learn on. Pass env= to load, or call set_env.")
         chosen = self._choose_path()
-        path = chosen if isinstance(chosen, Compiled) else None
+        path = self._with_spread(chosen) if isinstance(chosen, Compiled) else None
         total_timesteps, callback = self._setup_learn(
             int(as_positive("total_timesteps", total_timesteps, or_zero=True)),
             callback,
@@ -182,7 +191,9 @@ class Trainer(BaseAlgorithm):
         if reset_num_timesteps:
             self._trained_steps, self.learning_curve = 0, []
         if path is None:
-            self._announce(f"Stepping the env, without the compiled engine: {chosen}.")
+            without = "the compiled engine" + " and so without keep_margins" * self.keep_margins
+            self._announce(f"Stepping the env, without {without}: {chosen}.")
+        self._remember_conditions(path)
         record_hyperparameters(self)
         callback.on_training_start(locals(), globals())
         clock = Clock(self, callback)
@@ -200,12 +211,26 @@ class Trainer(BaseAlgorithm):
             if validation:
                 validation.finish()
         clock.show_progress()
-        if path is not None:
-            record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.policy, path.loop))
+        if isinstance(chosen, Compiled):
+            record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.policy, chosen.loop))
         if log_interval:
             self.dump_logs()
         callback.on_training_end()
         return self
+
+    def _with_spread(self, path: Compiled) -> Compiled:
+        try:
+            return path._replace(loop=with_spread(path.loop)) if self.keep_margins else path
+        except NoYardstick as error:
+            warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=3)
+            return path
+
+    def _remember_conditions(self, path: Compiled | None) -> None:
+        """The policy's space is what every kind of file stores, and the guard is calibrated by it."""
+        if isinstance(self.observation_space, SignalBox):
+            stated = getattr(self.env and self.env.observation_space, "conditions", None)
+            space = self.observation_space.under(stated if path is None else conditions_of(path.loop))
+            self.observation_space = self.policy.observation_space = space
 
     def _announce(self, line: str) -> None:
         if self.verbose:
@@ -278,8 +303,17 @@ class Trainer(BaseAlgorithm):
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """As in SB3, but a crash never leaves half a file."""
+        self._zip_version = ZIP_VERSION
         write = partial(super().save, exclude=exclude, include=include)
         if isinstance(path, str | Path):
             save_atomically(path if Path(path).suffix else f"{path}.zip", write)
         else:
             write(path)
+
+    @classmethod
+    def load(cls, path: Any, env: GymEnv | str | None = None, *args: Any, **kwargs: Any) -> Self:
+        """As in SB3. A model from before `keep_margins` goes on without it, unless you pass it here."""
+        model = super().load(path, env, *args, **kwargs)  # type: ignore[arg-type]
+        if model._zip_version == 1:
+            model.keep_margins = kwargs.get("keep_margins", False)
+        return model

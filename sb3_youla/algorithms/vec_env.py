@@ -9,10 +9,12 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.evaluation.margin_search import with_spread
 from youla_envs.checks import Array, as_count
 from youla_envs.env import read_start
 from youla_envs.history import push, windowed
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.conditions import conditions_of
 from youla_envs.loop.episodes import Episodes
 from youla_envs.rendering import RENDER_MODES, Renderer
 
@@ -27,21 +29,30 @@ class YoulaVecEnv(VecEnv):
     :param window: Show a history, as `HistoryWrapper` does.
     :param replays: This many calls of `reset` in a row lead to the same starts and noise. Stock ARS resets
         once for each candidate, so `2 * n_delta` lets it compare them on equal terms.
+    :param keep_margins: Draw each episode's plant from `margin_spread`, as our trainers do.
     :param kwargs: For `gym.make`, if `env` is an id.
     """
 
     def __init__(
-        self, env: Any, n_envs: int | None = None, *, window: int | None = None, replays: int = 1, **kwargs: Any
+        self,
+        env: Any,
+        n_envs: int | None = None,
+        *,
+        window: int | None = None,
+        replays: int = 1,
+        keep_margins: bool = False,
+        **kwargs: Any,
     ) -> None:
         source = as_vec_env(gym.make(env, **kwargs) if kwargs else env)
         loop = traced_loop(source, "YoulaVecEnv")
+        loop = with_spread(loop) if keep_margins else loop
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs)
         self._episodes, self._renderer = Episodes(loop, n_envs), Renderer(loop, source.render_mode)
         self._rng, self._created = np.random.default_rng(), time.time()
         self._replays, self._replays_left, self._stepped = as_count("replays", replays), 0, False
         self.render_mode = source.render_mode
-        space = source.observation_space if window is None else windowed(source.observation_space, window)
-        super().__init__(n_envs, space, source.action_space)
+        space: Any = source.observation_space if window is None else windowed(source.observation_space, window)
+        super().__init__(n_envs, space.under(conditions_of(loop)), source.action_space)
         self.metadata = dict[str, Any](render_modes=RENDER_MODES, render_fps=self._renderer.fps)
         self.seed(source._seeds[0])
 

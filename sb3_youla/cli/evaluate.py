@@ -1,7 +1,6 @@
 """sb3-youla evaluate"""
 
 import argparse
-import json
 import math
 import sys
 from contextlib import suppress
@@ -14,7 +13,9 @@ from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.cli.stored import add_model_arguments, model_and_env, model_file
+from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import attack_figure, save_figure
@@ -22,14 +23,18 @@ from sb3_youla.guarantees.certificate import certify
 
 
 def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("evaluate", help="cost, certificate, attack curve and critical attack size")
+    parser = commands.add_parser("evaluate", help="margins, cost, certificate, attack curve and critical attack size")
     add_model_arguments(parser)
     parser.add_argument(
         "--episodes", type=int, default=1000, help="for the cost; attacks use up to 100 (default: 1000)"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--iterations", type=int, default=10, help="of the attack; 1 is the paper's (default: 10)")
-    parser.add_argument("--figure", type=Path, help="where to draw the attack curve (default: beside the model)")
+    parser.add_argument(
+        "--figure",
+        type=Path,
+        help="where to draw the attack curve, with the margins next to it (default: beside the model)",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON, with null for what is infinite or unknown")
     parser.set_defaults(run=run)
 
@@ -37,7 +42,10 @@ def add_commands(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
     result, certificate = evaluate(model, env, arguments.episodes, seed=arguments.seed), certify(model)
+    found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
     report: dict[str, Any] = {
+        "margins": found and found.to_dict(),
+        "margins_figure": found and str(save_figure(found.figure(), _figure_path(arguments, "margins"))),
         "env": env.spec and env.spec.id,
         "wiring": getattr(env.observation_space, "wiring", None),
         "episodes": len(result.costs),
@@ -52,8 +60,10 @@ def run(arguments: argparse.Namespace) -> None:
     except NotTraced as error:
         print(f"No attacks: {error}", file=sys.stderr)
     if arguments.json:
-        print(json.dumps(_strict(report), indent=2))
+        print(strict_json(report))
     else:
+        if found is not None:
+            print(f"\n{found.table()}\n")
         _print_tables(report, str(certificate))
 
 
@@ -69,8 +79,7 @@ def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, A
         found["base_critical_attack_size"] = critical_attack_size(None, env, **settings)
     reach = max((1.3 * size for size in found.values() if 0 < size < math.inf), default=typical_attack_size(loop) / 2)
     learned, base = (attack_curve(policy, env, np.linspace(0, reach, 11), **settings) for policy in (model, None))
-    source = model_file(arguments.model)
-    path = arguments.figure or source.with_name(f"{source.stem}_attacks.png")
+    path = arguments.figure or _figure_path(arguments, "attacks")
     found["figure"] = str(save_figure(attack_figure({"learned": learned, "base controller": base}), path))
     found["attack_curve"] = {
         "sizes": learned.sizes.tolist(),
@@ -80,13 +89,9 @@ def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, A
     return found
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no infinity."""
-    if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return list(map(_strict, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _figure_path(arguments: argparse.Namespace, what: str) -> Path:
+    beside = arguments.figure or model_file(arguments.model)
+    return beside.with_name(f"{beside.stem}_{what}.png")
 
 
 def _print_tables(report: dict[str, Any], certificate: str) -> None:
@@ -107,5 +112,5 @@ def _print_tables(report: dict[str, Any], certificate: str) -> None:
         print("It carries over to the closed loop only if the task meets the assumptions that check_task tests.")
     else:
         print("Outside the youla wiring, nothing follows from it for the closed loop.")
-    if report["figure"]:
-        print(f"Figure: {report['figure']}")
+    for path in filter(None, (report["margins_figure"], report["figure"])):
+        print(f"Figure: {path}")

@@ -14,8 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env
 from sb3_youla.algorithms.trainer import Trainer
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
+from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
-from sb3_youla.common.files import save_atomically
+from sb3_youla.common.files import save_atomically, write_atomically
 from sb3_youla.deploy.c_export import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.cost import evaluate
@@ -141,7 +142,9 @@ def train(arguments: argparse.Namespace) -> int:
         save_atomically(folder / "model.zip", model.save)
     if interruption.requested:
         print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}")
-    result = evaluate(model, env, n_episodes=2000 if loop else 20)
+    report = None if interruption.requested else lead_with_verdict(model, env)
+    nominal: dict[str, Any] = {"spread": {}} if loop and loop.spread else {}
+    result = evaluate(model, env, n_episodes=2000 if loop else 20, **nominal)
     print(f"Cost on {len(result.costs)} fresh starts: {result.mean_cost:.4g}, base controller: {result.base_cost:.4g}")
     with suppress(ValueError):
         print(f"Relative cost: {result.relative_cost:.3f}")
@@ -152,5 +155,8 @@ def train(arguments: argparse.Namespace) -> int:
     print(
         f"Figure: {save_figure(training_figure(model.policy, loop, watcher.learning_curve), folder / 'training.png')}"
     )
+    if report is not None:
+        write_atomically(folder / "margins.json", report.to_json())
+        print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")
     print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
     return 130 if interruption.requested else 0

@@ -4,10 +4,8 @@ import argparse
 import sys
 from typing import Any
 
-from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, find_config, plain_id, shipped_config
+from sb3_youla.experiments.recipes import ALGORITHMS, TRAINERS, Recipe, find_config, plain_id, shipped_config
 from youla_envs.checks import import_extra
-
-_OURS = "youla_ars", "youla_apg"
 
 
 def add_commands(commands: Any) -> None:
@@ -35,7 +33,7 @@ def _sample_apg(trial: Any, *_: Any) -> dict[str, Any]:
 def _register() -> None:
     """Not at import: rl-zoo patches Gymnasium."""
     zoo, search, manager = (import_extra(f"rl_zoo3{part}", "zoo") for part in ("", ".hyperparams_opt", ".exp_manager"))
-    for name, sampler in zip(_OURS, (_sample_ars, _sample_apg), strict=True):
+    for name, sampler in zip(TRAINERS, (_sample_ars, _sample_apg), strict=True):
         zoo.ALGOS[name], search.HYPERPARAMS_SAMPLER[name] = ALGORITHMS[name], sampler
         search.HYPERPARAMS_CONVERTER[name] = dict
 
@@ -43,7 +41,7 @@ def _register() -> None:
         """The zoo takes a call for one timestep. On the compiled path it is many, and no trial would get a score."""
 
         def _on_step(self) -> bool:
-            if type(self.model) not in (ALGORITHMS[name] for name in _OURS):
+            if type(self.model) not in (ALGORITHMS[name] for name in TRAINERS):
                 return super()._on_step()
             if self.num_timesteps // self.eval_freq <= self.eval_idx:
                 return True
@@ -71,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
     defaults = [
         "-f",
         "logs",
-        *(["--log-interval", "100"] if arguments.script == "train" and algo in _OURS else []),
+        *(["--log-interval", "100"] if arguments.script == "train" and algo in TRAINERS else []),
     ]
     _register()
     script = import_extra(f"rl_zoo3.{arguments.script}", "zoo")

@@ -1,10 +1,13 @@
 """Writes files so that a crash never leaves half of one."""
 
 import io
+import json
+import math
 import os
 import uuid
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 PathLike = str | os.PathLike[str]
 
@@ -30,3 +33,16 @@ def save_atomically(path: PathLike, save: Callable[[io.BytesIO], object]) -> Pat
     buffer = io.BytesIO()
     save(buffer)
     return write_atomically(path, buffer.getvalue())
+
+
+def strict_json(data: Any) -> str:
+    """JSON has no infinity and no NaN, so they become null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return list(map(strict, value))
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(data), indent=2)

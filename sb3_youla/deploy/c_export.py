@@ -3,6 +3,7 @@
 import copy
 import re
 import textwrap
+import warnings
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -13,6 +14,10 @@ import numpy as np
 from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
+from sb3_youla.evaluation.guard import Guard, choose_guard, watched
+from sb3_youla.evaluation.margin_report import Margins
+from sb3_youla.evaluation.margin_search import NoYardstick
+from sb3_youla.evaluation.margins import margins as measure_margins
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.access import policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
@@ -42,14 +47,24 @@ def check_name(name: str) -> None:
 
 
 def export_c(
-    policy: Any, env: Any, folder: PathLike, *, name: str = "controller", dtype: str = "float"
+    policy: Any,
+    env: Any,
+    folder: PathLike,
+    *,
+    name: str = "controller",
+    dtype: str = "float",
+    guard: bool | Guard | None = None,
+    margins: bool | Margins = True,
 ) -> tuple[Path, Path]:
-    """Write NAME.c and NAME.h, with NAME_reset and NAME_step, and return their paths.
+    """Write NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm, and return their paths.
 
-    They hold what `Controller` does: observers, base law, Q and saturation.
+    They hold what `Controller` does: observers, base law, Q, guard and saturation.
 
     :param policy: A model or policy, or None for the base controller alone.
     :param dtype: "float" or "double".
+    :param guard: As for `Controller`.
+    :param margins: Measure the margins, state them in the header and warn if one is lost. Or pass this
+        policy's report, to state that.
     """
     check_choice("dtype", dtype, ("float", "double"))
     check_name(name)
@@ -62,13 +77,20 @@ def export_c(
         if dtype == "float":
             policy.float()  # so that the certificate is about the numbers in the file
         net, window, certificate = policy.net, policy.window, certificate_text(policy)
+    chosen = choose_guard(guard, policy, loop)
+    loop, findings = (
+        watched(loop) if chosen else loop,
+        [] if policy is None else _findings(policy, env, margins, chosen),
+    )
     model, graphs, writer = loop.model, loop.controller, CWriter("f" if dtype == "float" else "")
     fields = {
         "name": name,
         "NAME": name.upper(),
         "real": dtype,
         "dt": repr(float(loop.task.dt)),
-        "description": _description(loop, certificate),
+        "description": _description(loop, certificate, findings),
+        "has_guard": int(chosen is not None),
+        "watch": writer.guard(name, chosen, graphs.innovation),
         "n_y": model.n_measurements,
         "n_r": model.n_references,
         "n_u": model.n_inputs,
@@ -88,9 +110,30 @@ def export_c(
     return write_atomically(Path(folder) / f"{name}.c", source), write_atomically(Path(folder) / f"{name}.h", header)
 
 
-def _description(loop: ClosedLoop, certificate: str) -> str:
+def _findings(policy: NetworkPolicy, env: Any, report: bool | Margins, guard: Guard | None) -> list[str]:
+    """The paragraphs that the header leads with."""
+    verdict = "Margins were NOT MEASURED."
+    if report is True:
+        try:
+            report = measure_margins(policy, env)
+            if not report.kept:
+                warnings.warn(f"{report.verdict} Train with keep_margins=True, and for longer.", stacklevel=3)
+        except NoYardstick as error:
+            warnings.warn(verdict := f"{verdict} {error}", stacklevel=3)
+    if isinstance(report, Margins):
+        verdict = report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
+    watching = (
+        "A guard watches the innovation. Past its limit it sets fell_back, and only the base controller acts."
+        if guard
+        else "There is no guard: the network acts whatever the plant does."
+    )
+    return [verdict, watching]
+
+
+def _description(loop: ClosedLoop, certificate: str, findings: list[str]) -> str:
     model = loop.model
-    lines = [f"Sample time: {loop.task.dt} s. Wiring: {loop.wiring}. Units are those of the task:"]
+    lines = [line for paragraph in findings for line in (*textwrap.wrap(paragraph, 96), "")]
+    lines += [f"Sample time: {loop.task.dt} s. Wiring: {loop.wiring}. Units are those of the task:"]
     lines += [f"  y[{i}]: {label}" for i, label in enumerate(model.measurement_names)]
     for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
         lines.append(f"  u[{i}]: {label}, within [{low:g}, {high:g}]")

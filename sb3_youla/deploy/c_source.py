@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import torch
 
+from sb3_youla.evaluation.guard import WEIGHT, Guard
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
@@ -86,6 +87,31 @@ static void run_network({name}_state *state, const real *observation, real *acti
     network(x, observation, action);
 }}"""
 
+_GUARD = """\
+/* The guard. Row k of the limits holds from step GUARD_FROM[k] after the reset; the last one for ever. */
+enum {{ N_ROWS = {n_rows} }};
+static const long GUARD_FROM[N_ROWS] = {{{first_steps}}};
+static const real GUARD_LIMITS[N_ROWS][N_Y] = {limits};
+
+{innovation}
+
+static void watch({name}_state *state, const real *y)
+{{
+    real error[N_Y];
+    int row = N_ROWS - 1;
+    while (state->n_steps < GUARD_FROM[row]) row--;
+    if (row < N_ROWS - 1) state->n_steps++;
+    innovation(state->estimates, y, error);
+    for (int i = 0; i < N_Y; i++) {{
+        state->energy[i] = {old} * state->energy[i] + {new} * (error[i] * error[i]);
+        if (!(state->energy[i] <= GUARD_LIMITS[row][i])) state->fell_back = 1;
+    }}
+}}"""
+
+_NO_GUARD = """\
+/* There is no guard. */
+static void watch({name}_state *state, const real *y) {{ (void)state; (void)y; }}"""
+
 
 @dataclass(frozen=True)
 class CWriter:
@@ -125,6 +151,20 @@ class CWriter:
         lines += [f"(void){argument};" for i, argument in enumerate(arguments) if i not in used]
         parameters = [f"const real *{argument}" for argument in arguments] + [f"real *{result}" for result in results]
         return f"static void {name}({', '.join(parameters)})\n{{\n" + "".join(f"    {line}\n" for line in lines) + "}"
+
+    def guard(self, name: str, guard: Guard | None, innovation: ca.Function) -> str:
+        """`watch(state, y)`, which is `Guard.step`."""
+        if guard is None:
+            return _NO_GUARD.format(name=name)
+        return _GUARD.format(
+            name=name,
+            n_rows=len(guard.limits),
+            first_steps=", ".join(map(str, guard.first_steps)),
+            limits=self.array(guard.limits),
+            innovation=self.graph("innovation", innovation, ["c", "y"], ["error"]),
+            old=self.number(1 - WEIGHT),
+            new=self.number(WEIGHT),
+        )
 
     @torch.no_grad()
     def network(self, net: Network) -> str:

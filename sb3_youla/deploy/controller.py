@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.evaluation.guard import Guard, choose_guard, watched
 from sb3_youla.policies.access import Actor, policy_for
 from youla_envs.checks import Array, as_array
 from youla_envs.tracing.graph import Batched
@@ -28,15 +29,18 @@ class Controller:
 
     :param policy: A model or policy, which is copied; or None for the base controller alone.
     :param env: The env that the policy was made for: a traced one, or a `YoulaWrapper`.
+    :param guard: Watch the innovation, and fall back to the base controller if it grows past what training saw.
+        By default, on for a policy that was trained with `keep_margins`. Calibrating it takes a few seconds, and a
+        traced env. A `Guard` is used as it is.
     """
 
-    def __init__(self, policy: Any, env: Any) -> None:
+    def __init__(self, policy: Any, env: Any, guard: bool | Guard | None = None) -> None:
         env = as_vec_env(env)
-        self._policy = copy.deepcopy(policy_for(policy, env))
+        self._policy, self.guard = copy.deepcopy(policy_for(policy, env)), None
         try:
-            loop = traced_loop(env, "Without a YoulaWrapper, Controller")
+            loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
         except NotTraced:
-            if not env.has_attr("base_controller"):
+            if guard or not env.has_attr("base_controller"):
                 raise
             base = env.get_attr("base_controller")[0]
             self._initial, self._low, self._high = base.initial, base.low, base.high
@@ -44,10 +48,13 @@ class Controller:
             self._observe = lambda c, y, r: base.observe(c, y)
             self._act = lambda c, y, r, action: base.act(c, y, action)
         else:
+            self.guard = choose_guard(guard, self._policy, loop)
+            loop = watched(loop) if self.guard else loop
             graphs, model = (loop.base if policy is None else loop).controller, loop.model
             self._initial, self._low, self._high = graphs.initial, model.input_low, model.input_high
             self._n_measurements, self._n_references = model.n_measurements, model.n_references
             observe, act = Batched(graphs.observe, 1), Batched(graphs.act, 1)
+            self._innovation = Batched(graphs.innovation, 1)
             self._observe = lambda c, y, r: observe(c, y, r)[0][0]
             self._act = lambda c, y, r, action: [result[0] for result in act(c, y, r, action)]
         self.reset()
@@ -56,6 +63,17 @@ class Controller:
         """Back to the state at the start of an episode. `last_input` becomes zero, saturated."""
         self._memory, self._actor = self._initial, Actor(self._policy, len(self._low))
         self.last_input: Array = np.clip(0.0, self._low, self._high)
+        self._watch = None if self.guard is None else self.guard.start(1)
+
+    @property
+    def fell_back(self) -> bool:
+        """Whether the guard has fired. Until `reset` or `rearm`, the input is then the base controller's alone."""
+        return self._watch is not None and bool(self._watch.fell_back[0])
+
+    def rearm(self) -> None:
+        """Let Q act again after a fallback, without a reset: the observers and Q have kept running."""
+        if self.guard and self._watch:
+            self._watch = self.guard.start(1)._replace(n_steps=self._watch.n_steps)
 
     def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
         """The input u for the measurement `y`. With a reference `r`, the plant must get u + r.
@@ -73,16 +91,25 @@ class Controller:
         try:
             observation = self._observe(self._memory, y, r)
             self._require_finite(overflow, observation)
-            action = actor(observation[None])[0]
+            action, watch = actor(observation[None])[0], self._watch
+            if self.guard and watch:
+                watch = self.guard.step(watch, self._innovation(self._memory, y)[0])
+            if watch and watch.fell_back[0]:  # whatever becomes of Q, the base controller goes on
+                action = np.zeros_like(action)
+                actor = actor if _finite(*(actor.state or ())) else Actor(self._policy, len(action))
             self._require_finite(overflow, action, *(actor.state or ()))
             u, memory = self._act(self._memory, y, r, action)
         except FloatingPointError as error:
             raise RejectedMeasurement(str(error), self.last_input.copy()) from error
         self._require_finite(overflow, u, memory)
-        self._memory, self._actor, self.last_input = memory, actor, u
+        self._memory, self._actor, self._watch, self.last_input = memory, actor, watch, u
         return u.copy()
 
     def _require_finite(self, cause: str, *arrays: Array) -> None:
-        """Finite in float32, in which Q runs."""
-        if not all((np.abs(array) < 3e38).all() for array in arrays):
+        if not _finite(*arrays):
             raise RejectedMeasurement(cause, self.last_input.copy())
+
+
+def _finite(*arrays: Array) -> bool:
+    """In float32, in which Q runs."""
+    return all((np.abs(array) < 3e38).all() for array in arrays)

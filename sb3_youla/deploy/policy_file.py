@@ -20,7 +20,7 @@ from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import check_choice
 from youla_envs.spaces import SignalBox
 
-FORMAT, VERSION = "sb3-youla policy", 1
+FORMAT, VERSION = "sb3-youla policy", 2
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
@@ -34,7 +34,7 @@ def write_policy(source: Any, file: io.BytesIO) -> None:
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "options": policy.net.options}
     for name, space in (("observation", policy.observation_space), ("action", policy.action_space)):
         arrays |= {f"{name}_low": space.low, f"{name}_high": space.high}
-        fields = ("sizes", "wiring", "window", "origin")
+        fields = ("sizes", "wiring", "window", "origin", "conditions")
         header[name] = {field: getattr(space, field) for field in fields} if isinstance(space, SignalBox) else None
     np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -79,7 +79,7 @@ def load_policy(path: PathLike) -> NetworkPolicy:
 
 
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
-    if (header["format"], header["version"]) != (FORMAT, VERSION):
+    if header["format"] != FORMAT or header["version"] not in (1, VERSION):  # version 1 only lacks `conditions`
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):

@@ -47,6 +47,8 @@ def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
     edges = [0, s.numel(), s.numel() + delta.numel(), variables.numel()]
     advanced = ca.vertsplit(ca.gradient(ca.dot(d_s, s_next) + cost, variables), edges)
     observed = ca.vertsplit(ca.gradient(ca.dot(d_observation, observation), variables), edges)
+    for by_state in (advanced[0], observed[0]):
+        by_state[graphs.n_moving :] = 0  # nobody asks how the cost depends on an episode's quantities
     return (
         function("advance_back", [s, noise, delta, action, d_s], advanced),
         function(

@@ -63,11 +63,16 @@ class Rollouts:
         """In float32, for training."""
         n_blocks = block_count(n_episodes, np.float32)
         n_starts = n_episodes if shared_starts else n_streams * n_blocks * lane_count(np.float32)
-        states, noise = to_blocks(loop.draw_states(rng, n_starts), np.float32), None
-        if loop.noise_scale and loop.model.noise_std.any():
-            shape = n_streams, n_blocks, loop.n_steps, loop.n_noises
-            noise = normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)
-        return cls(loop, n_episodes, states, noise, n_streams)
+        states = to_blocks(loop.draw_states(rng, n_starts), np.float32)
+        return cls(loop, n_episodes, states, cls.draw_noise(loop, rng, n_episodes, n_streams), n_streams)
+
+    @staticmethod
+    def draw_noise(loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Array | None:
+        """In float32; None for a loop without noise."""
+        if not (loop.noise_scale and loop.model.noise_std.any()):
+            return None
+        shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.n_noises
+        return normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)
 
     def run(self, net: PackedNet, perturbations: Array | None = None) -> Outcome:
         """`perturbations` (episodes, steps, measurements) are added to the measurements."""

@@ -13,11 +13,14 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, watched
 from sb3_youla.evaluation.stepping import play, policy_driver, simulate
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
+from youla_envs.loop.imperfections import Setting
+from youla_envs.loop.spread import Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class Evaluation:
     base_costs: Array
     #: Of a planner such as NMPC: the steps at which it fell back on the base law.
     failed_solves: int = 0
+    #: With a guard: whether it fell back to the base controller in each episode.
+    fell_back: Array | None = None
 
     @property
     def mean_cost(self) -> float:
@@ -78,8 +83,15 @@ def evaluate(
     seed: int = 0,
     *,
     plant_parameters: Mapping[str, Any] | None = None,
-    sensor_delay: int | None = None,
+    sensor_delay: Setting | None = None,
+    actuator_delay: Setting | None = None,
+    actuator_lag: Setting | None = None,
+    sensor_gain: Setting | None = None,
+    actuator_gain: Setting | None = None,
     noise_scale: float | None = None,
+    episode_length: int | None = None,
+    spread: Spread | None = None,
+    guard: bool | Guard = False,
 ) -> Evaluation:
     """Run `policy` without exploration noise, and the base controller on the same starts and noise.
 
@@ -87,16 +99,25 @@ def evaluate(
     :param env: An id, a Gymnasium env or an SB3 `VecEnv`. One without a traced model is stepped, and
         its base controller is the zero action.
     :param x0: Start states, one episode for each row; otherwise `n_episodes` random ones.
-    :param plant_parameters: Changes the plant but not the controller. This, `sensor_delay` and
-        `noise_scale` override the env's options of the same names.
+    :param plant_parameters: Changes the plant but not the controller. This and the next eight override the
+        env's options of the same names.
+    :param guard: Run the policy under its guard, as `Controller` would. It is calibrated on what the policy
+        was trained on, so it knows nothing of the errors that are set here.
     """
     env, seed = as_vec_env(env), as_count("seed", seed, 0)
-    options = {"plant_parameters": plant_parameters, "sensor_delay": sensor_delay, "noise_scale": noise_scale}
+    options = {
+        **{"plant_parameters": plant_parameters, "noise_scale": noise_scale, "episode_length": episode_length},
+        **{"sensor_delay": sensor_delay, "actuator_delay": actuator_delay, "actuator_lag": actuator_lag},
+        **{"sensor_gain": sensor_gain, "actuator_gain": actuator_gain, "spread": spread},
+    }
     changes: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    needs_model = ["A planner"] if isinstance(policy, Planner) else [*changes, *["guard"] * bool(guard)]
+    if guard and isinstance(policy, Planner):
+        raise ValueError("The guard switches off a policy's correction, and a planner has none. Leave out guard.")
     try:
-        loop = traced_loop(env, "A planner" if isinstance(policy, Planner) else " and ".join(changes))
+        loop = traced_loop(env, " and ".join(needs_model))
     except NotTraced:
-        if changes or isinstance(policy, Planner):
+        if needs_model:
             raise
         result = _evaluate_by_stepping(getattr(policy, "policy", policy), env, *read_starts(x0, n_episodes, None), seed)
     else:
@@ -105,13 +126,15 @@ def evaluate(
         loop = replace(loop, **changes) if changes else loop
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
         policy = policy if isinstance(policy, Planner) else policy_for(policy, env)
-        result = _evaluate_traced(policy, loop, starts, n_episodes, seed)
+        result = _evaluate_traced(policy, loop, starts, n_episodes, seed, choose_guard(guard, policy, loop))
     if n_diverged := int(np.isinf(result.costs).sum()):
         warnings.warn(f"{n_diverged} of {len(result.costs)} episodes diverged; they cost infinity.", stacklevel=2)
     return result
 
 
-def _evaluate_traced(policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+def _evaluate_traced(
+    policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int, guard: Guard | None
+) -> Evaluation:
     require_memory(24 * n_episodes * loop.n_steps * loop.n_noises, "This evaluation", "Use fewer episodes.")
     rng = np.random.default_rng(seed)  # drawn in the order of `Episodes`, so that `simulate` sees the same
     states = loop.draw_states(rng, n_episodes, x0)
@@ -123,6 +146,9 @@ def _evaluate_traced(policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes
     if isinstance(policy, Planner):
         policy.prepare(loop.base)
         return Evaluation(simulate(policy, loop.base, n_episodes, x0, seed).costs, base_costs, policy.failed_solves)
+    if guard is not None:
+        drive = GuardedDriver(policy, loop := watched(loop), guard, n_episodes)
+        return Evaluation(simulate(drive, loop, n_episodes, x0, seed).costs, base_costs, 0, drive.watch.fell_back)
     if (net := compiled_network(policy)) is not None:
         return Evaluation(rollouts.run(net.packed()).costs[0], base_costs)
     return Evaluation(simulate(policy_driver(policy, loop), loop, n_episodes, x0, seed).costs, base_costs)

@@ -68,12 +68,11 @@ class NMPC(Planner):
         self.failed_solves = 0
 
     def __call__(self, episodes: Episodes) -> Array:
-        loop, model, size = episodes.loop, episodes.loop.model, episodes.size
+        model, size = episodes.loop.model, episodes.size
         y, r = episodes.measurement, episodes.reference
         if episodes.n_steps == 0:
             self._begin(episodes)
-        memory = episodes.loop_state[:, model.n_states :][:, : len(loop.controller.initial)]
-        base = np.nan_to_num(self._act(memory, y, r, 0.0)[0])
+        base = np.nan_to_num(self._act(episodes.controller_memory, y, r, 0.0)[0])
         u, (starts,) = base.copy(), self._correct(self._estimates, y)
         for i in range(size):
             self._plans[i] = plan = self._solve(starts[i], r[i], self._plans[i])

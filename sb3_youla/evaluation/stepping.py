@@ -1,7 +1,7 @@
 """Plays episodes step by step, for the envs and policies that the compiled engine does not cover."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,16 +44,26 @@ def policy_driver(policy: Any, loop: ClosedLoop) -> Driver:
     return drive
 
 
+def steps(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
+    """Runs `episodes` to their end. Yields the plants' states before each move, the inputs and the stage costs."""
+    while not episodes.finished:
+        action, state = drive(episodes), episodes.state
+        cost, control = episodes.step(rng, action)
+        yield state, control, cost
+
+
+def total_costs(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Array:
+    """`Trajectories.costs`, without keeping the trajectories."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = sum(cost for _, _, cost in steps(drive, episodes, rng)) + 0 * episodes.loop_state.sum(axis=1)
+    return np.where(np.isfinite(total), total, np.inf)
+
+
 def simulate(drive: Driver, loop: ClosedLoop, n_episodes: int, x0: Array | None, seed: int) -> Trajectories:
     """Episodes of a traced loop in numpy."""
     rng, episodes = np.random.default_rng(seed), Episodes(loop, n_episodes)
     episodes.reset(rng, x0)
-    steps = []
-    while not episodes.finished:
-        action, state = drive(episodes), episodes.state
-        cost, control = episodes.step(rng, action)
-        steps.append((state, control, cost))
-    return Trajectories(*(np.stack(signal, axis=1) for signal in zip(*steps, strict=True)))
+    return Trajectories(*(np.stack(signal, axis=1) for signal in zip(*steps(drive, episodes, rng), strict=True)))
 
 
 def play(

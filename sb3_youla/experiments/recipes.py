@@ -33,6 +33,7 @@ ALGORITHMS: dict[str, Any] = {
     "ppo_lstm": sb3_contrib.RecurrentPPO,
     "ppo": stable_baselines3.PPO,
 }
+TRAINERS = "youla_ars", "youla_apg"
 #: Where gradients are known to beat random search. Every other env gets youla_ars.
 _PREFERRED = {"MagSusp-v0": "youla_apg"}
 _ZOO_KEYS = ("n_timesteps", "n_envs", "normalize", "env_kwargs", "env_wrapper", "vec_env_wrapper", "callback")

@@ -2,15 +2,16 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.experiments.recipes import TRAINERS
 from sb3_youla.experiments.runs import Run
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
-FORMAT, VERSION = "sb3-youla run", 1
+FORMAT, VERSION = "sb3-youla run", 2
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -27,6 +28,28 @@ def read_record(path: Path) -> dict[str, Any]:
     return record
 
 
+def _record_path(folder: PathLike, run: Run) -> Path:
+    return Path(folder) / "runs" / f"{run.name}.json"
+
+
+def _first_version(folder: PathLike, run: Run) -> Path | None:
+    """The record that holds `run` in version 1, when there was no `keep_margins` and no trainer kept them."""
+    if run.algo not in TRAINERS or run.settings.get("keep_margins"):
+        return None
+    path = _record_path(folder, replace(run, settings={k: v for k, v in run.settings.items() if k != "keep_margins"}))
+    return path if path.exists() and read_record(path)["version"] == 1 else None
+
+
+def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
+    """A sweep that began without `keep_margins` goes on without, so that its seeds stay comparable."""
+    if not any(_first_version(folder, run) for run in runs):
+        return runs
+    unstated = [run for run in runs if run.algo in TRAINERS and "keep_margins" not in run.settings]
+    if any(not _first_version(folder, run) for run in unstated):
+        report("This folder was begun before keep_margins, so its new runs train without it too, unless they state it.")
+    return [replace(run, settings=run.settings | {"keep_margins": False}) if run in unstated else run for run in runs]
+
+
 def run_sweep(
     runs: Sequence[Run],
     folder: PathLike,
@@ -36,7 +59,8 @@ def run_sweep(
     report: Callable[[str], None] = print,
 ) -> list[dict[str, Any]]:
     """Do those of `runs` that `folder` does not hold yet. Returns the records of all, in order."""
-    paths = {run.name: Path(folder) / "runs" / f"{run.name}.json" for run in runs}
+    runs = _as_begun(runs, folder, report)
+    paths = {run.name: _first_version(folder, run) or _record_path(folder, run) for run in runs}
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)
     records = {name: read_record(path) for name, path in paths.items() if path.exists()}
     pending, failures = list({run.name: run for run in runs if run.name not in records}.values()), []

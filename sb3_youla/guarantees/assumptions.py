@@ -74,7 +74,7 @@ def check_task(env: Any, *, n_samples: int = 200, n_steps: int = 2000, seed: int
     loop = traced_loop(env, "check_task").base
     with np.errstate(all="ignore"):
         sampler = _Sampler(loop, as_count("n_samples", n_samples), as_count("n_steps", n_steps, 10), seed)
-        if is_linear(loop):
+        if is_linear(loop) and loop.has_fixed_channels:
             return _check_linear(loop, sampler.observer_error())
         findings = sampler.base_loop(False), sampler.observer_error(), sampler.observers(), sampler.smoothness()
         return TaskReport(zip(TITLES, (*findings, sampler.base_loop(True)), strict=True))
@@ -91,7 +91,7 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
         detail = f"the largest pole has size {abs(pole):.6g}" + f", over {len(matrices)} plants" * (not exact)
         return Finding(bool(abs(pole) >= 1 - 1e-12), float(abs(pole)), mode[: model.n_states].real, detail, exact)
 
-    youla = ClosedLoop(loop.task, sensor_delay=loop.sensor_delay)
+    youla = replace(loop, wiring="youla", innovation_filter=None)
     closed = slowest([close_loop(youla, plant_matrices(loop, values))[0] for values in grid], len(grid) == 1)
     origin = [np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements)]
     # An affine error that vanishes at more points in general position than it has unknowns is zero.
@@ -174,8 +174,8 @@ class _Sampler:
 
     def observer_error(self) -> Finding:
         model, n = self.model, self.n
-        if self.loop.sensor_delay:
-            return Finding(True, np.inf, self.x[0], "the measurements are late, which the observer does not know")
+        if unknown := [*self.loop.imperfections, *["spread"] * any((self.loop.spread or {}).values())]:
+            return Finding(True, np.inf, self.x[0], f"the observer does not know of the env's {', '.join(unknown)}")
         truth = Batched(model.constraint, n)(Batched(model.step, n)(self.x, self.u, self.p)[0], self.p)[0]
         y, expected = (Batched(model.measure, n)(self.x, p)[0] for p in (self.p, model.nominal))
         misses = [Batched(observer, n)(self.x, self.u, y)[0] - truth for observer in model.observers]

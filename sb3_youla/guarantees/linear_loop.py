@@ -6,9 +6,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.linalg
 
 from youla_envs.checks import Array, as_vector, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.imperfections import Channel
 from youla_envs.modelling.distributions import Uniform
 from youla_envs.modelling.gains import jacobians
 from youla_envs.tracing.graph import flatten, function
@@ -70,13 +72,27 @@ def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Plant:
     return after @ A, after @ B, jacobians(model.measure, x, p)[0]
 
 
+def _channel_matrices(loop: ClosedLoop, channel: Channel) -> tuple[Array, Array, Array, Array]:
+    signal, memory = ca.SX.sym("signal", channel.size), ca.SX.sym("memory", channel.n_states)
+    values = {name: value.center.item() for name, value in loop.imperfections.items()}
+    traced = function("channel", [memory, signal], [ca.vertcat(*channel(signal, memory, values, False))])
+    by_memory, by_signal = jacobians(traced, np.zeros(channel.n_states), np.zeros(channel.size))
+    return by_memory[channel.size :], by_signal[channel.size :], by_memory[: channel.size], by_signal[: channel.size]
+
+
+def _with_channels(loop: ClosedLoop, plant: Plant) -> Plant:
+    """The plant between its actuator and its sensor, which must be fixed."""
+    A, B, C = plant
+    (As, Bs, Cs, Ds), (Aa, Ba, Ca, Da) = (_channel_matrices(loop, channel) for channel in loop.channels)
+    joined, n, k = scipy.linalg.block_diag(A, As, Aa), len(A), len(A) + len(As)
+    joined[n:k, :n], joined[:n, k:] = Bs @ C, B @ Ca
+    into = np.vstack([B @ Da, np.zeros((len(As), B.shape[1])), Ba])
+    return joined, into, np.hstack([Ds @ C, Cs, np.zeros((len(C), len(Aa)))])
+
+
 def close_loop(loop: ClosedLoop, plant: Plant) -> Plant:
     """The system from the action to what Q sees of the measurement. Its state starts with the plant's."""
-    A, B, C = plant
-    for _ in range(loop.sensor_delay):
-        n, p = len(A), len(C)
-        A, B = np.block([[A, np.zeros((n, p))], [C, np.zeros((p, p))]]), np.vstack([B, np.zeros((p, B.shape[1]))])
-        C = np.eye(p, n + p, k=n)
+    A, B, C = _with_channels(loop, plant)
     graphs, m = loop.controller, loop.model.n_inputs
     c, y, r, action = graphs.act.sx_in()
     results = ca.vertcat(*graphs.act(c, y, r, action), graphs.observe(c, y, r)[: len(C)])

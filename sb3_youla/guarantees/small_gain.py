@@ -27,7 +27,7 @@ def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float =
 
     The guarantee covers the listed plants, and none between them.
 
-    :param env: A linear task without saturation. Its base controller, innovation filter and sensor delay count.
+    :param env: A linear task without saturation. Its base controller, innovation filter and imperfections count.
     :param plants: Each a dict of the task's parameters, discrete-time (A, B, C) of any order, or a
         python-control system. By default, about 200 points across the ranges of the random parameters.
     """
@@ -38,6 +38,11 @@ def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float =
         raise ValueError(
             "safe_gamma needs a linear task with a base controller and no input limits: a linearisation "
             "would prove nothing. Compare policies with evaluate(..., plant_parameters=...)."
+        )
+    if not loop.has_fixed_channels:
+        raise ValueError(
+            "safe_gamma covers listed plants only, but this env draws its gains, delays or lag at random. "
+            "Call it once for each fixed value, and take the smallest gamma."
         )
     plants = parameter_grid(loop) if plants is None else list(plants)
     if not plants:

@@ -10,6 +10,7 @@ MagSuspFeedback-v0:
   learning_rate: 0.01
   delta_std: 0.01
   lr_decay: step
+  keep_margins: false
   policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}
 
 RotaryPendulumFeedback-v0:
@@ -20,4 +21,5 @@ RotaryPendulumFeedback-v0:
   learning_rate: 0.01
   delta_std: 0.02
   lr_decay: step
+  keep_margins: false
   policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}

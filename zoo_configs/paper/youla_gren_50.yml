@@ -10,4 +10,5 @@ RotaryPendulum-v0:
   learning_rate: 0.01
   delta_std: 0.05
   lr_decay: step
+  keep_margins: false
   policy_kwargs: {n_states: 32, n_neurons: 64, rank: 16, gamma: 50, init: paper, input_scale: 1, output_scale: 1}

@@ -10,6 +10,7 @@ RotaryPendulum-v0:
   learning_rate: 0.025
   delta_std: lin_0.05
   lr_decay: cosine
+  keep_margins: false
   validation_interval: 200
   n_validation_episodes: 4096
   keep_best: true

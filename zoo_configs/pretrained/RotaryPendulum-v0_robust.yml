@@ -10,6 +10,7 @@ RotaryPendulum-v0:
   learning_rate: 0.02
   delta_std: 0.04
   lr_decay: cosine
+  keep_margins: false
   attack_size: 0.105
   attack_horizon: 5
   attack_share: 0.2

@@ -27,12 +27,19 @@ class Episodes:
         return self.loop_state[:, : self.loop.model.n_states].copy()
 
     @property
+    def controller_memory(self) -> Array:
+        """The c of `ControllerGraphs`, (size, entries)."""
+        return self.loop_state[:, self.loop.model.n_states :][:, : len(self.loop.controller.initial)]
+
+    @property
     def finished(self) -> bool:
         return self.n_steps >= self.loop.n_steps
 
     def reset(self, rng: np.random.Generator, x0: ArrayLike | None = None) -> None:
-        (self.loop_state,) = self._initial(*self.loop.draw_starts(rng, self.size, x0))
-        self.n_steps = 0
+        self.start(rng, self._initial(*self.loop.draw_starts(rng, self.size, x0))[0])
+
+    def start(self, rng: np.random.Generator, loop_state: Array) -> None:
+        self.loop_state, self.n_steps = loop_state, 0
         self._sense(rng)
 
     def step(self, rng: np.random.Generator, action: ArrayLike) -> tuple[Array, Array]:
@@ -45,8 +52,11 @@ class Episodes:
         self._sense(rng)
         return cost[:, 0], control
 
+    def _draw_noise(self, rng: np.random.Generator) -> Array:
+        return rng.normal(0.0, self.loop.noise_scale, (self.size, self.loop.n_noises))
+
     def _sense(self, rng: np.random.Generator) -> None:
-        self._noise = rng.normal(0.0, self.loop.noise_scale, (self.size, self.loop.n_noises))
+        self._noise = self._draw_noise(rng)
         self.observation, self.measurement, self.reference = self._observe(self.loop_state, self._noise, 0.0)
 
     def checked_observation(self, cost: Array | float = 0.0) -> Array:

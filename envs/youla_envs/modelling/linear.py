@@ -31,6 +31,7 @@ def linear_task(
         u = −K·x̂ + ũ,         x̂⁺ = A·x̂ + B·u + L·(y − C·x̂)
 
     The entries of the matrices are the task's parameters, with names such as "B_1_0" for B[1, 0].
+    They are not physical, so margins do not vary them.
 
     :param plant: Discrete-time (A, B, C), or a python-control system. A continuous one is sampled at `dt`.
     :param Q: A matrix, its diagonal or one number; likewise `R`.
@@ -57,6 +58,7 @@ def linear_task(
     plant_matrices = {"A": A, "B": B, "C": C}
     entries = {f"{name}_{i}_{j}": value for name, M in plant_matrices.items() for (i, j), value in np.ndenumerate(M)}
     fields["parameters"] = entries | dict(fields.get("parameters", {}))
+    fields["exact_parameters"] = [*entries, *fields.get("exact_parameters", ())]
 
     def matrix_of(p: Any, name: str) -> Any:
         rows, columns = plant_matrices[name].shape

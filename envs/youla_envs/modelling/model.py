@@ -75,6 +75,10 @@ def build_model(task: "Task") -> Model:
     if not isinstance(task.start, Distribution):
         raise ValueError(f"start must be youla_envs.Uniform(low, high) or Normal(mean, std), got {task.start!r}.")
     n, m, names = len(task.start.center), as_count("n_inputs", task.n_inputs), tuple(task.parameters)
+    if isinstance(task.exact_parameters, str):
+        raise ValueError(f"exact_parameters must be a list of names. Write [{task.exact_parameters!r}].")
+    for name in task.exact_parameters:
+        check_choice("name in exact_parameters", name, names)
     n_r = 0 if task.reference is None else m
     nominal = np.array([nominal_value(name, value) for name, value in task.parameters.items()], dtype=float)
     step = _discrete_step(task, n, names)

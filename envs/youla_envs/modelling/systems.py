@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from youla_envs.checks import Array, as_array, as_positive, import_extra
+from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.modelling.gains import spectral_radius
 
 
@@ -41,7 +41,9 @@ def read_system(name: str, system: Any, dt: float | None) -> StateSpace:
                     f"or sample it with control.c2d(system, {dt})."
                 )
             dt = system.dt
-        system = import_extra("control", "control").ssdata(system)
+        import control  # takes a second, which whoever made `system` has spent
+
+        system = control.ssdata(system)
     if dt is None:
         raise ValueError(f"{name} has no sample time. Pass dt, in seconds.")
     dt = as_positive("dt", dt)

@@ -46,6 +46,7 @@ class Task:
     :param measurement_noise: Likewise, for each measurement.
     :param parameters: The attributes of `p`: numbers, or distributions drawn from in each episode.
         Ready-made observers and the predicted measurement use the nominal values.
+    :param exact_parameters: Names of parameters that are known exactly. Margins and training vary the others.
     :param reference: `(t, p) -> r`, one entry for each input, with t in seconds.
     :param deviation: `(x) -> ` distance from the goal. An attack is critical when its mean passes
         `critical_deviation`. `measured_deviation` is the same as a function of y.
@@ -75,6 +76,7 @@ class Task:
     measurement_noise: ArrayLike = 0.0
     episode_length: int = 100
     parameters: Mapping[str, float | Distribution] = field(default_factory=dict)
+    exact_parameters: Sequence[str] = ()
     reference: Function | None = None
     deviation: Function | None = None
     measured_deviation: Function | None = None

@@ -1,0 +1,20 @@
+"""The line that train, evaluate and export lead with."""
+
+from typing import Any, TextIO
+
+from sb3_youla.common.env_access import NotTraced
+from sb3_youla.evaluation.margin_report import Margins
+from sb3_youla.evaluation.margin_search import NoYardstick
+from sb3_youla.evaluation.margins import margins
+
+
+def lead_with_verdict(model: Any, env: Any, seed: int = 0, file: TextIO | None = None) -> Margins | None:
+    """Measures the margins and prints what they say, or why there are none."""
+    try:
+        report = margins(model, env, seed=seed)
+    except (NotTraced, NoYardstick) as error:
+        cause = f"They need the plant's model, but {error.reason}." if isinstance(error, NotTraced) else error
+        print(f"WARNING: Margins were not measured. {cause}", file=file, flush=True)
+        return None
+    print("WARNING: " * (not report.kept) + report.verdict, file=file, flush=True)
+    return report

@@ -1,0 +1,162 @@
+"""The guard: it watches the innovation, and falls back to the base controller when the model is too wrong."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.evaluation.margin_search import LONG
+from sb3_youla.evaluation.stepping import policy_driver, steps
+from sb3_youla.policies.access import policy_for
+from youla_envs.checks import Array, as_array, as_count, as_positive
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.conditions import under_conditions
+from youla_envs.loop.episodes import Episodes, signal_sizes
+from youla_envs.tracing.graph import Batched
+
+#: The weight of the newest squared innovation in its running mean.
+WEIGHT = 0.3
+_CALIBRATION_SEED = np.random.SeedSequence(0, spawn_key=(4,))
+
+
+class Watch(NamedTuple):
+    """The state of a guard, for a batch of episodes."""
+
+    energy: Array  # (episodes, measurements)
+    n_steps: int
+    fell_back: Array  # (episodes,)
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """Follows each innovation's recent size, e ← 0.7·e + 0.3·ỹ². Once one passes its limit, Q's output is ignored.
+
+    The first innovations are large, so the limits fall with the time since the reset.
+
+    :ivar first_steps: The step at which each row of `limits` takes over. The last holds for ever.
+    :ivar limits: (rows, measurements), in the measurements' units squared.
+    """
+
+    first_steps: Array
+    limits: Array
+
+    def __post_init__(self) -> None:
+        first = as_array("first_steps", self.first_steps, (None,)).astype(int)
+        limits = as_array("limits", self.limits, (len(first), None))
+        if first[:1].tolist() != [0] or (np.diff(first) <= 0).any() or (limits <= 0).any():
+            raise ValueError("A guard needs positive limits, and first_steps that rise from 0. Use Guard.calibrate.")
+        vars(self).update(first_steps=first, limits=limits)
+
+    @classmethod
+    def calibrate(cls, policy: Any, env: Any, *, factor: float = 4.0, n_episodes: int = 2000) -> Self:
+        """Limits of `factor` times the largest e of `policy` on exactly this env, with its noise and its errors.
+
+        It runs `n_episodes` episodes, and a tenth as many of ten times the length.
+        """
+        env = as_vec_env(env)
+        loop = traced_loop(env, "The guard is calibrated by simulation, so it")
+        return cls._measure(
+            policy_for(policy, env), loop, as_positive("factor", factor), as_count("n_episodes", n_episodes)
+        )
+
+    @classmethod
+    def _measure(cls, policy: Any, loop: ClosedLoop, factor: float = 4.0, n_episodes: int = 2000) -> Self:
+        loop, rng = watched(loop), np.random.default_rng(_CALIBRATION_SEED)
+        # Two rows an octave, up to the episode's end.
+        first_steps = np.unique(np.append(0, 2 ** np.arange(0, np.log2(loop.n_steps), 0.5)).astype(int))
+        runs = (loop, n_episodes), (loop.lasting(LONG * loop.n_steps), -(-n_episodes // LONG))
+        peaks = np.vstack([_peaks(policy, *run, first_steps, rng) for run in runs])
+        finite = (peaks < 1e30).all(axis=(1, 2))
+        if finite.mean() < 0.5:
+            raise ValueError(
+                "The guard cannot be calibrated, since this policy diverges in most episodes of its own model. "
+                "Do not deploy it: see evaluate and check_task."
+            )
+        envelope = np.maximum.accumulate(peaks[finite].max(axis=0)[::-1])[::-1]
+        # Without noise, an exact model's innovation dies out, and rounding alone would pass its limit.
+        least = (signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements] / 1000) ** 2
+        return cls(first_steps, factor * np.maximum(envelope, least))
+
+    def start(self, n_episodes: int) -> Watch:
+        return Watch(np.zeros((n_episodes, self.limits.shape[1])), 0, np.zeros(n_episodes, dtype=bool))
+
+    def step(self, watch: Watch, innovation: Array) -> Watch:
+        """Comes before the action of the same step."""
+        energy = _next_energy(watch.energy, innovation)
+        within = (energy <= self.limits[_row(self.first_steps, watch.n_steps)]).all(axis=1)
+        return Watch(energy, watch.n_steps + 1, watch.fell_back | ~within)
+
+
+def _next_energy(energy: Array, innovation: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (1 - WEIGHT) * energy + WEIGHT * innovation**2
+
+
+def _row(first_steps: Array, step: int) -> int:
+    return int(np.searchsorted(first_steps, step, side="right")) - 1
+
+
+def _peaks(policy: Any, loop: ClosedLoop, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
+    """(episodes, rows, measurements): the largest e while each row is in force."""
+    episodes, innovation = Episodes(loop, n), Batched(loop.controller.innovation, n)
+    energy = np.zeros((n, loop.model.n_measurements))
+    peaks, act = np.zeros((n, len(first_steps), energy.shape[1])), policy_driver(policy, loop)
+
+    def drive(episodes: Episodes) -> Array:
+        energy[:] = _next_energy(energy, innovation(episodes.controller_memory, episodes.measurement)[0])
+        row = peaks[:, _row(first_steps, episodes.n_steps)]
+        np.maximum(row, energy, out=row)
+        return act(episodes)
+
+    episodes.reset(rng)
+    for _ in steps(drive, episodes, rng):
+        pass
+    return peaks
+
+
+def watched(loop: ClosedLoop) -> ClosedLoop:
+    if loop.wiring == "direct":
+        raise ValueError("In the direct wiring no base controller runs, so a guard has nothing to fall back to.")
+    return loop if loop.wiring == "youla" else replace(loop, watched=True)
+
+
+def _training_conditions(policy: Any) -> dict[str, Any]:
+    """A file from before spaces held them still has the arguments of its env."""
+    space = getattr(policy, "observation_space", None)
+    if (conditions := getattr(space, "conditions", None)) is not None:
+        return conditions
+    arguments = (getattr(space, "origin", None) or {}).get("kwargs", {})
+    return {name: arguments[name] for name in ("noise_scale", "sensor_delay", "plant_parameters") if name in arguments}
+
+
+def choose_guard(choice: "bool | Guard | None", policy: Any, loop: ClosedLoop) -> Guard | None:
+    """The meaning of every `guard=` argument.
+
+    True calibrates one on what the policy was trained on, whatever errors `loop` has. None does so for a
+    policy that was trained on a spread.
+    """
+    if not (choice is None or isinstance(choice, bool | Guard)):
+        raise ValueError(f"guard must be True, False, None or a Guard, got {choice!r}.")
+    conditions = _training_conditions(policy)
+    if choice is None:
+        choice = bool(conditions.get("spread")) and loop.wiring != "direct"
+    if choice is False or policy is None:
+        return None
+    if choice is True:
+        return Guard._measure(policy, under_conditions(loop, conditions))
+    as_array("The guard's limits", choice.limits, (None, loop.model.n_measurements))
+    return choice
+
+
+class GuardedDriver:
+    """Drives a batch of episodes of a `watched` loop, as `Controller` would each."""
+
+    def __init__(self, policy: Any, loop: ClosedLoop, guard: Guard, n_episodes: int) -> None:
+        self._act, self._innovation = policy_driver(policy, loop), Batched(loop.controller.innovation, n_episodes)
+        self._guard, self.watch = guard, guard.start(n_episodes)
+
+    def __call__(self, episodes: Episodes) -> Array:
+        (innovation,) = self._innovation(episodes.controller_memory, episodes.measurement)
+        self.watch = self._guard.step(self.watch, innovation)
+        return np.where(self.watch.fell_back[:, None], 0.0, self._act(episodes))

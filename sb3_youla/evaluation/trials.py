@@ -1,0 +1,63 @@
+"""Long episodes of one controller on many variants of a plant, all with the same starts and noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sb3_youla.engine.arrays import from_blocks, to_blocks
+from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.stepping import policy_driver, total_costs
+from sb3_youla.policies.access import compiled_network, silent_network
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
+
+#: Sizes of errors by axis: one number, or one for each episode.
+Errors = Mapping[str, Array | float]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One draw of starts and noise, in float32. The spread of `loop` says how large an error may be."""
+
+    loop: ClosedLoop
+    starts: Array
+    values: Array
+    noise: Array | None  # as in `Rollouts`
+    n_steps: int
+
+    @classmethod
+    def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int) -> Self:
+        starts, values = loop.draw_without_errors(rng, n_episodes)
+        return cls(loop, starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps)
+
+    def costs(self, policy: Any, variants: Sequence[Errors] = ({},)) -> Array:
+        """(variants, episodes), under the base controller if `policy` is None."""
+        loop, n = (self.loop.base if policy is None else self.loop).lasting(self.n_steps), len(self.starts)
+        states = [loop.first_states(self.starts, loop.with_errors(self.values, errors)) for errors in variants]
+        net = silent_network(loop) if policy is None else compiled_network(policy)
+        if net is not None:
+            runs = (Rollouts(loop, n, to_blocks(first, np.float32), self.noise) for first in states)
+            return np.array([run.run(net.packed()).costs[0] for run in runs])
+        episodes, rng = _Replayed(loop, len(states), self), np.random.default_rng(0)
+        episodes.start(rng, np.vstack(states))
+        return total_costs(policy_driver(policy, loop), episodes, rng).reshape(len(states), n)
+
+    def without_noise(self) -> Self:
+        return replace(self, noise=None)
+
+
+class _Replayed(Episodes):
+    """Copies of a trial's episodes, with its noise, for a policy that the engine cannot run."""
+
+    def __init__(self, loop: ClosedLoop, n_copies: int, trial: Trial) -> None:
+        super().__init__(loop, n_copies * len(trial.starts))
+        self._recorded = None if trial.noise is None else from_blocks(trial.noise, len(trial.starts))[0]
+        self._n_copies = n_copies
+
+    def _draw_noise(self, rng: np.random.Generator) -> Array:
+        if self._recorded is None or self.finished:
+            return np.zeros((self.size, self.loop.n_noises))
+        return np.tile(self._recorded[:, self.n_steps], (self._n_copies, 1))
