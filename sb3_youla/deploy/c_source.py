@@ -103,8 +103,9 @@ static void watch({name}_state *state, const real *y)
     if (row < N_ROWS - 1) state->n_steps++;
     innovation(state->estimates, y, error);
     for (int i = 0; i < N_Y; i++) {{
-        state->energy[i] = {old} * state->energy[i] + {new} * (error[i] * error[i]);
-        if (!(state->energy[i] <= GUARD_LIMITS[row][i])) state->fell_back = 1;
+        const real share = error[i] / GUARD_LIMITS[row][i];
+        state->energy[i] = {old} * state->energy[i] + {new} * (share * share);
+        if (!(state->energy[i] <= 1)) state->fell_back = 1;
     }}
 }}"""
 

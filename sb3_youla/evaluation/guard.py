@@ -17,6 +17,7 @@ from youla_envs.tracing.graph import Batched
 
 #: The weight of the newest squared innovation in its running mean.
 WEIGHT = 0.3
+_FACTOR = 1.5
 _CALIBRATION_SEED = np.random.SeedSequence(0, spawn_key=(4,))
 
 
@@ -30,12 +31,14 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """Follows each innovation's recent size, e ← 0.7·e + 0.3·ỹ². Once one passes its limit, Q's output is ignored.
+    """Follows each innovation ỹ against its limit, e ← 0.7·e + 0.3·(ỹ/limit)². Once an e passes 1, Q is ignored.
 
-    The first innovations are large, so the limits fall with the time since the reset.
+    So it fires on an innovation that stays above its limit, or on a single one of 1.83 times that. The first
+    innovations are large, so the limits fall with the time since the reset. They divide before the mean is
+    taken, which would otherwise remember those first ones and hide a fault during the start.
 
     :ivar first_steps: The step at which each row of `limits` takes over. The last holds for ever.
-    :ivar limits: (rows, measurements), in the measurements' units squared.
+    :ivar limits: (rows, measurements), in the measurements' units.
     """
 
     first_steps: Array
@@ -49,8 +52,8 @@ class Guard:
         vars(self).update(first_steps=first, limits=limits)
 
     @classmethod
-    def calibrate(cls, policy: Any, env: Any, *, factor: float = 4.0, n_episodes: int = 2000) -> Self:
-        """Limits of `factor` times the largest e of `policy` on exactly this env, with its noise and its errors.
+    def calibrate(cls, policy: Any, env: Any, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
+        """Limits of `factor` times the largest innovation of `policy` on exactly this env, with its noise and its errors.
 
         It runs `n_episodes` episodes, and a tenth as many of ten times the length.
         """
@@ -61,7 +64,7 @@ class Guard:
         )
 
     @classmethod
-    def _measure(cls, policy: Any, loop: ClosedLoop, factor: float = 4.0, n_episodes: int = 2000) -> Self:
+    def _measure(cls, policy: Any, loop: ClosedLoop, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
         loop, rng = watched(loop), np.random.default_rng(_CALIBRATION_SEED)
         # Two rows an octave, up to the episode's end.
         first_steps = np.unique(np.append(0, 2 ** np.arange(0, np.log2(loop.n_steps), 0.5)).astype(int))
@@ -75,7 +78,7 @@ class Guard:
             )
         envelope = np.maximum.accumulate(peaks[finite].max(axis=0)[::-1])[::-1]
         # Without noise, an exact model's innovation dies out, and rounding alone would pass its limit.
-        least = (signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements] / 1000) ** 2
+        least = signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements] / 1000
         return cls(first_steps, factor * np.maximum(envelope, least))
 
     def start(self, n_episodes: int) -> Watch:
@@ -83,14 +86,10 @@ class Guard:
 
     def step(self, watch: Watch, innovation: Array) -> Watch:
         """Comes before the action of the same step."""
-        energy = _next_energy(watch.energy, innovation)
-        within = (energy <= self.limits[_row(self.first_steps, watch.n_steps)]).all(axis=1)
-        return Watch(energy, watch.n_steps + 1, watch.fell_back | ~within)
-
-
-def _next_energy(energy: Array, innovation: Array) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return (1 - WEIGHT) * energy + WEIGHT * innovation**2
+        with np.errstate(over="ignore", invalid="ignore"):
+            share = innovation / self.limits[_row(self.first_steps, watch.n_steps)]
+            energy = (1 - WEIGHT) * watch.energy + WEIGHT * share**2
+        return Watch(energy, watch.n_steps + 1, watch.fell_back | ~(energy <= 1).all(axis=1))
 
 
 def _row(first_steps: Array, step: int) -> int:
@@ -98,15 +97,13 @@ def _row(first_steps: Array, step: int) -> int:
 
 
 def _peaks(policy: Any, loop: ClosedLoop, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
-    """(episodes, rows, measurements): the largest e while each row is in force."""
+    """(episodes, rows, measurements): the largest |ỹ| while each row is in force."""
     episodes, innovation = Episodes(loop, n), Batched(loop.controller.innovation, n)
-    energy = np.zeros((n, loop.model.n_measurements))
-    peaks, act = np.zeros((n, len(first_steps), energy.shape[1])), policy_driver(policy, loop)
+    peaks, act = np.zeros((n, len(first_steps), loop.model.n_measurements)), policy_driver(policy, loop)
 
     def drive(episodes: Episodes) -> Array:
-        energy[:] = _next_energy(energy, innovation(episodes.controller_memory, episodes.measurement)[0])
         row = peaks[:, _row(first_steps, episodes.n_steps)]
-        np.maximum(row, energy, out=row)
+        np.maximum(row, np.abs(innovation(episodes.controller_memory, episodes.measurement)[0]), out=row)
         return act(episodes)
 
     episodes.reset(rng)
