@@ -7,9 +7,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 
 import sb3_youla as sy
@@ -18,14 +20,31 @@ PAPER_REN: dict[str, Any] = {"n_states": 32, "n_neurons": 64, "rank": 16, "init"
 
 
 def paper_model(task: str, kind: str, n_neurons: int = 64, episode_length: int = 100, **options: Any) -> sy.ARS:
-    """ARS at the paper's size, with weights moved off zero. `kind` is REN, γREN or LSTM."""
+    """ARS as in the paper, with weights moved off zero. `kind` is REN, γREN or LSTM."""
     network = {} if kind == "LSTM" else PAPER_REN | {"n_neurons": n_neurons, "gamma": 200.0 if kind == "γREN" else None}
     env = gym.make(f"{task}{'Feedback' * (kind == 'LSTM')}-v0", episode_length=episode_length)
     policy = sy.LSTMPolicy if kind == "LSTM" else sy.YoulaRENPolicy
-    model = sy.ARS(policy, env, policy_kwargs=network | {"input_scale": 1, "output_scale": 1}, seed=0, **options)
+    model = sy.ARS(
+        policy,
+        env,
+        policy_kwargs=network | {"input_scale": 1, "output_scale": 1},
+        seed=0,
+        keep_margins=False,
+        **options,
+    )
     with torch.no_grad():
         model.policy.net.offset.normal_(0, 0.01)
     return model
+
+
+def reference_folder() -> Path:
+    return Path(os.environ.get("SB3_YOULA_REFERENCE") or sys.exit("Set SB3_YOULA_REFERENCE: see docs/experiments.md."))
+
+
+def published_ren(env_id: str, path: Path) -> sy.YoulaRENPolicy:
+    stored = np.load(path)
+    matrices = {key.removeprefix("explicit_"): stored[key] for key in stored if key.startswith("explicit_")}
+    return sy.YoulaRENPolicy.from_explicit(env_id, matrices)
 
 
 def updates(model: sy.ARS, n: int, **options: Any) -> None:

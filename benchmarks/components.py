@@ -28,7 +28,7 @@ int main(void) {
 
 def _c_microseconds(model: sy.ARS, dtype: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        sy.export_c(model, model.get_env(), folder, name="k", dtype=dtype)
+        sy.export_c(model, model.get_env(), folder, name="k", dtype=dtype, margins=False)
         Path(folder, "main.c").write_text(_MAIN)
         subprocess.run(["cc", "-std=c99", "-O2", "main.c", "k.c", "-o", "run", "-lm"], cwd=folder, check=True)
         return float(subprocess.check_output([Path(folder, "run")]))

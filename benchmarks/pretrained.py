@@ -3,8 +3,6 @@
 It needs the paper's test starts and its trained Youla-REN, from the folder in SB3_YOULA_REFERENCE.
 """
 
-import os
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 
 import sb3_youla as sy
 from benchmarks.blind_attacks import Search
-from benchmarks.common import print_header, print_row
+from benchmarks.common import print_header, print_row, published_ren, reference_folder
 from sb3_youla.common.env_access import traced_loop
 
 TASKS = {"MagSusp-v0": "mag_susp", "RotaryPendulum-v0": "rotary_pendulum"}
@@ -43,9 +41,8 @@ def report(reference: Path) -> None:
         ["Task", "Policy", "Paper's starts", "Fresh starts", "Critical attack", "Critical offset"],
     )
     for env_id, task in TASKS.items():
-        x0, theirs = np.load(reference / task / "base.npz")["x0"], np.load(reference / task / "youla_ren.npz")
-        matrices = {key.removeprefix("explicit_"): theirs[key] for key in theirs if key.startswith("explicit_")}
-        policies = {"published": sy.YoulaRENPolicy.from_explicit(env_id, matrices)}
+        x0 = np.load(reference / task / "base.npz")["x0"]
+        policies = {"published": published_ren(env_id, reference / task / "youla_ren.npz")}
         policies |= {kind: sy.load_pretrained(env_id, kind) for kind in ("best", "robust")}
         sizes = {name: critical_size(policy, env_id, x0) for name, policy in policies.items()}
         for name, policy in policies.items():
@@ -63,4 +60,4 @@ def report(reference: Path) -> None:
 
 
 if __name__ == "__main__":
-    report(Path(os.environ.get("SB3_YOULA_REFERENCE") or sys.exit("Set SB3_YOULA_REFERENCE: see docs/experiments.md.")))
+    report(reference_folder())

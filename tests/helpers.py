@@ -1,5 +1,7 @@
+import ctypes
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,6 +18,8 @@ GAMMAS = {"mag_susp": (250, 500, 1000, 2000), "rotary_pendulum": (25, 50, 100, 2
 PUBLISHED_RENS = [(task, name) for task in TASKS for name in ("youla_ren", *(f"youla_gren_{g}" for g in GAMMAS[task]))]
 PUBLISHED_MODELS = PUBLISHED_RENS + [(task, name) for task in TASKS for name in ("feedback_lstm", "base")]
 ENV_IDS = [name for name, spec in gym.registry.items() if str(spec.kwargs.get("task")).startswith("youla_envs.")]
+#: Trained on the nominal magnet alone.
+FRAGILE = ROOT / "tests/data/policy_v1.npz"
 #: One update of `small_ars`.
 UPDATE = 2 * 4 * 8 * 100
 
@@ -95,3 +99,45 @@ def run_python(*arguments, env=None):
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, env=env, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+class CController:
+    """The exported C, with the methods of `Controller`."""
+
+    def __init__(self, policy, env, dtype="float", **options):
+        source, _ = sy.export_c(policy, env, "c", name="k", dtype=dtype, margins=False, **options)
+        Path("peek.c").write_text('#include "c/k.h"\nint fell_back(k_state *state) { return state->fell_back; }\n')
+        library = Path(f"{uuid.uuid4().hex}.so").resolve()  # a name that is loaded already would not be read again
+        flags = [
+            "-std=c99",
+            "-Wall",
+            "-Wextra",
+            "-pedantic",
+            "-Werror",
+            *["-Wdouble-promotion"] * (dtype == "float"),
+            "-O2",
+            "-shared",
+            "-fPIC",
+        ]
+        subprocess.run(["cc", *flags, source, "peek.c", "-o", library, "-lm"], check=True)
+        self.library, self.dtype = (
+            ctypes.CDLL(str(library)),
+            {"float": np.float32, "double": np.float64}[dtype],
+        )
+        self.state = np.zeros(4096)
+        self.reset()
+
+    def reset(self):
+        self.library.k_reset(self.state.ctypes)
+
+    def rearm(self):
+        self.library.k_rearm(self.state.ctypes)
+
+    @property
+    def fell_back(self):
+        return bool(self.library.fell_back(self.state.ctypes))
+
+    def step(self, *signals):
+        arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan])]
+        self.status = self.library.k_step(self.state.ctypes, *(array.ctypes for array in arrays))
+        return arrays[-1].astype(float)

@@ -53,7 +53,7 @@ class Guard:
 
     @classmethod
     def calibrate(cls, policy: Any, env: Any, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
-        """Limits of `factor` times the largest innovation of `policy` on exactly this env, with its noise and its errors.
+        """Limits of `factor` times the largest innovation of `policy` on exactly this env, errors included.
 
         It runs `n_episodes` episodes, and a tenth as many of ten times the length.
         """

@@ -31,7 +31,9 @@ def test_training_closes_the_gap_to_the_riccati_optimum_and_no_more():
     A, B, C = np.array([[1.0, 0.1], [-0.1, 1.0]]), np.array([[0.0], [0.1]]), np.array([[1.0, 0.0]])
     task = ye.linear_task((A, B, C), 0.1, R=0.1, K=ye.lqr_gain(A, B, 1, 10), process_noise=0.1, measurement_noise=0.1)
     best = optimal_cost(A, B, C, np.eye(2), 0.1 * np.eye(1), 0.01 * np.eye(2), 0.01 * np.eye(1), np.eye(2), 100)
-    model = sy.APG(sy.YoulaRENPolicy, ye.YoulaEnv(task), lr_decay="cosine", seed=0).learn(15_000_000)
+    model = sy.APG(sy.YoulaRENPolicy, ye.YoulaEnv(task), lr_decay="cosine", seed=0, keep_margins=False).learn(
+        15_000_000
+    )
     result = sy.evaluate(model, ye.YoulaEnv(task), 20_000)
     assert result.base_cost > 1.5 * best
     assert (result.base_cost - result.mean_cost) / (result.base_cost - best) >= 0.9

@@ -48,12 +48,14 @@ def test_the_bare_call_learns_the_magnet():
     model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(100_000_000)
     assert isinstance(model, sb3_contrib.ARS)
     assert model.num_timesteps == 100_000_000
-    assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost <= 0.80
+    assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost <= 0.85
+    for error in ({"sensor_delay": 1}, *({"plant_parameters": {"L1": 0.02 * factor}} for factor in (0.8, 1.2))):
+        assert sy.evaluate(model, "MagSusp-v0", episode_length=1000, **error).costs.max() < 500  # the ball is held
     assert sy.certify(model).holds
 
 
 def test_apg_beats_the_paper_on_the_magnet():
-    model = sy.APG(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(5_000_000)
+    model = sy.APG(sy.YoulaRENPolicy, "MagSusp-v0", seed=0, keep_margins=False).learn(5_000_000)
     assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost < 0.6
 
 
@@ -63,7 +65,9 @@ def test_first_update_is_the_papers_formula():
         base_law=lambda: 0.0, cost=lambda x, u: (u - 1) ** 2, start=ye.Uniform([0.0], [0.0]), action_size=1
     )
     bias_only = {"n_states": 0, "n_neurons": 0, "feedthrough": False}
-    model = small_ars(ye.YoulaEnv(task), n_delta=2000, n_eval_episodes=1, delta_std=0.01, policy_kwargs=bias_only)
+    model = small_ars(
+        ye.YoulaEnv(task), n_delta=2000, n_eval_episodes=1, delta_std=0.01, policy_kwargs=bias_only, keep_margins=False
+    )
     model.learn(1, log_interval=None)
     assert model.predict([0.0])[0] == pytest.approx(0.01)
     assert model.logger.name_to_value["train/grad_norm"] == pytest.approx(1 / 0.01, rel=0.05)  # |J′|/(σ·|J′|)

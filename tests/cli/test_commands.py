@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, read_events, weights
+from helpers import FRAGILE, ROOT, read_events, weights
 
 import sb3_youla as sy
 from sb3_youla.cli import main
@@ -33,7 +33,10 @@ def train(*arguments, out="run"):
 
 def test_train_then_evaluate_then_export(capsys):
     assert train("-n", "1e6", "--gamma", 2000, "--seed", 1) == 0
-    assert "Relative cost: 0." in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    verdict = json.loads(Path("run/margins.json").read_text())["verdict"]
+    assert 0 < printed.index(verdict) < printed.index("Cost on") < printed.index("Relative cost: 0.")
+    assert Path("run/margins.png").exists()
     assert Path("run/training.png").read_bytes().startswith(b"\x89PNG")
     assert "validation/relative_cost" in read_events("run").Tags()["scalars"]
 
@@ -45,10 +48,23 @@ def test_train_then_evaluate_then_export(capsys):
     assert 0 < report["critical_attack_size"] < report["attack_curve"]["sizes"][-1]
     assert Path(report["figure"]).exists()
     assert main(["evaluate", "run", *quick]) == 0
-    assert "Lipschitz bound 2000" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Lipschitz bound 2000" in printed
+    assert printed.splitlines()[0].removeprefix("WARNING: ") == verdict == report["margins"]["verdict"]
 
     assert main(["export", "run", "--name", "k"]) == main(["export", "run", "--format", "onnx"]) == 0
     assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "controller.onnx"}
+    assert capsys.readouterr().out.splitlines()[0].endswith(verdict)
+    assert "K_HAS_GUARD 1" in Path("export/k.h").read_text()
+
+
+def test_export_warns_of_a_lost_margin_and_adds_the_guard_on_request(capsys):
+    assert main(["export", str(FRAGILE), "--guard"]) == 0
+    assert capsys.readouterr().out.startswith("WARNING: The learned controller has lost")
+    header = Path("export/controller.h").read_text()
+    assert "WARNING: The learned controller has lost" in header
+    assert "HAS_GUARD 1" in header
+    assert main(["export", str(FRAGILE), "--guard", "--format", "onnx"]) == 2
 
 
 @pytest.mark.parametrize(

@@ -1,39 +1,14 @@
-import ctypes
-import subprocess
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import onnxruntime
 import pytest
-from helpers import random_policy, scalar_task
+from helpers import CController, random_policy, scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.policies.access import Actor
-
-
-class CController:
-    """The exported C, with the methods of `Controller`."""
-
-    def __init__(self, policy, env, dtype="float"):
-        source, _ = sy.export_c(policy, env, "c", name="k", dtype=dtype)
-        flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2", "-shared", "-fPIC"]
-        subprocess.run(["cc", *flags, source, "-o", "k.so", "-lm"], check=True)
-        self.library, self.dtype = (
-            ctypes.CDLL(str(Path("k.so").resolve())),
-            {"float": np.float32, "double": np.float64}[dtype],
-        )
-        self.state = np.zeros(4096)
-        self.reset()
-
-    def reset(self):
-        self.library.k_reset(self.state.ctypes)
-
-    def step(self, *signals):
-        arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan])]
-        self.status = self.library.k_step(self.state.ctypes, *(array.ctypes for array in arrays))
-        return arrays[-1].astype(float)
 
 
 def close_loop(controller, task, seeds):
@@ -124,10 +99,13 @@ def test_a_bad_measurement_is_reported_and_leaves_no_trace(bad, status):
 
 
 def test_header_states_units_sample_time_and_certificate():
-    header = sy.export_c(random_policy("MagSusp-v0", gamma=500.0), "MagSusp-v0", ".")[1].read_text()
-    for fact in ("position [m]", "voltage [V]", "0.005 s", "Lipschitz bound 500"):
+    header = sy.export_c(random_policy("MagSusp-v0", gamma=500.0), "MagSusp-v0", ".", margins=False)[1].read_text()
+    for fact in ("position [m]", "voltage [V]", "0.005 s", "Lipschitz bound 500", "NOT MEASURED", "no guard"):
         assert fact in " ".join(header.replace("*", "").split())
-    assert "NOT CERTIFIED" in sy.export_c(random_policy("MagSusp-v0", sy.LSTMPolicy), "MagSusp-v0", ".")[1].read_text()
+    assert (
+        "NOT CERTIFIED"
+        in sy.export_c(random_policy("MagSusp-v0", sy.LSTMPolicy), "MagSusp-v0", ".", margins=False)[1].read_text()
+    )
 
 
 def test_users_text_stays_text():

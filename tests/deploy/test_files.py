@@ -61,11 +61,12 @@ def test_a_failed_save_keeps_the_old_file(save, monkeypatch):
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("kept.zip", "old")]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
-    ("name", "load"), [("policy_v1.npz", sy.load_policy), ("ars_v1.zip", sy.ARS.load), ("apg_v1.zip", sy.APG.load)]
+    ("name", "load"), [("policy_v{}.npz", sy.load_policy), ("ars_v{}.zip", sy.ARS.load), ("apg_v{}.zip", sy.APG.load)]
 )
-def test_files_of_every_format_version_still_open(name, load):
-    stored = load(DATA / name)
+def test_files_of_every_format_version_still_open(name, load, version):
+    stored = load(DATA / (name := name.format(version)))
     expected = json.loads((DATA / "costs.json").read_text())[name]
     assert sy.evaluate(stored, "MagSusp-v0", x0=[[0.03, 0.1, 3.0]], noise_scale=0.0).mean_cost == pytest.approx(
         expected, rel=1e-5

@@ -89,10 +89,13 @@ def test_pairs_share_their_draws(shared):
         ("MagSusp-v0", sy.YoulaRENPolicy, {"gamma": 500.0, "feedthrough": True}),
         ("RotaryPendulum-v0", sy.YoulaRENPolicy, {"rank": None, "activation": "tanh"}),
         ("MagSuspFeedback-v0", sy.LSTMPolicy, {"n_cells": 5}),
+        ("MagSusp-v0", sy.YoulaRENPolicy, {"env": {"spread": {"actuator_delay": 2, "actuator_lag": 1, "m up": 0.1}}}),
+        ("MagSusp-v0", sy.YoulaRENPolicy, {"env": {"sensor_delay": ye.Uniform(0, 2), "actuator_gain": 0.9}}),
     ],
 )
 def test_adjoint_of_the_loop_equals_finite_differences(env_id, kind, options):
-    env, rng = gym.make(env_id, episode_length=20), np.random.default_rng(0)
+    options = dict(options)
+    env, rng = gym.make(env_id, episode_length=20, **options.pop("env", {})), np.random.default_rng(0)
     loop, net = env.unwrapped.closed_loop, random_policy(env, kind, **options).net.double()
     rollouts = Rollouts.given(loop, loop.draw_states(rng, 8), rng.normal(size=(8, 20, loop.n_noises)))
     offset, direction = net.offset.detach().numpy(), rng.normal(size=net.offset.shape)

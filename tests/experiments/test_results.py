@@ -33,7 +33,7 @@ def test_failed_solves_fall_back_on_the_base_law_and_are_counted():
 @pytest.mark.parametrize(
     ("task", "kind", "on_reference", "on_fresh"),
     [
-        ("mag_susp", "best", 0.52, 0.58),
+        ("mag_susp", "best", 0.47, 0.47),
         ("rotary_pendulum", "best", 0.58, 0.555),
         ("mag_susp", "robust", 0.659, 0.69),
         ("rotary_pendulum", "robust", 0.620, 0.62),
@@ -54,3 +54,10 @@ def test_pretrained_are_certified_and_of_their_configs_shape(env_id, kind):
     assert (
         Recipe.read(env_id, config=f"pretrained/{env_id}_{kind}").make_model(0).policy.net.options == policy.net.options
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["best", "robust"])
+@pytest.mark.parametrize("env_id", ["MagSusp-v0", "RotaryPendulum-v0"])
+def test_pretrained_keep_every_margin(env_id, kind):
+    assert sy.margins(sy.load_pretrained(env_id, kind), env_id).lost == []

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -71,8 +72,25 @@ def test_a_stored_sweep_of_version_1_is_whole_and_its_labels_stay_text():
     assert Path("old/learning_curves.png").stat().st_size > 10_000
 
 
+def test_a_stored_sweep_of_version_2_is_whole():
+    shutil.copytree(ROOT / "tests/data/sweep_v2", "old")
+    lines = []
+    run_sweep(sweep_runs("old/sweep.yml"), "old", report=lines.append)
+    assert lines == ["2 of 2 runs are already done."]
+
+
+def test_a_sweep_from_before_keep_margins_goes_on_without():
+    shutil.copytree(SWEEP.parent, "old")
+    base, first, *_ = sweep_runs(SWEEP)
+    stated, lines = replace(first, settings=first.settings | {"keep_margins": False}), []
+    records = run_sweep([base, stated, replace(first, seed=7)], "old", report=lines.append)
+    assert "before keep_margins" in lines[0]
+    assert lines[1] == "2 of 3 runs are already done."
+    assert records[2]["run"]["settings"]["keep_margins"] is False
+
+
 def test_damaged_and_newer_records():
-    for content, message in (("{", "damaged"), (json.dumps({"format": "sb3-youla run", "version": 2}), "newer")):
+    for content, message in (("{", "damaged"), (json.dumps({"format": "sb3-youla run", "version": 99}), "newer")):
         Path("record.json").write_text(content)
         with pytest.raises(ValueError, match=message):
             read_record(Path("record.json"))
