@@ -12,6 +12,7 @@ import sb3_youla as sy
 from benchmarks.common import print_header, print_row, published_ren, reference_folder
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick
+from sb3_youla.evaluation.trials import OWN
 from sb3_youla.experiments.recipes import Recipe
 
 MAGNET = "MagSusp-v0"
@@ -36,10 +37,10 @@ def mixture_ratios(policy: Any, n_mixtures: int = 200) -> np.ndarray:
     """Learned over base cost, for four errors at once, each up to the base's margin, where the base holds."""
     rng, ratios = np.random.default_rng(1), []
     search = MarginSearch.of(traced_loop(MAGNET), Yardstick(), 64, rng)
-    reach = search.margins(None)
+    reach = search.margins(OWN)
     while len(ratios) < n_mixtures:
         errors = {name: reach[name] * rng.random() for name in rng.choice(list(reach), 4, replace=False)}
-        if (base := search.trial.costs(None, [errors]).mean()) <= search.limit:
+        if (base := search.trial.costs(OWN, [errors]).mean()) <= search.limit:
             ratios.append(search.trial.costs(policy, [errors]).mean() / base)
     return np.array(ratios)
 

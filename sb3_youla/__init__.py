@@ -3,6 +3,7 @@
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
 from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, MarginCallback, RobustnessCallback
+from sb3_youla.algorithms.tuning import tune
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
@@ -14,6 +15,7 @@ from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_search import margin_spread
 from sb3_youla.evaluation.margins import margins
 from sb3_youla.evaluation.nmpc import NMPC
+from sb3_youla.evaluation.simulation import response_figure, simulate
 from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.guarantees.assumptions import check_task
 from sb3_youla.guarantees.certificate import certify
@@ -60,8 +62,11 @@ __all__ = [
     "loop_transfer",
     "margin_spread",
     "margins",
+    "response_figure",
     "safe_gamma",
     "save_policy",
+    "simulate",
+    "tune",
 ]
 
 __getattr__ = earlier_names(__name__)

@@ -53,7 +53,7 @@ def random_policy(env, kind=sy.YoulaRENPolicy, scale=0.02, seed=0, **options):
 
 
 def small_ars(env="MagSusp-v0", policy=sy.YoulaRENPolicy, **options):
-    return sy.ARS(policy, env, **{"n_delta": 4, "n_eval_episodes": 8, "seed": 0} | options)
+    return sy.ARS(policy, env, **{"n_delta": 4, "n_eval_episodes": 8, "seed": 0, "keep_best": False} | options)
 
 
 def weights(model):

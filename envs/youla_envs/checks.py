@@ -59,6 +59,15 @@ def as_positive(name: str, value: object, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_labels(name: str, given: Any, symbol: str, size: int) -> tuple[str, ...]:
+    """By default `symbol` with a number."""
+    if given is None:
+        return tuple(f"{symbol}{i + 1}" for i in range(size))
+    if isinstance(given, str) or len(given) != size:
+        raise ValueError(f"{name} must be a list of {size} labels, got {given!r}.")
+    return tuple(map(str, given))
+
+
 def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a name that is not among `choices`, and suggest the nearest one."""
     names = sorted(choices)

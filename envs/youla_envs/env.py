@@ -19,9 +19,18 @@ from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
-_LOOP_OPTIONS = ("wiring", "innovation_filter", *CONDITIONS)
+_LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", *CONDITIONS)
 #: A task's function may have an argument of one of these names, which then wins.
-_YIELDING = ("actuator_gain", "sensor_gain", "actuator_delay", "actuator_lag", "spread")
+_YIELDING = (
+    "actuator_gain",
+    "sensor_gain",
+    "actuator_delay",
+    "actuator_lag",
+    "spread",
+    "setpoint",
+    "disturbance",
+    "gains",
+)
 
 
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
@@ -63,8 +72,8 @@ class YoulaEnv(gym.Env[Array, Array]):
     | direct   | measurement y, then r    | action               |
 
     Units are the task's own. The reward is minus the stage cost, and episodes end by truncation.
-    `reset(options={"x0": x0})` chooses the start. `info` holds "state" and "measurement", and after a
-    step "control", the saturated input.
+    `reset(options={"x0": x0})` chooses the start. `info` holds "state", "measurement" and any
+    "setpoint", and after a step "control", the saturated input. A setpoint is observed less its centre.
 
     :param task: A `Task`, a function that makes one, or the "module:name" of either.
     :param env_id: Set by `register_task`, so that a saved policy can name its env.
@@ -77,6 +86,8 @@ class YoulaEnv(gym.Env[Array, Array]):
         - `sensor_delay`, `actuator_delay`: in samples, fractions included; `actuator_lag`: a time constant in
           samples; `sensor_gain`, `actuator_gain`: a factor, or one for each signal. Each is a number or a
           distribution that is drawn from in each episode, and is unknown to the controller.
+        - `setpoint`, `disturbance`: other signals of the same size, such as one step for a test.
+        - `gains`: new values for some of the base law's gains.
         - `spread`: model errors to draw in each episode, from `sb3_youla.margin_spread`.
         - `innovation_filter`: a stable linear system between the innovation and Q, as discrete-time
           (A, B, C, D) or from python-control.
@@ -125,7 +136,7 @@ class YoulaEnv(gym.Env[Array, Array]):
     def _report(self) -> dict[str, Any]:
         if self.render_mode == "human":
             self.render()
-        return {"state": self._episodes.state[0], "measurement": self._episodes.measurement[0]}
+        return {name: rows[0] for name, rows in self._episodes.signals.items()}
 
     def render(self) -> Any:
         return self._renderer.render(self._episodes.state[0], self._control)

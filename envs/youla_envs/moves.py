@@ -10,14 +10,15 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_MODELLING = "distributions", "gains", "integrators", "linear", "model", "observers", "systems", "task"
+_MODELLING = "distributions", "gains", "integrators", "linear", "observers", "systems", "task"
 _GUARANTEES = "assumptions", "certificate", "converse", "inequality", "linear_loop", "lipschitz", "small_gain"
 #: Each module's earlier path, and today's. It serves both packages, and imports nothing until it is asked.
 MOVES = {
     "youla_envs.episodes": "youla_envs.loop.episodes",
     "youla_envs.graph": "youla_envs.tracing.graph",
     "youla_envs.loop": "youla_envs.loop.closed_loop",
-    "youla_envs.tracing": "youla_envs.tracing.symbols",
+    "youla_envs.model": "youla_envs.modelling.building",
+    "youla_envs.tracing": "youla_envs.tracing.tracer",
     **{f"youla_envs.{name}": f"youla_envs.modelling.{name}" for name in _MODELLING},
     "sb3_youla.baselines.nmpc": "sb3_youla.evaluation.nmpc",
     "sb3_youla.evaluation": "sb3_youla.evaluation.cost",

@@ -28,6 +28,11 @@ def register_built_in_tasks() -> None:
     for title, name in (("MagSusp", "mag_susp"), ("RotaryPendulum", "rotary_pendulum")):
         for wiring in WIRINGS:
             register_task(f"{title}{'' if wiring == 'youla' else wiring.title()}-v0", source(name), wiring=wiring)
+    register_task("CruiseControl-v0", source("cruise_control"))
+    register_task("QuadrupleTank-v0", source("quadruple_tank"))
+    register_task("CSTR-v0", source("cstr"))
+    register_task("PlanarVTOL-v0", source("planar_vtol"))
+    register_task("DCMotor-v0", source("dc_motor"))
     register_task("ScalarSine-v0", source("scalar_sine"))
     register_task("UncertainCartPole-v0", source("uncertain_cart_pole"))
     register_task("UncertainCartPoleFiltered-v0", source("uncertain_cart_pole"), innovation_filter=high_pass())

@@ -58,7 +58,7 @@ class YoulaVectorEnv(VectorEnv[Array, Array, Array]):
         )
 
     def _report(self, **more: Array) -> dict[str, Any]:
-        info = {"state": self._episodes.state, "measurement": self._episodes.measurement, **more}
+        info = self._episodes.signals | more
         return info | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in info}
 
     def render(self) -> Any:

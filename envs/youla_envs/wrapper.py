@@ -1,44 +1,21 @@
 """The Youla wiring around an env that cannot be traced, such as a simulator or a rig."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_array, as_sizes
+from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes
+from youla_envs.loop.wrapped import NumpyController, StatefulLaw, fit_predictor
+from youla_envs.modelling.building import trace_law
+from youla_envs.modelling.laws import DynamicLaw, Sizes
+from youla_envs.modelling.pid import PID
+from youla_envs.modelling.systems import is_system
 from youla_envs.spaces import SignalBox, action_bound, vector_space
-from youla_envs.tracing.symbols import describe, leading_arguments
 
-
-@dataclass(frozen=True, eq=False)
-class NumpyController:
-    """A base controller made of plain functions. Its memory is the observer's estimate."""
-
-    base_law: Callable[..., ArrayLike]
-    observer: Callable[..., ArrayLike]
-    measure: Callable[..., ArrayLike]
-    initial: Array
-    low: Array
-    high: Array
-
-    def observe(self, x_hat: Array, y: Array) -> Array:
-        return y - self._call("measure", len(y), x_hat)
-
-    def act(self, x_hat: Array, y: Array, action: Array) -> tuple[Array, Array]:
-        base = np.clip(self._call("base_law", len(self.low), x_hat, y), self.low, self.high)
-        u = np.clip(base + action, self.low, self.high)
-        return u, self._call("observer", len(x_hat), x_hat, u, y)
-
-    def _call(self, role: str, size: int, *arguments: Array) -> Array:
-        user = getattr(self, role)
-        result = user(*(argument.copy() for argument in leading_arguments(user, arguments)))
-        values = as_array(f"{describe(role, user)}: its result", np.atleast_1d(result), (size,), finite=False)
-        if not np.isfinite(values).all():
-            raise FloatingPointError(f"{describe(role, user)} returned {values} for {arguments}. Keep it finite.")
-        return values
+__all__ = ["NumpyController", "YoulaWrapper"]
 
 
 class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -51,20 +28,29 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     The functions are plain numpy, and may branch freely. Rewards and episode ends are those of `env`.
     Every algorithm that needs no gradient of the plant trains on the result, by stepping it.
 
+    :param base_law: Also a `PID`, a `DynamicLaw` or a python-control system. These need `dt`, in seconds, and
+        act on the constant `setpoint`.
+    :param observer: Leave it out, with `measure` and `initial_estimate`, to have a linear predictor fitted. That
+        **steps `env` right here**, `fitting_steps` times, under the base law with some dither. The law then gets y
+        in place of x̂.
     :param initial_estimate: x̂ at each reset.
-    :param innovation_size: Typical size of each innovation; likewise `action_size`.
+    :param innovation_size: Typical size of each innovation; likewise `action_size`. By default 1, or with a fitted
+        predictor as measured.
     """
 
     def __init__(
         self,
         env: gym.Env[Array, Array],
         *,
-        base_law: Callable[..., ArrayLike],
-        observer: Callable[..., ArrayLike],
-        measure: Callable[..., ArrayLike],
-        initial_estimate: ArrayLike,
-        innovation_size: ArrayLike = 1.0,
-        action_size: ArrayLike = 1.0,
+        base_law: Callable[..., ArrayLike] | PID | DynamicLaw,
+        observer: Callable[..., ArrayLike] | None = None,
+        measure: Callable[..., ArrayLike] | None = None,
+        initial_estimate: ArrayLike | None = None,
+        innovation_size: ArrayLike | None = None,
+        action_size: ArrayLike | None = None,
+        dt: float | None = None,
+        setpoint: ArrayLike | None = None,
+        fitting_steps: int = 4000,
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -74,6 +60,9 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             initial_estimate=initial_estimate,
             innovation_size=innovation_size,
             action_size=action_size,
+            dt=dt,
+            setpoint=setpoint,
+            fitting_steps=fitting_steps,
         )
         super().__init__(env)
         outputs, inputs = (
@@ -81,14 +70,27 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             vector_space("action", env.action_space),
         )
         low, high = inputs.low.astype(float), inputs.high.astype(float)
-        self._estimate = as_array("initial_estimate", initial_estimate, (None,))
-        self._measurement = np.zeros(outputs.shape)
-        self.base_controller = NumpyController(base_law, observer, measure, self._estimate, low, high)
-        self.observation_space = SignalBox(
-            np.inf, as_sizes("innovation_size", innovation_size, outputs.shape[0]), "youla"
+        n_y, sizes = outputs.shape[0], [innovation_size, action_size]
+        if len({part is None for part in (observer, measure, initial_estimate)}) > 1:
+            raise ValueError(
+                "Give observer, measure and initial_estimate together, or none of them to have one fitted."
+            )
+        estimate = np.zeros(0) if initial_estimate is None else as_array("initial_estimate", initial_estimate, (None,))
+        law = _read_law(base_law, dt, setpoint, n_y if observer is None else len(estimate), len(low), n_y)
+        unstarted, defaults = np.zeros(getattr(law, "size", 0)), list[Any]((1.0, 1.0))
+        if observer is None or measure is None:
+            blind = NumpyController(law, lambda past: past, lambda: np.zeros(n_y), unstarted, low, high, False)
+            fitted = fit_predictor(env, blind, as_count("fitting_steps", fitting_steps, 100))
+            observer, measure, estimate = fitted.observer, fitted.measure, fitted.initial
+            defaults = [fitted.innovation_size, fitted.action_size]
+        seen, applied = (default if given is None else given for given, default in zip(sizes, defaults, strict=True))
+        self._estimate, self._measurement = np.append(estimate, unstarted), np.zeros(n_y)
+        self.base_controller = NumpyController(
+            law, observer, measure, self._estimate, low, high, initial_estimate is not None
         )
+        self.observation_space = SignalBox(np.inf, as_sizes("innovation_size", seen, n_y), "youla")
         self.action_space = SignalBox(
-            action_bound(low, high, "youla"), as_sizes("action_size", action_size, len(low)), "youla"
+            action_bound(low, high, "youla"), as_sizes("action_size", applied, len(low)), "youla"
         )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -109,3 +111,13 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             raise FloatingPointError(f"The wrapped env returned the measurement {y}. It must be finite.")
         self._measurement = np.array(y, dtype=float)
         return self.base_controller.observe(self._estimate, self._measurement).astype(np.float32)
+
+
+def _read_law(given: Any, dt: float | None, setpoint: ArrayLike | None, n_states: int, n_inputs: int, n_y: int) -> Any:
+    if not (isinstance(given, PID | DynamicLaw) or is_system(given)):
+        if setpoint is not None:
+            raise ValueError("A plain base law is not given the setpoint. Write it into the function, or use a PID.")
+        return given
+    r = as_array("setpoint", () if setpoint is None else np.atleast_1d(setpoint), (None,))
+    sizes = Sizes(as_positive("dt, which a base law with state needs,", dt), n_states, n_inputs, n_y, len(r))
+    return StatefulLaw(trace_law(given, sizes, len(r)), r)

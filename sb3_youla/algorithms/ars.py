@@ -65,7 +65,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         attack_warmup: float = 0.0,
         validation_interval: int = 50,
         n_validation_episodes: int = 256,
-        keep_best: bool = False,
+        keep_best: bool = True,
         keep_margins: bool = True,
     ) -> None:
         super().__init__(

@@ -53,11 +53,10 @@ class Objective:
             parts.append(self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).costs)
         return np.hstack(parts)
 
-    def base_cost(self, like: PackedNet) -> float:
-        """The base controller's mean cost. With zero weights in `like`, no further kernel is needed."""
+    def of_base(self) -> Self:
+        """The same draws in the loop whose zero action is the base controller."""
         clean, attacked = (part and replace(part, loop=part.loop.base) for part in (self.clean, self.attacked))
-        silent = replace(like, weights=np.zeros_like(like.weights[:1]))
-        return float(replace(self, clean=clean, attacked=attacked).costs(silent).mean())
+        return replace(self, clean=clean, attacked=attacked)
 
     def gradients(self, net: PackedNet) -> list[Gradients]:
         """The attack is held fixed while differentiating, as is right at the attacker's optimum."""

@@ -19,7 +19,7 @@ from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.objective import Adversary, Compiled
-from sb3_youla.algorithms.validation import Validation
+from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
 from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
 from sb3_youla.common.files import save_atomically
 from sb3_youla.common.logs import record_figure, record_hyperparameters
@@ -68,13 +68,16 @@ class Trainer(BaseAlgorithm):
     :param attack_warmup: The attack grows from zero over this share of the run. One that throws the
         untrained loop off altogether gives no usable gradient.
     :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
-        random starts. `learning_curve` keeps (timesteps, cost, base cost). Compiled path only.
-    :param keep_best: End `learn` with the weights that validated best. Training resumes from the last.
+        random starts. `learning_curve` keeps (timesteps, cost, base cost). A stepped env is validated on at most
+        32, and only with `keep_best`.
+    :param keep_best: End `learn` with the weights that validated best, the untrained ones included. Training
+        resumes from the last. `improved` then says whether they beat the base controller; if not, it warns.
     :param keep_margins: Draw the plant of each training and validation episode from within the base
         controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
     """
 
     n_eval_episodes: int
+    improved: bool | None = None
     #: What `load` finds if the file states none. Before version 2 there was no `keep_margins`.
     _zip_version = 1
 
@@ -200,7 +203,7 @@ class Trainer(BaseAlgorithm):
         # A checkpoint is taken between two calls of its callback, which need not be between two updates.
         self.num_timesteps = self._trained_steps
         with engine_threads():
-            validation = path and Validation(self, path, self._rng(_VALIDATION))
+            validation = self._validation(path)
             try:
                 while self.num_timesteps < total_timesteps:
                     self._update(path, validation, clock)
@@ -217,6 +220,12 @@ class Trainer(BaseAlgorithm):
             self.dump_logs()
         callback.on_training_end()
         return self
+
+    def _validation(self, path: Compiled | None) -> Validation | None:
+        rng = self._rng(_VALIDATION)
+        if path is not None:
+            return Validation(self, CompiledJudge(self, path, rng))
+        return Validation(self, SteppedJudge(self, rng)) if self.keep_best else None
 
     def _with_spread(self, path: Compiled) -> Compiled:
         try:

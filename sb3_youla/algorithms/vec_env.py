@@ -94,8 +94,8 @@ class YoulaVecEnv(VecEnv):
         return self._history.copy()
 
     def _infos(self) -> list[dict[str, Any]]:
-        pairs = zip(self._episodes.state, self._episodes.measurement, strict=True)
-        return [{"state": state, "measurement": measurement} for state, measurement in pairs]
+        signals = self._episodes.signals
+        return [dict(zip(signals, row, strict=True)) for row in zip(*signals.values(), strict=True)]
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions

@@ -3,21 +3,21 @@
 import argparse
 import math
 import sys
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from sb3_youla.cli.comparison import compare
 from sb3_youla.cli.stored import add_model_arguments, model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
-from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import attack_figure, save_figure
 from sb3_youla.guarantees.certificate import certify
 
@@ -41,20 +41,19 @@ def add_commands(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
-    result, certificate = evaluate(model, env, arguments.episodes, seed=arguments.seed), certify(model)
+    costs, certificate = compare(model, env, arguments.episodes, arguments.seed), certify(model)
     found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
     report: dict[str, Any] = {
         "margins": found and found.to_dict(),
         "margins_figure": found and str(save_figure(found.figure(), _figure_path(arguments, "margins"))),
         "env": env.spec and env.spec.id,
         "wiring": getattr(env.observation_space, "wiring", None),
-        "episodes": len(result.costs),
-        "cost": result.mean_cost,
-        "base_cost": result.base_cost,
+        "episodes": arguments.episodes,
+        **asdict(costs),
+        "relative_cost": costs.relative(costs.cost),
+        "retuned_relative_cost": costs.relative(costs.retuned_cost),
         "certificate": asdict(certificate),
-    } | dict.fromkeys(("relative_cost", "critical_attack_size", "base_critical_attack_size", "attack_curve", "figure"))
-    with suppress(ValueError):
-        report["relative_cost"] = result.relative_cost
+    } | dict.fromkeys(("critical_attack_size", "base_critical_attack_size", "attack_curve", "figure"))
     try:
         report |= _attacks(model, env, arguments)
     except NotTraced as error:
@@ -74,11 +73,13 @@ def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, A
         "n_episodes": min(arguments.episodes, 100),
         "seed": arguments.seed,
     }
+    own = gym.make(env.spec, gains={}) if loop.is_retuned else env
     if has_critical_size(loop):
         found["critical_attack_size"] = critical_attack_size(model, env, **settings)
-        found["base_critical_attack_size"] = critical_attack_size(None, env, **settings)
+        found["base_critical_attack_size"] = critical_attack_size(None, own, **settings)
     reach = max((1.3 * size for size in found.values() if 0 < size < math.inf), default=typical_attack_size(loop) / 2)
-    learned, base = (attack_curve(policy, env, np.linspace(0, reach, 11), **settings) for policy in (model, None))
+    sizes = np.linspace(0, reach, 11)
+    learned, base = attack_curve(model, env, sizes, **settings), attack_curve(None, own, sizes, **settings)
     path = arguments.figure or _figure_path(arguments, "attacks")
     found["figure"] = str(save_figure(attack_figure({"learned": learned, "base controller": base}), path))
     found["attack_curve"] = {
@@ -101,6 +102,8 @@ def _print_tables(report: dict[str, Any], certificate: str) -> None:
     table = Table("", "learned", "base controller")
     row(f"cost ({report['episodes']} episodes)", report["cost"], report["base_cost"])
     row("relative cost", report["relative_cost"], report["relative_cost"] and 1.0)
+    if report["retuned_cost"] is not None:
+        row("relative cost of retuning alone", None, report["retuned_relative_cost"])
     row("critical attack size", report["critical_attack_size"], report["base_critical_attack_size"])
     table.add_section()
     for size, *costs in zip(*(report["attack_curve"] or {}).values(), strict=True):

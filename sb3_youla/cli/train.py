@@ -13,28 +13,31 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.cli.stored import algorithm_of, model_file, open_model
+from sb3_youla.cli.comparison import compare, gains_text
+from sb3_youla.cli.preparation import prepare
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.common.files import save_atomically, write_atomically
 from sb3_youla.deploy.c_export import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
-from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import save_figure, training_figure
-from sb3_youla.experiments.recipes import ALGORITHMS, Recipe
+from sb3_youla.evaluation.simulation import response_figure
+from sb3_youla.experiments.recipes import ALGORITHMS
 from sb3_youla.policies.base import NetworkPolicy
-from youla_envs.checks import as_count
 
 
 def add_commands(commands: Any) -> None:
     parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
     parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
     parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
-    parser.add_argument("--algo", help=f"one of {', '.join(ALGORITHMS)} (default: the best for the env)")
+    parser.add_argument(
+        "--algo", help=f"one of {', '.join(ALGORITHMS)} (default: the best for the env, or by a short trial)"
+    )
     parser.add_argument("--gamma", type=float, help="the Lipschitz bound of the REN (not a discount factor)")
     parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
     parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
     parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
+    parser.add_argument("--tune", action="store_true", help="retune the base law's gains first, and learn on top")
     parser.add_argument("--out", type=Path, help="a folder for the results (default: runs/ENV_ID_N)")
     parser.set_defaults(run=train)
 
@@ -61,10 +64,14 @@ class _Interruption(BaseCallback):
                 signal.signal(number, handler)
 
 
+def _check_free(chosen: Path | None) -> None:
+    if chosen is not None and (chosen / "model.zip").exists():
+        raise ValueError(f"{chosen} already holds a model, which would be lost. Choose another --out.")
+
+
 def _folder(chosen: Path | None, env_id: str) -> Path:
+    _check_free(chosen)
     if chosen is not None:
-        if (chosen / "model.zip").exists():
-            raise ValueError(f"{chosen} already holds a model, which would be lost. Choose another --out.")
         chosen.mkdir(parents=True, exist_ok=True)
         return chosen
     name = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2])
@@ -73,45 +80,21 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
     return folder
 
 
-def _prepare(arguments: argparse.Namespace) -> tuple[Any, Recipe, int]:
-    """The model, its recipe, and how many timesteps to train for."""
-    source = None if arguments.resume is None else model_file(arguments.resume)
-    earlier = None if source is None else algorithm_of(source)
-    algo = arguments.algo or (None if arguments.config else earlier)
-    recipe = Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
-    seed = as_count("--seed", arguments.seed or 0, 0)
-    if source is None:
-        return recipe.make_model(seed), recipe, recipe.n_timesteps
-    old = open_model(source)
-    options = getattr(getattr(getattr(old, "policy", old), "net", None), "options", {})
-    if arguments.gamma is not None and arguments.gamma != (options.get("gamma") or float("inf")):
-        raise ValueError(
-            f"{source} has gamma = {options.get('gamma')}, which cannot change. Leave out --gamma or --resume."
-        )
-    if origin := getattr(old.observation_space, "origin", None):
-        kwargs = {name: value for name, value in origin["kwargs"].items() if name != "wiring"}
-        if origin["id"] == recipe.env_id.rpartition(":")[2]:
-            recipe.settings.setdefault("env_kwargs", kwargs)
-    if earlier == recipe.algo:
-        reseeded = {} if arguments.seed is None else {"seed": seed}
-        model = ALGORITHMS[earlier].load(source, recipe.make_env(seed), device="cpu", **reseeded)
-        left = model._total_timesteps - model.num_timesteps
-        print(f"Resuming at {model.num_timesteps:,} timesteps, with the hyperparameters stored in the model.")
-        return model, recipe, left if left > 0 and arguments.timesteps is None else recipe.n_timesteps
-    if not options:
-        raise ValueError(f"{source} holds no network of ours, so only its own algorithm can go on with it.")
-    recipe.settings["policy"] = type(getattr(old, "policy", old))
-    own = {
-        k: v for k, v in (recipe.settings.get("policy_kwargs") or {}).items() if k in ("log_std_init", "critic_cells")
-    }
-    recipe.settings["policy_kwargs"] = own | options
-    started: Any = recipe.make_model(seed)
-    started.policy.start_from(old)
-    return started, recipe, recipe.n_timesteps
+def _print_costs(model: Any, env: Any, n_episodes: int, retune: bool) -> None:
+    costs = compare(model, env, n_episodes, retune=retune)
+    print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
+    if (relative := costs.relative(costs.cost)) is not None:
+        print(f"Relative cost: {relative:.3f}")
+    if (relative := costs.relative(costs.retuned_cost)) is not None:
+        print(f"Retuning alone: {relative:.3f}, with {gains_text(costs.retuned_gains)}")
+    if costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
+        rival = "the base controller" if costs.cost >= costs.base_cost else "retuning alone"
+        print(f"Training found no improvement on {rival}.")
 
 
 def train(arguments: argparse.Namespace) -> int:
-    model, recipe, n_timesteps = _prepare(arguments)
+    _check_free(arguments.out)
+    model, recipe, n_timesteps = prepare(arguments)
     env, loop, callbacks = plant_env(recipe.make_env(0)), None, recipe.make_callbacks()
     with suppress(NotTraced):
         loop = traced_loop(env)
@@ -143,11 +126,7 @@ def train(arguments: argparse.Namespace) -> int:
     if interruption.requested:
         print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}")
     report = None if interruption.requested else lead_with_verdict(model, env)
-    nominal: dict[str, Any] = {"spread": {}} if loop and loop.spread else {}
-    result = evaluate(model, env, n_episodes=2000 if loop else 20, **nominal)
-    print(f"Cost on {len(result.costs)} fresh starts: {result.mean_cost:.4g}, base controller: {result.base_cost:.4g}")
-    with suppress(ValueError):
-        print(f"Relative cost: {result.relative_cost:.3f}")
+    _print_costs(model, env, 2000 if loop else 20, retune=not interruption.requested)
     if isinstance(model.policy, NetworkPolicy):
         print(f"Network Q: {certificate_text(model.policy)}")
         print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")
@@ -155,6 +134,8 @@ def train(arguments: argparse.Namespace) -> int:
     print(
         f"Figure: {save_figure(training_figure(model.policy, loop, watcher.learning_curve), folder / 'training.png')}"
     )
+    if loop is not None and loop.model.has_setpoint:
+        print(f"Response: {save_figure(response_figure(model, env), folder / 'response.png')}")
     if report is not None:
         write_atomically(folder / "margins.json", report.to_json())
         print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")

@@ -17,4 +17,7 @@ def lead_with_verdict(model: Any, env: Any, seed: int = 0, file: TextIO | None =
         print(f"WARNING: Margins were not measured. {cause}", file=file, flush=True)
         return None
     print("WARNING: " * (not report.kept) + report.verdict, file=file, flush=True)
+    for name, (learned, base) in report.limits.items():
+        worse = learned.share > base.share or learned.furthest > base.furthest
+        print(f"{'WARNING: ' * worse}Steps beyond the limit of {name}: {learned}; base controller: {base}.", file=file)
     return report

@@ -99,7 +99,7 @@ def export_c(
         "r_parameter": f"const {name}_real r[{model.n_references}], " if model.n_references else "",
         "r_argument": "r" if model.n_references else "y /* no reference is read */",
         "initial_estimates": writer.array(graphs.initial),
-        "initial_input": writer.array(np.clip(0.0, model.input_low, model.input_high)),
+        "initial_input": writer.array(model.initial_input),
         "observe": writer.graph("observe", graphs.observe, ["c", "y", "r"], ["observation"]),
         "act": writer.graph("act", graphs.act, ["c", "y", "r", "action"], ["u", "c_next"]),
         "network": writer.network(net),
@@ -137,7 +137,15 @@ def _description(loop: ClosedLoop, certificate: str, findings: list[str]) -> str
     lines += [f"  y[{i}]: {label}" for i, label in enumerate(model.measurement_names)]
     for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
         lines.append(f"  u[{i}]: {label}, within [{low:g}, {high:g}]")
-    if model.n_references:
+    for i, (step, first) in enumerate(zip(model.input_step, model.initial_input, strict=True)):
+        lines += [f"  u[{i}] changes by at most {step:g} in a step, from {first:g} at the reset."] * int(step < np.inf)
+    if model.has_setpoint:
+        lines.append("  r: the setpoint. u is the whole input.")
+    if model.delay:
+        lines.append(f"The observer expects u to reach the plant {model.delay} samples late. Do not add that delay.")
+    if np.isfinite([model.state_low, model.state_high]).any():
+        lines.append("The task's limits on states are NOT enforced.")
+    if model.adds_reference:
         lines.append("  r: the reference, in the units of u. Apply u + r to the plant.")
     scope = (
         "The closed loop is stable only if the plant, the base law and the observer meet the assumptions of the "

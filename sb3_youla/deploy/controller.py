@@ -43,7 +43,7 @@ class Controller:
             if guard or not env.has_attr("base_controller"):
                 raise
             base = env.get_attr("base_controller")[0]
-            self._initial, self._low, self._high = base.initial, base.low, base.high
+            self._initial, self._first_input = base.initial, np.clip(0.0, base.low, base.high)
             self._n_measurements, self._n_references = len(env.observation_space.sizes), 0  # type: ignore[attr-defined]
             self._observe = lambda c, y, r: base.observe(c, y)
             self._act = lambda c, y, r, action: base.act(c, y, action)
@@ -51,7 +51,7 @@ class Controller:
             self.guard = choose_guard(guard, self._policy, loop)
             loop = watched(loop) if self.guard else loop
             graphs, model = (loop.base if policy is None else loop).controller, loop.model
-            self._initial, self._low, self._high = graphs.initial, model.input_low, model.input_high
+            self._initial, self._first_input = graphs.initial, model.initial_input
             self._n_measurements, self._n_references = model.n_measurements, model.n_references
             observe, act = Batched(graphs.observe, 1), Batched(graphs.act, 1)
             self._innovation = Batched(graphs.innovation, 1)
@@ -60,9 +60,9 @@ class Controller:
         self.reset()
 
     def reset(self) -> None:
-        """Back to the state at the start of an episode. `last_input` becomes zero, saturated."""
-        self._memory, self._actor = self._initial, Actor(self._policy, len(self._low))
-        self.last_input: Array = np.clip(0.0, self._low, self._high)
+        """Back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
+        self._memory, self._actor = self._initial, Actor(self._policy, len(self._first_input))
+        self.last_input: Array = self._first_input.copy()
         self._watch = None if self.guard is None else self.guard.start(1)
 
     @property
@@ -76,13 +76,13 @@ class Controller:
             self._watch = self.guard.start(1)._replace(n_steps=self._watch.n_steps)
 
     def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
-        """The input u for the measurement `y`. With a reference `r`, the plant must get u + r.
+        """The input u for the measurement `y` and the setpoint `r`. Only with the paper's `reference` apply u + r.
 
         Raises `RejectedMeasurement` if `y` or `r` is not finite, or so large that a result would not be.
         """
         if (r is None) != (self._n_references == 0):
             raise ValueError(
-                "This task has a reference: call step(y, r)." if r is None else "This task has no reference r."
+                "This task has a setpoint or a reference: call step(y, r)." if r is None else "This task has no r."
             )
         y = as_array("The measurement y", np.atleast_1d(y), (self._n_measurements,), finite=False)
         r = as_array("The reference r", () if r is None else np.atleast_1d(r), (self._n_references,), finite=False)

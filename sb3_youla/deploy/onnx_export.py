@@ -1,12 +1,13 @@
 """Writes the network Q as an ONNX model."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from sb3_youla.common.env_access import as_vec_env
+from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_export import certificate_text, exportable
 from sb3_youla.nets.explicit import EquilibriumNetwork
@@ -112,5 +113,8 @@ def export_onnx(policy: Any, env: Any, path: PathLike) -> Path:
         graph, producer_name="sb3-youla", ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
     )
     model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy)}."
+    with suppress(NotTraced):
+        if (task := traced_loop(env).model).has_setpoint:
+            model.doc_string += f" The observation ends in the setpoint less {task.setpoint_center.tolist()}."
     onnx.checker.check_model(model)
     return write_atomically(path, model.SerializeToString())

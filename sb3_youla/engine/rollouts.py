@@ -69,7 +69,7 @@ class Rollouts:
     @staticmethod
     def draw_noise(loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Array | None:
         """In float32; None for a loop without noise."""
-        if not (loop.noise_scale and loop.model.noise_std.any()):
+        if not loop.has_noise:
             return None
         shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.n_noises
         return normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)

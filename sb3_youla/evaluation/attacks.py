@@ -71,13 +71,13 @@ class Attacker:
             costs, last, perturbations = attack_with_autograd(self.policy, loop, self.states, *settings)
         else:
             costs, last, perturbations = (part[0] for part in self.rollouts.attack(self.net.packed(), *settings))
-        y = Batched(loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])[1]
+        _, y, r = Batched(loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])
 
         def distances(distance: Any, points: Array) -> Array | None:
             return (
                 None
                 if distance is None
-                else np.where(costs < np.inf, Batched(distance, len(y))(points)[0][:, 0], np.inf)
+                else np.where(costs < np.inf, Batched(distance, len(y))(points, r)[0][:, 0], np.inf)
             )
 
         return Attack(
@@ -133,7 +133,7 @@ def attack_curve(
 
 
 def has_critical_size(loop: ClosedLoop) -> bool:
-    return loop.task.deviation is not None and loop.task.critical_deviation is not None
+    return loop.model.deviation is not None and loop.task.critical_deviation is not None
 
 
 def critical_attack_size(
@@ -162,7 +162,7 @@ def critical_attack_size(
     attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed)
     task, name = attacker.loop.task, "deviation" if on == "state" else "measured_deviation"
     limit = task.critical_deviation if limit is None else as_positive("limit", limit)
-    if getattr(task, name) is None or limit is None:
+    if getattr(task.model, name) is None or limit is None:
         raise ValueError(f"The task does not say what is critical. Give it {name}= and critical_deviation=.")
 
     def critical(size: float) -> bool:

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, watched
-from sb3_youla.evaluation.stepping import play, policy_driver, simulate
+from sb3_youla.evaluation.stepping import Driver, play, policy_driver, simulate, unnormalised_rewards
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
 from youla_envs.loop.imperfections import Setting
 from youla_envs.loop.spread import Spread
+from youla_envs.modelling.signals import SignalLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,10 @@ class Planner(ABC):
     #: Counted since the last `prepare`.
     failed_solves = 0
 
+    def wire(self, loop: ClosedLoop) -> ClosedLoop:
+        """The loop that it acts in. In this one, its actions are added to the base law."""
+        return loop.base
+
     @abstractmethod
     def prepare(self, loop: ClosedLoop) -> None:
         """Get ready for a new batch of episodes of `loop`."""
@@ -65,6 +70,16 @@ class Planner(ABC):
     @abstractmethod
     def __call__(self, episodes: Episodes) -> Array:
         """The actions for this step."""
+
+
+def driver_for(policy: Any, loop: ClosedLoop, guard: Guard | None, n_episodes: int) -> tuple[Driver, ClosedLoop]:
+    """What steps a planner, a policy or the base controller, and the loop that it must run in."""
+    if isinstance(policy, Planner):
+        policy.prepare(loop := policy.wire(loop))
+        return policy, loop
+    if guard is not None:
+        return GuardedDriver(policy, loop := watched(loop), guard, n_episodes), loop
+    return policy_driver(policy, loop), loop.base if policy is None else loop
 
 
 def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> tuple[Array | None, int]:
@@ -91,6 +106,9 @@ def evaluate(
     noise_scale: float | None = None,
     episode_length: int | None = None,
     spread: Spread | None = None,
+    setpoint: SignalLike | None = None,
+    disturbance: SignalLike | None = None,
+    gains: Mapping[str, ArrayLike] | None = None,
     guard: bool | Guard = False,
 ) -> Evaluation:
     """Run `policy` without exploration noise, and the base controller on the same starts and noise.
@@ -99,8 +117,8 @@ def evaluate(
     :param env: An id, a Gymnasium env or an SB3 `VecEnv`. One without a traced model is stepped, and
         its base controller is the zero action.
     :param x0: Start states, one episode for each row; otherwise `n_episodes` random ones.
-    :param plant_parameters: Changes the plant but not the controller. This and the next eight override the
-        env's options of the same names.
+    :param plant_parameters: Changes the plant but not the controller. This and all that follow up to `gains`
+        override the env's options of the same names.
     :param guard: Run the policy under its guard, as `Controller` would. It is calibrated on what the policy
         was trained on, so it knows nothing of the errors that are set here.
     """
@@ -109,11 +127,10 @@ def evaluate(
         **{"plant_parameters": plant_parameters, "noise_scale": noise_scale, "episode_length": episode_length},
         **{"sensor_delay": sensor_delay, "actuator_delay": actuator_delay, "actuator_lag": actuator_lag},
         **{"sensor_gain": sensor_gain, "actuator_gain": actuator_gain, "spread": spread},
+        **{"setpoint": setpoint, "disturbance": disturbance, "gains": gains},
     }
     changes: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     needs_model = ["A planner"] if isinstance(policy, Planner) else [*changes, *["guard"] * bool(guard)]
-    if guard and isinstance(policy, Planner):
-        raise ValueError("The guard switches off a policy's correction, and a planner has none. Leave out guard.")
     try:
         loop = traced_loop(env, " and ".join(needs_model))
     except NotTraced:
@@ -123,10 +140,10 @@ def evaluate(
     else:
         if plant_parameters is not None:
             changes["plant_parameters"] = {**loop.plant_parameters, **plant_parameters}
-        loop = replace(loop, **changes) if changes else loop
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
         policy = policy if isinstance(policy, Planner) else policy_for(policy, env)
-        result = _evaluate_traced(policy, loop, starts, n_episodes, seed, choose_guard(guard, policy, loop))
+        changed = replace(loop, **changes) if changes else loop
+        result = _evaluate_traced(policy, changed, starts, n_episodes, seed, choose_guard(guard, policy, loop))
     if n_diverged := int(np.isinf(result.costs).sum()):
         warnings.warn(f"{n_diverged} of {len(result.costs)} episodes diverged; they cost infinity.", stacklevel=2)
     return result
@@ -143,15 +160,12 @@ def _evaluate_traced(
     base_costs = replace(rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
     if policy is None:
         return Evaluation(base_costs, base_costs)
-    if isinstance(policy, Planner):
-        policy.prepare(loop.base)
-        return Evaluation(simulate(policy, loop.base, n_episodes, x0, seed).costs, base_costs, policy.failed_solves)
-    if guard is not None:
-        drive = GuardedDriver(policy, loop := watched(loop), guard, n_episodes)
-        return Evaluation(simulate(drive, loop, n_episodes, x0, seed).costs, base_costs, 0, drive.watch.fell_back)
-    if (net := compiled_network(policy)) is not None:
+    if guard is None and (net := compiled_network(policy)) is not None:
         return Evaluation(rollouts.run(net.packed()).costs[0], base_costs)
-    return Evaluation(simulate(policy_driver(policy, loop), loop, n_episodes, x0, seed).costs, base_costs)
+    drive, loop = driver_for(policy, loop, guard, n_episodes)
+    costs = simulate(drive, loop, n_episodes, x0, seed).costs
+    fell_back = drive.watch.fell_back if isinstance(drive, GuardedDriver) else None
+    return Evaluation(costs, base_costs, getattr(drive, "failed_solves", 0), fell_back)
 
 
 def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
@@ -159,12 +173,6 @@ def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes
         raise ValueError("A wrapped env in the direct wiring has no base controller to compare with. Unwrap it.")
     if x0 is not None and not env.has_attr("closed_loop"):
         raise ValueError("x0 needs the env of a youla_envs.Task: other envs choose their own starts. Pass seed.")
-    normalizer = unwrap_vec_normalize(env)
-    settings = {} if normalizer is None else vars(normalizer)
-    before: dict[str, bool] = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
-    settings.update(dict.fromkeys(before, False))
-    try:
+    with unnormalised_rewards(env):
         base_costs = play(None, env, n_episodes, seed, x0)[0]
         return Evaluation(base_costs if policy is None else play(policy, env, n_episodes, seed, x0)[0], base_costs)
-    finally:
-        settings.update(before)

@@ -12,7 +12,7 @@ from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.evaluation.stepping import policy_driver, simulate
 from youla_envs.loop.closed_loop import ClosedLoop
 
-BASE_COLOR, LEARNED_COLOR = "#8c8c8c", "#0072b2"
+BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR = "#8c8c8c", "#0072b2", "#e69f00"
 
 
 def plain(text: str) -> str:

@@ -140,6 +140,8 @@ def choose_guard(choice: "bool | Guard | None", policy: Any, loop: ClosedLoop) -
         choice = bool(conditions.get("spread")) and loop.wiring != "direct"
     if choice is False or policy is None:
         return None
+    if not hasattr(policy, "predict"):
+        raise ValueError("The guard switches off a policy's correction, and a planner has none. Leave out guard.")
     if choice is True:
         return Guard._measure(policy, under_conditions(loop, conditions))
     as_array("The guard's limits", choice.limits, (None, loop.model.n_measurements))

@@ -50,6 +50,16 @@ class Failures:
         return float(scipy.special.betaincinv(self.count + 1, held, CONFIDENCE)) if held else 1.0
 
 
+class Violation(NamedTuple):
+    """Of a state limit: the share of the steps that are beyond it, and the furthest, in the state's unit."""
+
+    share: float
+    furthest: float
+
+    def __str__(self) -> str:
+        return f"{100 * self.share:.2g}%, by {self.furthest:.3g}" if self.share else "never"
+
+
 class Linearised(NamedTuple):
     """`loop_transfer`, and its margins at each input; or else the reason why there is none."""
 
@@ -65,12 +75,14 @@ class Margins:
     :ivar costs_per_step: On the nominal plant, in a run twice as long again, and without any noise.
     :ivar cost_limits: What the learned controller may cost in each of those.
     :ivar activity: For each input, the root mean square of its change in a step.
+    :ivar limits: For each state that has limits, how they are passed in 1,000 nominal episodes.
     """
 
     axes: dict[str, AxisMargin]
     costs_per_step: dict[str, Pair[float]]
     cost_limits: dict[str, float]
     activity: list[Pair[float]]
+    limits: dict[str, Pair[Violation]]
     failures: dict[str, Pair[Failures]]
     linearised: Pair[Linearised]
     input_names: Sequence[str]
@@ -125,6 +137,8 @@ class Margins:
         rows.append(["Change of the input in a step, rms"])
         for name, pair in zip(self.input_names, self.activity, strict=True):
             rows.append(row(name, *(f"{change:.3g}" for change in pair)))
+        rows += [["Steps beyond a limit, and how far"]] * bool(self.limits)
+        rows += [row(name, *map(str, pair)) for name, pair in self.limits.items()]
         n_draws = next(iter(self.failures.values())).base.n_draws
         rows.append([f"Failures in {n_draws:,} episodes (rate at {CONFIDENCE:.0%} confidence)"])
         for name, counts in self.failures.items():
@@ -147,6 +161,10 @@ class Margins:
             "costs_per_step": {name: pair._asdict() for name, pair in self.costs_per_step.items()},
             "input_names": list(self.input_names),
             "activity": [pair._asdict() for pair in self.activity],
+            "limits": {
+                name: {who: part._asdict() for who, part in pair._asdict().items()}
+                for name, pair in self.limits.items()
+            },
             "failures": {
                 name: {who: asdict(part) | {"bound": part.bound} for who, part in pair._asdict().items()}
                 for name, pair in self.failures.items()

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from sb3_youla.common.env_access import traced_loop
-from sb3_youla.evaluation.trials import Trial
+from sb3_youla.evaluation.trials import OWN, Trial
 from youla_envs.checks import as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -66,8 +66,8 @@ class MarginSearch:
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
         caps = yardstick.caps(loop)
         trial = Trial.draw(replace(loop, spread=caps), rng, as_count("n_episodes", n_episodes), LONG * loop.n_steps)
-        long = float(trial.costs(None).mean())
-        short = float(Trial.draw(trial.loop, rng, n_episodes, loop.n_steps).costs(None).mean())
+        long = float(trial.costs(OWN).mean())
+        short = float(Trial.draw(trial.loop, rng, n_episodes, loop.n_steps).costs(OWN).mean())
         if not math.isfinite(long) or abs(long) > 100 * LONG * abs(short):
             raise NoYardstick(
                 f"The base controller does not hold the nominal plant: its cost is {short:.4g} in one episode, and "
@@ -81,7 +81,7 @@ class MarginSearch:
         return cls(trial, caps, yardstick.limit(long))
 
     def margins(self, policy: Any) -> dict[str, float]:
-        """For each axis, the largest error found to hold below the smallest found to fail. None is the base."""
+        """For each axis, the largest error found to hold below the smallest found to fail."""
 
         def holds(sizes: dict[str, float]) -> dict[str, bool]:
             variants = [{name: size} for name, size in sizes.items()]
@@ -106,11 +106,12 @@ class MarginSearch:
 
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     """`margin_spread`, measured once in a process."""
+    loop = loop.own
     if loop.identity not in _spreads:
         search = MarginSearch.of(loop, Yardstick(), 128, np.random.default_rng(_SPREAD_SEED))
         if len(_spreads) >= 64:
             _spreads.clear()
-        _spreads[loop.identity] = {name: _OVERREACH * size for name, size in search.margins(None).items()}
+        _spreads[loop.identity] = {name: _OVERREACH * size for name, size in search.margins(OWN).items()}
     return dict(_spreads[loop.identity])
 
 

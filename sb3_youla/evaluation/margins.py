@@ -7,11 +7,11 @@ import numpy as np
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.evaluation.classical import classical_margins
-from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair
+from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair, Violation
 from sb3_youla.evaluation.margin_search import LONG, MarginSearch, Yardstick
-from sb3_youla.evaluation.stepping import policy_driver, simulate
+from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.evaluation.transfer import NotLinearisable, linearise
-from sb3_youla.evaluation.trials import Trial
+from sb3_youla.evaluation.trials import OWN, Trial
 from sb3_youla.policies.access import compiled_network, policy_for
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -34,6 +34,7 @@ def margins(
     On each axis (a parameter or a gain up or down, a delay, a lag) the margin is the error at which the mean
     cost, on episodes ten times as long as the task's, passes `cost_factor` times the base controller's nominal
     cost. This is simulation, with one error at a time and without the guard. It is evidence, not proof.
+    On a retuned task, the base controller is still the one with your own gains.
 
     :param n_episodes: For each size of error: 128, or 32 for a policy that the engine cannot run.
     :param n_draws: Episodes behind each failure rate: 4,603, or 459 for such a policy. If none fails, that
@@ -47,7 +48,7 @@ def margins(
     n_draws = (4603 if compiled else 459) if n_draws is None else as_count("n_draws", n_draws)
     yardstick, rng = Yardstick(cost_factor, max_error, max_delay), np.random.default_rng(as_count("seed", seed, 0))
     search = MarginSearch.of(loop, yardstick, n_episodes, rng)
-    learned, base = search.margins(policy), search.margins(None)
+    learned, base = search.margins(policy), search.margins(OWN)
     axes = {
         name: AxisMargin(learned[name], base[name], cap, loop.axes[name].in_samples)
         for name, cap in search.caps.items()
@@ -58,34 +59,57 @@ def margins(
         "quiet sensor": search.trial.without_noise(),
     }
     costs = {
-        name: Pair(*(float(trial.costs(who).mean()) / trial.n_steps for who in (policy, None)))
+        name: Pair(*(float(trial.costs(who).mean()) / trial.n_steps for who in (policy, OWN)))
         for name, trial in trials.items()
     }
     # The base may be worse without noise than with it; the learned one is not blamed for that.
     limits = {name: yardstick.limit(max(pair.base, costs["nominal"].base)) for name, pair in costs.items()}
     limits["long run"] = yardstick.limit(costs["long run"].base)
-    too_costly = yardstick.limit(float(search.trial.costs(None).max()))
+    too_costly = yardstick.limit(float(search.trial.costs(OWN).max()))
     spreads = {"nominal": {}, "within the base's margins": base}
     return Margins(
         axes=axes,
         costs_per_step=costs,
         cost_limits=limits,
-        activity=list(map(Pair, *(_activity(who, loop, seed).tolist() for who in (policy, None)))),
+        activity=list(map(Pair, *(_activity(who, loop, seed).tolist() for who in (policy, OWN)))),
         failures={
             name: _failures(policy, search.trial, spread, too_costly, n_draws, rng) for name, spread in spreads.items()
         },
-        linearised=Pair(*(_linearised(who, loop) for who in (policy, None))),
+        limits=_limits(policy, loop, seed),
+        linearised=Pair(*(_linearised(who, loop) for who in (policy, OWN))),
         input_names=loop.model.input_names,
         cost_factor=cost_factor,
     )
 
 
+def _wired(policy: Any, loop: ClosedLoop) -> tuple[Any, ClosedLoop]:
+    return (None, loop.own) if policy is OWN else (policy, loop.base if policy is None else loop)
+
+
 def _activity(policy: Any, loop: ClosedLoop, seed: int) -> Array:
     """Each input's root mean square change in a step, over the episode that follows the first."""
-    loop = (loop.base if policy is None else loop).lasting(2 * loop.n_steps + 1)
-    inputs = simulate(policy_driver(policy, loop), loop, 32, None, seed).controls[:, loop.n_steps // 2 :]
+    policy, loop = _wired(policy, loop)
+    loop = loop.lasting(2 * loop.n_steps + 1)
+    inputs = simulate_loop(policy, loop, 32, seed=seed).u[:, loop.n_steps // 2 :]
     with np.errstate(over="ignore", invalid="ignore"):
         return np.nan_to_num(np.sqrt(np.mean(np.diff(inputs, axis=1) ** 2, axis=(0, 1))), nan=np.inf, posinf=np.inf)
+
+
+def _limits(policy: Any, loop: ClosedLoop, seed: int) -> dict[str, Pair[Violation]]:
+    model = loop.model
+    if not (limited := np.flatnonzero(np.isfinite(model.state_low) | np.isfinite(model.state_high))).size:
+        return {}
+
+    def violations(who: Any) -> list[Violation]:
+        x = simulate_loop(*_wired(who, loop), 1000, seed=seed).x[..., limited]
+        with np.errstate(invalid="ignore"):
+            beyond = np.maximum(model.state_low[limited] - x, x - model.state_high[limited])
+        beyond = np.where(np.isnan(beyond), np.inf, beyond)
+        return list(map(Violation, (beyond > 0).mean(axis=(0, 1)).tolist(), beyond.max(axis=(0, 1)).clip(0).tolist()))
+
+    return {
+        model.state_names[i]: Pair(*pair) for i, *pair in zip(limited, violations(policy), violations(OWN), strict=True)
+    }
 
 
 def _failures(
@@ -96,13 +120,13 @@ def _failures(
     for first in range(0, n_draws, at_once):
         trial = Trial.draw(loop, rng, n := min(at_once, n_draws - first), like.n_steps)
         errors = [draw_errors(rng, n, spread, loop.axes)]
-        counts += [np.count_nonzero(trial.costs(who, errors) > too_costly) for who in (policy, None)]
+        counts += [np.count_nonzero(trial.costs(who, errors) > too_costly) for who in (policy, OWN)]
     return Pair(*(Failures(int(count), n_draws) for count in counts))
 
 
 def _linearised(policy: Any, loop: ClosedLoop) -> Linearised:
     try:
-        L = linearise(policy, loop)
+        L = linearise(*_wired(policy, loop))
     except NotLinearisable as error:
         return Linearised(None, [], str(error))
     return Linearised(L, classical_margins(L), "")

@@ -1,5 +1,6 @@
 """Nonlinear model predictive control, from a task's traced model."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -10,15 +11,16 @@ from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
 from youla_envs.modelling.gains import jacobians
-from youla_envs.tracing.graph import Batched, function
+from youla_envs.tracing.graph import Batched, function, pieces, stack
 
 
 class NMPC(Planner):
     """At each step, minimises the cost over `horizon` steps from the observer's estimate, with IPOPT.
 
-    It plans on the nominal plant without noise or contacts, holds the reference at its present value,
-    and starts each solve from the last plan. After a failed solve it applies the base law, and counts
-    that in `failed_solves`. Pass it to `evaluate` in place of a policy. It has no guarantee.
+    It plans on the nominal plant without noise or contacts, with the task's delay and limits. It holds the
+    setpoint at its present value and the disturbance at its centre, and starts each solve from the last plan.
+    After a failed solve it applies the base law, and counts that in `failed_solves`. Pass it to `evaluate` in
+    place of a policy. It has no guarantee.
 
     It sees each measurement before it acts, the first included: the observer starts from it, and each plan
     starts from the estimate moved onto it. A lagging estimate alone cannot balance the pendulum.
@@ -34,65 +36,75 @@ class NMPC(Planner):
             as_count("max_iterations", max_iterations, 0),
         )
 
+    def wire(self, loop: ClosedLoop) -> ClosedLoop:
+        """It gives the whole input, while the base law runs along."""
+        return replace(loop, wiring="direct", watched=True, innovation_filter=None)
+
     def prepare(self, loop: ClosedLoop) -> None:
         model, n, m = loop.model, loop.model.n_states, loop.model.n_inputs
         x, u, r = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("r", model.n_references)
-        total = u + r if model.n_references else u
-        step = function("step", [x, u, r], [model.step(x, total, model.nominal)])
+        step = function("step", [x, u, r], [model.step(x, model.with_reference(u, r), model.nominal)])
         y = ca.SX.sym("y", model.n_measurements)
         C = jacobians(model.measure, model.initial_estimate, model.nominal)[0]
         self._onto = function("onto", [x, y], [x + ca.DM(np.linalg.pinv(C)) @ (y - model.measure(x, model.nominal))])
-        self._observer = function("observer", [x, u, y, r], [model.observers[0](x, total, y)])
+        self._observer = function("observer", [x, u, y, r], [model.observers[0](x, model.with_reference(u, r), y)])
 
+        # A plan begins where the inputs that are under way will have taken the plant.
+        past, inputs = pieces("past", [m] * model.n_past_inputs)
+        state = x
+        for under_way in reversed(inputs[: model.delay]):
+            state = step(state, under_way, r)
         # Column k of a plan is the input at step k, then the state that it leads to.
-        plan, state, guess, cost, defects, columns = ca.SX.sym("plan", m + n, self.horizon), x, x, 0, [], []
+        plan, guess, cost, constraints, columns = ca.SX.sym("plan", m + n, self.horizon), state, 0, [], []
+        limited = np.flatnonzero(np.isfinite(model.input_step)).tolist()
         for k in range(self.horizon):
-            cost += model.cost(state, plan[:m, k], r)
-            defects.append(plan[m:, k] - step(state, plan[:m, k], r))
+            change = plan[:m, k] - (plan[:m, k - 1] if k else inputs[0] if inputs else plan[:m, k])
+            cost += model.full_cost(state, plan[:m, k], r, change)
+            constraints += [plan[m:, k] - step(state, plan[:m, k], r), *(change[i] for i in limited)]
             state = plan[m:, k]
             base = model.saturate(model.base_law(guess, model.measure(guess, model.nominal), r))
             guess = model.constraint(step(guess, base, r), model.nominal)
             columns += [base, guess]
-        problem = {"x": ca.vec(plan), "p": ca.vertcat(x, r), "f": cost, "g": ca.vertcat(*defects)}
+        given = stack(x, r, past)
+        problem = {"x": ca.vec(plan), "p": given, "f": cost, "g": stack(*constraints)}
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": self.max_iterations, "tol": 1e-5, "mu_init": 1e-2}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         self._solver = ca.nlpsol("nmpc", "ipopt", problem, {"ipopt": ipopt, **quiet})
-        self._base_plan = function("base_plan", [x, r], [ca.vertcat(*columns)])
+        self._base_plan = function("base_plan", [given], [stack(*columns)])
         limits = np.append(model.input_low, [-np.inf] * n), np.append(model.input_high, [np.inf] * n)
-        self._bounds = {
-            "lbx": np.tile(limits[0], self.horizon),
-            "ubx": np.tile(limits[1], self.horizon),
-            "lbg": 0,
-            "ubg": 0,
-        }
+        slack = np.tile(np.append(np.zeros(n), model.input_step[limited]), self.horizon)
+        low, high = (np.tile(limit, self.horizon) for limit in limits)
+        self._bounds = {"lbx": low, "ubx": high, "lbg": -slack, "ubg": slack}
         self.failed_solves = 0
 
     def __call__(self, episodes: Episodes) -> Array:
-        model, size = episodes.loop.model, episodes.size
+        model, size, memory = episodes.loop.model, episodes.size, episodes.controller_memory
         y, r = episodes.measurement, episodes.reference
         if episodes.n_steps == 0:
             self._begin(episodes)
-        base = np.nan_to_num(self._act(episodes.controller_memory, y, r, 0.0)[0])
-        u, (starts,) = base.copy(), self._correct(self._estimates, y)
+        past = memory[:, memory.shape[1] - model.n_past_inputs * model.n_inputs :]
+        u, (starts,) = np.nan_to_num(self._base(memory, y, r)[0]), self._correct(self._estimates, y)
         for i in range(size):
-            self._plans[i] = plan = self._solve(starts[i], r[i], self._plans[i])
+            self._plans[i] = plan = self._solve(np.concatenate([starts[i], r[i], past[i]]), self._plans[i])
             if plan is None:
                 self.failed_solves += 1
             else:
-                u[i] = np.clip(plan[0, : model.n_inputs], model.input_low, model.input_high)
-        (self._estimates,) = self._observe(self._estimates, u, y, r)
-        return u - base
+                u[i] = plan[0, : model.n_inputs]
+        sent = self._act(memory, y, r, u, self._gains)[2]
+        (self._estimates,) = self._observe(self._estimates, sent, y, r)
+        return u
 
     def _begin(self, episodes: Episodes) -> None:
-        model, size = episodes.loop.model, episodes.size
-        self._act, self._observe = Batched(episodes.loop.controller.act, size), Batched(self._observer, size)
+        loop, size = episodes.loop, episodes.size
+        graphs = loop.controller.base, loop.controller.act_with, self._observer, self._onto
+        self._base, self._act, self._observe, self._correct = (Batched(graph, size) for graph in graphs)
+        self._gains = np.array(list(loop.gain_values.values()))
         self._plans: list[Array | None] = [None] * size
-        self._correct = Batched(self._onto, size)
-        (self._estimates,) = self._correct(model.initial_estimate, episodes.measurement)
+        (self._estimates,) = self._correct(loop.model.initial_estimate, episodes.measurement)
 
-    def _solve(self, estimate: Array, r: Array, last: Array | None) -> Array | None:
-        if not np.isfinite(estimate).all():
+    def _solve(self, given: Array, last: Array | None) -> Array | None:
+        if not np.isfinite(given).all():
             return None
-        guess: Any = self._base_plan(estimate, r) if last is None else np.vstack([last[1:], last[-1:]]).ravel()
-        solution = self._solver(x0=guess, p=np.concatenate([estimate, r]), **self._bounds)
+        guess: Any = self._base_plan(given) if last is None else np.vstack([last[1:], last[-1:]]).ravel()
+        solution = self._solver(x0=guess, p=given, **self._bounds)
         return solution["x"].full().reshape(self.horizon, -1) if self._solver.stats()["success"] else None

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_youla.policies.access import Actor
 from youla_envs.checks import Array
@@ -64,6 +65,19 @@ def simulate(drive: Driver, loop: ClosedLoop, n_episodes: int, x0: Array | None,
     rng, episodes = np.random.default_rng(seed), Episodes(loop, n_episodes)
     episodes.reset(rng, x0)
     return Trajectories(*(np.stack(signal, axis=1) for signal in zip(*steps(drive, episodes, rng), strict=True)))
+
+
+@contextmanager
+def unnormalised_rewards(env: VecEnv) -> Iterator[None]:
+    """Within it, a `VecNormalize` leaves rewards as they are, and learns nothing."""
+    normalizer = unwrap_vec_normalize(env)
+    settings = {} if normalizer is None else vars(normalizer)
+    before: dict[str, bool] = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
+    settings.update(dict.fromkeys(before, False))
+    try:
+        yield
+    finally:
+        settings.update(before)
 
 
 def play(

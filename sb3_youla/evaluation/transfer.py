@@ -30,6 +30,7 @@ class _NoiseFreeLoop:
         net = silent_network(loop) if policy is None else copy.deepcopy(policy.net).cpu()
         self._net, self._n_net_states = net.double().sequences(), net.state_size
         self._values = np.array([value.center.item() for value in loop.quantities.values()])
+        self._signals = np.concatenate([signal.rest for signal in loop.signals])
         self._graphs: dict[int, list[Batched]] = {}
 
     def first(self) -> Array:
@@ -40,12 +41,12 @@ class _NoiseFreeLoop:
         return self(np.pad(s, ((0, 0), (0, n_memory))), step=0)[0]
 
     def __call__(self, z: Array, push: Array | float = 0.0, step: int = 1) -> tuple[Array, Array]:
-        """Time stands still at `step`, and with it any reference."""
+        """Time stands still at `step`, and every signal is at its centre."""
         graphs, n = self.loop.graphs, len(z)
         if n not in self._graphs:
             self._graphs[n] = [Batched(graphs.observe, n), Batched(graphs.pushed, n)]
         (observe, pushed), memory = self._graphs[n], z[:, graphs.n_moving :]
-        s = np.hstack([z[:, : graphs.n_moving], np.tile([*self._values, step], (n, 1))])
+        s = np.hstack([z[:, : graphs.n_moving], np.tile([*self._values, *self._signals, step], (n, 1))])
         seen = observe(s, 0.0, 0.0)[0]
         if self.window:
             history = np.hstack([memory, seen])

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sb3_youla.engine.arrays import from_blocks, to_blocks
+from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.stepping import policy_driver, total_costs
 from sb3_youla.policies.access import compiled_network, silent_network
@@ -16,6 +17,13 @@ from youla_envs.loop.episodes import Episodes
 
 #: Sizes of errors by axis: one number, or one for each episode.
 Errors = Mapping[str, Array | float]
+#: In place of a policy: the user's own controller. None is the base law with the gains that it has now.
+OWN = object()
+
+
+def cost_ceiling(nominal_costs: Array) -> float:
+    """On a spread, an episode counts as costing at most this. One that explodes would otherwise be the whole mean."""
+    return 100 * float(np.abs(nominal_costs).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +42,30 @@ class Trial:
         return cls(loop, starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps)
 
     def costs(self, policy: Any, variants: Sequence[Errors] = ({},)) -> Array:
-        """(variants, episodes), under the base controller if `policy` is None."""
-        loop, n = (self.loop.base if policy is None else self.loop).lasting(self.n_steps), len(self.starts)
-        states = [loop.first_states(self.starts, loop.with_errors(self.values, errors)) for errors in variants]
-        net = silent_network(loop) if policy is None else compiled_network(policy)
+        """(variants, episodes)."""
+        if policy is OWN:
+            return self.with_gains(self.loop.model.law.gains).costs(None, variants)
+        net = silent_network(self.loop) if policy is None else compiled_network(policy)
+        loop = (self.loop.base if policy is None else self.loop).lasting(self.n_steps)
         if net is not None:
-            runs = (Rollouts(loop, n, to_blocks(first, np.float32), self.noise) for first in states)
-            return np.array([run.run(net.packed()).costs[0] for run in runs])
-        episodes, rng = _Replayed(loop, len(states), self), np.random.default_rng(0)
-        episodes.start(rng, np.vstack(states))
-        return total_costs(policy_driver(policy, loop), episodes, rng).reshape(len(states), n)
+            return np.array([self._run(loop, net.packed(), errors) for errors in variants])
+        episodes, rng = _Replayed(loop, len(variants), self), np.random.default_rng(0)
+        episodes.start(rng, np.vstack([self._first_states(errors) for errors in variants]))
+        return total_costs(policy_driver(policy, loop), episodes, rng).reshape(len(variants), -1)
+
+    def run(self, net: PackedNet) -> Array:
+        """The costs of one packed network, without errors."""
+        return self._run(self.loop.lasting(self.n_steps), net, {})
+
+    def _run(self, loop: ClosedLoop, net: PackedNet, errors: Errors) -> Array:
+        states = to_blocks(self._first_states(errors), np.float32)
+        return Rollouts(loop, len(self.starts), states, self.noise).run(net).costs[0]
+
+    def _first_states(self, errors: Errors) -> Array:
+        return self.loop.first_states(self.starts, self.loop.with_errors(self.values, errors))
+
+    def with_gains(self, gains: Mapping[str, float]) -> Self:
+        return replace(self, values=self.loop.with_gains(self.values, gains))
 
     def without_noise(self) -> Self:
         return replace(self, noise=None)

@@ -34,7 +34,7 @@ ALGORITHMS: dict[str, Any] = {
     "ppo": stable_baselines3.PPO,
 }
 TRAINERS = "youla_ars", "youla_apg"
-#: Where gradients are known to beat random search. Every other env gets youla_ars.
+#: Where gradients are known to beat random search. Every other env gets youla_ars, unless a trial chooses.
 _PREFERRED = {"MagSusp-v0": "youla_apg"}
 _ZOO_KEYS = ("n_timesteps", "n_envs", "normalize", "env_kwargs", "env_wrapper", "vec_env_wrapper", "callback")
 _SET_BY_US = ("env", "seed", "verbose", "tensorboard_log", "_init_setup_model")
@@ -47,6 +47,10 @@ def _shipped_folder() -> Path:
 def shipped_config(algo: str) -> Path:
     check_choice("algorithm", algo, ALGORITHMS)
     return _shipped_folder() / f"{algo}.yml"
+
+
+def has_shipped_settings(env_id: str) -> bool:
+    return any(plain_id(env_id) in read_yaml(shipped_config(algo)) for algo in TRAINERS)
 
 
 def find_config(name: PathLike, beside: Path | None = None) -> Path:
@@ -108,12 +112,16 @@ class Recipe:
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
 
-    def changed(self, n_timesteps: float | None = None, gamma: float | None = None) -> Self:
-        """With another length of run, or with this Lipschitz bound on the REN."""
+    def changed(
+        self, n_timesteps: float | None = None, gamma: float | None = None, gains: dict[str, float] | None = None
+    ) -> Self:
+        """With another length of run, with this Lipschitz bound on the REN, or with these gains in the base law."""
         settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
             settings["policy_kwargs"] = (settings.get("policy_kwargs") or {}) | {"gamma": bound}
+        if gains is not None:
+            settings["env_kwargs"] = (settings.get("env_kwargs") or {}) | {"gains": gains}
         return replace(self, settings=settings)
 
     @property

@@ -92,7 +92,7 @@ def execute(run: Run) -> tuple[dict[str, Any], bytes | None]:
         curve = attack_curve(policy, env, test.attack_sizes, starts, iterations=1)
         result |= {"attack_sizes": curve.sizes.tolist(), "attack_costs": curve.costs.tolist()}
         if has_critical_size(loop):
-            on = "state" if loop.task.measured_deviation is None else "measurement"
+            on = "state" if loop.model.measured_deviation is None else "measurement"
             result["critical_size"] = critical_attack_size(policy, env, starts, iterations=1, on=on)
     return result, stored
 

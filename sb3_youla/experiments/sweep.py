@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from sb3_youla.common.files import PathLike, write_atomically
-from sb3_youla.experiments.recipes import TRAINERS
 from sb3_youla.experiments.runs import Run
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
 FORMAT, VERSION = "sb3-youla run", 2
+#: On by default today, and off when records were of version 1.
+_WERE_OFF = {"youla_ars": ("keep_margins", "keep_best"), "youla_apg": ("keep_margins",)}
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -33,21 +34,25 @@ def _record_path(folder: PathLike, run: Run) -> Path:
 
 
 def _first_version(folder: PathLike, run: Run) -> Path | None:
-    """The record that holds `run` in version 1, when there was no `keep_margins` and no trainer kept them."""
-    if run.algo not in TRAINERS or run.settings.get("keep_margins"):
+    """The record that holds `run` in version 1. That may have left out a setting that was off by default."""
+    if run.algo not in _WERE_OFF or run.settings.get("keep_margins"):
         return None
-    path = _record_path(folder, replace(run, settings={k: v for k, v in run.settings.items() if k != "keep_margins"}))
-    return path if path.exists() and read_record(path)["version"] == 1 else None
+    off = [name for name in _WERE_OFF[run.algo] if run.settings.get(name) is False]
+    for left_out in (off, off[:1]):
+        path = _record_path(folder, replace(run, settings={k: v for k, v in run.settings.items() if k not in left_out}))
+        if path.exists() and read_record(path)["version"] == 1:
+            return path
+    return None
 
 
 def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
-    """A sweep that began without `keep_margins` goes on without, so that its seeds stay comparable."""
+    """A sweep that began under the earlier defaults goes on under them, so that its seeds stay comparable."""
     if not any(_first_version(folder, run) for run in runs):
         return runs
-    unstated = [run for run in runs if run.algo in TRAINERS and "keep_margins" not in run.settings]
-    if any(not _first_version(folder, run) for run in unstated):
-        report("This folder was begun before keep_margins, so its new runs train without it too, unless they state it.")
-    return [replace(run, settings=run.settings | {"keep_margins": False}) if run in unstated else run for run in runs]
+    earlier = [replace(run, settings=dict.fromkeys(_WERE_OFF.get(run.algo, ()), False) | run.settings) for run in runs]
+    if any(old != run and not _first_version(folder, old) for old, run in zip(earlier, runs, strict=True)):
+        report("This folder was begun before keep_margins, so its new runs train with the defaults of that time.")
+    return earlier
 
 
 def run_sweep(

@@ -19,6 +19,7 @@ from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.modelling.gains import jacobians
+from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched, function
 
 TITLES = {
@@ -36,6 +37,7 @@ class Finding:
 
     :ivar exact: Decided from the matrices of a linear task, not by sampling.
     :ivar state: The plant's state (for a pair of runs, one a row; for a pole, its mode) that shows `worst`.
+    :ivar culprit: Where runs do not converge, the name of the state that stays furthest apart.
     """
 
     violated: bool
@@ -43,6 +45,7 @@ class Finding:
     state: Array
     detail: str
     exact: bool = False
+    culprit: str | None = None
 
     @property
     def verdict(self) -> str:
@@ -59,7 +62,8 @@ class TaskReport(dict[str, Finding]):
     def __str__(self) -> str:
         return "\n".join(
             f"{name} ({TITLES[name]}): {finding.verdict}\n    {finding.detail}\n"
-            f"    at {np.round(finding.state, 4).tolist()}"
+            + f"    the state responsible: {finding.culprit}\n" * bool(finding.culprit)
+            + f"    at {np.round(finding.state, 4).tolist()}"
             for name, finding in self.items()
         )
 
@@ -80,23 +84,40 @@ def check_task(env: Any, *, n_samples: int = 200, n_steps: int = 2000, seed: int
         return TaskReport(zip(TITLES, (*findings, sampler.base_loop(True)), strict=True))
 
 
+def _estimates(model: Model) -> dict[int, str]:
+    return {i: f"the estimate of {name}" for i, name in enumerate(model.state_names)}
+
+
+def _loop_states(loop: ClosedLoop) -> dict[int, str]:
+    """The base loop's entries of the loop state, by name: the plant, the estimate that the law reads, and the law."""
+    model, n = loop.model, loop.model.n_states
+    names = dict(enumerate([*model.state_names, *_estimates(model).values()]))
+    law = zip(loop.controller.law_entries, model.law.state_names, strict=True)
+    return names | {n + i: f"the base law's {name}" for i, name in law}
+
+
 def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
     grid, model = parameter_grid(loop), loop.model
 
-    def slowest(matrices: list[Array], exact: bool) -> Finding:
+    def slowest(matrices: list[Array], exact: bool, names: dict[int, str]) -> Finding:
         modes = [
             pair for values, vectors in map(np.linalg.eig, matrices) for pair in zip(values, vectors.T, strict=True)
         ]
         pole, mode = max(modes, key=lambda pair: abs(pair[0]))
         detail = f"the largest pole has size {abs(pole):.6g}" + f", over {len(matrices)} plants" * (not exact)
-        return Finding(bool(abs(pole) >= 1 - 1e-12), float(abs(pole)), mode[: model.n_states].real, detail, exact)
+        violated, culprit = bool(abs(pole) >= 1 - 1e-12), names[max(names, key=lambda i: abs(mode[i]) * (1 - 1e-6 * i))]
+        return Finding(
+            violated, float(abs(pole)), mode[: model.n_states].real, detail, exact, culprit if violated else None
+        )
 
     youla = replace(loop, wiring="youla", innovation_filter=None)
-    closed = slowest([close_loop(youla, plant_matrices(loop, values))[0] for values in grid], len(grid) == 1)
+    n, skipped = model.n_states, sum(channel.n_states for channel in loop.channels)  # `close_loop` has these second
+    names = {i + skipped * (i >= n): name for i, name in _loop_states(youla).items()}
+    closed = slowest([close_loop(youla, plant_matrices(loop, values))[0] for values in grid], len(grid) == 1, names)
     origin = [np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements)]
     # An affine error that vanishes at more points in general position than it has unknowns is zero.
     copies = replace(observer_error, exact=len(grid) == 1)
-    observers = slowest([jacobians(observer, *origin)[0] for observer in model.observers], True)
+    observers = slowest([jacobians(observer, *origin)[0] for observer in model.observers], True, _estimates(model))
     smooth = Finding(False, 0.0, origin[0], "every map is affine", True)
     return TaskReport(A1=closed, A2=copies, A3=observers, A4=smooth, A5=closed)
 
@@ -126,19 +147,21 @@ class _Sampler:
         self.x = Batched(model.constraint, n)(self.x, self.p)[0]
 
     def _converges(
-        self, what: str, first: Array, second: Array, step: Callable[[Array, Array], Any], size: int
+        self, what: str, first: Array, second: Array, step: Callable[[Array, Array], Any], names: dict[int, str]
     ) -> Finding:
-        """Whether the gap between two runs, in their first `size` entries, is still shrinking or gone at the end."""
+        """Whether the gap between two runs, in the named entries, is still shrinking or gone at the end."""
         starts, gaps = np.stack([first, second], axis=1)[..., : self.model.n_states], []
         for _ in range(self.n_steps):
-            gaps.append(np.linalg.norm((first - second)[:, :size], axis=1))
+            gaps.append(np.linalg.norm((first - second)[:, list(names)], axis=1))
             first, second = step(first, second)
         quarters = [np.nan_to_num(part, nan=np.inf, posinf=np.inf).max(axis=0) for part in np.array_split(gaps, 4)]
         left = quarters[3] / np.maximum(gaps[0], 1e-12)
         stuck = (left > 1e-6) & ~(quarters[3] < 0.7 * quarters[1])
         i = int(np.argmax(np.where(stuck, left, -1) if stuck.any() else left))
         detail = f"two runs of {what} end {left[i]:.3g} times as far apart as they began, after {self.n_steps} steps"
-        return Finding(bool(stuck.any()), float(left[i]), starts[i], detail)
+        apart = np.nan_to_num(np.abs(first[i] - second[i]), nan=np.inf, posinf=np.inf)
+        culprit = names[max(names, key=lambda j: apart[j] * (1 - 1e-3 * j))] if stuck.any() else None
+        return Finding(bool(stuck.any()), float(left[i]), starts[i], detail, culprit=culprit)
 
     def base_loop(self, disturbed: bool) -> Finding:
         loop, model, rng, n_x = self.loop, self.model, self.rng, self.model.n_states
@@ -155,7 +178,7 @@ class _Sampler:
                 s[:, :n_x] += d_x
             return after
 
-        return self._converges("the base loop", first, second, step, 2 * n_x)
+        return self._converges("the base loop", first, second, step, _loop_states(loop))
 
     def observers(self) -> Finding:
         findings = []
@@ -169,7 +192,7 @@ class _Sampler:
                 return [observer(x_hat, u, y)[0] for x_hat in pair]
 
             initial = np.tile(self.model.initial_estimate, (self.n, 1))
-            findings.append(self._converges("the observer", self.x, initial, step, self.model.n_states))
+            findings.append(self._converges("the observer", self.x, initial, step, _estimates(self.model)))
         return max(findings, key=lambda finding: (finding.violated, finding.worst))
 
     def observer_error(self) -> Finding:

@@ -34,15 +34,16 @@ class EquivalentQ:
             )
         self._controller, self._model = controller, loop.model
         self._observe, self._act = Batched(loop.controller.observe, 1), Batched(loop.controller.act, 1)
+        self._base = Batched(loop.controller.base, 1)
         self._initial = loop.controller.initial, as_array("initial_state", initial_state, (None,))
 
     def _step(self, observation: Array, c: Array, phi: Array) -> tuple[Array, Array, Array]:
         innovation, r = np.split(observation, [self._model.n_measurements])
+        r = r + self._model.setpoint_center
         y = innovation - self._observe(c, 0.0, r)[0][0, : len(innovation)]  # the innovation of y = 0 is −c(x̂)
         u, phi_next = self._controller(phi.copy(), y.copy())
         action = (
-            as_array("The controller's input", np.atleast_1d(u), (self._model.n_inputs,))
-            - self._act(c, y, r, 0.0)[0][0]
+            as_array("The controller's input", np.atleast_1d(u), (self._model.n_inputs,)) - self._base(c, y, r)[0][0]
         )
         return (
             action,

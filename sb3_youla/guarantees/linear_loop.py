@@ -8,11 +8,12 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from youla_envs.checks import Array, as_vector, check_choice
+from youla_envs.checks import Array, as_vector
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import Channel
 from youla_envs.modelling.distributions import Uniform
 from youla_envs.modelling.gains import jacobians
+from youla_envs.modelling.parameters import split
 from youla_envs.tracing.graph import flatten, function
 
 Plant = tuple[Array, Array, Array]
@@ -28,16 +29,14 @@ def _is_affine(arguments: list[Any], result: Any) -> bool:
 
 def is_linear(loop: ClosedLoop) -> bool:
     """Whether plant, observers and law are affine, without saturation."""
-    model = loop.model
-    x, u, p = (
-        ca.SX.sym("x", model.n_states),
-        ca.SX.sym("u", model.n_inputs),
-        parameter_vector(loop, parameter_grid(loop)[-1]),
-    )
-    plant = ca.vertcat(model.constraint(model.step(x, u, p), p), model.measure(x, p))
-    controller = [(f.sx_in(), f.call(f.sx_in())[0]) for f in (model.base_law, *model.observers)]
-    unlimited = np.isinf([model.input_low, model.input_high]).all()
-    return bool(unlimited and _is_affine([x, u], plant) and all(_is_affine(*part) for part in controller))
+    model, law = loop.model, loop.model.law
+    x, u, _, d = model.plant.sx_in()
+    plant = model.plant(x, u, parameter_vector(loop, parameter_grid(loop)[-1]), d)
+    gains = list(loop.gain_values.values())
+    parts = [([x, u, d], plant), *((f.sx_in(), f.call(f.sx_in())[0]) for f in model.observers)]
+    parts += [(f.sx_in()[:-1], f(*f.sx_in()[:-1], gains)) for f in (law.output, law.update)]
+    unlimited = np.isinf([model.input_low, model.input_high, model.input_step]).all()
+    return bool(unlimited and all(_is_affine(*part) for part in parts))
 
 
 def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, float]]:
@@ -45,11 +44,9 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
 
     The range of a `Normal` is three standard deviations to each side.
     """
-    model, axes = loop.model, dict[str, Any]()
-    x, u, p = model.step.sx_in()
-    plant = ca.vertcat(model.constraint(model.step(x, u, p), p), model.measure(x, p))
-    for i, name in enumerate(loop.task.parameters):
-        if name in loop.drawn and ca.depends_on(plant, p[i]):
+    axes = dict[str, Any]()
+    for name in loop.model.plant_parameters:
+        if name in loop.drawn:
             d = loop.drawn[name]
             axes[name] = (d.low, d.high) if isinstance(d, Uniform) else d.center + np.multiply([-3, 3], d.std)
     per_axis = max(2, round(n_points ** (1 / max(len(axes), 1))))
@@ -58,9 +55,9 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
 
 
 def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
-    for name in values:
-        check_choice("plant parameter", name, loop.task.parameters)
-    chosen = [values.get(name, value) for name, value in zip(loop.task.parameters, loop.model.nominal, strict=True)]
+    model = loop.model
+    values = split("plant parameter", values, model.parameter_shapes)
+    chosen = [values.get(name, value) for name, value in zip(model.parameters, model.nominal, strict=True)]
     return as_vector("The plant's parameters", chosen, len(chosen))
 
 
@@ -95,8 +92,9 @@ def close_loop(loop: ClosedLoop, plant: Plant) -> Plant:
     A, B, C = _with_channels(loop, plant)
     graphs, m = loop.controller, loop.model.n_inputs
     c, y, r, action = graphs.act.sx_in()
-    results = ca.vertcat(*graphs.act(c, y, r, action), graphs.observe(c, y, r)[: len(C)])
-    origin = [np.zeros(symbol.numel()) for symbol in (c, y, r, action)]
+    _, c_next, sent, _ = graphs.act_with(c, y, r, action, list(loop.gain_values.values()))
+    results = ca.vertcat(sent, c_next, graphs.observe(c, y, r)[: len(C)])
+    origin = [np.ones(c.numel()), *(np.zeros(symbol.numel()) for symbol in (y, r, action))]  # the law has started
     by_c, by_y, _, by_action = jacobians(function("controller", [c, y, r, action], [results]), *origin)
     u, c_next, seen = np.split(np.hstack([by_y @ C, by_c, by_action]), [m, m + c.numel()])
     step = np.vstack([np.pad(A, ((0, 0), (0, c.numel() + m))) + B @ u, c_next])

@@ -11,6 +11,7 @@ MagSuspFeedback-v0:
   delta_std: 0.01
   lr_decay: step
   keep_margins: false
+  keep_best: false
   policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}
 
 RotaryPendulumFeedback-v0:
@@ -22,4 +23,5 @@ RotaryPendulumFeedback-v0:
   delta_std: 0.02
   lr_decay: step
   keep_margins: false
+  keep_best: false
   policy_kwargs: {n_cells: 28, input_scale: 1, output_scale: 1}

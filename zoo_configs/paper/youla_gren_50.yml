@@ -11,4 +11,5 @@ RotaryPendulum-v0:
   delta_std: 0.05
   lr_decay: step
   keep_margins: false
+  keep_best: false
   policy_kwargs: {n_states: 32, n_neurons: 64, rank: 16, gamma: 50, init: paper, input_scale: 1, output_scale: 1}

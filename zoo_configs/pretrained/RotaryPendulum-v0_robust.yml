@@ -11,6 +11,7 @@ RotaryPendulum-v0:
   delta_std: 0.04
   lr_decay: cosine
   keep_margins: false
+  keep_best: false
   attack_size: 0.105
   attack_horizon: 5
   attack_share: 0.2

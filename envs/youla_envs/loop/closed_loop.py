@@ -1,17 +1,16 @@
-"""Joins a task's plant, its imperfections and its controller into the graphs that everything else is derived from."""
+"""A task with the options of an env, and the random draws of its episodes."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
-from youla_envs.loop.controller import WIRINGS, ControllerGraphs, wire_controller, with_reference
+from youla_envs.loop.controller import WIRINGS, ControllerGraphs, wire_controller
+from youla_envs.loop.graphs import LoopGraphs, gain_quantity, join, seed_quantities
 from youla_envs.loop.imperfections import IDEAL, Channel, Setting, bounds, read_imperfection
 from youla_envs.loop.spread import (
     NOISE,
@@ -24,37 +23,22 @@ from youla_envs.loop.spread import (
     parameter_quantity,
 )
 from youla_envs.modelling.distributions import Distribution, Uniform
-from youla_envs.modelling.model import Model, nominal_value
+from youla_envs.modelling.model import Model
+from youla_envs.modelling.parameters import split
+from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.systems import read_filter
 from youla_envs.modelling.task import Task
-from youla_envs.tracing.graph import Batched, flatten, function
+from youla_envs.tracing.graph import Batched
 
-
-@dataclass(frozen=True, eq=False)
-class LoopGraphs:
-    """The whole loop except Q.
-
-    Its state s is (x, c, the channels' memory, the episode's quantities, step number). `noise` is in standard
-    deviations, the measurements' first. `delta` is added to the measurement, in its units.
-    """
-
-    initial: ca.Function  # (x0, quantities) -> s
-    observe: ca.Function  # (s, noise, delta) -> observation, y, r
-    advance: ca.Function  # (s, noise, delta, action) -> s⁺, cost, u
-    pushed: ca.Function  # (s, noise, delta, action, push) -> s⁺, u, where the actuator gets u + push
-    n_moving: int  # the entries of s before the quantities; no action changes the others
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Equal for loops that compute the same."""
-        return hashlib.sha256(repr([flatten(self.observe), flatten(self.advance)]).encode()).hexdigest()
+__all__ = ["ClosedLoop", "ControllerGraphs", "LoopGraphs"]
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
     """A task with the options of an env; see `YoulaEnv`.
 
-    :ivar watched: Keeps the innovation's observer running in any wiring, for a guard.
+    :ivar watched: Keeps the whole base controller running in any wiring, for a guard or a planner.
+    :ivar gains: In place of the task's `retuned`; an empty mapping means the law's own.
     """
 
     task: Task
@@ -62,7 +46,7 @@ class ClosedLoop:
     noise_scale: float = 1.0
     episode_length: int | None = None
     sensor_delay: Setting = 0.0
-    plant_parameters: Mapping[str, float | Distribution] = field(default_factory=dict)
+    plant_parameters: Mapping[str, ArrayLike | Distribution] = field(default_factory=dict)
     innovation_filter: Any = None
     actuator_delay: Setting = 0.0
     actuator_lag: Setting = 0.0
@@ -70,17 +54,17 @@ class ClosedLoop:
     sensor_gain: Setting = 1.0
     spread: Spread | None = None
     watched: bool = False
+    setpoint: SignalLike | None = None
+    disturbance: SignalLike | None = None
+    gains: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         check_choice("wiring", self.wiring, WIRINGS)
         as_positive("noise_scale", self.noise_scale, or_zero=True)
         as_count("episode_length", self.n_steps)
-        for name, value in self.plant_parameters.items():
-            check_choice("plant parameter", name, self.task.parameters)
-            nominal_value(name, value)
         if self.innovation_filter is not None and self.wiring != "youla":
             raise ValueError(f"The {self.wiring} wiring has no innovation to filter. Use the youla wiring.")
-        _ = self.imperfections
+        _ = self.drawn, self.imperfections, self.signals, self.gain_values  # so that a bad one is refused here
         if self.spread is not None:
             check_spread(self.spread, self.axes)
 
@@ -100,7 +84,11 @@ class ClosedLoop:
 
     @property
     def n_noises(self) -> int:
-        return len(self.model.noise_std)
+        return len(self.model.noise_std) + sum(signal.n_noises for signal in self.signals)
+
+    @property
+    def has_noise(self) -> bool:
+        return bool(self.noise_scale and (self.model.noise_std.any() or self.n_noises > len(self.model.noise_std)))
 
     @property
     def n_observations(self) -> int:
@@ -120,6 +108,32 @@ class ClosedLoop:
         """The loop in which the zero action is the base controller."""
         return replace(self, wiring="feedback") if self.wiring == "direct" else self
 
+    @cached_property
+    def gain_values(self) -> dict[str, float]:
+        return self.model.law.gains_with(self.task.retuned if self.gains is None else self.gains)
+
+    @property
+    def is_retuned(self) -> bool:
+        return self.gain_values != self.model.law.gains
+
+    @cached_property
+    def own(self) -> "ClosedLoop":
+        """The loop in which the zero action is the user's own controller, before any retuning."""
+        return replace(self.base, gains={}) if self.is_retuned else self.base
+
+    @cached_property
+    def signals(self) -> tuple[Signal, Signal]:
+        """The setpoint and the disturbance."""
+
+        def chosen(role: str) -> Signal:
+            given, own = getattr(self, role), getattr(self.model, role)
+            signal = own if given is None else Signal(role, given, self.task.dt, self.model.parameter_shapes)
+            if signal.size != own.size:
+                raise ValueError(f"This task's {role} has {own.size} entries, but the one given has {signal.size}.")
+            return signal
+
+        return chosen("setpoint"), chosen("disturbance")
+
     def lasting(self, n_steps: int) -> "ClosedLoop":
         """With episodes of another length. It shares the graphs, which do not depend on that."""
         other = replace(self, episode_length=n_steps)
@@ -129,8 +143,9 @@ class ClosedLoop:
     @cached_property
     def drawn(self) -> dict[str, Distribution]:
         """The parameters that are state, not constants. Changed ones count, so that one kernel serves all values."""
-        random = {name: p for name, p in self.task.parameters.items() if isinstance(p, Distribution)}
-        changed = self.plant_parameters.items()
+        model = self.model
+        random = {name: p for name, p in model.parameters.items() if isinstance(p, Distribution)}
+        changed = split("plant parameter", self.plant_parameters, model.parameter_shapes).items()
         return random | {name: p if isinstance(p, Distribution) else Uniform(p, p) for name, p in changed}
 
     @cached_property
@@ -146,32 +161,29 @@ class ClosedLoop:
     @cached_property
     def _parameters(self) -> dict[str, Distribution]:
         """All the plant's parameters, the constant ones too."""
-        nominal = zip(self.task.parameters, self.model.nominal.tolist(), strict=True)
+        nominal = zip(self.model.parameters, self.model.nominal.tolist(), strict=True)
         return {name: Uniform(value, value) for name, value in nominal} | self.drawn
 
     @cached_property
     def axes(self) -> dict[str, Axis]:
         """Of the parameters, those that reach the plant and that a factor can change."""
         model, exact = self.model, self.task.exact_parameters
-        x, u, p = model.step.sx_in()
-        plant = ca.vertcat(model.constraint(model.step(x, u, p), p), model.measure(x, p))
-        names = [
-            name
-            for i, (name, value) in enumerate(self._parameters.items())
-            if name not in exact and bounds(value) != (0, 0) and ca.depends_on(plant, p[i])
-        ]
+        varied = (name for name in model.plant_parameters if name not in exact and name.partition("[")[0] not in exact)
+        names = [name for name in varied if bounds(self._parameters[name]) != (0, 0)]
         return list_axes(names, model.n_inputs, model.n_measurements)
 
     @cached_property
     def quantities(self) -> dict[str, Distribution]:
-        """The numbers that differ between episodes. Under a spread that is all that have an axis, then the noise."""
+        """What differs between episodes. Under a spread also all that has an axis, the gains and the noise."""
         found = {parameter_quantity(name): value for name, value in self.drawn.items()} | self.imperfections
+        found |= {name: Uniform(0.0, 1.0) for names in seed_quantities(self.signals) for name in names}
         if self.spread is None:
             return found
         parameters = {parameter_quantity(name): value for name, value in self._parameters.items()}
         for axis in self.axes.values():
             ideal = 0.0 if axis.in_samples else 1.0
             found.setdefault(axis.quantity, parameters.get(axis.quantity, Uniform(ideal, ideal)))
+        found |= {gain_quantity(name): Uniform(value, value) for name, value in self.gain_values.items()}
         return found | {NOISE: Uniform(1.0, 1.0)}
 
     @property
@@ -201,6 +213,12 @@ class ClosedLoop:
             column += size if axis.in_samples else axis.sign * size * column
         return moved
 
+    def with_gains(self, values: Array, gains: Mapping[str, float]) -> Array:
+        """The quantities `values` of a loop with a spread, under other gains of the base law."""
+        changed, columns = values.copy(), list(self.quantities)
+        changed[:, [columns.index(gain_quantity(name)) for name in gains]] = list(gains.values())
+        return changed
+
     def first_states(self, starts: Array, values: Array) -> Array:
         """First loop states, (episodes, loop states)."""
         return Batched(self.graphs.initial, len(starts))(starts, values)[0]
@@ -211,7 +229,7 @@ class ClosedLoop:
     @cached_property
     def controller(self) -> ControllerGraphs:
         F = read_filter(self.innovation_filter, self.task.dt, self.model.n_measurements)
-        return wire_controller(self.model, self.wiring, F, self.watched)
+        return wire_controller(self.model, self.wiring, F, self.watched, list(self.gain_values.values()))
 
     @cached_property
     def channels(self) -> tuple[Channel, Channel]:
@@ -226,42 +244,4 @@ class ClosedLoop:
 
     @cached_property
     def graphs(self) -> LoopGraphs:
-        model, controller, n_y = self.model, self.controller, self.model.n_measurements
-        sensor, actuator = self.channels
-        x, c, k = ca.SX.sym("x", model.n_states), ca.SX.sym("c", len(controller.initial)), ca.SX.sym("k")
-        sensed_before, sent_before = ca.SX.sym("sensor", sensor.n_states), ca.SX.sym("actuator", actuator.n_states)
-        values = {name: ca.SX.sym("p") for name in self.quantities}
-        noise, delta = ca.SX.sym("noise", self.n_noises), ca.SX.sym("delta", n_y)
-        action, push = ca.SX.sym("action", model.n_inputs), ca.SX.sym("push", model.n_inputs)
-        nominal = zip(self.task.parameters, model.nominal, strict=True)
-        p = _stack(*(values.get(parameter_quantity(name), value) for name, value in nominal))
-        moving = _stack(x, c, sensed_before, sent_before)
-        s = _stack(moving, *values.values(), k)
-
-        measurement_noise, process_noise = _split(noise * model.noise_std * values.get(NOISE, 1.0), n_y)
-        sensed, sensed_next = sensor(model.measure(x, p), sensed_before, values, k == 0)
-        y = sensed + measurement_noise + delta
-        r = model.reference(k * self.task.dt, p)
-        u, c_next = controller.act(c, y, r, action)
-
-        def next_state(sent: ca.SX) -> ca.SX:
-            applied, sent_next = actuator(with_reference(sent, r), sent_before, values, k == 0)
-            x_next = model.constraint(model.step(x, applied, p) + process_noise, p)
-            return _stack(x_next, c_next, sensed_next, sent_next, *values.values(), k + 1)
-
-        s_first = _stack(x, controller.initial, ca.SX.zeros(sensor.n_states + actuator.n_states), *values.values(), 0)
-        return LoopGraphs(
-            initial=function("initial", [x, _stack(*values.values())], [s_first]),
-            observe=function("observe", [s, noise, delta], [controller.observe(c, y, r), y, r]),
-            advance=function("advance", [s, noise, delta, action], [next_state(u), model.cost(x, u, r), u]),
-            pushed=function("pushed", [s, noise, delta, action, push], [next_state(u + push), u]),
-            n_moving=moving.numel(),
-        )
-
-
-def _stack(*parts: Any) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *parts)
-
-
-def _split(vector: ca.SX, at: int) -> list[ca.SX]:
-    return ca.vertsplit(vector, [0, at, vector.numel()])
+        return join(self.model, self.controller, self.channels, self.signals, list(self.quantities), self.gain_values)

@@ -26,7 +26,10 @@ def under_conditions(loop: ClosedLoop, conditions: Mapping[str, Any]) -> ClosedL
     """`loop` with `conditions` in place of all its own. What names a parameter that its task lacks is left out."""
     chosen = CONDITIONS | {name: _decode(conditions[name]) for name in CONDITIONS if conditions.get(name) is not None}
     spread, parameters = chosen["spread"], chosen["plant_parameters"]
-    chosen.update(spread=None, plant_parameters={k: v for k, v in parameters.items() if k in loop.task.parameters})
+    chosen.update(
+        spread=None,
+        plant_parameters={k: v for k, v in parameters.items() if k.partition("[")[0] in loop.model.parameter_shapes},
+    )
     loop = replace(loop, **chosen)
     return replace(loop, spread={name: spread[name] for name in loop.axes if name in spread}) if spread else loop
 

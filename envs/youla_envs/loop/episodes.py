@@ -32,6 +32,12 @@ class Episodes:
         return self.loop_state[:, self.loop.model.n_states :][:, : len(self.loop.controller.initial)]
 
     @property
+    def signals(self) -> dict[str, Array]:
+        """What an env's `info` shows of this step."""
+        setpoint = {"setpoint": self.reference} if self.loop.model.has_setpoint else {}
+        return {"state": self.state, "measurement": self.measurement, **setpoint}
+
+    @property
     def finished(self) -> bool:
         return self.n_steps >= self.loop.n_steps
 
@@ -78,14 +84,18 @@ def signal_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     seen, applied = np.ones(loop.n_observations), np.ones(model.n_inputs)
     if stated is None or task.action_size is None or model.n_references:
         # From the nominal env, so that options for evaluation leave the spaces as they are.
-        seen, applied = _measure_sizes(ClosedLoop(task, loop.base.wiring, innovation_filter=loop.innovation_filter))
+        nominal = ClosedLoop(task, loop.base.wiring, innovation_filter=loop.innovation_filter)
+        seen, applied = _measure_sizes(nominal, loop.wiring == "direct")
     if stated is not None:
         seen[: model.n_measurements] = as_sizes(name, stated, model.n_measurements)
     return seen, applied if task.action_size is None else as_sizes("action_size", task.action_size, model.n_inputs)
 
 
-def _measure_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
-    """Root mean squares under the base controller; 1 for a signal that is zero or unbounded."""
+def _measure_sizes(loop: ClosedLoop, whole_input: bool) -> tuple[Array, Array]:
+    """Under the base controller: the observation's root mean square, and the input's spread about its mean.
+
+    Where the action is the `whole_input`, that too is a root mean square. A signal that is zero or unbounded gets 1.
+    """
     rng, episodes = np.random.default_rng(0), Episodes(loop, 32)
     episodes.reset(rng)
     seen, applied = [], []
@@ -93,6 +103,8 @@ def _measure_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
         seen.append(episodes.observation)
         applied.append(episodes.step(rng, np.zeros((episodes.size, loop.model.n_inputs)))[1])
     with np.errstate(over="ignore", invalid="ignore"):
-        rms = [np.sqrt(np.mean(np.square(signal), axis=(0, 1))) for signal in (seen, applied)]
-    observation, action = (np.where((size > 1e-12) & (size < 1e12), size, 1.0) for size in rms)
+        observation, level = (np.sqrt(np.mean(np.square(signal), axis=(0, 1))) for signal in (seen, applied))
+        spread = np.std(applied, axis=(0, 1))
+    action = level if whole_input else np.where(spread > 1e-6 * level, spread, level)
+    observation, action = (np.where((size > 1e-12) & (size < 1e12), size, 1.0) for size in (observation, action))
     return observation, action

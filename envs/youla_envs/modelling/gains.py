@@ -9,7 +9,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector
-from youla_envs.tracing.symbols import trace
+from youla_envs.tracing.tracer import trace
 
 
 def jacobians(traced: ca.Function, *point: ArrayLike) -> list[Array]:

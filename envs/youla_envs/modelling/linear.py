@@ -37,7 +37,8 @@ def linear_task(
     :param Q: A matrix, its diagonal or one number; likewise `R`.
     :param K: By default the LQR gain for Q and R.
     :param L: By default the Kalman gain for the two noises, which are standard deviations per step.
-    :param fields: Any other field of `Task`, such as `start` (standard normal by default) or `cost`.
+    :param fields: Any other field of `Task`, such as `start` (standard normal by default), `cost`,
+        `base_law` or `setpoint`. A `disturbance` is added to the input.
     """
     A, B, C, D, dt = read_system("linear_task's plant", plant, dt)
     if D.any():
@@ -65,7 +66,7 @@ def linear_task(
         return np.array([[getattr(p, f"{name}_{i}_{j}") for j in range(columns)] for i in range(rows)])
 
     defaults: dict[str, Any] = {
-        "step": lambda x, u, p: matrix_of(p, "A") @ x + matrix_of(p, "B") @ u,
+        "step": lambda x, u, p, d: matrix_of(p, "A") @ x + matrix_of(p, "B") @ (u + d if len(d) else u),
         "measure": lambda x, p: matrix_of(p, "C") @ x,
         "base_law": lambda x_hat: -gain @ x_hat,
         "observer": Kalman() if L is None else Luenberger(L),

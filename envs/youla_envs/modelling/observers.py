@@ -6,8 +6,20 @@ Started at the true state they copy the plant, so assumption A2 holds by constru
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
+import casadi as ca
+import numpy as np
 from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_array, as_vector
+from youla_envs.modelling.gains import check_detectable, jacobians, kalman_gain
+from youla_envs.modelling.operating import OperatingPoint
+from youla_envs.tracing.graph import function
+from youla_envs.tracing.tracer import trace
+
+if TYPE_CHECKING:
+    from youla_envs.modelling.model import Model
 
 
 @dataclass(frozen=True)
@@ -28,3 +40,39 @@ class Kalman:
     measurement_covariance: ArrayLike | None = None
     x: ArrayLike = 0.0
     u: ArrayLike = 0.0
+
+
+def design_observer(model: "Model", point: OperatingPoint) -> Kalman:
+    """At the operating point. The disturbance counts as process noise, and so does a tenth of the input's spread.
+
+    Small floors keep both covariances definite in a task without noise.
+    """
+    n_y, u = model.n_measurements, model.with_reference(point.u, model.setpoint_center)
+    _, B, _, E = jacobians(model.disturbed_step, point.x, u, model.nominal, model.disturbance_center)
+    C = jacobians(model.measure, point.x, model.nominal)[0]
+    spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
+    pushes = np.hstack([E * point.d_spread, B * point.u_spread / 10, np.diag(model.noise_std[n_y:] + spread / 300)])
+    return Kalman(pushes @ pushes.T, model.noise_std[:n_y] ** 2 + (np.abs(C) @ spread / 300) ** 2 + 1e-24, point.x, u)
+
+
+def _gain(model: "Model", given: Kalman | Luenberger, measured_by: str) -> Array:
+    n, n_y, noise = model.n_states, model.n_measurements, model.noise_std
+    if isinstance(given, Luenberger):
+        return as_array("Luenberger's gain", given.gain, (n, n_y))
+    x0, u0 = as_vector("Kalman's x", given.x, n), as_vector("Kalman's u", given.u, model.n_inputs)
+    A, C = jacobians(model.step, x0, u0, model.nominal)[0], jacobians(model.measure, x0, model.nominal)[0]
+    check_detectable(A, C, measured_by)
+    W, V = given.process_covariance, given.measurement_covariance
+    return kalman_gain(A, C, noise[n_y:] ** 2 if W is None else W, noise[:n_y] ** 2 if V is None else V)
+
+
+def trace_observer(model: "Model", given: Any, measured_by: str) -> ca.Function:
+    """(x̂, u, y) -> x̂⁺. `measured_by` is how an error names the measurement."""
+    sizes = {"x_hat": model.n_states, "u": model.n_inputs, "y": model.n_measurements}
+    if not isinstance(given, Kalman | Luenberger):
+        return trace("observer", given, sizes, model.n_states)
+    x, u, y = (ca.SX.sym(*pair) for pair in sizes.items())
+    corrected = model.step(x, u, model.nominal) + ca.DM(_gain(model, given, measured_by)) @ (
+        y - model.measure(x, model.nominal)
+    )
+    return function("observer", [x, u, y], [model.constraint(corrected, model.nominal)])

@@ -27,23 +27,75 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     return flow[:n, :n], flow[:n, n:]
 
 
+def is_system(value: Any) -> bool:
+    """Whether it is one of python-control's."""
+    return hasattr(value, "isctime")
+
+
+def check_sample_time(name: str, system: Any, dt: float | None) -> float | None:
+    """The sample time of a python-control system, or else `dt`. They must agree."""
+    if system.dt is None or system.dt is True or system.dt == 0:
+        return dt
+    if dt is not None and not math.isclose(system.dt, dt):
+        raise ValueError(
+            f"{name} has sample time {system.dt}, but dt is {dt}. Pass the continuous-time system, "
+            f"or sample it with control.c2d(system, {dt})."
+        )
+    return system.dt
+
+
+def _reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    basis, new = np.zeros((len(A), 0)), B
+    while new.size:
+        size = np.linalg.norm(new, 2)
+        for _ in range(2):  # once is not enough in floating point
+            new = new - basis @ (basis.T @ new)
+        directions, lengths, _ = np.linalg.svd(new, full_matrices=False)
+        found = directions[:, lengths > 1e-9 * size][:, : len(A) - basis.shape[1]]
+        basis, new = np.hstack([basis, found]), A @ found
+    return basis.T @ A @ basis, basis.T @ B, C @ basis
+
+
+def _realise(system: Any) -> tuple[Array, Array, Array, Array]:
+    """A transfer matrix, which python-control realises only with Slycot. Poles that entries share are kept once."""
+    import control
+
+    places = list(np.ndindex(system.noutputs, system.ninputs))
+    parts = [control.ssdata(system[i, j]) for i, j in places]
+    outputs, inputs = np.eye(system.noutputs), np.eye(system.ninputs)
+    A = scipy.linalg.block_diag(*(part[0] for part in parts))
+    B = np.vstack([part[1] @ inputs[[j]] for part, (_, j) in zip(parts, places, strict=True)])
+    C = np.hstack([outputs[:, [i]] @ part[2] for part, (i, _) in zip(parts, places, strict=True)])
+    A, (scales, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True) if len(A) else (A, (np.ones(0), 0))
+    A, B, C = _reachable_part(A, B / scales[:, None], C * scales)
+    At, Ct, Bt = _reachable_part(A.T, C.T, B.T)
+    return At.T, Bt.T, Ct.T, np.reshape([part[3] for part in parts], (system.noutputs, system.ninputs))
+
+
+def state_space(name: str, system: Any, tustin: float | None = None) -> tuple[Array, Array, Array, Array]:
+    """(A, B, C, D) of a linear python-control system. A continuous one is sampled at `tustin`, if that is given."""
+    import control  # takes a second, which whoever made `system` has spent
+
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise ValueError(f"{name} must be a linear system here. A control.nlsys goes into Task, as dynamics= or step=.")
+    try:
+        is_matrix = isinstance(system, control.TransferFunction) and not system.issiso()
+        matrices = _realise(system) if is_matrix else control.ssdata(system)
+    except ValueError as error:
+        raise ValueError(f"{name} has more zeros than poles. Give a derivative its filter, as s/(Tf·s + 1).") from error
+    if tustin is not None and system.isctime(strict=True) and len(matrices[0]):
+        return control.ssdata(control.ss(*matrices).sample(tustin, method="tustin"))
+    return matrices
+
+
 def read_system(name: str, system: Any, dt: float | None) -> StateSpace:
     """Read discrete-time (A, B, C[, D]) or a python-control system, sampled by zero-order hold if continuous."""
     continuous = False
     if not isinstance(system, tuple | list):
-        if not hasattr(system, "isctime"):
+        if not is_system(system):
             raise ValueError(f"{name} must be (A, B, C), (A, B, C, D) or a python-control system, got {system!r}.")
-        continuous = system.isctime(strict=True)
-        if not continuous and system.dt not in (None, True):
-            if dt is not None and not math.isclose(system.dt, dt):
-                raise ValueError(
-                    f"{name} has sample time {system.dt}, but dt is {dt}. Pass the continuous-time system, "
-                    f"or sample it with control.c2d(system, {dt})."
-                )
-            dt = system.dt
-        import control  # takes a second, which whoever made `system` has spent
-
-        system = control.ssdata(system)
+        continuous, dt = system.isctime(strict=True), check_sample_time(name, system, dt)
+        system = state_space(name, system)
     if dt is None:
         raise ValueError(f"{name} has no sample time. Pass dt, in seconds.")
     dt = as_positive("dt", dt)

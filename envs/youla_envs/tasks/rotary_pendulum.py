@@ -15,7 +15,7 @@ from youla_envs.modelling.gains import linearize, lqr_gain
 from youla_envs.modelling.integrators import rk4
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import BLUE, GREY, INK, RED, Canvas
-from youla_envs.tracing.symbols import clip, where
+from youla_envs.tracing.tracer import clip, where
 
 TURN = 2 * np.pi
 CATCH_ANGLE = np.radians(30)

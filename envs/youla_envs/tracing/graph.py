@@ -1,5 +1,6 @@
 """A traced CasADi function as a flat list of scalar operations, and its evaluation on numpy batches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -41,6 +42,17 @@ class Graph:
 def function(name: str, arguments: list[Any], results: list[Any]) -> ca.Function:
     """A CasADi function with dense results, in which nothing is computed twice."""
     return ca.Function(name, arguments, [ca.densify(ca.SX(result)) for result in results], {"cse": True})
+
+
+def stack(*parts: Any) -> ca.SX:
+    """A column of symbols, also from no parts."""
+    return ca.vertcat(ca.SX(0, 1), *parts)
+
+
+def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
+    """A new symbol, and its parts of these sizes."""
+    parts = [ca.SX.sym(name, size) for size in sizes]
+    return stack(*parts), parts
 
 
 def flatten(traced: ca.Function) -> Graph:

@@ -1,21 +1,22 @@
-"""Runs a user's numpy-style function once on symbols, to record what it computes."""
+"""Numbers and arrays that record what numpy-style code does with them."""
 
-import inspect
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
 
-from youla_envs.tracing.graph import flatten, function
-
 
 class TraceError(ValueError):
     """A task's function cannot be turned into a graph of scalar operations."""
+
+
+def _nearest(a: Any) -> Any:
+    """The nearest whole number, and of two the even one."""
+    below = ca.floor(a)
+    return below + ca.logic_or(a - below > 0.5, ca.logic_and(a - below == 0.5, below != 2 * ca.floor(below / 2)))
 
 
 _SAME_NAME = ("sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log1p", "floor")
@@ -34,10 +35,13 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "square": lambda a: a * a,
     "remainder": lambda a, b: a - b * ca.floor(a / b),
     "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
+    "rint": _nearest,
+    **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
 }
 
 
-def _symbol(value: Any) -> ca.SX:
+def as_symbol(value: Any) -> ca.SX:
     if isinstance(value, Traced):
         return value.symbol
     return value if isinstance(value, ca.SX) else ca.SX(float(value))
@@ -46,13 +50,13 @@ def _symbol(value: Any) -> ca.SX:
 def _objects(value: Any) -> Any:
     """`value` as a plain object array, on which numpy no longer calls us back."""
     if isinstance(value, ca.SX):
-        return _entries(value).view(np.ndarray).squeeze()
+        return as_entries(value).view(np.ndarray).squeeze()
     return np.asarray(value, dtype=object)
 
 
-def _elementwise(apply: Callable[..., Any], *operands: Any) -> Any:
+def elementwise(apply: Callable[..., Any], *operands: Any) -> Any:
     def scalar(*values: Any) -> Traced:
-        return Traced(apply(*map(_symbol, values)))
+        return Traced(apply(*map(as_symbol, values)))
 
     if all(isinstance(operand, Traced | float | int) for operand in operands):
         return scalar(*operands)
@@ -63,7 +67,7 @@ def _elementwise(apply: Callable[..., Any], *operands: Any) -> Any:
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
     target = options.pop("out", None)
     if method == "__call__" and ufunc.__name__ in _UFUNCS:
-        result = _elementwise(_UFUNCS[ufunc.__name__], *operands)
+        result = elementwise(_UFUNCS[ufunc.__name__], *operands)
     elif ufunc is np.matmul or ufunc.__name__ in _UFUNCS:
         result = getattr(ufunc, method)(*map(_objects, operands), **options)
     else:
@@ -95,7 +99,10 @@ class Traced:
         # numpy applies np.sin to a plain object array by calling each entry's `.sin()`.
         if name not in _UFUNCS:
             raise AttributeError(f"a traced number has no {name!r}")
-        return lambda *others, out=None: _elementwise(_UFUNCS[name], self, *others)
+        return lambda *others, out=None: elementwise(_UFUNCS[name], self, *others)
+
+    def __round__(self, decimals: int = 0) -> Any:
+        return Traced(_nearest(self.symbol * 10.0**decimals) / 10.0**decimals)
 
     def __bool__(self) -> NoReturn:
         raise TraceError(
@@ -114,7 +121,7 @@ class Traced:
 
 def _define_operators() -> None:
     def method(name: str, order: int = 1) -> Callable[..., Any]:
-        return lambda *operands: _elementwise(_UFUNCS[name], *operands[::order])
+        return lambda *operands: elementwise(_UFUNCS[name], *operands[::order])
 
     binary = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
     for dunder, name in (binary | {"mod": "remainder", "and": "logical_and", "or": "logical_or"}).items():
@@ -131,85 +138,26 @@ _define_operators()
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     """np.where for a task's functions: it takes traced values as well as numbers."""
-    return _either(np.where, ca.if_else, condition, if_true, if_false)
+    return either(np.where, ca.if_else, condition, if_true, if_false)
 
 
 def clip(value: Any, low: Any, high: Any) -> Any:
     """np.clip for a task's functions. numpy's own fails on an array that you build from traced values."""
-    return _either(np.clip, _UFUNCS["clip"], value, low, high)
+    return either(np.clip, _UFUNCS["clip"], value, low, high)
 
 
-def _either(on_numbers: Callable[..., Any], on_symbols: Callable[..., Any], *operands: Any) -> Any:
+def either(on_numbers: Callable[..., Any], on_symbols: Callable[..., Any], *operands: Any) -> Any:
     if all(np.asarray(operand).dtype != object for operand in operands):
         return on_numbers(*operands)
-    return _elementwise(on_symbols, *operands)
+    return elementwise(on_symbols, *operands)
 
 
-def _entries(vector: ca.SX) -> TracedArray:
+def as_entries(vector: ca.SX) -> TracedArray:
     return np.array([Traced(vector[i]) for i in range(vector.numel())], dtype=object).view(TracedArray)
 
 
-def _column(result: Any) -> ca.SX:
-    if isinstance(result, ca.SX | ca.DM):
-        return ca.vec(ca.SX(result))
-    if isinstance(result, list | tuple) or (isinstance(result, np.ndarray) and result.ndim):
-        return ca.vertcat(ca.SX(0, 1), *map(_column, result))
-    if result is None:
-        raise TraceError("returns None. Return a number or a list of numbers.")
-    return _symbol(result.item() if isinstance(result, np.ndarray) else result)
-
-
-def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Sequence[Any]:
-    """The first of `arguments`, as many as `user` requires: `cost(x, u)` may leave out `r`."""
-    parameters = inspect.signature(user).parameters.values()
-    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return arguments
-    return arguments[: sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)]
-
-
-def describe(role: str, user: Callable[..., Any]) -> str:
-    """How errors name a user's function."""
-    named = user.func if isinstance(user, partial) else user
-    return f"The {role} function {getattr(named, '__name__', type(named).__name__)!r}"
-
-
-def trace(
-    role: str, user: Callable[..., Any], signature: Mapping[str, int | tuple[str, ...] | None], size: int | None
-) -> ca.Function:
-    """Record `user` as a CasADi function of all arguments in `signature`, with `size` results.
-
-    An argument is a vector (its length), named parameters (their names) or a single number (`None`).
-    """
-    if not callable(user):
-        raise TraceError(f"{role} must be a function of ({', '.join(signature)}), got {user!r}.")
-    symbols, values = [], []
-    for name, kind in signature.items():
-        symbols.append(ca.SX.sym(name, len(kind) if isinstance(kind, tuple) else 1 if kind is None else kind))
-        entries: Any = _entries(symbols[-1])
-        if isinstance(kind, tuple):
-            entries = SimpleNamespace(**dict(zip(kind, entries, strict=True)))
-        values.append(entries[0] if kind is None else entries)
-    who = describe(role, user)
-    try:
-        traced = function(role, symbols, [_column(user(*leading_arguments(user, values)))])
-        operations = flatten(traced).operations
-    except Exception as error:
-        raise TraceError(f"{who} {_explain(error, signature)}") from error
-    if any(op.name == "const" and math.isnan(op.args[0]) for op in operations):
-        raise TraceError(f"{who} contains a NaN constant. Check its parameters, and use np.sin, not math.sin.")
-    if size is not None and traced.nnz_out(0) != size:
-        raise TraceError(f"{who} returns {traced.nnz_out(0)} values. It must return {size}.")
-    return traced
-
-
-def _explain(error: BaseException, signature: Mapping[str, Any]) -> str:
-    cause = error.__cause__ or error
-    if isinstance(cause, TraceError):
-        return str(cause)
-    if isinstance(error, NotImplementedError):
-        known = "sqrt, exp, log, powers, the trigonometric functions, tanh, abs, sign, floor, clip and where"
-        return f"uses {error}, which the engine lacks. Write it with arithmetic, {known}."
-    return (
-        f"failed on traced arguments ({', '.join(signature)}): {type(error).__name__}: {error}. Use arithmetic "
-        "and numpy's elementwise functions, or wrap the env in youla_envs.YoulaWrapper, which traces nothing."
-    )
+def is_traced(value: Any) -> bool:
+    """Whether `value` is or holds a traced number."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(isinstance(entry, Traced) for entry in value.flat)
+    return any(map(is_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Traced)

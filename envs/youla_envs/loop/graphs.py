@@ -1,0 +1,97 @@
+"""Joins a plant, its signals, its channels and its controller into the graphs that all else is derived from."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+
+from youla_envs.loop.controller import ControllerGraphs
+from youla_envs.loop.imperfections import Channel
+from youla_envs.loop.spread import NOISE, parameter_quantity
+from youla_envs.modelling.model import Model
+from youla_envs.modelling.signals import Signal
+from youla_envs.tracing.graph import flatten, function, pieces, stack
+
+
+@dataclass(frozen=True, eq=False)
+class LoopGraphs:
+    """The whole loop except Q.
+
+    Its state s is (x, c, the channels' memory, the episode's quantities, the signals' states, step number).
+    `noise` is in standard deviations: the measurements', the states', the signals'.
+    `delta` is added to the measurement, in its units.
+    """
+
+    initial: ca.Function  # (x0, quantities) -> s
+    observe: ca.Function  # (s, noise, delta) -> observation, y, r
+    advance: ca.Function  # (s, noise, delta, action) -> s⁺, cost, u
+    pushed: ca.Function  # (s, noise, delta, action, push) -> s⁺, sent, where the actuator gets sent + push
+    n_moving: int  # the entries of s before the quantities; no action changes the others
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for loops that compute the same."""
+        return hashlib.sha256(repr([flatten(self.observe), flatten(self.advance)]).encode()).hexdigest()
+
+
+def gain_quantity(name: str) -> str:
+    return f"g.{name}"
+
+
+def seed_quantities(signals: Sequence[Signal]) -> list[list[str]]:
+    return [[f"seed[{j},{i}]" for i in range(signal.n_seeds)] for j, signal in enumerate(signals)]
+
+
+def join(
+    model: Model,
+    controller: ControllerGraphs,
+    channels: tuple[Channel, Channel],
+    signals: tuple[Signal, Signal],
+    quantities: Sequence[str],
+    gains: dict[str, float],
+) -> LoopGraphs:
+    """A parameter or a gain that is not among `quantities` is a constant."""
+    (sensor, actuator), n_y = channels, model.n_measurements
+    moving, (x, c, sensed_before, sent_before) = pieces(
+        "s", [model.n_states, len(controller.initial), sensor.n_states, actuator.n_states]
+    )
+    values, k = {name: ca.SX.sym("p") for name in quantities}, ca.SX.sym("k")
+    signal_state, signal_states = pieces("signal", [len(signal.rest) for signal in signals])
+    noise, (own_noise, *signal_noises) = pieces(
+        "noise", [len(model.noise_std), *(signal.n_noises for signal in signals)]
+    )
+    delta, action, push = (
+        ca.SX.sym("delta", n_y),
+        ca.SX.sym("action", model.n_inputs),
+        ca.SX.sym("push", model.n_inputs),
+    )
+    nominal = zip(model.parameters, model.nominal, strict=True)
+    p = stack(*(values.get(parameter_quantity(name), value) for name, value in nominal))
+    g = stack(*(values.get(gain_quantity(name), value) for name, value in gains.items()))
+    drawn = stack(*values.values())
+    s = stack(moving, drawn, signal_state, k)
+
+    own_noise = own_noise * model.noise_std * values.get(NOISE, 1.0)
+    sensed, sensed_next = sensor(model.measure(x, p), sensed_before, values, k == 0)
+    y = sensed + own_noise[:n_y] + delta
+    r, d = (signal.value(state, k * signal.dt, p) for signal, state in zip(signals, signal_states, strict=True))
+    signals_next = [signal.next(*parts) for signal, *parts in zip(signals, signal_states, signal_noises, strict=True)]
+    u, c_next, sent, du = controller.act_with(c, y, r, action, g)
+
+    def next_state(sent: ca.SX) -> ca.SX:
+        applied, sent_next = actuator(model.with_reference(sent, r), sent_before, values, k == 0)
+        x_next = model.constraint(model.disturbed_step(x, applied, p, d) + own_noise[n_y:], p)
+        return stack(x_next, c_next, sensed_next, sent_next, drawn, *signals_next, k + 1)
+
+    seeds = (stack(*(values[name] for name in names)) for names in seed_quantities(signals))
+    signals_first = [signal.first(own) for signal, own in zip(signals, seeds, strict=True)]
+    s_first = stack(x, controller.initial, ca.SX.zeros(sensor.n_states + actuator.n_states), drawn, *signals_first, 0)
+    return LoopGraphs(
+        initial=function("initial", [x, drawn], [s_first]),
+        observe=function("observe", [s, noise, delta], [controller.observe(c, y, r), y, r]),
+        advance=function("advance", [s, noise, delta, action], [next_state(sent), model.full_cost(x, u, r, du), u]),
+        pushed=function("pushed", [s, noise, delta, action, push], [next_state(sent + push), sent]),
+        n_moving=moving.numel(),
+    )

@@ -1,0 +1,123 @@
+"""The base controller of an env that cannot be traced, and an observer for it that is fitted to a run."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_array
+from youla_envs.modelling.laws import Law
+from youla_envs.tracing.graph import Batched
+from youla_envs.tracing.tracer import describe, leading_arguments
+
+#: The fitted predictor looks this many steps back.
+_ORDER = 3
+
+
+class StatefulLaw:
+    """A traced law on numbers, with a constant setpoint. Its memory is z, then a flag that it has started."""
+
+    def __init__(self, law: Law, setpoint: Array) -> None:
+        self._output, self._update, self._initial = (Batched(f, 1) for f in (law.output, law.update, law.initial))
+        self._r, self._gains, self.size = setpoint, np.array(list(law.gains.values())), law.n_states + 1
+
+    def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        z = memory[:-1] if memory[-1] else self._initial(y, self._r, self._gains)[0]
+        u = np.clip(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low, high)
+        return u, np.append(self._update(z, x_hat, y, self._r, u - action, self._gains)[0], 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class NumpyController:
+    """A base controller made of plain functions. Its memory is the observer's estimate, then the law's own.
+
+    :ivar law_reads_estimate: If not, the law gets the measurement in place of x̂.
+    """
+
+    base_law: Callable[..., ArrayLike] | StatefulLaw
+    observer: Callable[..., ArrayLike]
+    measure: Callable[..., ArrayLike]
+    initial: Array
+    low: Array
+    high: Array
+    law_reads_estimate: bool = True
+
+    def _split(self, memory: Array) -> list[Array]:
+        return np.split(memory, [len(memory) - getattr(self.base_law, "size", 0)])
+
+    def observe(self, memory: Array, y: Array) -> Array:
+        return y - self._call("measure", len(y), self._split(memory)[0])
+
+    def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
+        x_hat, z = self._split(memory)
+        known = x_hat if self.law_reads_estimate else y
+        if isinstance(self.base_law, StatefulLaw):
+            u, z = self.base_law.act(z, known, y, action, self.low, self.high)
+        else:
+            base = np.clip(self._call("base_law", len(self.low), known, y), self.low, self.high)
+            u = np.clip(base + action, self.low, self.high)
+        return u, np.append(self._call("observer", len(x_hat), x_hat, u, y), z)
+
+    def _call(self, role: str, size: int, *arguments: Array) -> Array:
+        user = getattr(self, role)
+        result = user(*(argument.copy() for argument in leading_arguments(user, arguments)))
+        values = as_array(f"{describe(role, user)}: its result", np.atleast_1d(result), (size,), finite=False)
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"{describe(role, user)} returned {values} for {arguments}. Keep it finite.")
+        return values
+
+
+class Predictor(NamedTuple):
+    """ŷ as an affine function of the last few (y, u), which are its state. So it forgets its start altogether."""
+
+    weights: Array
+    offset: Array
+    initial: Array
+    innovation_size: Array
+    action_size: Array
+
+    def measure(self, past: Array) -> Array:
+        return self.weights @ past + self.offset
+
+    def observer(self, past: Array, u: Array, y: Array) -> Array:
+        return np.concatenate([y, u, past[: -len(y) - len(u)]])
+
+
+def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_steps: int) -> list[Array]:
+    """Episodes of rows (y, u)."""
+    rng, episodes = np.random.default_rng(0), list[Array]()
+    while (left := n_steps - sum(map(len, episodes))) > 0:
+        y, memory, rows, ended = env.reset(seed=len(episodes))[0], base.initial, list[Array](), False
+        while not ended and len(rows) < left:
+            u, memory = base.act(memory, y := np.array(y, dtype=float), dither * rng.uniform(-1, 1, len(dither)))
+            rows.append(np.append(y, u))
+            y, _, terminated, truncated, _ = env.step(u.astype(env.action_space.dtype))
+            ended = terminated or truncated
+        episodes.append(as_array("A run of the wrapped env under its base law", rows, (None, None)))
+    return episodes
+
+
+def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int) -> Predictor:
+    """By least squares. A first run finds the input's spread; the second adds a third of that as dither."""
+    m, generator = len(base.low), copy.deepcopy(env.unwrapped.np_random)
+    inputs = np.vstack(_record(env, base, np.zeros(m), n_steps // 4))[:, -m:]
+    fallback = np.where(np.isfinite(base.high - base.low), (base.high - base.low) / 20, 1.0)
+    action_size = np.where(inputs.std(axis=0) > 1e-9, inputs.std(axis=0), fallback)
+    episodes = _record(env, base, action_size / 3, n_steps - n_steps // 4)
+    env.unwrapped.np_random = generator  # or all copies of the env would go on with the same episodes
+    pairs = [(rows[k - _ORDER : k][::-1].ravel(), rows[k, :-m]) for rows in episodes for k in range(_ORDER, len(rows))]
+    if len(pairs) < 5 * _ORDER * episodes[0].shape[1]:
+        raise ValueError(
+            f"Only {len(pairs)} steps could be used to fit an observer. Raise fitting_steps, check that the base law "
+            "keeps an episode going, or pass observer=, measure= and initial_estimate=."
+        )
+    past, y = map(np.array, zip(*pairs, strict=True))
+    mean, scale = past.mean(axis=0), np.where(past.std(axis=0) > 0, past.std(axis=0), 1.0)
+    weights = np.linalg.lstsq((past - mean) / scale, y - y.mean(axis=0), rcond=1e-4)[0].T / scale
+    offset = y.mean(axis=0) - weights @ mean
+    sizes = np.maximum((y - past @ weights.T - offset).std(axis=0), y.std(axis=0) / 10)
+    return Predictor(weights, offset, mean, np.where(sizes > 0, sizes, 1.0), action_size)

@@ -1,0 +1,74 @@
+"""Where the base loop runs: what the designed observer, the centres and the penalty are taken from."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from youla_envs.checks import Array
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.tracing.graph import Batched, function
+
+if TYPE_CHECKING:
+    from youla_envs.modelling.model import Model
+
+_N_EPISODES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """`x` and `u` are where the loop settles with every signal at its centre. The others are over ordinary episodes."""
+
+    x: Array
+    u: Array
+    x_spread: Array
+    u_spread: Array
+    d_spread: Array
+    mean_cost: float
+
+
+def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.Generator) -> Array:
+    columns = [
+        value.sample(rng, _N_EPISODES) if isinstance(value, Distribution) else np.full((_N_EPISODES, 1), value)
+        for value in parameters.values()
+    ]
+    return np.hstack([np.zeros((_N_EPISODES, 0)), *columns])
+
+
+def _run(model: "Model", x: Array, r: Array, d: Array) -> list[Array]:
+    """States, inputs and costs, (steps, episodes, ...), where the law knows the true state and nothing is late."""
+    law, gains = model.law, list(model.law.gains.values())
+    z, state, _, setpoint, _ = law.output.sx_in()
+    load, y = ca.SX.sym("d", model.disturbance.size), model.measure(state, model.nominal)
+    u = model.saturate(law.output(z, state, y, setpoint, gains))
+    after = model.constraint(
+        model.disturbed_step(state, model.with_reference(u, setpoint), model.nominal, load), model.nominal
+    )
+    results = [after, law.update(z, state, y, setpoint, u, gains), u, model.cost(state, u, setpoint)]
+    step = Batched(function("ideal", [state, z, setpoint, load], results), len(x))
+    memory, steps = (
+        Batched(function("first", [state, setpoint], [law.initial(y, setpoint, gains)]), len(x))(x, r[0])[0],
+        [],
+    )
+    for signals in zip(r, d, strict=True):
+        x, memory, *rest = step(x, memory, *signals)
+        steps.append((x, *rest))
+    return [np.array(signal) for signal in zip(*steps, strict=True)]
+
+
+def operating_point(model: "Model", start: Distribution, n_steps: int) -> OperatingPoint:
+    rng = np.random.default_rng(0)
+    starts, p = start.sample(rng, _N_EPISODES), draw_parameters(model.parameters, rng)
+    r, d = model.setpoint.sample(rng, p, n_steps), model.disturbance.sample(rng, p, n_steps)
+    centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
+    (x, u, cost), settling = _run(model, starts, r, d), _run(model, start.center[None], *centres)
+    held = (np.abs(x) < 1e12).all(axis=(0, 2))
+    if held.mean() < 0.5 or not (np.abs(settling[0]) < 1e12).all():
+        raise ValueError(
+            "The base law does not hold this plant, even when it knows the true state, so there is no operating "
+            "point. Check the signs of its gains, its bias, and that dt is short enough (or raise substeps)."
+        )
+    x_rest, u_rest = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:2])
+    x_spread, u_spread, d_spread = (signal[:, held].std(axis=(0, 1)) for signal in (x, u, d))
+    return OperatingPoint(x_rest, u_rest, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))

@@ -1,0 +1,93 @@
+"""The PID controller."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_vector
+from youla_envs.modelling.laws import DynamicLaw, Sizes, read_indices
+from youla_envs.tracing.tracer import clip
+
+
+@dataclass(frozen=True, eq=False)
+class PID:
+    """One PID for each input. Input i acts on r[i] − y[i], or on −y[i] in a task without a setpoint.
+
+        v = bias + kp·(b·r − y) + I + kd·s/(1 + Tf·s)·(c·r − y)
+        İ = ki·(r − y) + anti_windup·(sat(v) − v)
+
+    The integral is by forward Euler, and the derivative by a backward difference. It starts without a bump: as if
+    it had been at rest at `bias`, with its setpoint at the first measurement. Each argument is one number,
+    or one for each input. For a plant in which more input gives less output, make the gains negative.
+
+    :param ki: kp/Ti, per second; `kd` is kp·Td.
+    :param derivative_filter: Tf, in seconds; by default Td/10.
+    :param setpoint_weight: b; `derivative_weight` is c, so by default a step of the setpoint gives no kick.
+    :param anti_windup: Per second, and at most 1/dt; by default 1/Ti.
+    :param measurements: For each input, the index of the measurement that it acts on.
+    """
+
+    kp: ArrayLike
+    ki: ArrayLike = 0.0
+    kd: ArrayLike = 0.0
+    bias: ArrayLike = 0.0
+    derivative_filter: ArrayLike | None = None
+    setpoint_weight: ArrayLike = 1.0
+    derivative_weight: ArrayLike = 0.0
+    anti_windup: ArrayLike | None = None
+    measurements: Sequence[int] | int | None = None
+
+    def _read(self, name: str, size: int) -> Any:
+        given = getattr(self, name)
+        vector = None if given is None else as_vector(f"PID's {name} (n_inputs={size})", given, size)
+        if name in ("derivative_filter", "anti_windup") and vector is not None and (vector < 0).any():
+            raise ValueError(f"PID's {name} must not be negative, got {given!r}.")
+        return vector
+
+    def dynamic_law(self, sizes: Sizes) -> DynamicLaw:
+        m, dt = sizes.n_inputs, sizes.dt
+        gains = {name: self._read(name, m) for name in ("kp", "ki", "kd")}
+        bias, b, c = (self._read(name, m) for name in ("bias", "setpoint_weight", "derivative_weight"))
+        stated_filter, stated_tracking = self._read("derivative_filter", m), self._read("anti_windup", m)
+        seen = read_indices("PID's measurements", self.measurements, m, sizes.n_measurements)
+        if sizes.n_setpoints not in (0, m):
+            raise ValueError(f"A PID needs one setpoint for each of its {m} inputs, got {sizes.n_setpoints}.")
+        # The state is the integrals, then the derivatives' filters: only of those terms that are there.
+        integrals, derivatives = np.flatnonzero(gains["ki"]), np.flatnonzero(gains["kd"])
+
+        def signals(y: Array, r: Array, g: Any) -> tuple[Any, ...]:
+            kp, ki, kd = (np.atleast_1d(gain) for gain in (g.kp, g.ki, g.kd))
+            own_filter = abs(kd) / (10 * abs(kp) + 1e-30) * (gains["kp"] != 0) + dt * (gains["kp"] == 0)
+            lag = dt + (own_filter if stated_filter is None else stated_filter)
+            return y[seen], r if sizes.n_setpoints else np.zeros(m), kp, ki, kd, lag
+
+        def initial(y: Array, r: Array, g: Any) -> Any:
+            y, r, kp, *_ = signals(y, r, g)
+            return [(kp * (1 - b) * y)[integrals], ((c - 1) * y)[derivatives]]
+
+        def output(z: Array, x_hat: Array, y: Array, r: Array, g: Any) -> Any:
+            y, r, kp, _, kd, lag = signals(y, r, g)
+            v = bias + kp * (b * r - y)
+            v[integrals] += z[: len(integrals)]
+            v[derivatives] += (kd / lag)[derivatives] * ((c * r - y)[derivatives] - z[len(integrals) :])
+            return v
+
+        def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: Any) -> Any:
+            cut, filtered = u - output(z, x_hat, y, r, g), z[len(integrals) :]
+            y, r, kp, ki, _, lag = signals(y, r, g)
+            tracking = abs(ki) / (abs(kp) + 1e-30) if stated_tracking is None else stated_tracking
+            integrated = z[: len(integrals)] + (dt * ki * (r - y) + clip(dt * tracking, 0, 1) * cut)[integrals]
+            return [integrated, filtered + ((c * r - y)[derivatives] - filtered) * (dt / lag)[derivatives]]
+
+        names = [f"integral {i + 1}" for i in integrals] + [f"derivative filter {i + 1}" for i in derivatives]
+        return DynamicLaw(
+            output=output,
+            update=update if names else None,
+            initial=initial,
+            gains=gains,
+            state_names=names,
+            tracked=seen,
+        )

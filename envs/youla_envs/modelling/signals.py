@@ -1,0 +1,180 @@
+"""Setpoints and disturbances: signals that go on for as long as an episode does."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from youla_envs.checks import Array, as_array, as_positive, as_vector
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.tracing.graph import Batched, function, pieces, stack
+from youla_envs.tracing.tracer import Shapes, trace
+
+#: A Lehmer generator in the graph itself, so that steps go on when the noise is off. Its products stay below
+#: 2²², and are thus exact in float32.
+_MULTIPLIER, _MODULUS = 120, 32749
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Each entry jumps to a new level, uniform in [low, high], after each random `hold`, given in seconds.
+
+    An episode begins at a random level, part of the way through a hold.
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+    hold: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        low = as_array("Steps' low", np.atleast_1d(self.low), (None,))
+        if (as_vector("Steps' high", self.high, len(low)) < low).any():
+            raise ValueError(f"Steps needs low <= high, got {self.low!r} and {self.high!r}. Swap them.")
+        shortest, longest = as_vector("Steps' hold", self.hold, 2)
+        if not 0 < shortest <= longest:
+            raise ValueError(f"Steps' hold must be (shortest, longest), in seconds and positive, got {self.hold!r}.")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Gaussian noise about `mean`, where it starts: white, or through a first-order filter of `time_constant` seconds.
+
+    `std` is its standard deviation after the filter. Like all noise, it follows the env's `noise_scale`.
+    """
+
+    std: ArrayLike
+    mean: ArrayLike = 0.0
+    time_constant: float = 0.0
+
+    def __post_init__(self) -> None:
+        as_positive("Noise's time_constant", self.time_constant, or_zero=True)
+        if (as_vector("Noise's std", self.std, self.size) < 0).any():
+            raise ValueError(f"Noise's std must not be negative, got {self.std!r}.")
+        as_vector("Noise's mean", self.mean, self.size)
+
+    @property
+    def size(self) -> int:
+        return max(np.size(self.std), np.size(self.mean))
+
+
+#: One of these, a constant, a function `(t, p)`, or a list of them side by side.
+SignalLike = Steps | Noise | ArrayLike | Callable[..., Any] | Sequence[Any]
+
+
+class _Source(ABC):
+    """Part of a signal, on symbols. Its state is passed in and out; in the state `rest` it is at its centre."""
+
+    rest: Sequence[float] = ()
+    n_seeds = n_noises = 0
+
+    def first(self, seeds: ca.SX) -> Any:
+        """From draws that are uniform in [0, 1)."""
+        return stack(*self.rest)
+
+    @abstractmethod
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any: ...
+
+    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+        return state
+
+
+class _FunctionSource(_Source):
+    def __init__(self, traced: ca.Function) -> None:
+        self.traced = traced
+
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+        return self.traced(t, p)
+
+
+class _StepSource(_Source):
+    """The state is the level as a share, the steps that it still holds, and the generator."""
+
+    rest, n_seeds = (0.5, 2.0, 1.0), 1
+
+    def __init__(self, low: float, high: float, hold: Array) -> None:
+        self.low, self.high, self.hold = low, high, hold
+
+    @staticmethod
+    def _draw(number: Any) -> Any:
+        product = _MULTIPLIER * number
+        return product - _MODULUS * ca.floor((product + 0.5) / _MODULUS)
+
+    def first(self, seeds: ca.SX) -> Any:
+        number = ca.floor(1 + seeds * (_MODULUS - 1))
+        return stack(self._draw(number) / _MODULUS, ca.ceil(seeds * self.hold[1]), self._draw(number))
+
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+        return self.low + (self.high - self.low) * state[0]
+
+    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+        for_hold = self._draw(state[2])
+        hold = ca.floor(self.hold[0] + (self.hold[1] - self.hold[0]) / _MODULUS * for_hold + 0.5)
+        renewed = stack(self._draw(for_hold) / _MODULUS, hold, self._draw(for_hold))
+        return ca.if_else(state[1] <= 1, renewed, stack(state[0], state[1] - 1, state[2]))
+
+
+class _NoiseSource(_Source):
+    rest, n_noises = (0.0,), 1
+
+    def __init__(self, mean: float, std: float, pole: float) -> None:
+        self.mean, self.std, self.pole = mean, std, pole
+
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+        return self.mean + self.std * state
+
+    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+        return self.pole * state + math.sqrt(1 - self.pole**2) * noise
+
+
+def _sources(role: str, given: Any, dt: float, shapes: Shapes) -> list[_Source]:
+    if given is None:
+        return []
+    if isinstance(given, Steps):
+        low, hold = np.atleast_1d(given.low).astype(float), as_vector("hold", given.hold, 2) / dt
+        return [_StepSource(*ends, hold) for ends in zip(low, as_vector("high", given.high, len(low)), strict=True)]
+    if isinstance(given, Noise):
+        pole = math.exp(-dt / given.time_constant) if given.time_constant else 0.0
+        means, stds = (as_vector(role, part, given.size) for part in (given.mean, given.std))
+        return [_NoiseSource(mean, std, pole) for mean, std in zip(means, stds, strict=True)]
+    if isinstance(given, list | tuple):
+        return [source for part in given for source in _sources(role, part, dt, shapes)]
+    if isinstance(given, Distribution):
+        raise ValueError(
+            f"{role} must be Steps, Noise, a number or a function (t, p), got {given!r}. For one random level in "
+            "each episode, put that among the parameters and write lambda t, p: p.level."
+        )
+    if not callable(given):
+        constant = as_array(role, np.atleast_1d(given), (None,))
+        return _sources(role, lambda: constant, dt, shapes)
+    return [_FunctionSource(trace(role, given, {"t": None, "p": shapes}, None))]
+
+
+class Signal:
+    """What a user gave as `role`, as graphs. None has no entries."""
+
+    def __init__(self, role: str, given: SignalLike | None, dt: float, shapes: Shapes) -> None:
+        sources, self.dt = _sources(role, given, dt, shapes), dt
+        self.rest = np.array([entry for source in sources for entry in source.rest], dtype=float)
+        state, states = pieces("state", [len(source.rest) for source in sources])
+        seed, seeds = pieces("seeds", [source.n_seeds for source in sources])
+        noise, noises = pieces("noise", [source.n_noises for source in sources])
+        t, p = ca.SX.sym("t"), ca.SX.sym("p", sum(map(math.prod, shapes.values())))
+        parts = list(zip(sources, states, seeds, noises, strict=True))
+        self.first = function("first", [seed], [stack(*(source.first(own) for source, _, own, _ in parts))])
+        self.value = function("value", [state, t, p], [stack(*(source.value(own, t, p) for source, own, *_ in parts))])
+        self.next = function("next", [state, noise], [stack(*(source.next(own, w) for source, own, _, w in parts))])
+        self.size, self.n_seeds, self.n_noises = self.value.nnz_out(0), seed.numel(), noise.numel()
+
+    def sample(self, rng: np.random.Generator, p: Array, n_steps: int, at_rest: bool = False) -> Array:
+        """(steps, episodes, entries), with one episode for each row of parameters `p`."""
+        first, value, advance = (Batched(traced, len(p)) for traced in (self.first, self.value, self.next))
+        state, values = self.rest if at_rest else first(rng.random((len(p), self.n_seeds)))[0], []
+        for k in range(n_steps):
+            values.append(value(state, k * self.dt, p)[0])
+            state = state if at_rest else advance(state, rng.standard_normal((len(p), self.n_noises)))[0]
+        return np.array(values)

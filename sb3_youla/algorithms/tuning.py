@@ -1,0 +1,109 @@
+"""Retunes the base law's own gains: what an engineer would try first, and the rival of every learned result."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from sb3_youla.algorithms.validation import NoImprovement, is_no_worse
+from sb3_youla.common.env_access import traced_loop
+from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, with_spread
+from sb3_youla.evaluation.trials import OWN, Trial, cost_ceiling
+from youla_envs.checks import Array, as_count
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.task import Task
+
+#: A gain keeps its sign, and changes by at most this factor.
+_REACH = 100.0
+_STREAM = 5  # of random numbers, apart from those of the trainers and of `evaluate`
+
+
+def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
+    """A gain of 0 is a term that the user left out."""
+    return {name: gain for name, gain in loop.model.law.gains.items() if gain}
+
+
+class _Problem:
+    """Its variables are the logarithms of each gain over the user's own."""
+
+    def __init__(self, loop: ClosedLoop, n_episodes: int, rng: np.random.Generator) -> None:
+        self.own, self.search = tunable_gains(loop), MarginSearch.of(loop, Yardstick(), 128, rng)
+        self.own_margins, self.binding = self.search.margins(OWN), set[str]()
+        spread = with_spread(loop)
+        starts, values = spread.draw_starts(rng, n_episodes)
+        self.trial = Trial(spread, starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
+        self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
+        self.ceiling = cost_ceiling(self.nominal.costs(OWN))
+
+    def gains(self, steps: Array) -> dict[str, float]:
+        return {
+            name: float(f"{gain * np.exp(step):.4g}")
+            for (name, gain), step in zip(self.own.items(), steps, strict=True)
+        }
+
+    def cost(self, steps: Array) -> float:
+        """On the spread. On each axis that was lost before, it adds a penalty for coming near the yardstick's limit."""
+        gains, search = self.gains(steps), self.search
+        total = np.minimum(self.trial.with_gains(gains).costs(None), self.ceiling).mean()
+        if self.binding:
+            edges = [{name: min(1.15 * self.own_margins[name], search.caps[name])} for name in sorted(self.binding)]
+            excess = (search.trial.with_gains(gains).costs(None, edges).mean(axis=1) - search.limit) / abs(search.limit)
+            total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
+        return float(total)
+
+    def minimise(self, start: Array) -> Array:
+        simplex, reach = start + np.vstack([0 * start, 0.5 * np.eye(len(start))]), np.log(_REACH)
+        options = {
+            "initial_simplex": simplex,
+            "adaptive": len(start) > 2,
+            "xatol": 0.01,
+            "fatol": np.inf,
+            "maxfev": 150 * len(start),
+        }
+        bounds = [(-reach, reach)] * len(start)
+        return scipy.optimize.minimize(self.cost, start, method="Nelder-Mead", bounds=bounds, options=options).x
+
+    def lost(self, steps: Array) -> set[str]:
+        found = replace(self.search, trial=self.search.trial.with_gains(self.gains(steps))).margins(None)
+        return {name for name, size in found.items() if size < self.own_margins[name]}
+
+    def is_sound(self, steps: Array) -> bool:
+        costs = self.nominal.with_gains(self.gains(steps)).costs(None)
+        return is_no_worse(costs, self.nominal.costs(OWN)) and not self.lost(steps)
+
+
+def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[str, float]:
+    """The gains of `tune`; the user's own if none are better."""
+    if not tunable_gains(loop):
+        raise ValueError(
+            "The base law has no named gains to tune. Write it as a youla_envs.PID, a python-control system or a "
+            "DynamicLaw with gains=."
+        )
+    rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
+    problem = _Problem(loop.own, as_count("n_episodes", n_episodes), rng)
+    steps = problem.minimise(np.zeros(len(problem.own)))
+    for _ in range(3):
+        if not (lost := problem.lost(steps) - problem.binding):
+            break
+        problem.binding |= lost
+        steps = problem.minimise(steps / 2)
+    share = next((share for share in (1.0, 0.85, 0.7, 0.5, 0.25) if problem.is_sound(share * steps)), None)
+    return problem.own if share is None else problem.gains(share * steps)
+
+
+def tune(env: Any, *, n_episodes: int = 512, seed: int = 0) -> Task:
+    """The env's task with the base law's named gains retuned; its `retuned` holds them. Train on it like on any task.
+
+    Nelder–Mead lowers the mean cost on the spread that `keep_margins` trains on, without losing a margin of the
+    gains that you gave. It is a local search. The env's options count in it, but are not part of the task.
+    """
+    loop = traced_loop(env, "tune")
+    gains = tuned_gains(loop, n_episodes, seed)
+    if gains == tunable_gains(loop):
+        warnings.warn(
+            "Retuning found no better gains that keep the margins, so yours stay.", NoImprovement, stacklevel=2
+        )
+    return replace(loop.task, retuned=gains)

@@ -1,0 +1,49 @@
+"""The costs that train and evaluate set side by side."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from sb3_youla.algorithms.tuning import tunable_gains, tuned_gains
+from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.evaluation.cost import evaluate
+from sb3_youla.evaluation.margin_search import NoYardstick
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`base_cost` is with the user's own gains, also for a policy that learned on top of retuned ones."""
+
+    cost: float
+    base_cost: float
+    retuned_cost: float | None = None
+    retuned_gains: dict[str, float] = field(default_factory=dict)
+
+    def relative(self, cost: float | None) -> float | None:
+        return cost / self.base_cost if cost is not None and 0 < self.base_cost < math.inf else None
+
+
+def gains_text(gains: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {gain:.4g}" for name, gain in gains.items())
+
+
+def compare(model: Any, env: Any, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
+    """All on the same episodes of the nominal plant."""
+    try:
+        loop = traced_loop(env)
+    except NotTraced:
+        loop = None
+    gains: dict[str, float] = {}
+    if loop is not None and loop.is_retuned:
+        gains = {name: loop.gain_values[name] for name in tunable_gains(loop)}
+    elif loop is not None and retune and tunable_gains(loop):
+        with suppress(NoYardstick):  # which the verdict has told of
+            gains = tuned_gains(loop)
+    # Under a spread, even an empty one, one kernel serves all gains.
+    nominal: dict[str, Any] = {"spread": {}} if loop is not None and (gains or loop.spread) else {}
+    result = evaluate(model, env, n_episodes, seed=seed, **nominal)
+    if not gains:
+        return Comparison(result.mean_cost, result.base_cost)
+    own, retuned = (evaluate(None, env, n_episodes, seed=seed, gains=g, **nominal).mean_cost for g in ({}, gains))
+    return Comparison(result.mean_cost, own, retuned, gains)
