@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.common.env_access import as_env
 
 ROOT = Path(__file__).parent.parent
 TASKS = {"mag_susp": "MagSusp", "rotary_pendulum": "RotaryPendulum"}
@@ -18,6 +19,7 @@ GAMMAS = {"mag_susp": (250, 500, 1000, 2000), "rotary_pendulum": (25, 50, 100, 2
 PUBLISHED_RENS = [(task, name) for task in TASKS for name in ("youla_ren", *(f"youla_gren_{g}" for g in GAMMAS[task]))]
 PUBLISHED_MODELS = PUBLISHED_RENS + [(task, name) for task in TASKS for name in ("feedback_lstm", "base")]
 ENV_IDS = [name for name, spec in gym.registry.items() if str(spec.kwargs.get("task")).startswith("youla_envs.")]
+FIELD_TASKS = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0", "DCMotor-v0"]
 #: Trained on the nominal magnet alone.
 FRAGILE = ROOT / "tests/data/policy_v1.npz"
 #: One update of `small_ars`.
@@ -124,7 +126,7 @@ class CController:
             ctypes.CDLL(str(library)),
             {"float": np.float32, "double": np.float64}[dtype],
         )
-        self.state = np.zeros(4096)
+        self.state, self.n_inputs = np.zeros(4096), as_env(env).action_space.shape[0]
         self.reset()
 
     def reset(self):
@@ -138,6 +140,6 @@ class CController:
         return bool(self.library.fell_back(self.state.ctypes))
 
     def step(self, *signals):
-        arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan])]
+        arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan] * self.n_inputs)]
         self.status = self.library.k_step(self.state.ctypes, *(array.ctypes for array in arrays))
         return arrays[-1].astype(float)

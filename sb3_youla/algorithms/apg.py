@@ -20,7 +20,8 @@ class APG(Trainer):
 
     It needs a traced env. It cannot see across a switch of the base law, so prefer ARS where switching matters.
     Near an unstable trajectory one episode's gradient can be a million times the others'. So each is
-    clipped to `episode_clip` times the median norm, and one that is not finite is dropped.
+    clipped to `episode_clip` times the median norm, and one that is not finite is dropped. The default is 5; or
+    20 for a task with state limits, where the rare episodes that pass one have large gradients for a good reason.
     The other arguments are those of `Trainer` and of every SB3 algorithm.
     """
 
@@ -40,7 +41,7 @@ class APG(Trainer):
         device: torch.device | str = "cpu",
         _init_setup_model: bool = True,
         *,
-        episode_clip: float = 5.0,
+        episode_clip: float | None = None,
         lr_decay: str = "constant",
         max_grad_norm: float = 1.0,
         attack_size: float = 0.0,
@@ -81,7 +82,8 @@ class APG(Trainer):
             self._setup_model()
 
     def _setup_model(self) -> None:
-        as_positive("episode_clip", self.episode_clip)
+        if self.episode_clip is not None:
+            as_positive("episode_clip", self.episode_clip)
         super()._setup_model()
         if self.env is not None:
             self._choose_path()
@@ -103,7 +105,8 @@ class APG(Trainer):
         ).gradients(to_engine(packed))
         costs = np.concatenate([part.costs for part in parts])
         lengths = np.full(costs.shape, path.loop.n_steps)
-        sums = [clipped_sum(part.by_weights, part.costs, self.episode_clip) for part in parts]
+        clip = self.episode_clip or (20.0 if path.loop.model.limited_states else 5.0)
+        sums = [clipped_sum(part.by_weights, part.costs, clip) for part in parts]
         if not (usable := [total for total in sums if total is not None]):
             return Estimate(None, costs, lengths)
         (gradient,) = torch.autograd.grad(packed[2], offset, torch.from_numpy(np.sum(usable, axis=0) / costs.size))

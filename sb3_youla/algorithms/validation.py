@@ -12,6 +12,7 @@ import torch
 from sb3_youla.algorithms.objective import Compiled, Objective
 from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.common.logs import record_cost
+from sb3_youla.evaluation.limits import Violation, violations
 from sb3_youla.evaluation.margin_search import LONG
 from sb3_youla.evaluation.stepping import play, unnormalised_rewards
 from sb3_youla.evaluation.trials import Trial, cost_ceiling
@@ -48,7 +49,10 @@ class Judge(ABC):
 
 
 class CompiledJudge(Judge):
-    """A gain on the spread must not be paid for on the nominal plant, in its episodes or in a long run."""
+    """A gain on the spread must not be paid for on the nominal plant, in its episodes or in a long run.
+
+    Nor may a state pass its limits more often or further than under the base controller.
+    """
 
     def __init__(self, model: "Trainer", path: Compiled, rng: np.random.Generator) -> None:
         loop, self._net, n = path.loop, path.net, model.n_validation_episodes
@@ -61,6 +65,10 @@ class CompiledJudge(Judge):
             self._ceiling = cost_ceiling(self._checks[0][1])
         if model.attack_size:  # which asks for that very trade
             self._checks = []
+        self._policy = copy.deepcopy(model.policy)
+        nominal, seed = replace(loop, spread=None), int(rng.integers(2**31))
+        self._violations = lambda policy: violations(policy, nominal, seed, n)
+        self._allowed = self._violations(None)
         silent = replace(untrained, weights=np.zeros_like(untrained.weights))
         self.base_cost = float(np.minimum(self._objective.of_base().costs(silent), self._ceiling).mean())
 
@@ -69,7 +77,9 @@ class CompiledJudge(Judge):
 
     def accepts(self, weights: Array) -> bool:
         net = self._net.pack_population(weights)
-        return all(is_no_worse(trial.run(net), untrained) for trial, untrained in self._checks)
+        self._policy.load_from_vector(weights)
+        sound = all(is_no_worse(trial.run(net), untrained) for trial, untrained in self._checks)
+        return sound and not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
 
 
 class SteppedJudge(Judge):

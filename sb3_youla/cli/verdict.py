@@ -18,6 +18,6 @@ def lead_with_verdict(model: Any, env: Any, seed: int = 0, file: TextIO | None =
         return None
     print("WARNING: " * (not report.kept) + report.verdict, file=file, flush=True)
     for name, (learned, base) in report.limits.items():
-        worse = learned.share > base.share or learned.furthest > base.furthest
+        worse = learned.is_worse_than(base)
         print(f"{'WARNING: ' * worse}Steps beyond the limit of {name}: {learned}; base controller: {base}.", file=file)
     return report

@@ -143,7 +143,7 @@ def _description(loop: ClosedLoop, certificate: str, findings: list[str]) -> str
         lines.append("  r: the setpoint. u is the whole input.")
     if model.delay:
         lines.append(f"The observer expects u to reach the plant {model.delay} samples late. Do not add that delay.")
-    if np.isfinite([model.state_low, model.state_high]).any():
+    if model.limited_states:
         lines.append("The task's limits on states are NOT enforced.")
     if model.adds_reference:
         lines.append("  r: the reference, in the units of u. Apply u + r to the plant.")

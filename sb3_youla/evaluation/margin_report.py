@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.classical import ClassicalMargins
+from sb3_youla.evaluation.limits import Violation
 from sb3_youla.evaluation.margin_figure import margin_figure
 
 T = TypeVar("T")
@@ -48,16 +49,6 @@ class Failures:
         """The Clopper–Pearson bound on the rate, at 99% confidence. It is about episodes drawn as these were."""
         held = self.n_draws - self.count
         return float(scipy.special.betaincinv(self.count + 1, held, CONFIDENCE)) if held else 1.0
-
-
-class Violation(NamedTuple):
-    """Of a state limit: the share of the steps that are beyond it, and the furthest, in the state's unit."""
-
-    share: float
-    furthest: float
-
-    def __str__(self) -> str:
-        return f"{100 * self.share:.2g}%, by {self.furthest:.3g}" if self.share else "never"
 
 
 class Linearised(NamedTuple):

@@ -7,7 +7,8 @@ import numpy as np
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.evaluation.classical import classical_margins
-from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair, Violation
+from sb3_youla.evaluation.limits import Violation, violations
+from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair
 from sb3_youla.evaluation.margin_search import LONG, MarginSearch, Yardstick
 from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.evaluation.transfer import NotLinearisable, linearise
@@ -96,20 +97,8 @@ def _activity(policy: Any, loop: ClosedLoop, seed: int) -> Array:
 
 
 def _limits(policy: Any, loop: ClosedLoop, seed: int) -> dict[str, Pair[Violation]]:
-    model = loop.model
-    if not (limited := np.flatnonzero(np.isfinite(model.state_low) | np.isfinite(model.state_high))).size:
-        return {}
-
-    def violations(who: Any) -> list[Violation]:
-        x = simulate_loop(*_wired(who, loop), 1000, seed=seed).x[..., limited]
-        with np.errstate(invalid="ignore"):
-            beyond = np.maximum(model.state_low[limited] - x, x - model.state_high[limited])
-        beyond = np.where(np.isnan(beyond), np.inf, beyond)
-        return list(map(Violation, (beyond > 0).mean(axis=(0, 1)).tolist(), beyond.max(axis=(0, 1)).clip(0).tolist()))
-
-    return {
-        model.state_names[i]: Pair(*pair) for i, *pair in zip(limited, violations(policy), violations(OWN), strict=True)
-    }
+    pairs = map(Pair, *(violations(*_wired(who, loop), seed) for who in (policy, OWN)))
+    return {loop.model.state_names[i]: pair for i, pair in zip(loop.model.limited_states, pairs, strict=True)}
 
 
 def _failures(

@@ -98,7 +98,7 @@ def response_figure(policy: Any, env: Any, *, setpoint: SignalLike | None = None
     shown = int(np.abs(np.diff(runs[0].r, axis=1)).sum(axis=(1, 2)).argmax())
     tracked = model.law.tracked if model.has_setpoint else ()
     rows = [("y", i, model.measurement_names[i]) for i in (tracked or range(model.n_measurements))][:4]
-    limited = np.flatnonzero(np.isfinite(model.state_low) | np.isfinite(model.state_high)).tolist()
+    limited = model.limited_states
     rows += [("x", i, model.state_names[i]) for i in limited if model.state_names[i] not in [row[2] for row in rows]][
         :2
     ]

@@ -144,3 +144,25 @@ def test_own_task_from_a_module_in_this_folder(capsys):
     assert "--env module:TwoTanks-v0" in subprocess.run(exporting, capture_output=True, text=True, check=False).stderr
     assert main(["export", "run", "--env", "two_tanks:TwoTanks-v0"]) == 0
     assert "pump 2 [m/s]" in Path("export/controller.h").read_text()
+
+
+@pytest.mark.slow
+def test_tune_then_learn_on_top_then_report_against_the_users_own_gains(capsys):
+    assert main(["train", "CruiseControl-v0", "--tune", "-n", "2e6", "--out", "run"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.index("Retuned gains: kp = ") < printed.index("Trying APG and ARS") < printed.index("Retuning alone")
+    assert Path("run/response.png").exists()
+    assert main(["evaluate", "run", "--json", "--episodes", "64", "--iterations", "1"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["base_cost"] == pytest.approx(sy.evaluate(None, "CruiseControl-v0", 64).mean_cost)
+    assert report["retuned_cost"] < report["base_cost"]
+    assert main(["export", "run", "--dtype", "double"]) == 0
+    assert f"= {report['retuned_gains']['kp']};" in Path("export/controller.c").read_text()
+    assert main(["train", "CruiseControl-v0", "--tune", "--resume", "run"]) == 2
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_field_task():
+    Path("sweep.yml").write_text("n_timesteps: 1e6\ntest_episodes: 8\nmodels: [{env: CSTR-v0, algo: youla_apg}]")
+    assert main(["sweep", "sweep.yml", "--out", "out", "--workers", "1"]) == 0
+    assert "Q certified" in Path("out/results.md").read_text()

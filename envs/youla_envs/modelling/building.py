@@ -19,7 +19,7 @@ from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Signal
 from youla_envs.modelling.systems import is_system
-from youla_envs.tracing.graph import function
+from youla_envs.tracing.graph import function, reads
 from youla_envs.tracing.tracer import Shapes, describe, trace
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def build_model(task: "Task") -> Model:
         found["initial_input"] = point().u
     if task.observer is None or (model.has_setpoint and not model.law.is_plain):
         found["measurement_center"] = model.measure(point().x, model.nominal).full().ravel()
-    if np.isfinite([model.state_low, model.state_high]).any() and task.limit_penalty:
+    if model.limited_states and task.limit_penalty:
         found["full_cost"] = _with_penalty(model, point(), task.limit_penalty)
     if task.deviation is None and model.has_setpoint and len(model.law.tracked) == model.n_references:
         x, r = ca.SX.sym("x", model.n_states), ca.SX.sym("r", model.n_references)
@@ -184,9 +184,6 @@ def _trace_plant(task: "Task", signature: dict[str, Any], shapes: Shapes) -> tup
 
 
 def _check_signals_are_read(model: Model) -> None:
-    def reads(traced: ca.Function, argument: int) -> bool:
-        return ca.depends_on(traced.call(traced.sx_in())[0], traced.sx_in(argument))
-
     if model.disturbance.size and not reads(model.disturbed_step, 3):
         raise ValueError("The plant ignores the disturbance. Give its function the arguments (x, u, p, d), and use d.")
     if model.has_setpoint and not reads(model.full_cost, 2):

@@ -1,6 +1,5 @@
 """python-control's systems as a task's plant, or as its base law."""
 
-import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -12,6 +11,8 @@ from youla_envs.modelling.gains import kalman_gain, spectral_radius
 from youla_envs.modelling.integrators import rk4
 from youla_envs.modelling.laws import DynamicLaw, Sizes
 from youla_envs.modelling.systems import check_sample_time, is_system, state_space
+from youla_envs.tracing.graph import reads
+from youla_envs.tracing.tracer import trace
 
 
 def _is_nonlinear(system: Any) -> bool:
@@ -47,17 +48,13 @@ def plant_functions(role: str, system: Any, dt: float, n_inputs: int) -> tuple[C
             f"Give a continuous-time system as dynamics=, and a discrete-time one as step=, not as {role}=."
         )
     check_sample_time(role, system, dt)
-    update, output, _ = _equations(role, system)
+    update, output, n = _equations(role, system)
     if system.ninputs != n_inputs:
         raise ValueError(f"{role} has {system.ninputs} inputs, but n_inputs and the disturbance make {n_inputs}.")
-    if not _is_nonlinear(system) and state_space(role, system)[3].any():
-        raise ValueError(f"{role} has feedthrough (D is not 0). Subtract D·u from the measurement.")
-    # NaN for the input, so that an output that reads it is refused by the tracer.
-    return lambda x, u, p, d: update(x, np.append(u, d), vars(p)), lambda x, p: output(x, _no_input(system), vars(p))
-
-
-def _no_input(system: Any) -> Array:
-    return np.full(system.ninputs, math.nan if _is_nonlinear(system) else 0.0)
+    sizes = {"x": n, "u": n_inputs, "p": dict.fromkeys(parameters_of(system), ())}
+    if reads(trace("output", lambda x, u, p: output(x, u, vars(p)), sizes, None), 1):
+        raise ValueError(f"{role} has feedthrough: its output reads its input. Take that part out of the measurement.")
+    return lambda x, u, p, d: update(x, np.append(u, d), vars(p)), lambda x, p: output(x, np.zeros(n_inputs), vars(p))
 
 
 def _tracking_gain(A: Array, B: Array, C: Array, D: Array) -> Array:

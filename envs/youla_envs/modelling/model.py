@@ -11,7 +11,7 @@ from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.laws import Law
 from youla_envs.modelling.signals import Signal
-from youla_envs.tracing.graph import function
+from youla_envs.tracing.graph import function, reads
 from youla_envs.tracing.tracer import Shapes
 
 
@@ -69,6 +69,10 @@ class Model:
     def has_setpoint(self) -> bool:
         return self.n_references > 0 and not self.adds_reference
 
+    @property
+    def limited_states(self) -> list[int]:
+        return np.flatnonzero(np.isfinite(self.state_low) | np.isfinite(self.state_high)).tolist()
+
     @cached_property
     def step(self) -> ca.Function:
         """(x, u, p), with the disturbance at its centre."""
@@ -97,8 +101,7 @@ class Model:
     @cached_property
     def n_past_inputs(self) -> int:
         """How many a controller must remember."""
-        *others, du = self.full_cost.sx_in()
-        needs_last = np.isfinite(self.input_step).any() or ca.depends_on(self.full_cost(*others, du), du)
+        needs_last = np.isfinite(self.input_step).any() or reads(self.full_cost, 3)
         return max(self.delay, int(needs_last))
 
     def nominal_step(self, x: Any, u: Any) -> Any:

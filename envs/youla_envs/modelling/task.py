@@ -97,7 +97,7 @@ class Task:
     delay: int = 0
     initial_input: ArrayLike | None = None
     state_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
-    limit_penalty: float = 10.0
+    limit_penalty: float = 20.0
     process_noise: ArrayLike = 0.0
     measurement_noise: ArrayLike = 0.0
     episode_length: int = 100

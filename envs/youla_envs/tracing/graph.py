@@ -55,6 +55,11 @@ def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
     return stack(*parts), parts
 
 
+def reads(traced: ca.Function, argument: int) -> bool:
+    """Whether a result depends on this argument, be it only through a comparison."""
+    return any(op.name == "input" and op.args[0] == argument for op in flatten(traced).operations)
+
+
 def flatten(traced: ca.Function) -> Graph:
     """List the operations of `traced`. Raises `NotImplementedError` with the name of one that we lack."""
     operations: list[Operation] = []

@@ -1,0 +1,50 @@
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import scalar_task
+
+import sb3_youla as sy
+import youla_envs as ye
+from sb3_youla.algorithms.validation import NoImprovement
+
+
+def gain_task(gain, weight):
+    law = ye.DynamicLaw(output=lambda z, x_hat, y, r, g: -g.k * y, gains={"k": gain, "unused": 0.0})
+    fields = {"step": lambda x, u: 0.9 * x + 0.1 * u, "cost": lambda x, u: x**2 + weight * u**2, "process_noise": 0.3}
+    return scalar_task(base_law=law, episode_length=200, **fields)
+
+
+def test_without_errors_it_finds_the_riccati_gain():
+    tuned = sy.tune(ye.YoulaEnv(gain_task(0.1, 0.3), spread={}))
+    assert tuned.retuned == {"k": pytest.approx(ye.lqr_gain([[0.9]], [[0.1]], 1, 0.3)[0, 0], rel=0.03)}
+    assert pickle.loads(pickle.dumps(tuned)).retuned == tuned.retuned
+
+
+def test_it_stops_short_of_a_gain_that_would_lose_a_margin():
+    """With a free input and no errors the best gain is 9, which one sample of delay brings near instability."""
+    tuned = sy.tune(ye.YoulaEnv(gain_task(1.0, 0.0), spread={}))
+    report = sy.margins(None, tuned, n_draws=16)
+    assert 2 < tuned.retuned["k"] < 6.5
+    assert report.kept
+    assert report.costs_per_step["nominal"].learned < 0.7 * report.costs_per_step["nominal"].base
+    assert "sensor_delay" in sy.margins(None, ye.YoulaEnv(tuned, gains={"k": 9.0}), n_draws=16).lost
+
+
+def test_the_zero_action_of_a_retuned_task_is_the_retuned_law_everywhere():
+    own = gym.make("CruiseControl-v0")
+    retuned = gym.make("CruiseControl-v0", gains={"kp": 0.8})
+    assert [sy.Controller(None, env).step([20.0], [21.0])[0] for env in (own, retuned)] == [0.5, 0.8]
+    expected = sy.simulate(None, retuned).costs
+    np.testing.assert_allclose(sy.evaluate(None, retuned, 4).costs, expected)
+    np.testing.assert_allclose(sy.evaluate(None, own, 4, gains={"kp": 0.8}, spread={}).costs, expected)
+    assert sy.margin_spread(retuned) == sy.margin_spread(own)
+
+
+def test_it_says_when_there_is_nothing_to_gain_or_to_tune():
+    task = scalar_task(base_law=ye.PID(0.5), cost=lambda x: 1 + 0 * x)
+    with pytest.warns(NoImprovement, match="yours stay"):
+        assert sy.tune(task).retuned == {"kp": 0.5}
+    with pytest.raises(ValueError, match="no named gains"):
+        sy.tune("MagSusp-v0")

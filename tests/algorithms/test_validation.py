@@ -1,0 +1,73 @@
+"""The defaults never hand back something worse."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import FIELD_TASKS, scalar_task, weights
+
+import sb3_youla as sy
+import youla_envs as ye
+from sb3_youla.algorithms.validation import CompiledJudge, NoImprovement, is_no_worse
+from sb3_youla.cli import main
+from sb3_youla.experiments.choice import choose_by_trial
+from sb3_youla.experiments.recipes import Recipe
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "wrap"),
+    [(sy.ARS, lambda env: env), (sy.APG, lambda env: env), (sy.ARS, lambda env: gym.wrappers.ClipReward(env, -1e9, 0))],
+    ids=["ARS", "APG", "stepped"],
+)
+def test_a_ruinous_run_ends_on_the_untrained_weights_and_says_so(algorithm, wrap):
+    env = wrap(gym.make("MagSusp-v0", episode_length=20))
+    model = algorithm(sy.YoulaRENPolicy, env, learning_rate=5.0, n_eval_episodes=2, seed=0)
+    with pytest.warns(NoImprovement, match="keeps its untrained weights"):
+        model.learn(2500)
+    assert (model.improved, weights(model).any()) == (False, False)
+
+
+def test_luck_is_not_taken_for_progress():
+    rng = np.random.default_rng(0)
+    reference = rng.normal(10, 3, 200)
+    assert np.mean([is_no_worse(reference + rng.normal(size=200), reference) for _ in range(200)]) < 0.25
+    assert is_no_worse(reference - 0.01, reference)
+    assert not is_no_worse(np.append(reference[1:] - 1, np.inf), reference)
+
+
+def judge_bias(task, bias):
+    """Whether a constant correction lowers the validation cost, and whether it may be handed back."""
+    bias_only = {"n_states": 0, "n_neurons": 0, "feedthrough": False, "output_scale": 1.0}
+    model = sy.APG(sy.YoulaRENPolicy, ye.YoulaEnv(task, spread={"sensor_delay": 0.1}), policy_kwargs=bias_only)
+    judge, offset = CompiledJudge(model, model._choose_path(), np.random.default_rng(0)), 0 * weights(model)
+    offset[-1] = bias
+    return judge.cost(offset) < judge.base_cost, judge.accepts(offset)
+
+
+def test_a_gain_in_short_episodes_is_refused_if_a_long_run_or_a_limit_pays_for_it():
+    slow = {"step": lambda x, u: 0.99 * x + u, "base_law": lambda: 0.0, "cost": lambda x: (x - 1) ** 2}
+    slow |= {"start": ye.Uniform(-0.1, 0.1)}
+    assert judge_bias(scalar_task(**slow), 0.01) == (True, True)
+    assert judge_bias(scalar_task(**slow), 0.05) == (True, False)  # it settles at 5
+    assert judge_bias(scalar_task(**slow, state_limits=(-1, 0.2), limit_penalty=0), 0.01) == (True, False)
+
+
+def test_the_trial_prefers_ars_where_the_gradient_is_blind():
+    relay = scalar_task(step=lambda x, u: 0.5 * x + np.round(20 * u) / 20, cost=lambda x: (x - 1) ** 2, action_size=1.0)
+    ye.register_task("Relay-v0", relay)
+    ye.register_task("Smooth-v0", scalar_task(cost=lambda x, u: (x - 1) ** 2 + u**2))
+    for env_id, expected in (("Relay-v0", "youla_ars"), ("Smooth-v0", "youla_apg")):
+        assert choose_by_trial(lambda algo, e=env_id: Recipe.read(e, algo).changed(4e6), 0).algo == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env_id", FIELD_TASKS)
+def test_default_ars_ends_no_worse_than_the_base(env_id):
+    model = sy.ARS(sy.YoulaRENPolicy, env_id, seed=0).learn(30_000_000)
+    assert sy.evaluate(model, env_id, 2000).relative_cost <= 1
+
+
+@pytest.mark.slow
+def test_the_command_improves_the_tanks_on_top_of_retuned_gains(capsys):
+    assert main(["train", "QuadrupleTank-v0", "--tune", "--out", "run"]) == 0
+    lines = dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines() if ": " in line)
+    assert float(lines["Relative cost"]) < 0.95 * float(lines["Retuning alone"].split(",")[0]) < 0.9
