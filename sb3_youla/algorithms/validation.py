@@ -13,7 +13,7 @@ from sb3_youla.algorithms.objective import Compiled, Objective
 from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.common.logs import record_cost
 from sb3_youla.evaluation.limits import Violation, violations
-from sb3_youla.evaluation.margin_search import LONG
+from sb3_youla.evaluation.margin_search import LONG, Yardstick
 from sb3_youla.evaluation.stepping import play, unnormalised_rewards
 from sb3_youla.evaluation.trials import Trial, cost_ceiling
 from youla_envs.checks import Array
@@ -49,7 +49,7 @@ class Judge(ABC):
 
 
 class CompiledJudge(Judge):
-    """A gain on the spread must not be paid for on the nominal plant, in its episodes or in a long run.
+    """A gain on the spread must not be paid for on the nominal plant, or by losing the report's "long run".
 
     Nor may a state pass its limits more often or further than under the base controller.
     """
@@ -60,8 +60,11 @@ class CompiledJudge(Judge):
         untrained = path.net.pack_population(np.zeros_like(model._get_weights()))
         self._ceiling, self._checks = np.inf, list[tuple[Trial, Array]]()
         if loop.spread:
-            trials = Trial.draw(loop, rng, n, loop.n_steps), Trial.draw(loop, rng, min(n, 64), 2 * LONG * loop.n_steps)
-            self._checks = [(trial, trial.run(untrained)) for trial in trials]
+            short, long = (
+                Trial.draw(loop, rng, n, loop.n_steps),
+                Trial.draw(loop, rng, min(n, 64), 2 * LONG * loop.n_steps),
+            )
+            self._checks = [(short, short.run(untrained)), (long, Yardstick().limit(long.run(untrained)))]
             self._ceiling = cost_ceiling(self._checks[0][1])
         if model.attack_size:  # which asks for that very trade
             self._checks = []
@@ -78,7 +81,7 @@ class CompiledJudge(Judge):
     def accepts(self, weights: Array) -> bool:
         net = self._net.pack_population(weights)
         self._policy.load_from_vector(weights)
-        sound = all(is_no_worse(trial.run(net), untrained) for trial, untrained in self._checks)
+        sound = all(is_no_worse(trial.run(net), allowed) for trial, allowed in self._checks)
         return sound and not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
 
 

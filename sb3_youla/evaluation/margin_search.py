@@ -45,8 +45,8 @@ class Yardstick:
         as_positive("max_error", self.max_error)
         as_positive("max_delay", self.max_delay)
 
-    def limit(self, base_cost: float) -> float:
-        """Also for a cost that is negative."""
+    def limit(self, base_cost: Any) -> Any:
+        """Of one cost or of an array of them, also if negative."""
         return base_cost + (self.cost_factor - 1) * abs(base_cost)
 
     def caps(self, loop: ClosedLoop) -> dict[str, float]:

@@ -63,6 +63,7 @@ def test_load_from_vector_is_seen_by_predict():
 @pytest.mark.parametrize("algorithm", [ARS, sy.ARS])
 def test_async_eval(algorithm):
     model = algorithm(sy.YoulaRENPolicy, "MagSusp-v0", n_delta=2, seed=0)
+    model.keep_best = False
     model.learn(800, async_eval=AsyncEval([lambda: make_vec_env("youla_envs:MagSusp-v0")], model.policy))
     assert model.num_timesteps == 800
     assert weights(model).any()

@@ -51,7 +51,7 @@ def plant_functions(role: str, system: Any, dt: float, n_inputs: int) -> tuple[C
     update, output, n = _equations(role, system)
     if system.ninputs != n_inputs:
         raise ValueError(f"{role} has {system.ninputs} inputs, but n_inputs and the disturbance make {n_inputs}.")
-    sizes = {"x": n, "u": n_inputs, "p": dict.fromkeys(parameters_of(system), ())}
+    sizes: dict[str, Any] = {"x": n, "u": n_inputs, "p": dict.fromkeys(parameters_of(system), ())}
     if reads(trace("output", lambda x, u, p: output(x, u, vars(p)), sizes, None), 1):
         raise ValueError(f"{role} has feedthrough: its output reads its input. Take that part out of the measurement.")
     return lambda x, u, p, d: update(x, np.append(u, d), vars(p)), lambda x, p: output(x, np.zeros(n_inputs), vars(p))
