@@ -43,9 +43,12 @@ def as_sizes(name: str, value: ArrayLike, size: int) -> Array:
     return vector
 
 
-def as_count(name: str, value: object, minimum: int = 1) -> int:
+def as_count(name: str, value: object, minimum: int = 1, most: int | None = None) -> int:
+    """`most` is far above any real use, so that a slip is refused and does not hang."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {int(value):,}. Check its unit.")
     return int(value)
 
 

@@ -14,6 +14,7 @@ from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import CONDITIONS, conditions_of
 from youla_envs.loop.episodes import Episodes, signal_sizes
+from youla_envs.loop.signature import signature_of
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import SignalBox, action_bound
@@ -51,7 +52,7 @@ def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
 
 @lru_cache(maxsize=32, typed=True)
 def _shared_loop(task: Task | str, **options: Any) -> ClosedLoop:
-    """The copies of an env in a vector env are traced only once."""
+    """Only for a `Task`, or for one of our functions. A user's may read what has changed since its last call."""
     return make_loop(task, options)
 
 
@@ -100,7 +101,8 @@ class YoulaEnv(gym.Env[Array, Array]):
     def __init__(
         self, task: TaskSource, render_mode: str | None = None, env_id: str | None = None, **options: Any
     ) -> None:
-        if isinstance(task, Task | str) and all(isinstance(v, str | int | float) for v in options.values()):
+        is_fixed = isinstance(task, Task) or (isinstance(task, str) and task.startswith("youla_envs.tasks."))
+        if is_fixed and all(isinstance(v, str | int | float) for v in options.values()):
             loop = _shared_loop(task, **options)
         else:
             loop = make_loop(task, options)
@@ -109,7 +111,8 @@ class YoulaEnv(gym.Env[Array, Array]):
         bound = action_bound(loop.model.input_low, loop.model.input_high, loop.wiring)
         # The spread is a way to train on this env, so what remakes it for a report leaves that out.
         origin = _origin(env_id, {k: v for k, v in options.items() if k != "spread" or loop.spread is None})
-        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, None, origin, conditions_of(loop))
+        about = origin, conditions_of(loop), signature_of(loop)
+        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, None, *about)
         self.action_space = SignalBox(bound, action_sizes, loop.wiring)
         self.render_mode = render_mode
         self._renderer = Renderer(loop, render_mode)

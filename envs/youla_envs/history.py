@@ -16,8 +16,10 @@ def windowed(space: gym.Space[Any], window: int) -> SignalBox:
             "A history needs the plain observations of a Youla env. Apply HistoryWrapper once, directly to "
             "gym.make(...) or to a YoulaWrapper."
         )
-    window = as_count("window", window)
-    return SignalBox(np.inf, np.array(space.sizes), space.wiring, window, space.origin, space.conditions)
+    window = as_count("window", window, most=100_000)
+    return SignalBox(
+        np.inf, np.array(space.sizes), space.wiring, window, space.origin, space.conditions, space.controller
+    )
 
 
 def push(history: Array, observation: Array) -> Array:

@@ -1,5 +1,6 @@
 """Spaces that tell a policy what its signals mean. They survive subprocesses and saved models."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,12 @@ class SignalBox(Box):
     :param window: For `HistoryWrapper`, the number of steps shown; each row ends in a validity flag.
     :param origin: The id and keyword arguments that remake the env, where they are known.
     :param conditions: What the plant is like in training; see `youla_envs.loop.conditions`.
+    :param controller: The signature of the controller around Q; see `youla_envs.loop.signature`.
     """
 
-    conditions: dict[str, Any] | None = None  # the spaces in earlier models have none
+    # The spaces in earlier models have neither.
+    conditions: dict[str, Any] | None = None
+    controller: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -30,6 +34,7 @@ class SignalBox(Box):
         window: int | None = None,
         origin: dict[str, Any] | None = None,
         conditions: dict[str, Any] | None = None,
+        controller: dict[str, Any] | None = None,
     ) -> None:
         shape = (len(sizes),) if window is None else (window, len(sizes) + 1)
         high = np.broadcast_to(bound, shape).astype(np.float32)
@@ -39,10 +44,13 @@ class SignalBox(Box):
         self.window = window
         self.origin = origin
         self.conditions = conditions
+        self.controller = controller
 
     def under(self, conditions: dict[str, Any] | None) -> "SignalBox":
         """A copy with other `conditions`."""
-        return SignalBox(self.high, np.array(self.sizes), self.wiring, self.window, self.origin, conditions)
+        other = copy.copy(self)
+        other.conditions = conditions
+        return other
 
 
 def vector_space(what: str, space: Space[Any]) -> Box:

@@ -24,9 +24,9 @@ class YoulaVectorEnv(VectorEnv[Array, Array, Array]):
     }
 
     def __init__(self, task: TaskSource, num_envs: int = 1, render_mode: str | None = None, **options: Any) -> None:
-        single = YoulaEnv(task, **options)
+        self.single_env = single = YoulaEnv(task, **options)
         self.closed_loop = single.closed_loop
-        self.num_envs = as_count("num_envs", num_envs)
+        self.num_envs = as_count("num_envs", num_envs, most=10**6)
         self.single_observation_space, self.single_action_space = single.observation_space, single.action_space
         self.observation_space = batch_space(single.observation_space, num_envs)
         self.action_space = batch_space(single.action_space, num_envs)

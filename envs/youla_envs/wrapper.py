@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes
+from youla_envs.loop.signature import settings_of
 from youla_envs.loop.wrapped import NumpyController, StatefulLaw, fit_predictor
 from youla_envs.modelling.building import trace_law
 from youla_envs.modelling.laws import DynamicLaw, Sizes
@@ -80,7 +81,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         unstarted, defaults = np.zeros(getattr(law, "size", 0)), list[Any]((1.0, 1.0))
         if observer is None or measure is None:
             blind = NumpyController(law, lambda past: past, lambda: np.zeros(n_y), unstarted, low, high, False)
-            fitted = fit_predictor(env, blind, as_count("fitting_steps", fitting_steps, 100))
+            fitted = fit_predictor(env, blind, as_count("fitting_steps", fitting_steps, 100, most=10**7))
             observer, measure, estimate = fitted.observer, fitted.measure, fitted.initial
             defaults = [fitted.innovation_size, fitted.action_size]
         seen, applied = (default if given is None else given for given, default in zip(sizes, defaults, strict=True))
@@ -88,7 +89,10 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self.base_controller = NumpyController(
             law, observer, measure, self._estimate, low, high, initial_estimate is not None
         )
-        self.observation_space = SignalBox(np.inf, as_sizes("innovation_size", seen, n_y), "youla")
+        signature = {"settings": settings_of(dt, low, high, law.settings if isinstance(law, StatefulLaw) else {})}
+        self.observation_space = SignalBox(
+            np.inf, as_sizes("innovation_size", seen, n_y), "youla", controller=signature
+        )
         self.action_space = SignalBox(
             action_bound(low, high, "youla"), as_sizes("action_size", applied, len(low)), "youla"
         )

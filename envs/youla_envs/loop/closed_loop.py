@@ -1,5 +1,7 @@
 """A task with the options of an env, and the random draws of its episodes."""
 
+import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -22,13 +24,14 @@ from youla_envs.loop.spread import (
     list_axes,
     parameter_quantity,
 )
+from youla_envs.modelling.building import LONGEST_EPISODE
 from youla_envs.modelling.distributions import Distribution, Uniform
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.parameters import split
 from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.systems import read_filter
 from youla_envs.modelling.task import Task
-from youla_envs.tracing.graph import Batched
+from youla_envs.tracing.graph import Batched, entries_read
 
 __all__ = ["ClosedLoop", "ControllerGraphs", "LoopGraphs"]
 
@@ -64,9 +67,27 @@ class ClosedLoop:
         as_count("episode_length", self.n_steps)
         if self.innovation_filter is not None and self.wiring != "youla":
             raise ValueError(f"The {self.wiring} wiring has no innovation to filter. Use the youla wiring.")
-        _ = self.drawn, self.imperfections, self.signals, self.gain_values  # so that a bad one is refused here
+        for name in ("plant_parameters", "innovation_filter", "spread", "gains", *IDEAL):
+            vars(self)[name] = copy.deepcopy(getattr(self, name))  # so that later edits of yours do not reach it
+        _ = self.drawn, self.imperfections, self.gain_values  # so that a bad one is refused here
+        for role, signal in zip(("setpoint", "disturbance"), self.signals, strict=True):
+            vars(self)[role] = None if getattr(self, role) is None else signal  # a copy must not trace it again
+        self._check_changes_are_read()
         if self.spread is not None:
             check_spread(self.spread, self.axes)
+
+    def _check_changes_are_read(self) -> None:
+        if not self.plant_parameters:
+            return
+        model, names = self.model, list(self.model.parameters)
+        read = {*model.plant_parameters, *(names[i] for signal in self.signals for i in entries_read(signal.value, 2))}
+        for name in self.plant_parameters:
+            if name.partition("[")[0] not in {entry.partition("[")[0] for entry in read}:
+                warnings.warn(
+                    f"Changing the parameter {name!r} does nothing, since the plant does not read it. Give its "
+                    f"function the arguments (x, u, p), and use p.{name}.",
+                    stacklevel=1,
+                )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ClosedLoop, tuple(getattr(self, f.name) for f in fields(self))
@@ -127,7 +148,9 @@ class ClosedLoop:
 
         def chosen(role: str) -> Signal:
             given, own = getattr(self, role), getattr(self.model, role)
-            signal = own if given is None else Signal(role, given, self.task.dt, self.model.parameter_shapes)
+            signal = own if given is None else given
+            if not isinstance(signal, Signal):
+                signal = Signal(role, given, self.task.dt, self.model.parameter_shapes)
             if signal.size != own.size:
                 raise ValueError(f"This task's {role} has {own.size} entries, but the one given has {signal.size}.")
             return signal
@@ -136,6 +159,10 @@ class ClosedLoop:
 
     def lasting(self, n_steps: int) -> "ClosedLoop":
         """With episodes of another length. It shares the graphs, which do not depend on that."""
+        if n_steps > 20 * LONGEST_EPISODE:
+            raise ValueError(
+                f"This would simulate {n_steps:,} steps in a row. Use an episode_length of at most {LONGEST_EPISODE:,}."
+            )
         other = replace(self, episode_length=n_steps)
         vars(other).update(controller=self.controller, graphs=self.graphs, axes=self.axes)
         return other

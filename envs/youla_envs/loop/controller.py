@@ -10,6 +10,7 @@ import numpy as np
 from youla_envs.checks import Array
 from youla_envs.modelling.model import Model, saturate
 from youla_envs.modelling.systems import StateSpace
+from youla_envs.tracing.arithmetic import clamp
 from youla_envs.tracing.graph import function, stack
 
 WIRINGS = ("youla", "feedback", "direct")
@@ -43,7 +44,7 @@ def action_bound(low: Array, high: Array, wiring: str) -> Array:
 def limit_rate(u: Any, last: Any, largest: Array) -> Any:
     """An infinite limit adds no operation."""
     limited = [
-        ca.fmin(ca.fmax(u[i], last[i] - step), last[i] + step) if np.isfinite(step) else u[i]
+        clamp(u[i], last[i] - step, last[i] + step) if np.isfinite(step) else u[i]
         for i, step in enumerate(largest.tolist())
     ]
     return ca.vertcat(*limited)

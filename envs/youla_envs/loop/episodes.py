@@ -99,7 +99,7 @@ def _measure_sizes(loop: ClosedLoop, whole_input: bool) -> tuple[Array, Array]:
     rng, episodes = np.random.default_rng(0), Episodes(loop, 32)
     episodes.reset(rng)
     seen, applied = [], []
-    while not episodes.finished:
+    for _ in range(min(loop.n_steps, 20_000)):
         seen.append(episodes.observation)
         applied.append(episodes.step(rng, np.zeros((episodes.size, loop.model.n_inputs)))[1])
     with np.errstate(over="ignore", invalid="ignore"):

@@ -33,7 +33,8 @@ class LoopGraphs:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for loops that compute the same."""
-        return hashlib.sha256(repr([flatten(self.observe), flatten(self.advance)]).encode()).hexdigest()
+        sizes = self.n_moving, *map(self.advance.nnz_in, range(4))
+        return hashlib.sha256(repr([sizes, flatten(self.observe), flatten(self.advance)]).encode()).hexdigest()
 
 
 def gain_quantity(name: str) -> str:

@@ -19,11 +19,11 @@ IDEAL = {"actuator_gain": 1.0, "sensor_gain": 1.0, "actuator_delay": 0.0, "senso
 _LONGEST_DELAY = 10_000
 
 
-def bounds(quantity: Distribution) -> tuple[float, float]:
-    """Of one number. A `Normal` counts to four standard deviations."""
+def bounds(quantity: Distribution, n_deviations: float = 4) -> tuple[float, float]:
+    """Of one number. A `Normal` counts to so many standard deviations."""
     if isinstance(quantity, Uniform):
         return np.asarray(quantity.low, float).item(), np.asarray(quantity.high, float).item()
-    mean, reach = quantity.center.item(), 4 * np.asarray(quantity.std, float).item()
+    mean, reach = quantity.center.item(), n_deviations * np.asarray(quantity.std, float).item()
     return mean - reach, mean + reach
 
 

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array
 from youla_envs.modelling.laws import Law
+from youla_envs.tracing.arguments import call
 from youla_envs.tracing.graph import Batched
-from youla_envs.tracing.tracer import describe, leading_arguments
+from youla_envs.tracing.tracer import describe
 
 #: The fitted predictor looks this many steps back.
 _ORDER = 3
@@ -24,6 +25,7 @@ class StatefulLaw:
     def __init__(self, law: Law, setpoint: Array) -> None:
         self._output, self._update, self._initial = (Batched(f, 1) for f in (law.output, law.update, law.initial))
         self._r, self._gains, self.size = setpoint, np.array(list(law.gains.values())), law.n_states + 1
+        self.settings = law.gains | {"setpoint": setpoint}
 
     def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
         z = memory[:-1] if memory[-1] else self._initial(y, self._r, self._gains)[0]
@@ -50,7 +52,7 @@ class NumpyController:
         return np.split(memory, [len(memory) - getattr(self.base_law, "size", 0)])
 
     def observe(self, memory: Array, y: Array) -> Array:
-        return y - self._call("measure", len(y), self._split(memory)[0])
+        return y - self._call("measure", len(y), x_hat=self._split(memory)[0])
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
         x_hat, z = self._split(memory)
@@ -58,13 +60,13 @@ class NumpyController:
         if isinstance(self.base_law, StatefulLaw):
             u, z = self.base_law.act(z, known, y, action, self.low, self.high)
         else:
-            base = np.clip(self._call("base_law", len(self.low), known, y), self.low, self.high)
+            base = np.clip(self._call("base_law", len(self.low), x_hat=known, y=y), self.low, self.high)
             u = np.clip(base + action, self.low, self.high)
-        return u, np.append(self._call("observer", len(x_hat), x_hat, u, y), z)
+        return u, np.append(self._call("observer", len(x_hat), x_hat=x_hat, u=u, y=y), z)
 
-    def _call(self, role: str, size: int, *arguments: Array) -> Array:
+    def _call(self, role: str, size: int, **arguments: Array) -> Array:
         user = getattr(self, role)
-        result = user(*(argument.copy() for argument in leading_arguments(user, arguments)))
+        result = call(user, {name: argument.copy() for name, argument in arguments.items()})
         values = as_array(f"{describe(role, user)}: its result", np.atleast_1d(result), (size,), finite=False)
         if not np.isfinite(values).all():
             raise FloatingPointError(f"{describe(role, user)} returned {values} for {arguments}. Keep it finite.")

@@ -1,5 +1,6 @@
 """Checks and traces a task."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["Model", "build_model", "input_limits", "nominal_value", "saturate", "trace_law"]
 #: Runs that measure a task at its definition are cut off here.
 _LONGEST_RUN = 2000
+LONGEST_EPISODE = 10**7
 
 
 def input_limits(limits: Any, size: int, name: str = "input_limits") -> tuple[Array, Array]:
@@ -75,17 +77,20 @@ def build_model(task: "Task") -> Model:
 
 def _check_numbers(task: "Task") -> None:
     as_positive("dt", task.dt)
-    as_count("episode_length", task.episode_length)
-    as_count("n_inputs", task.n_inputs)
+    as_count("episode_length", task.episode_length, most=LONGEST_EPISODE)
+    as_count("n_inputs", task.n_inputs, most=1000)
+    as_count("substeps", task.substeps, most=2000)
     as_positive("limit_penalty", task.limit_penalty, or_zero=True)
-    if as_count("delay, in samples,", task.delay, 0) > 10_000:
-        raise ValueError(f"delay is in samples, and must be at most 10,000, got {task.delay}.")
+    as_count("delay, in samples,", task.delay, 0, most=10_000)
     if task.critical_deviation is not None:
         as_positive("critical_deviation", task.critical_deviation)
     if not isinstance(task.start, Distribution):
         raise ValueError(f"start must be youla_envs.Uniform(low, high) or Normal(mean, std), got {task.start!r}.")
     if (task.dynamics is None) == (task.step is None):
         raise ValueError("Give exactly one of dynamics= (continuous time) and step= (discrete time).")
+    as_count("The number of states", len(task.start.center), most=10_000)
+    if task.step is not None and (task.substeps != 1 or task.integrator != "rk4"):
+        warnings.warn("A discrete-time step= is not integrated, so substeps and integrator do nothing.", stacklevel=5)
     if task.reference is not None and task.setpoint is not None:
         raise ValueError(
             "Give setpoint= or reference=, not both. A reference is added to the input; a setpoint is not."
@@ -178,7 +183,7 @@ def _trace_plant(task: "Task", signature: dict[str, Any], shapes: Shapes) -> tup
     check_choice("integrator", task.integrator, INTEGRATORS)
     x, *held = traced.sx_in()
     x_next = x
-    for _ in range(as_count("substeps", task.substeps)):
+    for _ in range(task.substeps):
         x_next = INTEGRATORS[task.integrator](lambda z: traced(z, *held), x_next, task.dt / task.substeps)
     return function("step", [x, *held], [x_next]), measure
 

@@ -1,5 +1,6 @@
 """Distributions of start states and of plant parameters."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ class Uniform:
     nominal: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        vars(self).update(copy.deepcopy(vars(self)))  # so that later edits of your arrays do not reach it
         low = as_array("Uniform's low", np.atleast_1d(self.low), (None,))
         if (as_vector("Uniform's high", self.high, len(low)) < low).any():
             raise ValueError(f"Uniform needs low <= high, got {self.low!r} and {self.high!r}. Swap them.")
@@ -40,6 +42,7 @@ class Normal:
     std: ArrayLike
 
     def __post_init__(self) -> None:
+        vars(self).update(copy.deepcopy(vars(self)))  # so that later edits of your arrays do not reach it
         if (as_vector("Normal's std", self.std, len(self.center)) < 0).any():
             raise ValueError(f"Normal's std must not be negative, got {self.std!r}.")
 

@@ -9,6 +9,8 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector
+from youla_envs.tracing.derivatives import pull_back
+from youla_envs.tracing.graph import Batched, function
 from youla_envs.tracing.tracer import trace
 
 
@@ -17,7 +19,13 @@ def jacobians(traced: ca.Function, *point: ArrayLike) -> list[Array]:
     symbols = traced.sx_in()
     result = traced.call(symbols)[0]
     derivative = ca.Function("jacobians", symbols, [ca.jacobian(result, symbol) for symbol in symbols])
-    return [matrix.full() for matrix in derivative.call([ca.DM(np.asarray(value, float)) for value in point])]
+    values = [np.asarray(value, float) for value in point]
+    found = [matrix.full() for matrix in derivative.call(list(map(ca.DM, values)))]
+    if all(np.isfinite(matrix).all() for matrix in found):
+        return found
+    seed, unseeded = ca.SX.sym("seed", result.numel()), [0] * (traced.n_out() - 1)
+    rows = function("rows", [*symbols, seed], pull_back(traced, symbols, [seed, *unseeded]))
+    return Batched(rows, seed.numel())(*values, np.eye(seed.numel()))
 
 
 def linearize(f: Callable[..., Any], x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Tasks for linear plants."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,9 @@ def linear_task(
     A, B, C, D, dt = read_system("linear_task's plant", plant, dt)
     if D.any():
         raise ValueError("linear_task's plant has feedthrough (D is not 0). Subtract D·u from the measurement.")
+    for name, given, rival in (("K", K, "base_law"), ("L", L, "observer")):
+        if given is not None and rival in fields:
+            warnings.warn(f"linear_task ignores {name}, since {rival}= takes its place.", stacklevel=2)
     n, m = B.shape
     check_detectable(A, C, "the C of linear_task's plant")
     state_weight, input_weight = as_weight("Q", Q, n), as_weight("R", R, m)

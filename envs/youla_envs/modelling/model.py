@@ -11,7 +11,8 @@ from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.laws import Law
 from youla_envs.modelling.signals import Signal
-from youla_envs.tracing.graph import function, reads
+from youla_envs.tracing.arithmetic import clamp
+from youla_envs.tracing.graph import entries_read, function, reads
 from youla_envs.tracing.tracer import Shapes
 
 
@@ -95,8 +96,8 @@ class Model:
     @cached_property
     def plant_parameters(self) -> list[str]:
         """The parameters that reach the plant, and not only a signal."""
-        read = self.plant.which_depends("i2", ["o0"], 1, False) if self.parameters else []
-        return [name for name, used in zip(self.parameters, read, strict=True) if used]
+        read = entries_read(self.plant, 2)
+        return [name for i, name in enumerate(self.parameters) if i in read]
 
     @cached_property
     def n_past_inputs(self) -> int:
@@ -122,5 +123,5 @@ class Model:
 
 def saturate(u: Any, low: Array, high: Array) -> Any:
     """Clip symbols. Infinite limits add no operation, so a linear task stays linear."""
-    above = [ca.fmax(u[i], limit) if np.isfinite(limit) else u[i] for i, limit in enumerate(low)]
-    return ca.vertcat(*(ca.fmin(v, limit) if np.isfinite(limit) else v for v, limit in zip(above, high, strict=True)))
+    limited = np.isfinite(low) | np.isfinite(high)
+    return ca.vertcat(*(clamp(u[i], low[i], high[i]) if limited[i] else u[i] for i in range(len(low))))

@@ -1,7 +1,8 @@
 """What a user writes down: a plant, its base controller and a cost."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -30,8 +31,8 @@ class Task:
         x̂⁺ = observer(x̂, u, y)
         x⁺ = constraint(step(x, u, p, d) + noise)
 
-    The functions take and return vectors, and may leave out trailing arguments. Each is traced once,
-    here: use arithmetic, numpy's elementwise functions and `youla_envs.where`.
+    The functions take and return vectors, and may leave out trailing arguments. Each is traced here,
+    and tried on a few numbers: use arithmetic, numpy's elementwise functions and `youla_envs.where`.
 
     :param dt: Sample time in seconds.
     :param dynamics: `(x, u, p, d) -> ẋ`, integrated by `integrator` ("rk4", "midpoint" or "euler") in
@@ -117,15 +118,28 @@ class Task:
     model: Model = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", build_model(self))
+        for name in ("parameters", "exact_parameters", "retuned"):
+            vars(self)[name] = copy.deepcopy(getattr(self, name))  # so that later edits of yours do not reach it
+        vars(self)["model"] = build_model(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Task":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Tasks hold closures, which the pipes of SubprocVecEnv cannot pickle by themselves.
-        arguments = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
-        return _restore, (cloudpickle.dumps(partial(Task, **arguments)),)
+        # Tasks hold closures, which the pipes of SubprocVecEnv cannot pickle by themselves. The graphs go along,
+        # since tracing again would read the globals of another time or process.
+        return _restore, (cloudpickle.dumps(partial(_assemble, vars(self))),)
+
+
+def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
+    """Unlike `dataclasses.replace`, it traces nothing again."""
+    return _assemble(vars(task) | {"retuned": dict(gains)})
+
+
+def _assemble(attributes: Mapping[str, Any]) -> Task:
+    task = object.__new__(Task)
+    vars(task).update(attributes)
+    return task
 
 
 def _restore(pickled: bytes) -> Task:

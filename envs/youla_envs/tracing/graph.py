@@ -55,9 +55,18 @@ def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
     return stack(*parts), parts
 
 
+def entries_read(traced: ca.Function, argument: int) -> set[int]:
+    """Those of this argument on which a result depends, be it only through a comparison."""
+    return {op.args[1] for op in flatten(traced).operations if op.name == "input" and op.args[0] == argument}
+
+
 def reads(traced: ca.Function, argument: int) -> bool:
-    """Whether a result depends on this argument, be it only through a comparison."""
-    return any(op.name == "input" and op.args[0] == argument for op in flatten(traced).operations)
+    return bool(entries_read(traced, argument))
+
+
+def apply(name: str, *operands: ca.SX) -> ca.SX:
+    """The operation that `flatten` calls `name`, on symbols."""
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(getattr(ca, f"OP_{name.upper()}"), *operands)
 
 
 def flatten(traced: ca.Function) -> Graph:

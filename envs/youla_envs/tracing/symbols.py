@@ -8,34 +8,30 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
+from youla_envs.tracing import arithmetic
+
 
 class TraceError(ValueError):
     """A task's function cannot be turned into a graph of scalar operations."""
 
 
-def _nearest(a: Any) -> Any:
-    """The nearest whole number, and of two the even one."""
-    below = ca.floor(a)
-    return below + ca.logic_or(a - below > 0.5, ca.logic_and(a - below == 0.5, below != 2 * ca.floor(below / 2)))
-
-
 _SAME_NAME = ("sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log1p", "floor")
 #: numpy's name of an elementwise function, and the same on symbols.
 _UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(ca, name) for name in (*_SAME_NAME, "ceil", "fabs", "sign", "hypot", "copysign", "fmod")},
+    **{name: getattr(ca, name) for name in (*_SAME_NAME, "ceil", "fabs", "sign", "hypot", "fmod", "fmin", "fmax")},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh")},
     **{"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv},
     **{"less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge},
     **{"equal": operator.eq, "not_equal": operator.ne, "negative": operator.neg, "power": operator.pow},
     **{"logical_and": ca.logic_and, "logical_or": ca.logic_or, "logical_not": ca.logic_not},
     **{"bitwise_and": ca.logic_and, "bitwise_or": ca.logic_or, "invert": ca.logic_not},
-    **{"minimum": ca.fmin, "maximum": ca.fmax, "fmin": ca.fmin, "fmax": ca.fmax, "absolute": ca.fabs},
+    **{name: getattr(arithmetic, name) for name in ("minimum", "maximum", "remainder", "copysign")},
+    "absolute": ca.fabs,
     "positive": lambda a: a,
     "conjugate": lambda a: a,
     "square": lambda a: a * a,
-    "remainder": lambda a, b: a - b * ca.floor(a / b),
-    "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
-    "rint": _nearest,
+    "clip": arithmetic.clamp,
+    "rint": arithmetic.nearest,
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
 }
@@ -102,7 +98,7 @@ class Traced:
         return lambda *others, out=None: elementwise(_UFUNCS[name], self, *others)
 
     def __round__(self, decimals: int = 0) -> Any:
-        return Traced(_nearest(self.symbol * 10.0**decimals) / 10.0**decimals)
+        return Traced(arithmetic.nearest(self.symbol * 10.0**decimals) / 10.0**decimals)
 
     def __bool__(self) -> NoReturn:
         raise TraceError(

@@ -1,6 +1,5 @@
-"""Runs a user's numpy-style function once on symbols, to record what it computes."""
+"""Runs a user's numpy-style function on symbols, to record what it computes."""
 
-import inspect
 import math
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +11,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from youla_envs.checks import Array
+from youla_envs.tracing.agreement import check_agreement
+from youla_envs.tracing.arguments import call, leading_arguments
 from youla_envs.tracing.graph import flatten, function
 from youla_envs.tracing.library import traceable_numpy
 from youla_envs.tracing.symbols import Traced, TracedArray, TraceError, as_entries, as_symbol, clip, where
@@ -31,32 +33,22 @@ def _column(result: Any) -> ca.SX:
     return as_symbol(result.item() if isinstance(result, np.ndarray) else result)
 
 
-def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Sequence[Any]:
-    """The first of `arguments`, as many as `user` requires: `cost(x, u)` may leave out `r`."""
-    parameters = inspect.signature(user).parameters.values()
-    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return arguments
-    return arguments[: sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)]
-
-
 def describe(role: str, user: Any) -> str:
     """How errors name a user's function."""
     named = user.func if isinstance(user, partial) else user
     return f"The {role} function {getattr(named, '__name__', type(named).__name__)!r}"
 
 
-def _argument(name: str, kind: int | Shapes | None) -> tuple[ca.SX, Any]:
-    """The symbol, and what the user's function gets for it."""
+def _size(kind: int | Shapes | None) -> int:
+    return sum(map(math.prod, kind.values())) if isinstance(kind, Mapping) else 1 if kind is None else kind
+
+
+def _argument(entries: Array, kind: int | Shapes | None) -> Any:
+    """What the user's function gets for these numbers, traced or plain."""
     if not isinstance(kind, Mapping):
-        symbol = ca.SX.sym(name, 1 if kind is None else kind)
-        return symbol, as_entries(symbol)[0] if kind is None else as_entries(symbol)
-    ends = np.cumsum([0, *map(math.prod, kind.values())])
-    entries = as_entries(symbol := ca.SX.sym(name, int(ends[-1])))
-    parts = (
-        entries[first:last].reshape(shape)[()]
-        for first, last, shape in zip(ends, ends[1:], kind.values(), strict=False)
-    )
-    return symbol, SimpleNamespace(**dict(zip(kind, parts, strict=True)))
+        return entries[0] if kind is None else entries
+    parts = np.split(entries, np.cumsum([math.prod(shape) for shape in kind.values()], dtype=int))
+    return SimpleNamespace(**{name: part.reshape(kind[name])[()] for name, part in zip(kind, parts, strict=False)})
 
 
 def trace(
@@ -68,13 +60,17 @@ def trace(
     """
     if not callable(user):
         raise TraceError(f"{role} must be a function of ({', '.join(signature)}), got {user!r}.")
-    symbols, values = zip(*map(_argument, signature, signature.values()), strict=True)
-    who = describe(role, user)
+    symbols, who = [ca.SX.sym(name, _size(kind)) for name, kind in signature.items()], describe(role, user)
+
+    def run(vectors: Sequence[Array]) -> ca.SX:
+        named = zip(signature.items(), vectors, strict=True)
+        return _column(call(user, {name: _argument(vector.copy(), kind) for (name, kind), vector in named}))
+
     try:
         with traceable_numpy():
-            result = user(*leading_arguments(user, values))
-        traced = function(role, list(symbols), [_column(result)])
+            traced = function(role, symbols, [run([as_entries(symbol) for symbol in symbols])])
         operations = flatten(traced).operations
+        check_agreement(traced, lambda point: ca.evalf(run(point)).full().ravel())
     except Exception as error:
         raise TraceError(f"{who} {_explain(error, signature)}{_place(error)}") from error
     if any(op.name == "const" and math.isnan(op.args[0]) for op in operations):

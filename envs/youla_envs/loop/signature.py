@@ -1,0 +1,92 @@
+"""What a controller does around Q, in a few plain numbers that a saved policy can hold.
+
+A hash of its graph would differ between releases, and between machines that round a Kalman gain differently.
+So a signature holds sums of its answers to fixed probes. A change that no probe reaches goes unnoticed.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import signal_sizes
+from youla_envs.tracing.graph import Batched
+
+#: Stored signatures rely on these, and on every formula of `_answers` and `_sums`.
+_N_PROBES, _N_STEPS, _N_SUMS, _TOLERANCE = 128, 16, 3, 1e-5
+_ANSWERS = {"observation": "what Q sees (the observer or the filter)", "input": "the base law or its observer"}
+
+
+def _scatter(*shape: int) -> Array:
+    """In [−1, 1). It is whole-number arithmetic, since numpy's generators may change."""
+    k = np.arange(1, np.prod(shape) + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return (((k ^ (k >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)) / 2.0**63 - 1).reshape(shape)
+
+
+def _answers(loop: ClosedLoop, center: Array, size: Array, nudge: float = 0.0) -> Array:
+    """Observations and inputs, (probes, steps, signals), squashed into (−2, 2). `size` is of (y, r, action)."""
+    graphs, n_y, n = loop.controller, loop.model.n_measurements, loop.n_observations
+    observe, act = Batched(graphs.observe, _N_PROBES), Batched(graphs.act, _N_PROBES)
+    level, *ripple = _scatter(_N_STEPS + 1, _N_PROBES, len(size))
+    memory, found, amplitude = graphs.initial, [], np.geomspace(0.03, 10, _N_PROBES)[:, None] * (1 + nudge)
+    for part in ripple:
+        y, r, action = np.split(center + amplitude * size * (level + part / 10), [n_y, n], axis=1)
+        (seen,), (u, memory) = observe(memory, y, r), act(memory, y, r, action)
+        found.append(np.hstack([seen, u]))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.arctan(np.stack(found, axis=1) / (30 * size + np.abs(center))), nan=1.9)
+
+
+def _sums(answers: Array, skipped: list[int], n_observations: int) -> dict[str, list[float]]:
+    weighted = np.delete(answers * _scatter(_N_SUMS, *answers.shape), skipped, axis=1).sum(axis=(1, 2))
+    parts = np.split(weighted, [n_observations], axis=1)
+    return {name: part.sum(axis=1).tolist() for name, part in zip(_ANSWERS, parts, strict=True)}
+
+
+def _settings(loop: ClosedLoop) -> dict[str, Any]:
+    model = loop.model
+    return settings_of(loop.task.dt, model.input_low, model.input_high, loop.gain_values) | {
+        "wiring": loop.wiring,
+        "delay": str(model.delay),
+        "input rate": _text(model.input_step / loop.task.dt),
+    }
+
+
+def _text(values: Any) -> str:
+    return ", ".join(f"{value:.9g}" for value in np.atleast_1d(values))
+
+
+def settings_of(dt: float | None, low: Array, high: Array, gains: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a signature that is stated, not probed. It is all that a wrapped env has."""
+    stated = {"input range": f"{_text(low)} to {_text(high)}"} | {name: _text(gain) for name, gain in gains.items()}
+    return stated | ({} if dt is None else {"sample time": f"{_text(dt)} s"})
+
+
+@lru_cache(maxsize=32)
+def signature_of(loop: ClosedLoop) -> dict[str, Any]:
+    """The probes cover the task's starts, and ten times as far."""
+    model, (seen, applied) = loop.model, signal_sizes(loop)
+    y = Batched(model.measure, 64)(loop.task.start.sample(np.random.default_rng(0), 64), model.nominal)[0]
+    y, n_r = np.nan_to_num(y, nan=0.0, posinf=0.0, neginf=0.0), model.n_references
+    center = np.concatenate([y.mean(axis=0), model.setpoint_center, 0 * applied])
+    size = np.append(seen + np.pad(y.std(axis=0), (0, n_r)), applied)
+    answers = _answers(loop, center, size)
+    # Where a probe throws the controller far off, rounding alone would change its answer.
+    skipped = np.flatnonzero(np.abs(_answers(loop, center, size, 1e-11) - answers).max(axis=(1, 2)) > 1e-8).tolist()
+    probes = {"center": center.tolist(), "size": size.tolist(), "skipped": skipped}
+    return {"settings": _settings(loop), "probes": probes, "answers": _sums(answers, skipped, loop.n_observations)}
+
+
+def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any]) -> list[str]:
+    """In words, how the controller of a loop, or that of a wrapped env's signature, is not the signed one."""
+    then, settings = signature["settings"], _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
+    changed = [name for name in then if name in settings and then[name] != settings[name]]
+    if changed or not isinstance(now, ClosedLoop) or "probes" not in signature:
+        return [f"{name} was {then[name]} and is {settings[name]}" for name in changed]
+    center, size = (np.array(signature["probes"][name]) for name in ("center", "size"))
+    sums = _sums(_answers(now, center, size), signature["probes"]["skipped"], now.n_observations)
+    changed = [name for name in sums if not np.allclose(sums[name], signature["answers"][name], 0, _TOLERANCE)]
+    return [f"{_ANSWERS[name]} has changed" for name in changed[:1]]

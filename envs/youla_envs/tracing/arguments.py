@@ -1,0 +1,43 @@
+"""Which of the arguments on offer a user's function gets."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+#: Other names under which a function may ask for named values.
+_SYNONYMS = {"p": ("par", "params", "parameters"), "g": ("gains",)}
+
+
+def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Sequence[Any]:
+    """The first of `arguments`, as many as `user` requires: `cost(x, u)` may leave out `r`."""
+    parameters = inspect.signature(user).parameters.values()
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        return arguments
+    return arguments[: sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)]
+
+
+def call(user: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
+    """An argument with a default is passed if it has its own name, as `p=None` or `r=0.0` have.
+
+    Any other keeps its default, since `lambda x, k=k: ...` is how Python binds a constant. So does one for which
+    the task has nothing to offer.
+    """
+    positional, named = leading_arguments(user, list(offered.values())), dict[str, Any]()
+    left = {
+        alias: offered[name] for name in list(offered)[len(positional) :] for alias in (name, *_SYNONYMS.get(name, ()))
+    }
+    for parameter in list(inspect.signature(user).parameters.values())[len(positional) :]:
+        value, default = left.get(parameter.name), parameter.default
+        if value is None or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+            continue
+        if not isinstance(value, SimpleNamespace):
+            named |= {parameter.name: value} if np.size(value) or default is parameter.empty else {}
+        elif default is None or default is parameter.empty:
+            named[parameter.name] = value
+        elif any(hasattr(default, name) for name in vars(value)):  # it goes on supplying what the task does not
+            others = {name: getattr(default, name) for name in dir(default) if not name.startswith("_")}
+            named[parameter.name] = SimpleNamespace(**others | vars(value))
+    return user(*positional, **named)

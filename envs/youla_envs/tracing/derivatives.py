@@ -1,0 +1,94 @@
+"""Reverse-mode derivatives of a graph, which are finite wherever its results are.
+
+By the chain rule alone, the slope of sqrt(maximum(x, 0)) at x < 0 is ∞·0, and a branch of `where` that is not
+taken contributes 0·NaN. So here an operation whose own slope is not finite counts as flat at that point. At a
+kink the slope is the mean of the two sides.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+
+from youla_envs.tracing.arithmetic import only_if
+from youla_envs.tracing.graph import apply, flatten, stack
+
+
+def _shared(f: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    tie = ca.logic_and(f == a, f == b) / 2
+    return (f == a) - tie, (f == b) - tie
+
+
+#: (result, operands) -> the slope by each operand. An operation that is not here is constant in pieces.
+_SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "add": lambda f, a, b: (1, 1),
+    "sub": lambda f, a, b: (1, -1),
+    "mul": lambda f, a, b: (b, a),
+    "div": lambda f, a, b: (1 / b, -f / b),
+    "neg": lambda f, a: (-1,),
+    "twice": lambda f, a: (2,),
+    "sq": lambda f, a: (2 * a,),
+    "inv": lambda f, a: (-f * f,),
+    "sqrt": lambda f, a: (0.5 / f,),
+    "pow": lambda f, a, b: (b * a ** (b - 1), f * ca.log(a)),
+    "exp": lambda f, a: (f,),
+    "expm1": lambda f, a: (f + 1,),
+    "log": lambda f, a: (1 / a,),
+    "log1p": lambda f, a: (1 / (1 + a),),
+    "sin": lambda f, a: (ca.cos(a),),
+    "cos": lambda f, a: (-ca.sin(a),),
+    "tan": lambda f, a: (1 + f * f,),
+    "asin": lambda f, a: (1 / ca.sqrt(1 - a * a),),
+    "acos": lambda f, a: (-1 / ca.sqrt(1 - a * a),),
+    "atan": lambda f, a: (1 / (1 + a * a),),
+    "atan2": lambda f, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "sinh": lambda f, a: (ca.cosh(a),),
+    "cosh": lambda f, a: (ca.sinh(a),),
+    "tanh": lambda f, a: (1 - f * f,),
+    "asinh": lambda f, a: (1 / ca.sqrt(1 + a * a),),
+    "erf": lambda f, a: (2 / math.sqrt(math.pi) * ca.exp(-a * a),),
+    "hypot": lambda f, a, b: (a / f, b / f),
+    "fmod": lambda f, a, b: (1, (f - a) / b),
+    "fabs": lambda f, a: (ca.sign(a),),
+    "copysign": lambda f, a, b: (ca.sign(a) * ca.sign(f), 0),
+    "fmin": _shared,
+    "fmax": _shared,
+    "if_else_zero": lambda f, a, b: (0, a != 0),
+}
+#: At ordinary operands, their result or their slope may not be finite.
+_SINGULAR = {"div", "inv", "sqrt", "pow", "log", "log1p", "asin", "acos", "atan2", "hypot", "fmod"}
+_SINGULAR |= {"exp", "expm1", "sinh", "cosh"}
+#: Their slopes are finite whatever the operands.
+_SELECTING = {"fmin", "fmax", "if_else_zero"}
+
+
+def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[Any]) -> list[ca.SX]:
+    """The gradient of Σ seeds[i]·results[i] by each of `arguments`. One number stands for a whole seed."""
+    graph, values, suspect = flatten(traced), list[Any](), list[bool]()
+    for name, args in graph.operations:
+        if name in ("const", "input"):
+            values.append(ca.SX(args[0]) if name == "const" else arguments[args[0]][args[1]])
+            suspect.append(False)
+        else:
+            values.append(apply(name, *(values[i] for i in args)))
+            singular = name in _SINGULAR and not (name == "div" and values[args[1]].is_constant())
+            suspect.append(singular or any(suspect[i] for i in args))
+    adjoints = dict[int, Any]()
+    for output, seed in zip(graph.outputs, map(ca.SX, seeds), strict=True):
+        for i, k in enumerate(output):
+            adjoints[k] = adjoints.get(k, 0) + seed[min(i, seed.numel() - 1)]
+    gradients: list[list[Any]] = [[0] * argument.numel() for argument in arguments]
+    for k, (name, args) in reversed(list(enumerate(graph.operations))):
+        if (adjoint := adjoints.get(k)) is None or adjoint.is_zero():
+            continue
+        if name == "input":
+            gradients[args[0]][args[1]] += adjoint
+        elif name in _SLOPES:
+            for i, slope in zip(args, _SLOPES[name](values[k], *(values[i] for i in args)), strict=True):
+                if graph.operations[i].name == "const":
+                    continue
+                if suspect[k] and name not in _SELECTING and isinstance(slope, ca.SX):
+                    slope = only_if(ca.fabs(slope) < math.inf, slope)
+                adjoints[i] = adjoints.get(i, 0) + slope * adjoint
+    return [stack(*gradient) for gradient in gradients]
