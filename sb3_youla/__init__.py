@@ -25,6 +25,7 @@ from sb3_youla.guarantees.small_gain import safe_gamma
 from sb3_youla.nets.lstm import LSTM
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.lstm import LSTMPolicy
+from sb3_youla.policies.provenance import follow_every_algorithm
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs import HistoryWrapper
 from youla_envs.moves import earlier_names
@@ -69,4 +70,5 @@ __all__ = [
     "tune",
 ]
 
+follow_every_algorithm()
 __getattr__ = earlier_names(__name__)

@@ -8,6 +8,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, Objective
+from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.threads import thread_count
@@ -61,7 +62,7 @@ class APG(Trainer):
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
             verbose=verbose,
-            device="cpu" if device == "auto" else device,
+            device=engine_device(device),
             support_multi_env=True,
             seed=seed,
         )

@@ -12,6 +12,7 @@ from stable_baselines3.common.utils import FloatSchedule
 
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, Objective
+from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.common.env_access import NotTraced, as_vec_env
 from sb3_youla.engine.arrays import require_memory
@@ -81,7 +82,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             tensorboard_log=tensorboard_log,
             seed=seed,
             verbose=verbose,
-            device=device,
+            device=engine_device(device),
             _init_setup_model=False,
         )
         self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]

@@ -5,10 +5,12 @@ from abc import abstractmethod
 from pathlib import Path
 from typing import Any
 
+import sb3_contrib
 from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from sb3_youla.algorithms.trainer import Trainer
 from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
@@ -37,6 +39,11 @@ def plant_env(env: Any) -> VecEnv:
     return env.venv if isinstance(env, VecNormalize) and not env.norm_obs else env
 
 
+def ignores_a_stop(model: Any) -> bool:
+    """Stock ARS goes on, whatever a callback returns."""
+    return isinstance(model, sb3_contrib.ARS) and not isinstance(model, Trainer)
+
+
 class PeriodicCallback(BaseCallback):
     """Measures at the start, `every` so many timesteps (by default, each tenth of the run) and at the end."""
 
@@ -58,6 +65,8 @@ class PeriodicCallback(BaseCallback):
         self._last = self.model.num_timesteps
         self._proceed = self._measure()
         self.logger.dump(self._last)
+        if not self._proceed and ignores_a_stop(self.model):
+            raise RuntimeError(f"{type(self).__name__} ends training here. Stock ARS has no other way to be stopped.")
 
     def _on_training_start(self) -> None:
         self._interval = self.every or (self.model._total_timesteps - self.model.num_timesteps) / 10
@@ -157,8 +166,9 @@ class RobustnessCallback(PeriodicCallback):
         )
         score = self.critical_size or 0.0, -self.attacked_cost
         if self.best_model_save_path is not None and (self._best is None or score > self._best):
+            path = Path(self.best_model_save_path) / "most_robust_model.zip"
+            save_atomically(path, model.save, backup=self._best is None)  # that of an earlier run
             self._best = score
-            save_atomically(Path(self.best_model_save_path) / "most_robust_model.zip", model.save)
         return True
 
 

@@ -1,38 +1,38 @@
-"""What ARS and APG share: the loop of updates, Adam, validation, logs and saving."""
+"""What ARS and APG share: the loop of updates, Adam, validation and logs."""
 
 import math
 import sys
+import threading
 import time
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterable
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.objective import Adversary, Compiled
+from sb3_youla.algorithms.storage import Storable
 from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
 from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
-from sb3_youla.common.files import save_atomically
 from sb3_youla.common.logs import record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
 from sb3_youla.evaluation.margin_search import NoYardstick, with_spread
+from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
+from sb3_youla.policies.provenance import remember_training
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
-from youla_envs.spaces import SignalBox
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
@@ -41,7 +41,7 @@ DECAYS = {
     "step": lambda done: 1.0 if done < 0.7 else 0.1,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
-ZIP_VERSION = 2
+_seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 _UPDATES, _VALIDATION = 1, 2  # streams of random numbers, apart from each other and from those of `evaluate`
 
 
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
     lengths: Array
 
 
-class Trainer(BaseAlgorithm):
+class Trainer(Storable):
     """Lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
 
     Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
@@ -78,8 +78,6 @@ class Trainer(BaseAlgorithm):
 
     n_eval_episodes: int
     improved: bool | None = None
-    #: What `load` finds if the file states none. Before version 2 there was no `keep_margins`.
-    _zip_version = 1
 
     def _configure(
         self,
@@ -107,12 +105,16 @@ class Trainer(BaseAlgorithm):
     @staticmethod
     def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         """So that `load` and `set_env` take an id too."""
-        return BaseAlgorithm._wrap_env(as_env(env) if isinstance(env, str | Task) else env, verbose, monitor_wrapper)
+        return BaseAlgorithm._wrap_env(
+            as_env(env) if isinstance(env, str | Task | VectorEnv) else env, verbose, monitor_wrapper
+        )
 
+    @torch.inference_mode(False)
     def _setup_model(self) -> None:
         """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
-        for name in ("n_eval_episodes", "attack_horizon", "validation_interval", "n_validation_episodes"):
+        for name in ("n_eval_episodes", "validation_interval", "n_validation_episodes"):
             as_count(name, getattr(self, name))
+        as_count("attack_horizon", self.attack_horizon, most=10_000)
         check_choice("lr_decay", self.lr_decay, DECAYS)
         as_positive("max_grad_norm", self.max_grad_norm)
         as_positive("attack_size", self.attack_size, or_zero=True)
@@ -124,8 +126,8 @@ class Trainer(BaseAlgorithm):
         if self.seed is not None:
             as_count("seed", self.seed, 0)
         self._setup_lr_schedule()
-        self.set_random_seed(self.seed)
-        with engine_threads():
+        with _seeding, engine_threads(), own_generator(self.seed):
+            self.set_random_seed(self.seed)
             self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
         self.policy.to(self.device)
         self._parameters = list(self.policy.parameters())
@@ -170,6 +172,7 @@ class Trainer(BaseAlgorithm):
     @abstractmethod
     def _estimate(self, weights: Array, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate: ...
 
+    @torch.inference_mode(False)
     def learn(
         self,
         total_timesteps: int,
@@ -193,19 +196,21 @@ class Trainer(BaseAlgorithm):
         )
         if reset_num_timesteps:
             self._trained_steps, self.learning_curve = 0, []
-        if path is None:
-            without = "the compiled engine" + " and so without keep_margins" * self.keep_margins
-            self._announce(f"Stepping the env, without {without}: {chosen}.")
-        self._remember_conditions(path)
+        self._begin_on(chosen, path)
         record_hyperparameters(self)
         callback.on_training_start(locals(), globals())
         clock = Clock(self, callback)
         # A checkpoint is taken between two calls of its callback, which need not be between two updates.
         self.num_timesteps = self._trained_steps
         with engine_threads():
-            validation = self._validation(path)
+            validation, env = self._validation(path), self.env
             try:
                 while self.num_timesteps < total_timesteps:
+                    if self.env is not env:  # a callback has called set_env
+                        chosen, env = self._choose_path(), self.env
+                        path = self._with_spread(chosen) if isinstance(chosen, Compiled) else None
+                        self._begin_on(chosen, path)
+                        validation = self._validation(path)
                     self._update(path, validation, clock)
                     if log_interval and self._n_updates % log_interval == 0:
                         self.dump_logs()
@@ -234,12 +239,11 @@ class Trainer(BaseAlgorithm):
             warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=3)
             return path
 
-    def _remember_conditions(self, path: Compiled | None) -> None:
-        """The policy's space is what every kind of file stores, and the guard is calibrated by it."""
-        if isinstance(self.observation_space, SignalBox):
-            stated = getattr(self.env and self.env.observation_space, "conditions", None)
-            space = self.observation_space.under(stated if path is None else conditions_of(path.loop))
-            self.observation_space = self.policy.observation_space = space
+    def _begin_on(self, chosen: Compiled | str, path: Compiled | None) -> None:
+        if path is None:
+            without = "the compiled engine" + " and so without keep_margins" * self.keep_margins
+            self._announce(f"Stepping the env, without {without}: {chosen}.")
+        remember_training(self, **{} if path is None else {"conditions": conditions_of(path.loop)})
 
     def _announce(self, line: str) -> None:
         if self.verbose:
@@ -303,26 +307,3 @@ class Trainer(BaseAlgorithm):
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.record("train/iterations", self._n_updates, exclude="tensorboard")
         self.logger.dump(step=self.num_timesteps)
-
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy"], ["_moments", "_best_and_last"]
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "lr_schedule", "_parameters"]
-
-    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """As in SB3, but a crash never leaves half a file."""
-        self._zip_version = ZIP_VERSION
-        write = partial(super().save, exclude=exclude, include=include)
-        if isinstance(path, str | Path):
-            save_atomically(path if Path(path).suffix else f"{path}.zip", write)
-        else:
-            write(path)
-
-    @classmethod
-    def load(cls, path: Any, env: GymEnv | str | None = None, *args: Any, **kwargs: Any) -> Self:
-        """As in SB3. A model from before `keep_margins` goes on without it, unless you pass it here."""
-        model = super().load(path, env, *args, **kwargs)  # type: ignore[arg-type]
-        if model._zip_version == 1:
-            model.keep_margins = kwargs.get("keep_margins", False)
-        return model

@@ -14,7 +14,7 @@ from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, with_spr
 from sb3_youla.evaluation.trials import OWN, Trial, cost_ceiling
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.modelling.task import Task
+from youla_envs.modelling.task import Task, with_retuned
 
 #: A gain keeps its sign, and changes by at most this factor.
 _REACH = 100.0
@@ -83,7 +83,7 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
             "DynamicLaw with gains=."
         )
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
-    problem = _Problem(loop.own, as_count("n_episodes", n_episodes), rng)
+    problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), rng)
     steps = problem.minimise(np.zeros(len(problem.own)))
     for _ in range(3):
         if not (lost := problem.lost(steps) - problem.binding):
@@ -106,4 +106,4 @@ def tune(env: Any, *, n_episodes: int = 512, seed: int = 0) -> Task:
         warnings.warn(
             "Retuning found no better gains that keep the margins, so yours stay.", NoImprovement, stacklevel=2
         )
-    return replace(loop.task, retuned=gains)
+    return with_retuned(loop.task, gains)

@@ -43,10 +43,12 @@ class YoulaVecEnv(VecEnv):
         keep_margins: bool = False,
         **kwargs: Any,
     ) -> None:
+        if kwargs and not isinstance(env, str):
+            raise ValueError(f"{', '.join(kwargs)} can only change an env that is given by its id. Pass that.")
         source = as_vec_env(gym.make(env, **kwargs) if kwargs else env)
         loop = traced_loop(source, "YoulaVecEnv")
         loop = with_spread(loop) if keep_margins else loop
-        n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs)
+        n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)
         self._episodes, self._renderer = Episodes(loop, n_envs), Renderer(loop, source.render_mode)
         self._rng, self._created = np.random.default_rng(), time.time()
         self._replays, self._replays_left, self._stepped = as_count("replays", replays), 0, False

@@ -9,17 +9,21 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.cli.comparison import compare
 from sb3_youla.cli.stored import add_model_arguments, model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
-from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
 from sb3_youla.evaluation.figures import attack_figure, save_figure
 from sb3_youla.guarantees.certificate import certify
+from sb3_youla.policies.access import policy_for
+from sb3_youla.policies.provenance import mismatch
+from youla_envs.checks import as_count
 
 
 def add_commands(commands: Any) -> None:
@@ -41,11 +45,14 @@ def add_commands(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
+    as_count("--iterations", arguments.iterations, most=10_000)
+    if other_loop := mismatch(policy_for(model, env), as_vec_env(env)):
+        print(f"WARNING: {other_loop}", file=sys.stderr)
     costs, certificate = compare(model, env, arguments.episodes, arguments.seed), certify(model)
     found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
     report: dict[str, Any] = {
         "margins": found and found.to_dict(),
-        "margins_figure": found and str(save_figure(found.figure(), _figure_path(arguments, "margins"))),
+        "margins_figure": found and _save(found.figure(), arguments, "margins"),
         "env": env.spec and env.spec.id,
         "wiring": getattr(env.observation_space, "wiring", None),
         "episodes": arguments.episodes,
@@ -80,8 +87,7 @@ def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, A
     reach = max((1.3 * size for size in found.values() if 0 < size < math.inf), default=typical_attack_size(loop) / 2)
     sizes = np.linspace(0, reach, 11)
     learned, base = attack_curve(model, env, sizes, **settings), attack_curve(None, own, sizes, **settings)
-    path = arguments.figure or _figure_path(arguments, "attacks")
-    found["figure"] = str(save_figure(attack_figure({"learned": learned, "base controller": base}), path))
+    found["figure"] = _save(attack_figure({"learned": learned, "base controller": base}), arguments, "attacks")
     found["attack_curve"] = {
         "sizes": learned.sizes.tolist(),
         "costs": learned.costs.tolist(),
@@ -90,9 +96,15 @@ def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, A
     return found
 
 
-def _figure_path(arguments: argparse.Namespace, what: str) -> Path:
-    beside = arguments.figure or model_file(arguments.model)
-    return beside.with_name(f"{beside.stem}_{what}.png")
+def _save(figure: Figure, arguments: argparse.Namespace, what: str) -> str | None:
+    """The results matter more than their figure."""
+    beside, is_named = arguments.figure or model_file(arguments.model), arguments.figure and what == "attacks"
+    path = beside if is_named else beside.with_name(f"{beside.stem}_{what}.png")
+    try:
+        return str(save_figure(figure, path, backup=not is_named))
+    except OSError as error:
+        print(f"WARNING: {path} was not written: {error.strerror}. Name another place with --figure.", file=sys.stderr)
+        return None
 
 
 def _print_tables(report: dict[str, Any], certificate: str) -> None:

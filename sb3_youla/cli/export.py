@@ -7,8 +7,10 @@ from typing import Any
 from sb3_youla.cli.stored import add_model_arguments, model_and_env
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import as_vec_env
-from sb3_youla.deploy.c_export import check_name, export_c, exportable
-from sb3_youla.deploy.onnx_export import export_onnx
+from sb3_youla.common.files import write_atomically, write_keeping_backup
+from sb3_youla.deploy.c_export import check_name, export_c, export_paths, exportable
+from sb3_youla.deploy.onnx_export import onnx_model
+from sb3_youla.policies.provenance import require_same_loop
 
 
 def add_commands(commands: Any) -> None:
@@ -23,6 +25,8 @@ def add_commands(commands: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="for C: fall back to the base controller under large errors (default: if trained with keep_margins)",
     )
+    parser.add_argument("--insist", action="store_true", help="export a policy that learned in another loop")
+    parser.add_argument("--overwrite", action="store_true", help="replace files of these names, and keep no backup")
     parser.set_defaults(run=run)
 
 
@@ -33,10 +37,17 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.format == "onnx" and arguments.guard:
         raise ValueError("The ONNX model is the network alone, and cannot hold the guard. Use --format c.")
     model, env = model_and_env(arguments)
-    exportable(model, as_vec_env(env))  # refused before the wait for its margins
+    # All that can be refused is, before the wait for the margins.
+    paths = export_paths(
+        arguments.out, arguments.name, ["onnx"] if arguments.format == "onnx" else "ch", arguments.overwrite
+    )
+    found = require_same_loop(exportable(model, env), as_vec_env(env), arguments.insist)
     report = lead_with_verdict(model, env)
+    if found:
+        print(f"WARNING: {found}")
     if arguments.format == "onnx":
-        print(export_onnx(model, env, arguments.out / f"{arguments.name}.onnx"))
+        write = write_atomically if arguments.overwrite else write_keeping_backup
+        print(write(paths[0], onnx_model(model, env, insist=True)))
     else:
-        options = {"name": arguments.name, "dtype": arguments.dtype, "guard": arguments.guard}
-        print(*export_c(model, env, arguments.out, margins=report or False, **options), sep="\n")
+        options = {name: getattr(arguments, name) for name in ("name", "dtype", "guard", "overwrite")}
+        print(*export_c(model, env, arguments.out, margins=report or False, insist=True, **options), sep="\n")

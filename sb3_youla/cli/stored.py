@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from sb3_youla.deploy.policy_file import load_policy
 from sb3_youla.experiments.recipes import ALGORITHMS, plain_id
+from sb3_youla.policies.provenance import algorithm_name
 
 
 def model_file(name: str) -> Path:
@@ -21,19 +22,26 @@ def model_file(name: str) -> Path:
 
 
 def algorithm_of(path: Path) -> str | None:
-    """The algorithm that wrote a model zip, told by what it stores; None for any other file."""
+    """The algorithm that wrote a model zip; None for any other file. One of version 1 is told by its keys."""
     try:
         with zipfile.ZipFile(path) as archive:
             data = json.loads(archive.read("data"))
     except (zipfile.BadZipFile, KeyError):
         return None
-    marks = {"youla_apg": "episode_clip", "youla_ars": "shared_starts", "ars": "n_delta", "ppo": "n_epochs"}
-    name = next((name for name, mark in marks.items() if mark in data), None)
+    space, marks = (
+        data["observation_space"],
+        {"youla_apg": "episode_clip", "youla_ars": "shared_starts", "ars": "n_delta", "ppo": "n_epochs"},
+    )
+    if training := space.get("training"):
+        names = {algorithm_name(cls): name for name, cls in ALGORITHMS.items()}
+        name = names.get(training["algorithm"])
+    else:
+        name = next((name for name, mark in marks.items() if mark in data), None)
+        is_ours = data["policy_class"].get("__module__", "").startswith(("sb3_contrib", "sb3_youla"))
+        name = "ppo_lstm" if name == "ppo" and is_ours and space.get("window") is None else name
     if name is None:
         raise ValueError(f"{path} is from an algorithm that this command does not know. Load it in Python.")
-    policy = data["policy_class"].get("__module__", "")
-    recurrent = policy.startswith(("sb3_contrib", "sb3_youla")) and data["observation_space"].get("window") is None
-    return "ppo_lstm" if name == "ppo" and recurrent else name
+    return name
 
 
 def open_model(path: Path) -> Any:

@@ -4,17 +4,16 @@ import argparse
 import itertools
 import re
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.callbacks import BaseCallback
-
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env
+from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
 from sb3_youla.cli.comparison import compare, gains_text
-from sb3_youla.cli.preparation import prepare
+from sb3_youla.cli.interruption import Interruption
+from sb3_youla.cli.preparation import note_command, prepare
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.common.files import save_atomically, write_atomically
@@ -24,6 +23,9 @@ from sb3_youla.evaluation.figures import save_figure, training_figure
 from sb3_youla.evaluation.simulation import response_figure
 from sb3_youla.experiments.recipes import ALGORITHMS
 from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.loop.closed_loop import ClosedLoop
+
+_RESULTS = "model.zip", "policy.npz", "training.png", "response.png", "margins.json", "margins.png"
 
 
 def add_commands(commands: Any) -> None:
@@ -42,31 +44,10 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=train)
 
 
-class _Interruption(BaseCallback):
-    """Turns Ctrl-C into a clean stop between two steps."""
-
-    requested = False
-
-    def _on_step(self) -> bool:
-        return not self.requested
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        def request(number: int, _: Any) -> None:
-            self.requested = True
-            signal.signal(number, signal.default_int_handler)  # a second one does not wait
-
-        before = {number: signal.signal(number, request) for number in (signal.SIGINT, signal.SIGTERM)}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-
-
 def _check_free(chosen: Path | None) -> None:
-    if chosen is not None and (chosen / "model.zip").exists():
-        raise ValueError(f"{chosen} already holds a model, which would be lost. Choose another --out.")
+    for name in _RESULTS if chosen else ():
+        if Path(chosen or "", name).exists():
+            raise ValueError(f"{chosen} already holds {name}, which would be lost. Choose another --out.")
 
 
 def _folder(chosen: Path | None, env_id: str) -> Path:
@@ -74,10 +55,12 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
     if chosen is not None:
         chosen.mkdir(parents=True, exist_ok=True)
         return chosen
-    name = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2])
-    folder = next(path for n in itertools.count(1) if not (path := Path("runs", f"{name}_{n}")).exists())
-    folder.mkdir(parents=True)
-    return folder
+    Path("runs").mkdir(exist_ok=True)
+    name, numbers = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2]), itertools.count(1)
+    while True:
+        with suppress(FileExistsError):  # also if another run has only just made it
+            (folder := Path("runs", f"{name}_{next(numbers)}")).mkdir()
+            return folder
 
 
 def _print_costs(model: Any, env: Any, n_episodes: int, retune: bool) -> None:
@@ -101,43 +84,48 @@ def train(arguments: argparse.Namespace) -> int:
     watcher = model
     if not isinstance(model, Trainer) or loop is None:
         callbacks.append(watcher := CostCallback(n_episodes=256 if loop else 10, env=env))
-    folder, interruption = _folder(arguments.out, recipe.env_id), _Interruption()
+    folder, interruption = _folder(arguments.out, recipe.env_id), Interruption()
     model.tensorboard_log = str(folder / "tensorboard")
-    print(
-        f"Training {recipe.algo} on {recipe.env_id} for {n_timesteps:,} timesteps. Ctrl-C keeps the model so far.",
-        flush=True,
-    )
-    try:
-        with interruption.listening():
-            if not isinstance(model, Trainer) and recipe.algo == "ars":  # stock ARS ignores a callback's False
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+    note_command(model, recipe, finished=False)
+    with interruption.listening():
+        print(
+            f"Training {recipe.algo} on {recipe.env_id} for {n_timesteps:,} timesteps. Ctrl-C keeps the model so far.",
+            flush=True,
+        )
+        try:
             model.learn(
                 n_timesteps,
-                [*callbacks, interruption],
+                [Checkpoints(folder / "model.zip"), *callbacks, interruption],
                 log_interval=25 if isinstance(model, Trainer) and loop else 1,
                 tb_log_name=recipe.algo,
                 reset_num_timesteps=model.num_timesteps == 0,
                 progress_bar=True,
             )
-    except KeyboardInterrupt:
-        interruption.requested = True
-    finally:
-        save_atomically(folder / "model.zip", model.save)
-    if interruption.requested:
-        print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}")
-    report = None if interruption.requested else lead_with_verdict(model, env)
-    _print_costs(model, env, 2000 if loop else 20, retune=not interruption.requested)
+        finally:
+            save_atomically(folder / "model.zip", model.save)
+    if interruption.signal:
+        with suppress(OSError):  # the terminal may be gone
+            print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}", flush=True)
+    if interruption.signal in (None, signal.SIGINT):
+        _report(model, env, loop, folder, watcher.learning_curve, whole=not interruption.signal)
+    if interruption.signal:
+        return 130
+    note_command(model, recipe, finished=True)
+    save_atomically(folder / "model.zip", model.save)
+    return 0
+
+
+def _report(model: Any, env: Any, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool) -> None:
+    report = lead_with_verdict(model, env) if whole else None
+    _print_costs(model, env, 2000 if loop else 20, retune=whole)
     if isinstance(model.policy, NetworkPolicy):
         print(f"Network Q: {certificate_text(model.policy)}")
         print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")
     print(f"Model: {folder / 'model.zip'}")
-    print(
-        f"Figure: {save_figure(training_figure(model.policy, loop, watcher.learning_curve), folder / 'training.png')}"
-    )
+    print(f"Figure: {save_figure(training_figure(model.policy, loop, curve), folder / 'training.png')}")
     if loop is not None and loop.model.has_setpoint:
         print(f"Response: {save_figure(response_figure(model, env), folder / 'response.png')}")
     if report is not None:
         write_atomically(folder / "margins.json", report.to_json())
         print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")
     print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
-    return 130 if interruption.requested else 0

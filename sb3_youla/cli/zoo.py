@@ -1,6 +1,7 @@
 """sb3-youla zoo: rl-zoo's own scripts, with our trainers registered."""
 
 import argparse
+import importlib
 import sys
 from typing import Any
 
@@ -55,7 +56,10 @@ def run(arguments: argparse.Namespace) -> None:
     peek = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     for flags in (["--algo"], ["--env"], ["-conf", "--conf-file"]):
         peek.add_argument(*flags)
+    peek.add_argument("--gym-packages", nargs="+", default=[])
     given, rest = peek.parse_known_args(arguments.rest)
+    for package in given.gym_packages:  # they register the env, which is checked below
+        importlib.import_module(package)
     config, algo = given.conf_file, given.algo
     if arguments.script == "train" and given.env:
         if config is not None and not config.endswith(".py"):
@@ -74,5 +78,6 @@ def run(arguments: argparse.Namespace) -> None:
     _register()
     script = import_extra(f"rl_zoo3.{arguments.script}", "zoo")
     sys.argv = [f"sb3-youla zoo {arguments.script}", *defaults, *rest]
+    sys.argv += ["--gym-packages", *given.gym_packages] * bool(given.gym_packages)
     sys.argv += [word for flag, value in chosen.items() if value for word in (flag, value)]
     getattr(script, arguments.script)()

@@ -17,6 +17,7 @@ from youla_envs.checks import check_choice
 from youla_envs.env import YoulaEnv
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
+from youla_envs.vector import YoulaVectorEnv
 
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
 _TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}
@@ -41,6 +42,13 @@ def as_env(env: Any) -> Any:
         return gym.make(env)
     if isinstance(env, Task):
         return YoulaEnv(env)
+    if type(env) is YoulaVectorEnv:
+        return env.single_env
+    if isinstance(env, gym.vector.VectorEnv):
+        raise ValueError(
+            f"SB3 has its own kind of vector env, and cannot use Gymnasium's {type(env).__name__}. Pass the id, a "
+            "single env, or sb3_youla.YoulaVecEnv(env_id, n_envs)."
+        )
     if not isinstance(env, gym.Env | VecEnv):
         raise ValueError(f"env must be an id, a Gymnasium env or an SB3 VecEnv, got {env!r}.")
     return env

@@ -1,6 +1,7 @@
 """Writes files so that a crash never leaves half of one."""
 
 import io
+import itertools
 import json
 import math
 import os
@@ -28,11 +29,20 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
     return path
 
 
-def save_atomically(path: PathLike, save: Callable[[io.BytesIO], object]) -> Path:
-    """`write_atomically` for a function that writes to a file object, such as `model.save`."""
+def write_keeping_backup(path: PathLike, content: bytes | str) -> Path:
+    """For a name that the user did not choose. What it held stays, as NAME.1.bak or the next number that is free."""
+    path, content = Path(path), content.encode() if isinstance(content, str) else content
+    if path.exists() and (earlier := path.read_bytes()) != content:
+        backups = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
+        write_atomically(next(file for file in backups if not file.exists() or file.read_bytes() == earlier), earlier)
+    return write_atomically(path, content)
+
+
+def save_atomically(path: PathLike, save: Callable[[io.BytesIO], object], *, backup: bool = False) -> Path:
+    """`write_atomically` or `write_keeping_backup` for a function that writes to a file, as `model.save` does."""
     buffer = io.BytesIO()
     save(buffer)
-    return write_atomically(path, buffer.getvalue())
+    return (write_keeping_backup if backup else write_atomically)(path, buffer.getvalue())
 
 
 def strict_json(data: Any) -> str:

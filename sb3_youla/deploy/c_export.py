@@ -4,6 +4,7 @@ import copy
 import re
 import textwrap
 import warnings
+from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
-from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.common.files import PathLike, write_atomically, write_keeping_backup
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
 from sb3_youla.evaluation.guard import Guard, choose_guard, watched
 from sb3_youla.evaluation.margin_report import Margins
@@ -21,8 +22,12 @@ from sb3_youla.evaluation.margins import margins as measure_margins
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.access import policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
+
+#: How a C file of ours begins, and an ONNX file's field for its producer.
+_OURS = rb"[Gg]enerated by sb3-youla|\x12\tsb3-youla"
 
 
 def exportable(source: Any, env: Any) -> NetworkPolicy:
@@ -46,6 +51,18 @@ def check_name(name: str) -> None:
         raise ValueError(f"name must be a C identifier of at most 40 characters, other than 'math', got {name!r}.")
 
 
+def export_paths(folder: PathLike, name: str, suffixes: Iterable[str], overwrite: bool) -> list[Path]:
+    """Refuses to take the place of a file that we did not write."""
+    paths = [Path(folder) / f"{name}.{suffix}" for suffix in suffixes]
+    for path in paths:
+        if path.exists() and not overwrite and not re.search(_OURS, path.read_bytes()[:200]):
+            raise ValueError(
+                f"{path} exists, and is no export of ours. Choose another name or folder, or pass overwrite=True "
+                "(in the shell, --overwrite)."
+            )
+    return paths
+
+
 def export_c(
     policy: Any,
     env: Any,
@@ -55,6 +72,8 @@ def export_c(
     dtype: str = "float",
     guard: bool | Guard | None = None,
     margins: bool | Margins = True,
+    insist: bool = False,
+    overwrite: bool = False,
 ) -> tuple[Path, Path]:
     """Write NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm, and return their paths.
 
@@ -65,15 +84,20 @@ def export_c(
     :param guard: As for `Controller`.
     :param margins: Measure the margins, state them in the header and warn if one is lost. Or pass this
         policy's report, to state that.
+    :param insist: As for `Controller`. The header then states the mismatch.
+    :param overwrite: Replace files of these names. Otherwise an earlier export is kept beside the new one, as
+        NAME.c.1.bak, and any other file is refused.
     """
     check_choice("dtype", dtype, ("float", "double"))
     check_name(name)
     env = as_vec_env(env)
     loop = traced_loop(env, "export_c translates the base law and the observer, so it")
+    paths, warning = export_paths(folder, name, "ch", overwrite), None
     if policy is None:
         loop, net, window, certificate = loop.base, silent_network(loop), None, "none needed; there is no network"
     else:
         policy = exportable(policy, env)
+        warning = require_same_loop(policy, env, insist)
         if dtype == "float":
             policy.float()  # so that the certificate is about the numbers in the file
         net, window, certificate = policy.net, policy.window, certificate_text(policy)
@@ -88,7 +112,7 @@ def export_c(
         "NAME": name.upper(),
         "real": dtype,
         "dt": repr(float(loop.task.dt)),
-        "description": _description(loop, certificate, findings),
+        "description": _description(loop, certificate, [f"WARNING: {warning}"] * bool(warning) + findings),
         "has_guard": int(chosen is not None),
         "watch": writer.guard(name, chosen, graphs.innovation),
         "n_y": model.n_measurements,
@@ -107,7 +131,8 @@ def export_c(
     }
     templates = resources.files("sb3_youla.deploy")
     source, header = (Template((templates / f"controller.{kind}.in").read_text()).substitute(fields) for kind in "ch")
-    return write_atomically(Path(folder) / f"{name}.c", source), write_atomically(Path(folder) / f"{name}.h", header)
+    write = write_atomically if overwrite else write_keeping_backup
+    return write(paths[0], source), write(paths[1], header)
 
 
 def _findings(policy: NetworkPolicy, env: Any, report: bool | Margins, guard: Guard | None) -> list[str]:
@@ -153,6 +178,8 @@ def _description(loop: ClosedLoop, certificate: str, findings: list[str]) -> str
         if loop.wiring == "youla"
         else "In this wiring nothing follows from it for the closed loop."
     )
+    if loop.innovation_filter is not None:
+        scope = f"Its gain counts from the filtered innovation. {scope}"
     lines += ["", *textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96)]
     lines += textwrap.wrap(
         f"That is a statement about Q alone, in exact arithmetic on the weights in the file. {scope}", 96

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.evaluation.guard import Guard, choose_guard, watched
 from sb3_youla.policies.access import Actor, policy_for
+from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, as_array
 from youla_envs.tracing.graph import Batched
 
@@ -32,11 +33,13 @@ class Controller:
     :param guard: Watch the innovation, and fall back to the base controller if it grows past what training saw.
         By default, on for a policy that was trained with `keep_margins`. Calibrating it takes a few seconds, and a
         traced env. A `Guard` is used as it is.
+    :param insist: Accept a policy that learned with another sample time, base law, observer, filter or limit.
     """
 
-    def __init__(self, policy: Any, env: Any, guard: bool | Guard | None = None) -> None:
+    def __init__(self, policy: Any, env: Any, guard: bool | Guard | None = None, *, insist: bool = False) -> None:
         env = as_vec_env(env)
         self._policy, self.guard = copy.deepcopy(policy_for(policy, env)), None
+        require_same_loop(self._policy, env, insist)
         try:
             loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
         except NotTraced:
@@ -78,7 +81,7 @@ class Controller:
     def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
         """The input u for the measurement `y` and the setpoint `r`. Only with the paper's `reference` apply u + r.
 
-        Raises `RejectedMeasurement` if `y` or `r` is not finite, or so large that a result would not be.
+        Raises `RejectedMeasurement` if `y` or `r` is not finite, or if a result would not be.
         """
         if (r is None) != (self._n_references == 0):
             raise ValueError(
@@ -87,7 +90,10 @@ class Controller:
         y = as_array("The measurement y", np.atleast_1d(y), (self._n_measurements,), finite=False)
         r = as_array("The reference r", () if r is None else np.atleast_1d(r), (self._n_references,), finite=False)
         self._require_finite(f"The measurement or the reference is not finite: y = {y}, r = {r}.", y, r)
-        overflow, actor = f"The controller overflows at the measurement {y}.", copy.copy(self._actor)
+        overflow, actor = (
+            f"The controller overflows, or its base law gives NaN, at the measurement {y}.",
+            copy.copy(self._actor),
+        )
         try:
             observation = self._observe(self._memory, y, r)
             self._require_finite(overflow, observation)

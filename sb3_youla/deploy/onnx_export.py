@@ -12,6 +12,7 @@ from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_export import certificate_text, exportable
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
+from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, import_extra
 
 
@@ -82,14 +83,21 @@ class _Builder:
         return y
 
 
-def export_onnx(policy: Any, env: Any, path: PathLike) -> Path:
+def export_onnx(policy: Any, env: Any, path: PathLike, *, insist: bool = False) -> Path:
     """Write what `predict` computes, in float32: ("observation", "state") → ("action", "next_state").
 
     All are (batch, size), and the state starts at zero. A policy with a history window takes
     "observation" (batch, window, signals + 1) alone, and gives "action" alone. The observer and the
     base law are not included; `export_c` has the whole controller. Needs the `onnx` extra.
+
+    :param insist: As for `Controller`.
     """
-    policy = exportable(policy, as_vec_env(env)).float()
+    return write_atomically(path, onnx_model(policy, env, insist))
+
+
+def onnx_model(policy: Any, env: Any, insist: bool) -> bytes:
+    policy = exportable(policy, env := as_vec_env(env)).float()
+    warning = require_same_loop(policy, env, insist)
     builder = _Builder(policy.net)
     onnx, state = builder.onnx, (policy.net.state_size,)
     inputs, outputs = {"observation": policy.observation_space.shape}, {"action": policy.action_space.shape}
@@ -113,8 +121,9 @@ def export_onnx(policy: Any, env: Any, path: PathLike) -> Path:
         graph, producer_name="sb3-youla", ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
     )
     model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy)}."
+    model.doc_string += f" WARNING: {warning}" * bool(warning)
     with suppress(NotTraced):
         if (task := traced_loop(env).model).has_setpoint:
             model.doc_string += f" The observation ends in the setpoint less {task.setpoint_center.tolist()}."
     onnx.checker.check_model(model)
-    return write_atomically(path, model.SerializeToString())
+    return model.SerializeToString()

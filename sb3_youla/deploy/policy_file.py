@@ -13,6 +13,7 @@ import torch
 from gymnasium.spaces import Box
 
 from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import physical_policy
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy
@@ -34,8 +35,9 @@ def write_policy(source: Any, file: io.BytesIO) -> None:
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "options": policy.net.options}
     for name, space in (("observation", policy.observation_space), ("action", policy.action_space)):
         arrays |= {f"{name}_low": space.low, f"{name}_high": space.high}
-        fields = ("sizes", "wiring", "window", "origin", "conditions")
+        fields = ("sizes", "wiring", "window", "origin", "conditions", "controller")
         header[name] = {field: getattr(space, field) for field in fields} if isinstance(space, SignalBox) else None
+    header["training"] = getattr(policy.observation_space, "training", None)
     np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
@@ -78,14 +80,16 @@ def load_policy(path: PathLike) -> NetworkPolicy:
     )
 
 
+@torch.inference_mode(False)
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
-    if header["format"] != FORMAT or header["version"] not in (1, VERSION):  # version 1 only lacks `conditions`
+    if header["format"] != FORMAT or header["version"] not in (1, VERSION):  # version 1 only lacks some entries
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):
         low, high = arrays.pop(f"{name}_low"), arrays.pop(f"{name}_high")
         spaces.append(Box(low, high, dtype=low.dtype) if header[name] is None else SignalBox(high, **header[name]))
-    with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
+    vars(spaces[0])["training"] = header.get("training")
+    with own_generator(0):  # loading must not disturb a seeded program
         policy = _KINDS[header["kind"]](spaces[0], spaces[1], None, **header["options"])
     policy.net.load_state_dict({name: torch.from_numpy(value) for name, value in arrays.items()}, assign=True)
     policy.net.packed()

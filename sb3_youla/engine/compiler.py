@@ -15,6 +15,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import casadi
 import llvmlite
 import llvmlite.binding as llvm
 import numba
@@ -24,7 +25,7 @@ from numba import types
 
 from sb3_youla.common.files import write_atomically
 from sb3_youla.engine.simd import Lanes
-from youla_envs.tracing.graph import LIBM
+from youla_envs.tracing import graph
 
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}
@@ -103,8 +104,9 @@ def target_cpu() -> tuple[str, str]:
 
 @cache
 def _toolchain() -> tuple[Any, ...]:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    versions = numba.__version__, llvmlite.__version__
+    folders = Path(__file__).parent, Path(graph.__file__).parent
+    sources = b"".join(path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
+    versions = numba.__version__, llvmlite.__version__, casadi.__version__
     return hashlib.sha256(sources).hexdigest(), versions, llvm.get_process_triple(), target_cpu()
 
 
@@ -130,6 +132,6 @@ def _compile(function: Callable[..., None], dtype: np.dtype[Any], signature: str
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     passes.getModulePassManager().run(module, passes)
     called = {symbol.name for symbol in module.functions if symbol.is_declaration}
-    if missing := {name for name in called if not name.startswith("llvm.") and not {name, name[:-1]} & set(LIBM)}:
+    if missing := {name for name in called if not name.startswith("llvm.") and not {name, name[:-1]} & set(graph.LIBM)}:
         raise RuntimeError(f"A kernel calls {sorted(missing)}, which another process might lack. Please report this.")
     return machine.emit_object(module)

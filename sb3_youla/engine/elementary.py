@@ -25,6 +25,11 @@ class VectorMath:
         self.single = isinstance(vector.element, ir.FloatType)
         self.bits, self.mantissa = (32, 23) if self.single else (64, 52)
         self.integers = ir.VectorType(ir.IntType(self.bits), vector.count)
+        self._shortcuts: tuple[str, ...] = ("contract",)
+
+    def round_like_numpy(self) -> None:
+        """From now on no product is fused, and no quotient becomes one. That would tip a switch at an exact tie."""
+        self._shortcuts = ()
 
     def apply(self, name: str, *operands: Any) -> ir.Value:
         """The operation that `youla_envs.graph` calls `name`."""
@@ -74,21 +79,36 @@ class VectorMath:
         return self.builder.select(mask, self.value(a), self.value(b))
 
     def add(self, a: Any, b: Any) -> ir.Value:
-        return self.builder.fadd(self.value(a), self.value(b), flags=("contract",))
+        return self.builder.fadd(self.value(a), self.value(b), flags=self._shortcuts)
 
     def sub(self, a: Any, b: Any) -> ir.Value:
-        return self.builder.fsub(self.value(a), self.value(b), flags=("contract",))
+        return self.builder.fsub(self.value(a), self.value(b), flags=self._shortcuts)
 
     def mul(self, a: Any, b: Any) -> ir.Value:
-        return self.builder.fmul(self.value(a), self.value(b), flags=("contract",))
+        return self.builder.fmul(self.value(a), self.value(b), flags=self._shortcuts)
 
     def div(self, a: Any, b: Any) -> ir.Value:
-        if isinstance(b, float) and 1e-30 < abs(b) < 1e30:
+        if self._shortcuts and isinstance(b, float) and 1e-30 < abs(b) < 1e30:
             return self.mul(a, 1 / b)
         return self.builder.fdiv(self.value(a), self.value(b))
 
     def fma(self, a: Any, b: Any, c: Any) -> ir.Value:
         return self._llvm("fmuladd", a, b, c)
+
+    def fmod(self, a: Any, b: Any) -> ir.Value:
+        """Exact, by a fused product. A quotient beyond the whole numbers goes to libm."""
+        builder, quotient = self.builder, self.builder.fdiv(self.value(a), self.value(b))
+        rest = self._llvm("fma", self.neg(self._llvm("trunc", quotient)), b, a)
+        rounded_up = self.compare("<", self.mul(rest, self.sign(a)), 0.0)
+        fast = self.select(rounded_up, self.add(rest, self._llvm("copysign", b, a)), rest)
+        small = self.compare("<", self._llvm("fabs", self.fma(rest, 0.0, quotient)), 2.0**self.mantissa)
+        beyond, before = builder.bitcast(builder.not_(small), ir.IntType(self.vector.count)), builder.block
+        with builder.if_then(builder.icmp_unsigned("!=", beyond, beyond.type(0)), likely=False):
+            slow, inside = self._libm("fmod", (a, b)), builder.block
+        result = builder.phi(self.vector)
+        result.add_incoming(fast, before)
+        result.add_incoming(slow, inside)
+        return result
 
     def neg(self, a: Any) -> ir.Value:
         return self.builder.fneg(self.value(a))

@@ -13,6 +13,7 @@ from sb3_youla.engine.cells import cell_functions, read_layout
 from sb3_youla.engine.layout import Cell, Layout
 from sb3_youla.engine.simd import choose, clear, copy, device, from_graph, full, scalars, sqrt, take
 from youla_envs.loop.closed_loop import LoopGraphs
+from youla_envs.tracing.derivatives import pull_back
 from youla_envs.tracing.graph import flatten, function
 
 SIGNATURE = "fiiLLLLLLLi"
@@ -40,13 +41,10 @@ def _read_plan(n: Any) -> Plan:
 def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
     """Reverse-mode derivatives of `advance` (with the cost added in) and of `observe`."""
     s, noise, delta, action = graphs.advance.sx_in()
-    s_next, cost, _ = graphs.advance(s, noise, delta, action)
-    observation = graphs.observe(s, noise, delta)[0]
-    d_s, d_delta, d_observation = (ca.SX.sym("d", v.numel()) for v in (s, delta, observation))
-    variables = ca.vertcat(s, delta, action)
-    edges = [0, s.numel(), s.numel() + delta.numel(), variables.numel()]
-    advanced = ca.vertsplit(ca.gradient(ca.dot(d_s, s_next) + cost, variables), edges)
-    observed = ca.vertsplit(ca.gradient(ca.dot(d_observation, observation), variables), edges)
+    d_s, d_delta, d_observation = (ca.SX.sym("d", n) for n in (s.numel(), delta.numel(), graphs.observe.nnz_out(0)))
+    advanced = pull_back(graphs.advance, [s, noise, delta, action], [d_s, 1, 0])
+    observed = pull_back(graphs.observe, [s, noise, delta], [d_observation, 0, 0])
+    del advanced[1], observed[1]  # by the noise
     for by_state in (advanced[0], observed[0]):
         by_state[graphs.n_moving :] = 0  # nobody asks how the cost depends on an episode's quantities
     return (

@@ -217,6 +217,8 @@ def from_graph(graph: Graph) -> Any:
 
     def emit(math: VectorMath, arguments: ir.Value, results: ir.Value) -> None:
         values: list[Any] = []
+        if not math.single:
+            math.round_like_numpy()
         for name, args in graph.operations:
             if name == "const":
                 values.append(args[0])

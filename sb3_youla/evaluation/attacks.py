@@ -58,7 +58,8 @@ class Attacker:
         loop = traced_loop(env, "An attack differentiates the plant, so it")
         self.policy = policy_for(policy, env)
         self.loop = loop.base if policy is None else loop
-        self.horizon, self.iterations = as_count("horizon", horizon), as_count("iterations", iterations)
+        self.horizon = as_count("horizon", horizon, most=10_000)
+        self.iterations = as_count("iterations", iterations, most=10_000)
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
         self.states = loop.draw_states(np.random.default_rng(as_count("seed", seed, 0)), n_episodes, starts)
         self.rollouts = Rollouts.given(self.loop, self.states)

@@ -12,6 +12,7 @@ from torch import Tensor
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.tracing.derivatives import pull_back
 from youla_envs.tracing.graph import Batched, function
 
 Memory = tuple[Tensor, ...]
@@ -65,10 +66,8 @@ class _Graph(torch.autograd.Function):
     @staticmethod
     def prepare(traced: ca.Function, batch: int) -> tuple[Batched, Batched]:
         arguments = traced.sx_in()
-        results = traced.call(arguments)
-        adjoints = [ca.SX.sym("adjoint", result.numel()) for result in results]
-        total = ca.dot(ca.vertcat(*adjoints), ca.vertcat(*results))
-        reverse = function("reverse", arguments + adjoints, [ca.gradient(total, argument) for argument in arguments])
+        adjoints = [ca.SX.sym("adjoint", traced.nnz_out(i)) for i in range(traced.n_out())]
+        reverse = function("reverse", arguments + adjoints, pull_back(traced, arguments, adjoints))
         return Batched(traced, batch), Batched(reverse, batch)
 
     @staticmethod
@@ -81,6 +80,7 @@ class _Graph(torch.autograd.Function):
         return None, *map(torch.from_numpy, ctx.reverse(*ctx.arguments, *(adjoint.numpy() for adjoint in adjoints)))
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
 def attack_with_autograd(
     policy: Any, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int

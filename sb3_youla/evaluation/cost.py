@@ -85,7 +85,7 @@ def driver_for(policy: Any, loop: ClosedLoop, guard: Guard | None, n_episodes: i
 def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> tuple[Array | None, int]:
     """The rows of `x0`, and the number of episodes."""
     if x0 is None:
-        return None, as_count("n_episodes", n_episodes)
+        return None, as_count("n_episodes", n_episodes, most=10**8)
     starts = as_array("x0", np.atleast_2d(x0), (None, n_states))
     return starts, as_count("The number of rows of x0", len(starts))
 

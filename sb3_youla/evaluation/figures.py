@@ -20,8 +20,8 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def save_figure(figure: Figure, path: PathLike) -> Path:
-    return save_atomically(path, lambda file: figure.savefig(file, format="png", dpi=110))
+def save_figure(figure: Figure, path: PathLike, *, backup: bool = False) -> Path:
+    return save_atomically(path, lambda file: figure.savefig(file, format="png", dpi=110), backup=backup)
 
 
 def draw_trajectories(figure: FigureBase, policy: Any, loop: ClosedLoop, n_episodes: int = 4) -> None:

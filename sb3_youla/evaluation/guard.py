@@ -60,7 +60,7 @@ class Guard:
         env = as_vec_env(env)
         loop = traced_loop(env, "The guard is calibrated by simulation, so it")
         return cls._measure(
-            policy_for(policy, env), loop, as_positive("factor", factor), as_count("n_episodes", n_episodes)
+            policy_for(policy, env), loop, as_positive("factor", factor), as_count("n_episodes", n_episodes, most=10**7)
         )
 
     @classmethod

@@ -43,7 +43,7 @@ class Yardstick:
         if as_positive("cost_factor", self.cost_factor) <= 1:
             raise ValueError(f"cost_factor must be above 1, or not even the base would hold. Got {self.cost_factor}.")
         as_positive("max_error", self.max_error)
-        as_positive("max_delay", self.max_delay)
+        as_count("max_delay, in samples,", math.ceil(as_positive("max_delay", self.max_delay)), most=10_000)
 
     def limit(self, base_cost: Any) -> Any:
         """Of one cost or of an array of them, also if negative."""
@@ -65,7 +65,9 @@ class MarginSearch:
     @classmethod
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
         caps = yardstick.caps(loop)
-        trial = Trial.draw(replace(loop, spread=caps), rng, as_count("n_episodes", n_episodes), LONG * loop.n_steps)
+        trial = Trial.draw(
+            replace(loop, spread=caps), rng, as_count("n_episodes", n_episodes, most=10**6), LONG * loop.n_steps
+        )
         long = float(trial.costs(OWN).mean())
         short = float(Trial.draw(trial.loop, rng, n_episodes, loop.n_steps).costs(OWN).mean())
         if not math.isfinite(long) or abs(long) > 100 * LONG * abs(short):
@@ -107,12 +109,13 @@ class MarginSearch:
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     """`margin_spread`, measured once in a process."""
     loop = loop.own
-    if loop.identity not in _spreads:
+    key = replace(loop, spread=Yardstick().caps(loop)).identity  # whose graphs know what each axis changes
+    if (spread := _spreads.get(key)) is None:
         search = MarginSearch.of(loop, Yardstick(), 128, np.random.default_rng(_SPREAD_SEED))
         if len(_spreads) >= 64:
             _spreads.clear()
-        _spreads[loop.identity] = {name: _OVERREACH * size for name, size in search.margins(OWN).items()}
-    return dict(_spreads[loop.identity])
+        spread = _spreads[key] = {name: _OVERREACH * size for name, size in search.margins(OWN).items()}
+    return dict(spread)
 
 
 def with_spread(loop: ClosedLoop) -> ClosedLoop:

@@ -46,7 +46,7 @@ def margins(
     loop, policy = replace(traced_loop(env, "margins"), spread=None), policy_for(policy, env)
     compiled = policy is None or compiled_network(policy) is not None
     n_episodes = (128 if compiled else 32) if n_episodes is None else n_episodes
-    n_draws = (4603 if compiled else 459) if n_draws is None else as_count("n_draws", n_draws)
+    n_draws = (4603 if compiled else 459) if n_draws is None else as_count("n_draws", n_draws, most=10**7)
     yardstick, rng = Yardstick(cost_factor, max_error, max_delay), np.random.default_rng(as_count("seed", seed, 0))
     search = MarginSearch.of(loop, yardstick, n_episodes, rng)
     learned, base = search.margins(policy), search.margins(OWN)

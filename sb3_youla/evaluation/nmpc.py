@@ -32,7 +32,7 @@ class NMPC(Planner):
 
     def __init__(self, horizon: int = 30, *, max_iterations: int = 200) -> None:
         self.horizon, self.max_iterations = (
-            as_count("horizon", horizon),
+            as_count("horizon", horizon, most=10_000),
             as_count("max_iterations", max_iterations, 0),
         )
 

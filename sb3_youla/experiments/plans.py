@@ -1,5 +1,7 @@
 """The runs of a sweep file, and those of the paper's study."""
 
+import io
+import warnings
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +10,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
+from sb3_youla.deploy.policy_file import write_policy
+from sb3_youla.experiments.entries import read_settings
 from sb3_youla.experiments.recipes import Recipe, find_config, plain_id
 from sb3_youla.experiments.runs import Run, Test
 from sb3_youla.experiments.yaml_files import read_yaml
+from sb3_youla.policies.access import policy_for
+from sb3_youla.policies.provenance import mismatch
 from youla_envs.checks import as_array, as_count, check_choice
 
 
@@ -23,6 +29,7 @@ def read_starts_file(path: PathLike, env_id: str) -> list[list[float]]:
         starts = stored if isinstance(stored, np.ndarray) else stored["x0"]
     except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} must be a .npy file of starts, or a .npz file with them under 'x0'.") from error
+    as_count(f"The number of starts in {path}", len(np.atleast_1d(starts)))
     return as_array(f"The starts in {path}", starts, (None, traced_loop(gym.make(env_id)).model.n_states)).tolist()
 
 
@@ -40,32 +47,57 @@ def _mapping(what: str, value: Any, keys: tuple[str, ...], required: str) -> dic
     return value
 
 
+def _read_test(plan: dict[str, Any]) -> Test:
+    sizes = plan.get("attack_sizes")
+    sizes = None if sizes is None else as_array("attack_sizes", sizes, (None,)).tolist()
+    if sizes is not None and not (sizes and min(sizes) >= 0):
+        raise ValueError(f"attack_sizes must be a list of sizes that are zero or positive, got {sizes}.")
+    if "test_starts" in plan and "test_episodes" in plan:
+        warnings.warn("test_episodes does nothing, since test_starts lists the episodes.", stacklevel=1)
+    return Test(n_episodes=as_count("test_episodes", plan.get("test_episodes", 100), most=10**5), attack_sizes=sizes)
+
+
+def _check(recipe: Recipe, env: gym.Env[Any, Any]) -> None:
+    """All that a run would otherwise find out after its training."""
+    recipe.make_callbacks()
+    policy = policy_for(recipe.make_model(0), env)
+    write_policy(policy, io.BytesIO())
+    if found := mismatch(policy, as_vec_env(env)):
+        raise ValueError(f"A sweep tests on the env without its wrappers. {found} Move those options to env_kwargs.")
+
+
+def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any, str]) -> list[Run]:
+    """One for each plant among a task's models. `known` has those so far."""
+    options = recipe.settings.get("env_kwargs") or {}
+    loop = traced_loop(gym.make(recipe.env_id, **options), "A sweep")
+    key = task, replace(loop, wiring="youla", innovation_filter=None).identity
+    if key in known:
+        return []
+    known[key] = "base controller" + f" of {name}" * any(other == task for other, _ in known)
+    options = {name: value for name, value in options.items() if name not in ("wiring", "innovation_filter")}
+    return [Run(task, known[key], recipe.env_id, "base", {"env_kwargs": options} if options else {}, test=test)]
+
+
 def sweep_runs(path: PathLike) -> list[Run]:
     """Every combination of model, γ and seed in a sweep file. All are checked before any starts."""
     keys = "models", "seeds", "n_timesteps", "test_episodes", "test_starts", "attack_sizes"
     plan, beside = _mapping("sweep file", read_yaml(path), keys, "models"), Path(path).parent
     seeds = [as_count("Each of seeds", seed, 0) for seed in _listed(plan.get("seeds", 0))]
     as_count("The number of seeds", len(seeds))
-    sizes = plan.get("attack_sizes")
-    test = Test(
-        n_episodes=as_count("test_episodes", plan.get("test_episodes", 100)),
-        attack_sizes=None if sizes is None else as_array("attack_sizes", sizes, (None,)).tolist(),
-    )
-    runs: list[Run] = []
+    test, runs, plants = _read_test(plan), list[Run](), dict[Any, str]()
     for entry in _listed(plan["models"]):
         model = _mapping("model", entry, ("name", "env", "task", "algo", "config", "gamma", "settings"), "env")
-        env_id, config = str(model["env"]), model.get("config") and find_config(model["config"], beside)
+        env_id, config = str(model["env"]), model.get("config") and find_config(str(model["config"]), beside)
         recipe = Recipe.read(env_id, model.get("algo"), config).changed(plan.get("n_timesteps"))
-        recipe = replace(recipe, settings=recipe.settings | (model.get("settings") or {}))
+        recipe = replace(recipe, settings=recipe.settings | read_settings(model.get("settings") or {}))
         if "test_starts" in plan:
             test = replace(test, starts=read_starts_file(beside / str(plan["test_starts"]), env_id))
         task = str(model.get("task", plain_id(env_id).replace("Feedback-v", "-v").replace("Direct-v", "-v")))
-        if not any(run.task == task for run in runs):
-            runs.append(Run(task, "base controller", env_id, "base", test=test))
+        runs += _base_run(task, recipe, name := str(model.get("name", recipe.algo)), test, plants)
         for gamma in _listed(model.get("gamma")) or [None]:
             variant = recipe.changed(gamma=gamma)
-            variant.make_model(0)
-            label = str(model.get("name", recipe.algo)) + ("" if gamma is None else f", γ = {gamma:g}")
+            _check(variant, gym.make(env_id, **variant.settings.get("env_kwargs") or {}))
+            label = name + ("" if gamma is None else f", γ = {gamma:g}")
             if any((run.task, run.label) == (task, label) for run in runs):
                 raise ValueError(f"Two models on {task} are called {label!r}. Give each a `name`.")
             runs += [Run(task, label, env_id, variant.algo, variant.settings, seed, test) for seed in seeds]
@@ -102,6 +134,6 @@ def paper_runs(n_seeds: int, quick: bool, reference: PathLike | None) -> list[Ru
         ]
         for label, wiring, config in models:
             recipe = Recipe.read(f"{name}{wiring}-v0", config=f"paper/{config}").changed(32_000_000 if quick else None)
-            seeds = range(as_count("seeds", n_seeds))
+            seeds = range(as_count("seeds", n_seeds, most=1000))
             runs += [Run(task, label, recipe.env_id, recipe.algo, recipe.settings, seed, test) for seed in seeds]
     return sorted(runs, key=lambda run: run.seed)

@@ -1,9 +1,9 @@
 """Turns an entry of an rl-zoo file into a model, without rl-zoo and without evaluating any of its text."""
 
-import ast
 import importlib
 import inspect
 import pkgutil
+import warnings
 from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
@@ -21,6 +21,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
 from sb3_youla.common.files import PathLike
+from sb3_youla.experiments.entries import entry_for, read_settings
 from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import as_count, as_positive, check_choice
@@ -67,6 +68,8 @@ def find_config(name: PathLike, beside: Path | None = None) -> Path:
 def plain_id(env_id: str) -> str:
     """The id without its "module:" prefix. The module is imported, so that it can register the env."""
     module, _, name = env_id.rpartition(":")
+    if module and (module.endswith(".py") or not all(part.isidentifier() for part in module.split("."))):
+        raise ValueError(f"{module!r} is not the name of a module. For plant.py in this folder, write plant:{name}.")
     if module:
         importlib.import_module(module)
     check_choice("env id", name, gym.registry)
@@ -91,6 +94,10 @@ class Recipe:
                 raise ValueError(f"{key} must be true or false, got {value!r}.")
             if isinstance(default, int | float) and not isinstance(value, int | float) and not _is_schedule(value):
                 raise ValueError(f"{key} must be a number, with a point for decimals and no quotes, got {value!r}.")
+        if self.settings.get("gamma", 0) > 1:
+            raise ValueError("At this level gamma is the discount, at most 1. Put a Lipschitz bound in policy_kwargs.")
+        if self.algo == "ars" and self.settings.get("n_envs", 1) != 1:
+            warnings.warn("Stock ARS steps a single env here, so n_envs does nothing.", stacklevel=1)
         if "n_timesteps" not in self.settings:
             raise ValueError(f"The entry for {self.env_id} has no n_timesteps. Add it.")
         as_positive("n_timesteps", self.settings["n_timesteps"])
@@ -102,13 +109,8 @@ class Recipe:
         path = find_config(config) if config else shipped_config(algo or _PREFERRED.get(name, "youla_ars"))
         entries = read_yaml(path)
         named = entries.pop("algo", path.stem if path.stem in ALGORITHMS else "youla_ars")
-        if name not in entries and "default" not in entries:
-            raise ValueError(f"{path} has no entry `{name}:` and no `default:`, only {', '.join(map(str, entries))}.")
-        entry = entries.get(name, entries.get("default"))
-        if not isinstance(entry, dict):
-            raise ValueError(f"{path}: the settings must be indented under `{name}:`.")
         try:
-            return cls(env_id, algo or named, {key: _literal(key, value) for key, value in entry.items()})
+            return cls(env_id, algo or named, read_settings(entry_for(name, entries)))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
 
@@ -119,7 +121,7 @@ class Recipe:
         settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
-            settings["policy_kwargs"] = (settings.get("policy_kwargs") or {}) | {"gamma": bound}
+            settings["policy_kwargs"] = self.policy_kwargs | {"gamma": bound}
         if gains is not None:
             settings["env_kwargs"] = (settings.get("env_kwargs") or {}) | {"gains": gains}
         return replace(self, settings=settings)
@@ -146,10 +148,19 @@ class Recipe:
             )
         return VecNormalize(env, **{"gamma": self.settings.get("gamma", 0.99)} | normalize)
 
-    def make_model(self, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
+    @property
+    def policy_kwargs(self) -> dict[str, Any]:
+        return dict(self.settings.get("policy_kwargs") or {})
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Of the algorithm."""
         arguments = {key: _argument(key, value) for key, value in self.settings.items() if key not in _ZOO_KEYS}
-        policy = arguments.pop("policy", YoulaRENPolicy)
-        policy = _resolve(policy) if isinstance(policy, str) and "." in policy else policy
+        policy = arguments.get("policy")
+        return arguments | ({"policy": _resolve(policy)} if isinstance(policy, str) and "." in policy else {})
+
+    def make_model(self, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
+        policy = (arguments := self.arguments).pop("policy", YoulaRENPolicy)
         return ALGORITHMS[self.algo](
             policy, self.make_env(seed), seed=seed, tensorboard_log=tensorboard_log, **arguments
         )
@@ -169,22 +180,6 @@ def _argument(key: str, value: Any) -> Any:
     return int(value) if is_count and isinstance(value, float) and value.is_integer() else value
 
 
-def _literal(key: str, value: Any) -> Any:
-    """rl-zoo files often hold "dict(a=1)" as a string."""
-    if key not in ("policy_kwargs", "normalize", "env_kwargs") or value is None or isinstance(value, dict | bool):
-        return value
-
-    def read(node: ast.expr) -> Any:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "dict" and not node.args:
-            return {keyword.arg: read(keyword.value) for keyword in node.keywords}
-        return ast.literal_eval(node)
-
-    try:
-        return dict(read(ast.parse(value.strip(), mode="eval").body))
-    except (AttributeError, SyntaxError, TypeError, ValueError) as error:
-        raise ValueError(f"{key} must be a mapping, or dict(...) of plain values, got {value!r}.") from error
-
-
 def _resolve(name: str) -> Any:
     module, _, attribute = name.rpartition(".")
     if not module:
@@ -198,6 +193,8 @@ def _named(entries: Any) -> list[tuple[Any, dict[str, Any]]]:
     found = []
     for entry in [] if entries is None else entries if isinstance(entries, list) else [entries]:
         for name, options in entry.items() if isinstance(entry, dict) else [(entry, None)]:
+            if not isinstance(options, dict | None):
+                raise ValueError(f"The arguments of {name} must be a mapping, as in {{window: 16}}, got {options!r}.")
             accepted = inspect.signature(cls := _resolve(str(name))).parameters
             if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
                 for option in options or {}:

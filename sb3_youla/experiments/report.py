@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.common.files import PathLike, write_keeping_backup
 from sb3_youla.evaluation.figures import plain, save_figure
 from youla_envs.checks import Array
 
@@ -24,7 +24,7 @@ def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published:
     for record in records:
         tasks.setdefault(record["run"]["task"], {}).setdefault(record["run"]["label"], []).append(record["result"])
     table = _table(tasks, published)
-    write_atomically(Path(folder) / "results.md", table)
+    write_keeping_backup(Path(folder) / "results.md", table)
     learning = Figure(figsize=(6.5 * len(tasks), 4.5), layout="constrained")
     robustness = Figure(figsize=(12, 4.2 * len(tasks)), layout="constrained")
     rows = learning.subplots(1, len(tasks), squeeze=False)[0], robustness.subplots(len(tasks), 2, squeeze=False)
@@ -33,8 +33,8 @@ def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published:
         _draw_robustness(attacks, scatter, models)
         for axes in (curves, attacks, scatter):
             axes.set_title(plain(task))
-    save_figure(learning, Path(folder) / "learning_curves.png")
-    save_figure(robustness, Path(folder) / "robustness.png")
+    save_figure(learning, Path(folder) / "learning_curves.png", backup=True)
+    save_figure(robustness, Path(folder) / "robustness.png", backup=True)
     return table
 
 

@@ -7,6 +7,7 @@ import re
 import time
 import warnings
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -14,8 +15,10 @@ import numpy as np
 import torch
 
 from sb3_youla.algorithms.callbacks import CostCallback
+from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
 from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.policy_file import write_policy
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size
 from sb3_youla.evaluation.cost import evaluate
@@ -64,8 +67,12 @@ class Run:
         return f"{readable}-{hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:12]}"
 
 
-def execute(run: Run) -> tuple[dict[str, Any], bytes | None]:
-    """The results and the policy file. It writes nothing, so a worker needs no shared disk."""
+def checkpoint_path(folder: PathLike, run: Run) -> Path:
+    return Path(folder) / "runs" / f"{run.name}.unfinished.zip"
+
+
+def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], bytes | None]:
+    """The results and the policy file. Without the sweep's `folder` it writes nothing, and needs no shared disk."""
     torch.set_num_threads(1)  # the runs are what is parallel
     started, test = time.perf_counter(), run.test
     env = gym.make(run.env_id, **run.settings.get("env_kwargs") or {})
@@ -80,7 +87,11 @@ def execute(run: Run) -> tuple[dict[str, Any], bytes | None]:
     if run.algo == "nmpc":
         policy = NMPC(**run.settings)
     elif run.algo != "base":
-        policy, result["learning_curve"] = _train(Recipe(run.env_id, run.algo, run.settings), run.seed)
+        recipe, checkpoint = (
+            Recipe(run.env_id, run.algo, run.settings),
+            checkpoint_path(folder, run) if folder else None,
+        )
+        policy, result["learning_curve"] = _train(recipe, run.seed, checkpoint)
         result["training_seconds"] = time.perf_counter() - started
         write_policy(policy, file := io.BytesIO())
         stored = file.getvalue()
@@ -97,8 +108,14 @@ def execute(run: Run) -> tuple[dict[str, Any], bytes | None]:
     return result, stored
 
 
-def _train(recipe: Recipe, seed: int) -> tuple[Any, list[list[float]]]:
+def _train(recipe: Recipe, seed: int, checkpoint: Path | None) -> tuple[Any, list[list[float]]]:
+    """Only our trainers go on from a checkpoint, since only they then end on the same weights."""
     model, callbacks = recipe.make_model(seed), recipe.make_callbacks()
-    watcher: Any = model if isinstance(model, Trainer) else CostCallback()
-    model.learn(recipe.n_timesteps, callbacks + [watcher] * (watcher is not model))
-    return model, watcher.learning_curve
+    if not isinstance(model, Trainer):
+        model.learn(recipe.n_timesteps, [*callbacks, watcher := CostCallback()])
+        return model, watcher.learning_curve
+    if checkpoint is not None:
+        model = type(model).load(checkpoint, model.env) if checkpoint.exists() else model
+        callbacks.append(Checkpoints(checkpoint))
+    left = max(recipe.n_timesteps - model.num_timesteps, 0)
+    return model.learn(left, callbacks, reset_num_timesteps=not model.num_timesteps), model.learning_curve

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_youla.common.files import PathLike, write_atomically
-from sb3_youla.experiments.runs import Run
+from sb3_youla.experiments.runs import Run, checkpoint_path
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
 FORMAT, VERSION = "sb3-youla run", 2
@@ -71,7 +71,8 @@ def run_sweep(
     pending, failures = list({run.name: run for run in runs if run.name not in records}.values()), []
     report(f"{len(records)} of {len(paths)} runs are already done.")
     if pending:
-        for run, outcome in run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, n_workers):
+        finished = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, n_workers, folder)
+        for run, outcome in finished:
             title = f"{run.task}, {run.label}, seed {run.seed}"
             if isinstance(outcome, BaseException):
                 failures.append(f"{title}: {type(outcome).__name__}: {outcome}")
@@ -82,6 +83,7 @@ def run_sweep(
                 write_atomically(paths[run.name].with_suffix(".npz"), policy)
             record = {"format": FORMAT, "version": VERSION, "run": asdict(run), "result": result}
             records[run.name] = read_record(write_atomically(paths[run.name], json.dumps(record)))
+            checkpoint_path(folder, run).unlink(missing_ok=True)
             report(f"[{len(records)}/{len(paths)}] {title}: cost {result['cost']:.5g}, base {result['base_cost']:.5g}")
     if failures:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 
+from sb3_youla.common.files import PathLike
 from sb3_youla.experiments.runs import Run, execute
 from youla_envs.checks import as_count, import_extra
 
@@ -27,11 +28,11 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def run_locally(runs: Sequence[Run], n_workers: int | None) -> Iterator[Finished]:
+def run_locally(runs: Sequence[Run], n_workers: int | None, folder: PathLike | None = None) -> Iterator[Finished]:
     n_workers = min(len(runs), numba.config.NUMBA_NUM_THREADS if n_workers is None else as_count("workers", n_workers))
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(n_workers, multiprocessing.get_context("spawn"), _end_with_parent) as pool:
-        futures = {pool.submit(execute, run): run for run in runs}
+        futures = {pool.submit(execute, run, folder): run for run in runs}
         try:
             for future in as_completed(futures):
                 yield futures[future], future.exception() or future.result()

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,25 @@ _MARKS = (
     (b"\xff\xfe", "utf-16"),
     (b"\xfe\xff", "utf-16"),
 )
+_BLANK = "[\u00a0\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
 
 
 class _Loader(yaml.SafeLoader):
     """Reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice or has no value."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        """Sees a mapping as it was typed, before any merge adds to it."""
+        node, seen = super().compose_mapping_node(anchor), set()
         for key, value in node.value:
             problem = None
-            if str(key.value) in seen:
+            if str(key.value) in seen and key.value != "<<":
                 problem = "stands twice"
             elif value.tag.endswith(":null") and not value.value:  # an empty `gamma:` would drop the bound
                 problem = "has no value (for none, write null)"
             if problem:
                 raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} {problem}", problem_mark=key.start_mark)
             seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
+        return node
 
     def construct_yaml_int(self, node: yaml.ScalarNode) -> int:
         return int(node.value) if node.value.isdigit() else super().construct_yaml_int(node)
@@ -55,10 +58,20 @@ def _decode(raw: bytes, path: PathLike) -> str:
         raise ValueError(f"{path}, line {line}: this is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from error
 
 
+def _check_spaces(text: str, path: PathLike) -> str:
+    """Text pasted from a page may hold blanks that YAML takes for letters. Between two words, one does no harm."""
+    for number, line in enumerate(text.split("\n"), 1):
+        code = re.sub(r"""(?<![^\s\[{,])(".*?"|'.*?')|(^| )#.*""", "x", line)
+        if found := re.search(rf"(?<![\w=]){_BLANK}|{_BLANK}(?![\w=])|(?<=\d){_BLANK}(?=\d)", code):
+            blank = f"{unicodedata.name(found[0]).lower().replace('no-break', 'non-breaking')} (U+{ord(found[0]):04X})"
+            raise ValueError(f"{path}, line {number}: it holds a {blank}. Delete it, or type a plain space there.")
+    return text
+
+
 def read_yaml(path: PathLike) -> dict[str, Any]:
     """The mapping in the file. Nothing in it is executed."""
     try:
-        content = yaml.load(_decode(Path(path).read_bytes(), path), _Loader)
+        content = yaml.load(_check_spaces(_decode(Path(path).read_bytes(), path), path), _Loader)
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
         place = f", line {mark.line + 1}" if mark else ""

@@ -46,7 +46,9 @@ def _round_up(bound: float, digits: int = 6) -> str:
 
 def network_of(source: Any) -> tuple[Any, float]:
     """The network behind a model, policy or network, and the factor from its gain to the policy's."""
-    policy = source if isinstance(source, torch.nn.Module) else physical_policy(source)
+    policy = (
+        source if isinstance(source, torch.nn.Module) and not hasattr(source, "predict") else physical_policy(source)
+    )
     return getattr(policy, "net", policy), math.sqrt(getattr(policy, "window", None) or 1)
 
 

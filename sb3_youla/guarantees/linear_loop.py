@@ -10,33 +10,54 @@ import scipy.linalg
 
 from youla_envs.checks import Array, as_vector
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.imperfections import Channel
-from youla_envs.modelling.distributions import Uniform
+from youla_envs.loop.imperfections import Channel, bounds
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.parameters import split
-from youla_envs.tracing.graph import flatten, function
+from youla_envs.tracing.graph import flatten, function, stack
 
 Plant = tuple[Array, Array, Array]
-_AFFINE = {"input", "const", "add", "sub", "mul", "div", "neg", "twice"}
+#: A grid has at most so many points. With more corners than that, it is a random choice of them.
+_MOST_POINTS = 1024
 
 
-def _is_affine(arguments: list[Any], result: Any) -> bool:
-    # The Jacobian alone would miss a relay, whose derivative is zero.
-    operations = flatten(function("candidate", arguments, [result])).operations
-    stacked = ca.vertcat(*arguments)
-    return all(op.name in _AFFINE for op in operations) and not ca.depends_on(ca.jacobian(result, stacked), stacked)
+def _is_affine(arguments: list[Any], result: Any, constants: Any = None) -> bool:
+    """For any value of the symbol `constants`. It goes by the operations: a relay's derivative is constant too."""
+    graph = flatten(function("candidate", [stack(*arguments), stack() if constants is None else constants], [result]))
+    varies = list[bool]()
+    for name, args in graph.operations:
+        if name in ("input", "const"):
+            varies.append(name == "input" and args[0] == 0)
+            continue
+        inputs = [varies[i] for i in args]
+        scales = (name == "mul" and not all(inputs)) or (name == "div" and not inputs[1])
+        if any(inputs) and not (scales or name in ("add", "sub", "neg", "twice")):
+            return False
+        varies.append(any(inputs))
+    return True
+
+
+def plant_is_linear(loop: ClosedLoop, values: Mapping[str, float] | None = None) -> bool:
+    """With these values of the parameters, or with all that the env may draw."""
+    model = loop.model
+    x, u, p, d = model.plant.sx_in()
+    ranges, fixed = _ranges(loop) if values is None else {}, parameter_vector(loop, values or {})
+    chosen = stack(*(p[i] if name in ranges else fixed[i] for i, name in enumerate(model.parameters)))
+    return _is_affine([x, u, d], model.plant(x, u, chosen, d), p)
 
 
 def is_linear(loop: ClosedLoop) -> bool:
     """Whether plant, observers and law are affine, without saturation."""
-    model, law = loop.model, loop.model.law
-    x, u, _, d = model.plant.sx_in()
-    plant = model.plant(x, u, parameter_vector(loop, parameter_grid(loop)[-1]), d)
-    gains = list(loop.gain_values.values())
-    parts = [([x, u, d], plant), *((f.sx_in(), f.call(f.sx_in())[0]) for f in model.observers)]
+    model, law, gains = loop.model, loop.model.law, list(loop.gain_values.values())
+    parts = [(f.sx_in(), f.call(f.sx_in())[0]) for f in model.observers]
     parts += [(f.sx_in()[:-1], f(*f.sx_in()[:-1], gains)) for f in (law.output, law.update)]
     unlimited = np.isinf([model.input_low, model.input_high, model.input_step]).all()
-    return bool(unlimited and all(_is_affine(*part) for part in parts))
+    return bool(unlimited and plant_is_linear(loop) and all(_is_affine(*part) for part in parts))
+
+
+def _ranges(loop: ClosedLoop) -> dict[str, tuple[float, float]]:
+    """Of the parameters that reach the plant and differ between episodes."""
+    found = {name: bounds(loop.drawn[name], 3) for name in loop.model.plant_parameters if name in loop.drawn}
+    return {name: (low, high) for name, (low, high) in found.items() if low < high}
 
 
 def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, float]]:
@@ -44,19 +65,21 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
 
     The range of a `Normal` is three standard deviations to each side.
     """
-    axes = dict[str, Any]()
-    for name in loop.model.plant_parameters:
-        if name in loop.drawn:
-            d = loop.drawn[name]
-            axes[name] = (d.low, d.high) if isinstance(d, Uniform) else d.center + np.multiply([-3, 3], d.std)
-    per_axis = max(2, round(n_points ** (1 / max(len(axes), 1))))
-    values = [np.unique(np.linspace(low, high, per_axis)) for low, high in axes.values()]
-    return [dict(zip(axes, map(float, point), strict=True)) for point in itertools.product(*values)]
+    ranges = _ranges(loop)
+    per_axis = max(2, round(n_points ** (1 / max(len(ranges), 1))))
+    values, rng = [np.linspace(*ends, per_axis) for ends in ranges.values()], np.random.default_rng(0)
+    points: Any = itertools.product(*values)
+    if per_axis ** len(values) > max(_MOST_POINTS, 2 * n_points):
+        points = zip(*(rng.choice(axis, _MOST_POINTS) for axis in values), strict=True)
+    return [dict(zip(ranges, map(float, point), strict=True)) for point in points]
 
 
 def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
+    """What `values` leaves out is as in the env."""
     model = loop.model
-    values = split("plant parameter", values, model.parameter_shapes)
+    values = {name: value.center.item() for name, value in loop.drawn.items()} | split(
+        "plant parameter", values, model.parameter_shapes
+    )
     chosen = [values.get(name, value) for name, value in zip(model.parameters, model.nominal, strict=True)]
     return as_vector("The plant's parameters", chosen, len(chosen))
 

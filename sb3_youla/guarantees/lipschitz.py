@@ -29,6 +29,7 @@ def lipschitz_upper_bound(policy_or_ren: Any) -> float:
     return factor * min(candidate.smallest_gamma() for candidate in (own, own.optimised()) if candidate)
 
 
+@torch.inference_mode(False)
 def lipschitz_lower_bound(
     policy_or_net: Any, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
 ) -> float:
@@ -38,7 +39,7 @@ def lipschitz_lower_bound(
     """
     respond, sizes, state_size, smallest_gap = _response(policy_or_net)
     generator = torch.Generator().manual_seed(as_count("seed", seed, 0))
-    shape = as_count("n_steps", n_steps), as_count("n_tries", n_tries), len(sizes)
+    shape = as_count("n_steps", n_steps, most=10**5), as_count("n_tries", n_tries, most=1000), len(sizes)
     u, direction, state = (
         torch.randn(size, generator=generator, dtype=torch.float64).requires_grad_()
         for size in (shape, shape, (n_tries, state_size))
@@ -48,7 +49,7 @@ def lipschitz_lower_bound(
     gap = torch.tensor([1.0, 0.3, 0.1, 0.03]).repeat(n_tries)[:n_tries, None] * amplitude.min(1, keepdim=True).values
     optimizer, best = torch.optim.Adam([u, direction, state], maximize=True), 0.0
     with torch.enable_grad(), engine_threads():
-        for k in range(as_count("iterations", iterations)):
+        for k in range(as_count("iterations", iterations, most=10**6)):
             optimizer.param_groups[0]["lr"] = 0.3 * (1 - k / iterations)
             change = direction / direction.norm(dim=(0, 2), keepdim=True) * gap.clamp(min=smallest_gap * sizes.min())
             first, second = respond(torch.cat([amplitude * u, amplitude * u + change], 1), state.repeat(2, 1)).chunk(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import traced_loop
-from sb3_youla.guarantees.linear_loop import close_loop, is_linear, parameter_grid, plant_matrices
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.guarantees.linear_loop import close_loop, is_linear, parameter_grid, plant_is_linear, plant_matrices
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import read_system
@@ -25,13 +25,14 @@ class SmallGain:
 def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
     """γ = `margin`/norm. Every Q with that Lipschitz bound keeps each of `plants` stable.
 
-    The guarantee covers the listed plants, and none between them.
+    The guarantee covers the listed plants, and none between them. On a window of K steps a policy's gain is √K
+    times its REN's, so γ is smaller by that factor.
 
     :param env: A linear task without saturation. Its base controller, innovation filter and imperfections count.
     :param plants: Each a dict of the task's parameters, discrete-time (A, B, C) of any order, or a
         python-control system. By default, about 200 points across the ranges of the random parameters.
     """
-    loop = traced_loop(env, "safe_gamma")
+    loop = traced_loop(env := as_vec_env(env), "safe_gamma")
     if as_positive("margin", margin) >= 1:
         raise ValueError(f"The small-gain theorem needs a margin below 1, got {margin}.")
     if not is_linear(loop) or loop.wiring == "direct":
@@ -51,19 +52,22 @@ def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float =
     for i, plant in enumerate(plants):
         if isinstance(plant, Mapping):
             name, (A, B, C) = f"the plant {plant}", plant_matrices(loop, plant)
+            if not plant_is_linear(loop, plant):
+                raise ValueError(f"safe_gamma needs linear plants, but {name} is not. Leave it out, and use margins.")
         else:
             A, B, C, D, _ = read_system(name := f"plants[{i}]", plant, loop.task.dt)
             if D.shape != shape or D.any():
                 raise ValueError(f"{name} must have {shape[1]} inputs, {shape[0]} outputs and no feedthrough.")
         closed = close_loop(loop, (A, B, C))
-        if (radius := spectral_radius(closed[0])) >= 1:
+        if (radius := spectral_radius(closed[0])) >= 1 - 1e-12:
             raise ValueError(
                 f"The base controller does not stabilise {name} (a pole of size {radius:.5g}), so no gamma is safe. "
                 "Make the base controller more robust, or narrow the set."
             )
         norms.append(h_infinity_norm(*closed))
     worst = int(np.argmax(norms))
-    return SmallGain(margin / norms[worst] if norms[worst] else np.inf, norms[worst], plants[worst])
+    gain = norms[worst] * np.sqrt(getattr(env.observation_space, "window", None) or 1)
+    return SmallGain(float(margin / gain) if gain else np.inf, norms[worst], plants[worst])
 
 
 def h_infinity_norm(A: Array, B: Array, C: Array, tolerance: float = 1e-6) -> float:

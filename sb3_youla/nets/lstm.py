@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import Cell, Layout, padded
-from sb3_youla.nets.network import Matrices, Network, Packed, tiles
+from sb3_youla.nets.network import Matrices, Network, Packed, randn, tiles
 from youla_envs.checks import as_count
 
 
@@ -35,8 +35,8 @@ class LSTM(Network):
         require_memory(160 * n * (n + n_inputs), "This LSTM", "Use fewer cells.")
         self._declare(
             {
-                "W_h": torch.randn(4 * n, n) / math.sqrt(2 * n),
-                "W_u": torch.randn(4 * n, n_inputs) / math.sqrt(n + n_inputs),
+                "W_h": randn(4 * n, n) / math.sqrt(2 * n),
+                "W_u": randn(4 * n, n_inputs) / math.sqrt(n + n_inputs),
                 "b": torch.cat([torch.ones(n), torch.zeros(3 * n)]),
                 "W_y": torch.zeros(n_outputs, n),
                 "b_y": torch.zeros(n_outputs),

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,21 @@ from youla_envs.checks import Array, as_array, as_count, as_sizes, check_choice
 
 Matrices = dict[str, Tensor]
 Packed = tuple[Cell, Layout, Tensor]
+_generator: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
+
+
+@contextmanager
+def own_generator(seed: int | None) -> Iterator[None]:
+    """Networks made inside draw their first weights from `seed`, not from torch's generator, which threads share."""
+    token = _generator.set(None if seed is None else torch.Generator().manual_seed(int(seed)))
+    try:
+        yield
+    finally:
+        _generator.reset(token)
+
+
+def randn(*shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    return torch.randn(shape, dtype=dtype, generator=_generator.get())
 
 
 class Network(nn.Module, ABC):

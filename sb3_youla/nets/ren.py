@@ -12,7 +12,7 @@ from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.factoring import Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork
-from sb3_youla.nets.network import Matrices, Packed
+from sb3_youla.nets.network import Matrices, Packed, randn
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 
 #: Above this rank the factored form's vector no longer fits in registers.
@@ -191,7 +191,7 @@ class REN(EquilibriumNetwork):
 
 def _paper_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:
     def normal(rows: int, columns: int) -> Tensor:
-        return torch.randn(rows, columns) / math.sqrt(max(rows + columns, 1))
+        return randn(rows, columns) / math.sqrt(max(rows + columns, 1))
 
     return {
         "rho": torch.zeros(1),
@@ -212,12 +212,12 @@ def _slow_states(n: int, q: int, rank: int) -> Tensor:
     """An X with columns of one length. With rank ≥ 2n and Y = 0, A is diagonal, with poles from 0.5 to 0.95."""
     V1, other = _orthogonal(rank, 2 * n).split([n, n], dim=1)
     poles = torch.linspace(0.5, 0.95, n)
-    X = torch.cat([V1, torch.randn(rank, q), V1 * poles + other * (1 - poles**2).sqrt()], dim=1)
+    X = torch.cat([V1, randn(rank, q), V1 * poles + other * (1 - poles**2).sqrt()], dim=1)
     return 2 * torch.nn.functional.normalize(X, dim=0)
 
 
 def _orthogonal(rows: int, columns: int) -> Tensor:
     """A random matrix whose rows or columns, whichever are fewer, are orthonormal."""
-    Q, R = torch.linalg.qr(torch.randn(max(rows, columns), min(rows, columns), dtype=torch.float64))
+    Q, R = torch.linalg.qr(randn(max(rows, columns), min(rows, columns), dtype=torch.float64))
     Q = (Q * R.diagonal().sign()).to(torch.get_default_dtype())
     return Q.T if rows < columns else Q

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sb3_youla.nets.explicit import ExplicitREN
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.provenance import is_rescaled
 from youla_envs.checks import Array
 from youla_envs.history import push
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -16,32 +16,19 @@ from youla_envs.spaces import SignalBox
 
 
 def physical_policy(source: Any) -> Any:
-    """The policy of a model, or `source` itself. Refuses a model that learned in rescaled units."""
-    if not isinstance(source, BaseAlgorithm):
-        if source is not None and not hasattr(source, "predict"):
-            raise ValueError(
-                f"policy must be an SB3 model, a policy, or None for the base controller, got {source!r}. "
-                "Open a file with sb3_youla.load_policy."
-            )
-        return source
-    env, normalizer = source.get_env(), source.get_vec_normalize_env()
-    if normalizer is not None:
-        rescaled = normalizer.norm_obs
-    else:  # a loaded model still holds its last observation from both sides of VecNormalize
-        seen, raw = source._last_obs, source._last_original_obs
-        rescaled = isinstance(seen, np.ndarray) and isinstance(raw, np.ndarray) and not np.array_equal(seen, raw)
-    kinds: list[Any] = [gym.ObservationWrapper, gym.ActionWrapper]
-    if env is not None and env.has_attr("base_controller"):  # wrappers inside a YoulaWrapper are part of the plant
-        rescaled |= not all(isinstance(space, SignalBox) for space in (env.observation_space, env.action_space))
-    elif env is not None:
-        rescaled |= any(any(env.env_is_wrapped(kind)) for kind in kinds)
-    if rescaled:
+    """The policy of a model, or `source` itself. Refuses one that learned in rescaled units."""
+    if not (source is None or hasattr(source, "predict")):
+        raise ValueError(
+            f"policy must be an SB3 model, a policy, or None for the base controller, got {source!r}. "
+            "Open a file with sb3_youla.load_policy."
+        )
+    if is_rescaled(source):
         raise ValueError(
             "This model learned on rescaled observations or actions, so its weights and its gamma are not in the "
             "plant's units. Train without such wrappers (VecNormalize with norm_obs=False is fine); the policy's "
             "input_scale and output_scale do their job."
         )
-    return source.policy
+    return source.policy if isinstance(source, BaseAlgorithm) else source
 
 
 def policy_for(source: Any, env: Any) -> Any:

@@ -1,5 +1,6 @@
 """One policy class for ARS, APG, RecurrentPPO and, with a history window, PPO."""
 
+import copy
 import inspect
 import warnings
 from abc import abstractmethod
@@ -93,6 +94,14 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             settings: dict[str, Any] = {"lr": lr_schedule(1)} | self.optimizer_kwargs
             self.optimizer = optimizer_class(self.parameters(), **settings)
 
+    def __getattr__(self, name: str) -> Any:
+        if name == "actor":  # the first thing that SAC, TD3 and their relatives ask for
+            raise AttributeError(
+                f"{type(self).__name__} has no actor for an off-policy algorithm, whose replay buffer would lose the "
+                "network's memory. Train it with ARS, APG, RecurrentPPO or PPO."
+            )
+        return super().__getattr__(name)
+
     @abstractmethod
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> Network: ...
 
@@ -111,6 +120,9 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             raise ValueError(
                 f"The networks differ. Make this policy on the same env, with policy_kwargs={theirs.options}."
             )
+        space, origin = copy.copy(self.observation_space), vars(getattr(source, "policy", source).observation_space)
+        vars(space).update({name: origin[name] for name in ("conditions", "controller", "training") if name in origin})
+        self.observation_space = space  # until it learns again, it is what the source was trained on
         self.net.load_state_dict(
             theirs.state_dict() | {"initial": theirs.initial + theirs.offset, "offset": torch.zeros_like(theirs.offset)}
         )

@@ -13,7 +13,7 @@ from helpers import FRAGILE, ROOT, read_events, weights
 import sb3_youla as sy
 from sb3_youla.cli import main
 from sb3_youla.cli.stored import algorithm_of
-from sb3_youla.experiments.recipes import Recipe
+from sb3_youla.experiments.recipes import ALGORITHMS, Recipe
 
 CONFIG = """\
 # A small run: γ is free.
@@ -111,6 +111,7 @@ def test_a_bad_config_is_explained_and_nothing_is_written(old, new, message, cap
     assert [path.name for path in Path().iterdir()] == ["config.yml"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
     arguments = ["--algo", "youla_ars", "-n", "4e7"]
     command = [sys.executable, "-m", "sb3_youla", "train", "MagSusp-v0", "--out", "cut", *arguments]
@@ -128,15 +129,17 @@ def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
     assert "would be lost" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_resume_hands_a_policy_from_one_algorithm_to_the_next():
     source = ROOT / "tests/data/policy_v1.npz"
     for algo in ("ppo_lstm", "ppo"):
         assert train("--algo", algo, "--resume", source, "-n", 1, out=algo) == 0
         assert algorithm_of(Path(algo, "model.zip")) == algo
         assert sy.evaluate(sy.load_policy(f"{algo}/policy.npz"), "MagSusp-v0").relative_cost < 0.8
-        source = f"{algo}/model.zip"
+        assert sy.Controller(ALGORITHMS[algo].load(source := f"{algo}/model.zip"), "MagSusp-v0").step([0.05, 6.0])
 
 
+@pytest.mark.slow
 def test_own_task_from_a_module_in_this_folder(capsys):
     shutil.copy(ROOT / "examples/two_tanks.py", ".")
     assert main(["train", "two_tanks:TwoTanks-v0", "-n", "2e5", "--out", "run"]) == 0

@@ -23,6 +23,7 @@ for line in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_every_shipped_entry_trains_and_plays_in_the_zoo():
     lines = []
     for k, (path, env_id) in enumerate(ENTRIES):
@@ -37,6 +38,7 @@ def test_every_shipped_entry_trains_and_plays_in_the_zoo():
     assert run_python("-c", RUN_ALL, *stock_first).count("Mean reward:") == len(ENTRIES) >= 22
 
 
+@pytest.mark.slow
 def test_search_progress_bar_callbacks_and_rendering():
     Path("mine.yml").write_text(
         "MagSusp-v0:\n  policy: sb3_youla.YoulaRENPolicy\n  n_timesteps: 320000\n  callback:\n"

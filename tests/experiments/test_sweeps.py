@@ -9,6 +9,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -35,6 +36,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_killed_local_and_dask_sweeps_give_the_same_numbers(capsys):
     command = ["sweep", str(SWEEP), "--out", "local", "--workers", "1"]
     with subprocess.Popen([sys.executable, "-m", "sb3_youla", *command]) as process:
@@ -103,12 +105,31 @@ def test_damaged_and_newer_records():
         ("models: [{env: MagSusp-v0, gamma: [1, -1]}]", "gamma must be"),
         ("models: [{env: MagSusp-v0}, {env: MagSusp-v0}]", "Give each a `name`"),
         ("seeds: []\nmodels: [{env: MagSusp-v0}]", "seeds"),
+        ("attack_sizes: [-1]\nmodels: [{env: MagSusp-v0}]", "zero or positive"),
+        ("test_starts: none.npy\nmodels: [{env: MagSusp-v0}]", "number of starts"),
+        ("models: [{env: MagSusp-v0, settings: [learning_rate: 0.1]}]", "without dashes"),
+        ("models: [{env: MagSusp-v0, settings: {callback: sb3_youla.CostCalback}}]", "Did you mean"),
+        ("models: [{env: MagSusp-v0, settings: {policy: MlpPolicy}}]", "A policy file holds"),
+        ("models: [{env: Pendulum-v1}]", "A sweep needs the traced model"),
     ],
 )
 def test_a_bad_sweep_file_is_refused_before_any_run(text, message):
     Path("sweep.yml").write_text(text)
+    np.save("none.npy", np.zeros((0, 3)))
     with pytest.raises(ValueError, match=message):
         sweep_runs("sweep.yml")
+
+
+def test_each_plant_of_a_sweep_has_its_own_base_row():
+    models = """
+      - {name: a, env: MagSusp-v0, settings: {policy_kwargs: 'dict(n_states=4)'}}
+      - {name: b, env: MagSuspFeedback-v0}
+      - {name: c, env: MagSusp-v0, settings: {env_kwargs: {target: 0.03}}}"""
+    Path("sweep.yml").write_text(f"models:{models}")
+    assert [(run.label, run.settings) for run in sweep_runs("sweep.yml") if run.algo == "base"] == [
+        ("base controller", {}),
+        ("base controller of c", {"env_kwargs": {"target": 0.03}}),
+    ]
 
 
 def test_the_study_has_every_published_row_with_six_seeds():

@@ -1,0 +1,30 @@
+"""Saves a model as it learns, so that a kill loses little."""
+
+import time
+from pathlib import Path
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from sb3_youla.common.files import save_atomically
+
+SECONDS_BETWEEN = 15.0
+
+
+class Checkpoints(BaseCallback):
+    """Replaces `path` when training starts, and then at regular times. It holds the last whole update."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path, self._due = path, 0.0
+
+    def save(self) -> None:
+        save_atomically(self.path, self.model.save)
+        self._due = time.monotonic() + SECONDS_BETWEEN
+
+    def _on_training_start(self) -> None:
+        self.save()
+
+    def _on_step(self) -> bool:
+        if time.monotonic() >= self._due:
+            self.save()
+        return True

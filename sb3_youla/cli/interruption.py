@@ -1,0 +1,40 @@
+"""Ctrl-C, a kill and a closed terminal, during training."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from sb3_youla.algorithms.callbacks import ignores_a_stop
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Interruption(BaseCallback):
+    """Turns each into a clean stop between two steps. `signal` is the number of the one that came."""
+
+    signal: int | None = None
+
+    def _on_step(self) -> bool:
+        if self.signal and ignores_a_stop(self.model):
+            raise KeyboardInterrupt
+        return not self.signal
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        def request(number: int, _: Any) -> None:
+            self.signal = number
+            if number == signal.SIGINT:
+                signal.signal(number, signal.default_int_handler)  # a second one does not wait
+
+        heeded = [n for n in _SIGNALS if n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN]  # as under nohup
+        before = {number: signal.signal(number, request) for number in heeded}
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.signal = self.signal or signal.SIGINT
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

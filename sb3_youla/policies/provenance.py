@@ -1,0 +1,119 @@
+"""What a policy was last trained on. It stands in its observation space, which every kind of file stores."""
+
+import copy
+import functools
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.loop.signature import differences
+from youla_envs.spaces import SignalBox
+
+_LIBRARIES = "sb3_youla", "sb3_contrib", "stable_baselines3"
+
+
+def _env_rescales(model: BaseAlgorithm) -> bool:
+    env, normalizer = model.get_env(), model.get_vec_normalize_env()
+    if env is None or (normalizer is not None and normalizer.norm_obs):
+        return env is not None
+    if env.has_attr("base_controller"):  # wrappers inside a YoulaWrapper are part of the plant
+        return not all(isinstance(space, SignalBox) for space in (env.observation_space, env.action_space))
+    kinds: list[Any] = [gym.ObservationWrapper, gym.ActionWrapper]
+    return any(any(env.env_is_wrapped(kind)) for kind in kinds)
+
+
+def algorithm_name(cls: type) -> str:
+    """Such as "sb3_contrib.ARS", also for a user's subclass of it."""
+    known = next(parent for parent in cls.__mro__ if parent.__module__.startswith(_LIBRARIES))
+    return f"{known.__module__.partition('.')[0]}.{known.__name__}"
+
+
+def remember_training(model: BaseAlgorithm, **known: Any) -> None:
+    """Note that `model` learns on its env from now on. `known` replaces what the env's space says."""
+    space, env = model.observation_space, model.get_env()
+    if env is None or not (isinstance(space, SignalBox) or isinstance(model.policy, NetworkPolicy)):
+        return
+    stated = {name: getattr(env.observation_space, name, None) for name in ("origin", "conditions", "controller")}
+    if hasattr(env.observation_space, "wiring"):
+        stated["wiring"] = env.observation_space.wiring
+    annotate(
+        model, **stated | known, training={"algorithm": algorithm_name(type(model)), "rescaled": _env_rescales(model)}
+    )
+
+
+def annotate(model: BaseAlgorithm, **attributes: Any) -> None:
+    """On a copy, since the space that a model begins with is its env's."""
+    vars(space := copy.copy(model.observation_space)).update(attributes)
+    model.observation_space = model.policy.observation_space = space
+
+
+def follow_every_algorithm() -> None:
+    """SB3 tells a policy nothing of its env, so we wrap the one method with which every `learn` begins.
+
+    It changes nothing for a model that has neither a policy nor an env of ours.
+    """
+    setup = BaseAlgorithm._setup_learn
+
+    @functools.wraps(setup)
+    def setup_and_remember(model: BaseAlgorithm, *args: Any, **kwargs: Any) -> Any:
+        remember_training(model)
+        return setup(model, *args, **kwargs)
+
+    BaseAlgorithm._setup_learn = setup_and_remember  # type: ignore[method-assign, assignment]
+
+
+def is_rescaled(source: Any) -> bool:
+    """Whether a model or a policy learned in other units than the plant's."""
+    if training := getattr(getattr(source, "observation_space", None), "training", None):
+        return training["rescaled"]
+    if not isinstance(source, BaseAlgorithm):
+        return False
+    # An untrained model, or a zip of version 1. That still holds an observation from each side of VecNormalize.
+    seen, raw = source._last_obs, source._last_original_obs
+    if source.get_vec_normalize_env() is not None or not isinstance(raw, np.ndarray):
+        return _env_rescales(source)
+    if isinstance(source, OnPolicyAlgorithm) or not isinstance(seen, np.ndarray):  # they are from different steps
+        warnings.warn(
+            "This model learned under VecNormalize, and its file does not say whether that changed the observations. "
+            "If it did, the policy is wrong on the plant's own signals. Compare it with its base by evaluate.",
+            stacklevel=2,
+        )
+        return _env_rescales(source)
+    return not np.array_equal(seen, raw) or _env_rescales(source)
+
+
+def mismatch(policy: Any, env: VecEnv) -> str | None:
+    """How the controller around Q in `env` is not the one that `policy` learned in. The plant may differ."""
+    space = getattr(policy, "observation_space", None)
+    signature = getattr(space, "controller", None) or _signature_at_origin(space)
+    now = getattr(env.observation_space, "controller", None)
+    if env.has_attr("closed_loop") and not env.has_attr("base_controller"):
+        now = env.get_attr("closed_loop", 0)[0]
+    found = differences(signature, now) if signature and now else []
+    return f"The policy learned in another loop than this env's: {'; '.join(found)}." if found else None
+
+
+def _signature_at_origin(space: Any) -> dict[str, Any] | None:
+    """A file of version 1 has none, but names its env. Ours have not changed since."""
+    origin = getattr(space, "origin", None) or {"id": None}
+    task = gym.registry[origin["id"]].kwargs.get("task") if origin["id"] in gym.registry else None
+    if not (isinstance(task, str) and task.startswith("youla_envs.tasks.")):
+        return None
+    return getattr(gym.make(origin["id"], **origin["kwargs"]).observation_space, "controller", None)
+
+
+def require_same_loop(policy: Any, env: VecEnv, insist: bool) -> str | None:
+    """Refuses a `mismatch`, or returns it if the user insists. A file of version 1 may be out of date on its env."""
+    found = mismatch(policy, env)
+    if found and not insist:
+        advice = "Pass the env that it was trained on, or train it further on this one."
+        if getattr(policy.observation_space, "controller", None):
+            raise ValueError(f"{found} {advice} To use it as it is, pass insist=True (in the shell, --insist).")
+        warnings.warn(f"{found} {advice}", stacklevel=3)
+    return found
