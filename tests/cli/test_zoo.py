@@ -73,3 +73,18 @@ def test_rows_of_the_papers_table(env_id, config, rate, sigma):
     recipe = Recipe.read(env_id, config=f"paper/{config}")
     model = recipe.make_model(0)
     assert (model.learning_rate, model.delta_std, recipe.n_timesteps) == (rate, sigma, 9375 * 32 * 50 * 100)
+
+
+@pytest.mark.slow
+def test_gym_packages_register_the_env_before_it_is_looked_up():
+    Path("lag.py").write_text(
+        "import youla_envs as ye\nye.register_task('Lag-v0', ye.linear_task(([[0.8]], [[0.2]], [[1.0]]), dt=0.5))\n"
+    )
+    common = "--algo|youla_apg|--env|Lag-v0|--gym-packages|lag"
+    printed = run_python(
+        "-c",
+        RUN_ALL,
+        f"sb3_youla|zoo|train|{common}|-n|1|--eval-freq|-1",
+        f"sb3_youla|zoo|enjoy|{common}|-n|100|--no-render",
+    )
+    assert "Mean reward:" in printed
