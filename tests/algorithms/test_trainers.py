@@ -251,7 +251,7 @@ def test_adversarial_training_lowers_the_attacked_cost(make):
         lambda: small_ars(policy_kwargs={"n_neurons": 10**7}),
         lambda: small_ars(gym.make("MagSusp-v0", episode_length=10**11)),
         lambda: small_apg(n_eval_episodes=10**10),
-        lambda: sy.evaluate(None, "MagSusp-v0", 10**11),
+        lambda: sy.evaluate(None, "MagSusp-v0", 10**8, episode_length=10**4),
     ],
 )
 def test_a_size_that_cannot_fit_is_refused_with_the_estimate(make):

@@ -139,6 +139,7 @@ def test_tasks_that_differ_only_in_what_is_known_exactly_get_their_own_spread():
         lambda: sy.HistoryWrapper(gym.make("MagSusp-v0"), 10**9),
         lambda: sy.YoulaVecEnv("MagSusp-v0", 10**9),
         lambda: sy.NMPC(10**7),
+        lambda: sy.evaluate(None, "MagSusp-v0", 10**11),
         lambda: sy.attack(None, "MagSusp-v0", 0.1, iterations=10**9),
         lambda: sy.check_task("MagSusp-v0", n_steps=10**12),
         lambda: sy.margins(None, "MagSusp-v0", max_delay=1e9),

@@ -109,7 +109,7 @@ def test_damaged_and_newer_records():
         ("test_starts: none.npy\nmodels: [{env: MagSusp-v0}]", "number of starts"),
         ("models: [{env: MagSusp-v0, settings: [learning_rate: 0.1]}]", "without dashes"),
         ("models: [{env: MagSusp-v0, settings: {callback: sb3_youla.CostCalback}}]", "Did you mean"),
-        ("models: [{env: MagSusp-v0, settings: {policy: MlpPolicy}}]", "A policy file holds"),
+        ("models: [{env: MagSusp-v0, algo: youla_ars, settings: {policy: MlpPolicy}}]", "A policy file holds"),
         ("models: [{env: Pendulum-v1}]", "A sweep needs the traced model"),
     ],
 )
