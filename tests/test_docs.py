@@ -28,12 +28,20 @@ def _small_budgets(monkeypatch):
 
 
 @pytest.mark.usefixtures("_small_budgets")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_in_the_docs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "page"})
     assert not re.search(r"\bnan\b|NOT CERTIFIED", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_small_budgets")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_examples(script, capsys):

@@ -17,7 +17,7 @@ Array = NDArray[Any]
 def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:
     """Copy `value` to float64 and check it against `shape`, in which `None` admits any length."""
     try:
-        array = np.array(value, dtype=np.float64)
+        array = np.asarray(value, dtype=np.float64).copy()  # np.array would warn of a torch tensor
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers, got {value!r}.") from error
     if array.shape != shape and (

@@ -40,6 +40,7 @@ def test_training_closes_the_gap_to_the_riccati_optimum_and_no_more():
     assert result.mean_cost > best - 3 * result.costs.std() / np.sqrt(20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "norm"), [("UncertainCartPole-v0", 0.008219), ("UncertainCartPoleFiltered-v0", 0.5625)]
 )

@@ -73,6 +73,7 @@ def test_first_update_is_the_papers_formula():
     assert model.logger.name_to_value["train/grad_norm"] == pytest.approx(1 / 0.01, rel=0.05)  # |J′|/(σ·|J′|)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_number_of_threads():
     code = (
         "import hashlib, sys, torch, sb3_youla as sy; torch.set_num_threads(int(sys.argv[1]));"
@@ -233,6 +234,7 @@ def test_keep_best_undoes_a_ruinous_learning_rate():
     assert costs[0] <= 1 < costs[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda **more: small_ars(n_delta=16, **more), small_apg])
 def test_adversarial_training_lowers_the_attacked_cost(make):
     env = ye.YoulaEnv(scalar_task(cost=lambda x, u: x**2 + 0.01 * u**2, action_size=0.1, innovation_size=0.5))

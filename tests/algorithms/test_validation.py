@@ -51,6 +51,7 @@ def test_a_gain_in_short_episodes_is_refused_if_a_long_run_or_a_limit_pays_for_i
     assert judge_bias(scalar_task(**slow, state_limits=(-1, 0.2), limit_penalty=0), 0.01) == (True, False)
 
 
+@pytest.mark.slow
 def test_the_trial_prefers_ars_where_the_gradient_is_blind():
     relay = scalar_task(step=lambda x, u: 0.5 * x + np.round(20 * u) / 20, cost=lambda x: (x - 1) ** 2, action_size=1.0)
     ye.register_task("Relay-v0", relay)

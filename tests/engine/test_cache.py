@@ -50,6 +50,7 @@ def test_a_cache_that_cannot_be_written_only_costs_time(draw):
     assert second[1]
 
 
+@pytest.mark.slow
 def test_two_processes_fill_it_at_once_and_importing_compiles_nothing(draw):
     run_python("-c", "import sb3_youla")
     assert not Path("cache").exists()

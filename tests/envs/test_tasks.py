@@ -102,6 +102,7 @@ def test_integrators_converge_at_their_order(integrator, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 def test_own_task_is_compiled_survives_subprocesses_and_loads_elsewhere(capsys):
     task = runpy.run_path(ROOT / "examples/two_tanks.py")["task"]
     subprocesses = SubprocVecEnv([lambda: ye.YoulaEnv(task)] * 2)

@@ -11,7 +11,13 @@ import sb3_youla as sy
 from sb3_youla.evaluation.autograd import attack_with_autograd
 
 
-@pytest.mark.parametrize(("task", "name"), PUBLISHED_MODELS)
+@pytest.mark.parametrize(
+    ("task", "name"),
+    [
+        pytest.param(*model, marks=() if model == ("mag_susp", "youla_ren") else pytest.mark.slow)
+        for model in PUBLISHED_MODELS
+    ],
+)
 def test_published_attack_curves_and_critical_sizes(reference, task, name):
     policy, env_id, data = published(reference, task, name)
     x0, figures = reference(f"{task}/base")["x0"], json.loads((reference("") / "published.json").read_text())[task]

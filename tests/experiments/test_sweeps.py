@@ -81,6 +81,7 @@ def test_a_stored_sweep_of_version_2_is_whole():
     assert lines == ["2 of 2 runs are already done."]
 
 
+@pytest.mark.slow
 def test_a_sweep_from_before_keep_margins_goes_on_without():
     shutil.copytree(SWEEP.parent, "old")
     base, first, *_ = sweep_runs(SWEEP)

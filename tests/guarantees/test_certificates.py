@@ -89,14 +89,8 @@ def test_a_window_widens_the_bound():
     assert 0 < sy.lipschitz_lower_bound(policy, n_steps=8, iterations=20) <= sy.certify(policy).gamma == 10.0
 
 
-@pytest.mark.parametrize(
-    ("task", "name"),
-    [
-        pytest.param(*model, marks=() if model[1] == "youla_gren_200" else pytest.mark.slow)
-        for model in PUBLISHED_RENS
-        if "gren" in model[1]
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "name"), [model for model in PUBLISHED_RENS if "gren" in model[1]])
 def test_published_sdp_bounds(reference, task, name):
     figures = json.loads((reference("") / "published.json").read_text())[task]["models"][name]
     policy = published(reference, task, name)[0]
