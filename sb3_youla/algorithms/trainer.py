@@ -236,7 +236,7 @@ class Trainer(Storable):
         try:
             return path._replace(loop=with_spread(path.loop)) if self.keep_margins else path
         except NoYardstick as error:
-            warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=3)
+            warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=4)
             return path
 
     def _begin_on(self, chosen: Compiled | str, path: Compiled | None) -> None:

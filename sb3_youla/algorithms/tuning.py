@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from sb3_youla.algorithms.validation import NoImprovement, is_no_worse
+from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, with_spread
@@ -103,7 +103,5 @@ def tune(env: Any, *, n_episodes: int = 512, seed: int = 0) -> Task:
     loop = traced_loop(env, "tune")
     gains = tuned_gains(loop, n_episodes, seed)
     if gains == tunable_gains(loop):
-        warnings.warn(
-            "Retuning found no better gains that keep the margins, so yours stay.", NoImprovement, stacklevel=2
-        )
+        warnings.warn("Retuning found no better gains that keep the margins, so yours stay.", stacklevel=2)
     return with_retuned(loop.task, gains)

@@ -25,10 +25,6 @@ if TYPE_CHECKING:
 _MOST_STEPPED = 32
 
 
-class NoImprovement(UserWarning):
-    """Training found nothing better than the base controller."""
-
-
 def is_no_worse(costs: Array, reference: Array) -> bool:
     """On the same episodes, and with a standard error to spare, so that luck is not taken for progress."""
     gaps = np.minimum(costs, 1e100) - np.minimum(reference, 1e100)
@@ -121,7 +117,10 @@ class Validation:
         best, last = model._best_and_last.numpy(force=True)
         if model.keep_best and np.array_equal(model._get_weights(), best) and last.any():
             model._set_weights(last)  # `finish` put the best in its place
-        model._best_and_last = torch.tensor(np.array([best, np.zeros_like(last)]))
+        untrained = np.zeros_like(best)
+        if best.any() and not (judge.cost(untrained) >= judge.cost(best) and judge.accepts(best)):
+            best = untrained  # they were the best on another env
+        model._best_and_last = torch.tensor(np.array([best, untrained]))
         self.best_cost = judge.cost(best)
         if not model.learning_curve:
             self.check()
@@ -154,6 +153,5 @@ class Validation:
             warnings.warn(
                 f"Training found no improvement on the base controller, and {ending}. Train for longer, lower the "
                 "learning rate, or try the other of APG and ARS.",
-                NoImprovement,
-                stacklevel=3,
+                stacklevel=4,
             )

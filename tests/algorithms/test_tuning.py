@@ -7,7 +7,6 @@ from helpers import scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.validation import NoImprovement
 
 
 def gain_task(gain, weight):
@@ -44,7 +43,7 @@ def test_the_zero_action_of_a_retuned_task_is_the_retuned_law_everywhere():
 
 def test_it_says_when_there_is_nothing_to_gain_or_to_tune():
     task = scalar_task(base_law=ye.PID(0.5), cost=lambda x: 1 + 0 * x)
-    with pytest.warns(NoImprovement, match="yours stay"):
+    with pytest.warns(UserWarning, match="yours stay"):
         assert sy.tune(task).retuned == {"kp": 0.5}
     with pytest.raises(ValueError, match="no named gains"):
         sy.tune("MagSusp-v0")

@@ -7,7 +7,7 @@ from helpers import FIELD_TASKS, scalar_task, weights
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.validation import CompiledJudge, NoImprovement, is_no_worse
+from sb3_youla.algorithms.validation import CompiledJudge, is_no_worse
 from sb3_youla.cli import main
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import Recipe
@@ -21,9 +21,19 @@ from sb3_youla.experiments.recipes import Recipe
 def test_a_ruinous_run_ends_on_the_untrained_weights_and_says_so(algorithm, wrap):
     env = wrap(gym.make("MagSusp-v0", episode_length=20))
     model = algorithm(sy.YoulaRENPolicy, env, learning_rate=5.0, n_eval_episodes=2, seed=0)
-    with pytest.warns(NoImprovement, match="keeps its untrained weights"):
+    with pytest.warns(UserWarning, match="keeps its untrained weights"):
         model.learn(2500)
     assert (model.improved, weights(model).any()) == (False, False)
+
+
+def test_the_best_weights_of_one_env_are_not_handed_back_on_another_where_they_harm():
+    up, down = (scalar_task(cost=lambda x, goal=goal: (x - goal) ** 2) for goal in (1.0, -1.0))
+    model = sy.APG(sy.YoulaRENPolicy, up, validation_interval=1, keep_margins=False, seed=0).learn(20_000)
+    assert model.improved
+    model.set_env(down)
+    with pytest.warns(UserWarning, match="keeps its untrained weights"):
+        model.learn(1)
+    assert not weights(model).any()
 
 
 def test_luck_is_not_taken_for_progress():
