@@ -19,8 +19,8 @@ from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.limits import violations
 
 TASKS = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0", "DCMotor-v0"]
-#: Apart from the seed that the command reports on.
-SEED = 1
+#: Apart from the seed that the command reports on, and from those on which the defaults were chosen.
+SEED = 2
 
 
 def train(env_id: str, *flags: str) -> tuple[Any, ye.Task, str]:
