@@ -28,7 +28,8 @@ class Search:
     def harm(self, angles: np.ndarray) -> tuple[float, float]:
         """The mean cost, and the mean deviation at the last step."""
         outcome, model = self.run(angles), self.loop.model
-        deviations = Batched(model.deviation, len(angles))(outcome.last_states[0, :, : model.n_states])[0]
+        x, r = outcome.last_states[0, :, : model.n_states], np.zeros((len(angles), model.n_references))
+        deviations = Batched(model.deviation, len(angles))(x, r)[0]
         return float(outcome.costs.mean()), float(deviations.mean())
 
     def _offsets(self) -> np.ndarray:
