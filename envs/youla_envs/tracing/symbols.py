@@ -56,7 +56,8 @@ def elementwise(apply: Callable[..., Any], *operands: Any) -> Any:
 
     if all(isinstance(operand, Traced | float | int) for operand in operands):
         return scalar(*operands)
-    result = np.frompyfunc(scalar, len(operands), 1)(*map(_objects, operands))
+    with np.errstate(invalid="ignore"):  # CasADi 3.7.0 sets that flag while it builds an expression
+        result = np.frompyfunc(scalar, len(operands), 1)(*map(_objects, operands))
     return result.view(TracedArray) if isinstance(result, np.ndarray) else result
 
 
