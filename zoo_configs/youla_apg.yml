@@ -7,9 +7,10 @@ default:
 
 MagSusp-v0:
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 40000000
-  learning_rate: 0.02
-  episode_clip: 2
+  n_timesteps: 60000000
+  n_eval_episodes: 64
+  learning_rate: 0.01
+  episode_clip: 3
   lr_decay: cosine
 
 # The swing-up law switches, which a gradient cannot see: prefer youla_ars here.
