@@ -12,6 +12,7 @@ MagSusp-v0:
   learning_rate: 0.01
   episode_clip: 3
   lr_decay: cosine
+  validation_interval: 200
 
 # The swing-up law switches, which a gradient cannot see: prefer youla_ars here.
 RotaryPendulum-v0:

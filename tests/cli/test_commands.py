@@ -137,8 +137,11 @@ def test_resume_hands_a_policy_from_one_algorithm_to_the_next():
         assert algorithm_of(Path(algo, "model.zip")) == algo
         assert sy.evaluate(sy.load_policy(f"{algo}/policy.npz"), "MagSusp-v0").relative_cost < 0.8
         stored = ALGORITHMS[algo].load(source := f"{algo}/model.zip"), sy.load_policy(f"{algo}/policy.npz")
-        from_zip, from_file = (sy.Controller(policy, "MagSusp-v0").step([0.05, 1.0]) for policy in stored)
-        assert from_zip == pytest.approx(from_file) != 0
+        controllers = [sy.Controller(policy, "MagSusp-v0") for policy in stored]
+        measurements = sy.simulate(None, "MagSusp-v0").y[0]
+        from_zip, from_file = ([controller.step(y).item() for y in measurements] for controller in controllers)
+        assert from_zip == pytest.approx(from_file)
+        assert max(from_zip) > 0
 
 
 @pytest.mark.slow
