@@ -19,7 +19,7 @@ def _interpreter(traced: Any, xp: Any, minimum: Any, maximum: Any) -> Callable[.
     """`traced` on lists of arrays of the library `xp`."""
     graph = flatten(traced)
     table = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")}
-    table |= {name: getattr(xp, name) for name in ("sin", "cos", "floor", "sign")}
+    table |= {name: getattr(xp, name) for name in ("sin", "cos", "floor", "fmod", "sign")}
     table |= {"div": operator.truediv, "fabs": abs, "fmin": minimum, "fmax": maximum, "inv": xp.reciprocal}
     table |= {"sq": lambda a: a * a, "twice": lambda a: a + a, "if_else_zero": lambda c, a: xp.where(c, a, 0.0)}
     table |= {"and": xp.logical_and, "or": xp.logical_or, "not": xp.logical_not}
