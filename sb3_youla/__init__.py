@@ -1,5 +1,6 @@
 """The Youla-REN for Stable-Baselines3. Importing it registers the envs, and compiles nothing."""
 
+from sb3_youla import _early  # noqa: F401
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
 from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, MarginCallback, RobustnessCallback

@@ -14,6 +14,11 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 
 
+def is_finite(array: Array) -> bool:
+    """Envs ask at every step, and for a few numbers plain Python takes a fraction of numpy's time."""
+    return all(map(math.isfinite, array.ravel().tolist())) if array.size < 32 else bool(np.isfinite(array).all())
+
+
 def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:
     """Copy `value` to float64 and check it against `shape`, in which `None` admits any length."""
     try:
@@ -24,7 +29,7 @@ def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, fini
         array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True))
     ):
         raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, got {array.shape}.")
-    if finite and np.count_nonzero(np.isfinite(array)) < array.size:  # half the time of .all(), at every env step
+    if finite and not is_finite(array):
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return array
 

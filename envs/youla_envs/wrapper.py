@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes
+from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, is_finite
 from youla_envs.loop.signature import settings_of
 from youla_envs.loop.wrapped import NumpyController, StatefulLaw, fit_predictor
 from youla_envs.modelling.building import trace_law
@@ -71,6 +71,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             vector_space("action", env.action_space),
         )
         low, high = inputs.low.astype(float), inputs.high.astype(float)
+        self._input_type = inputs.dtype
         n_y, sizes = outputs.shape[0], [innovation_size, action_size]
         if len({part is None for part in (observer, measure, initial_estimate)}) > 1:
             raise ValueError(
@@ -105,15 +106,15 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         action = as_array("The action", action, self.base_controller.low.shape)
         u, self._estimate = self.base_controller.act(self._estimate, self._measurement, action)
-        y, reward, terminated, truncated, info = self.env.step(u.astype(self.env.action_space.dtype))
+        y, reward, terminated, truncated, info = self.env.step(u.astype(self._input_type))
         observation = self._observe(y)
         info = info | {"measurement": self._measurement.copy(), "control": u}
         return observation, float(reward), bool(terminated), bool(truncated), info
 
     def _observe(self, y: Array) -> Array:
-        if not np.isfinite(y).all():
+        if not is_finite(measurement := np.array(y, dtype=float)):
             raise FloatingPointError(f"The wrapped env returned the measurement {y}. It must be finite.")
-        self._measurement = np.array(y, dtype=float)
+        self._measurement = measurement
         return self.base_controller.observe(self._estimate, self._measurement).astype(np.float32)
 
 

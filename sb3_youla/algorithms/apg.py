@@ -7,13 +7,14 @@ import torch
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
 from sb3_youla.algorithms.clock import Clock
-from sb3_youla.algorithms.objective import Compiled, Objective
+from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
-from sb3_youla.engine.arrays import require_memory
+from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
+from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.engine.threads import thread_count
-from sb3_youla.nets.network import to_engine
-from youla_envs.checks import Array, as_positive
+from youla_envs.checks import Array, as_count, as_positive
+from youla_envs.loop.closed_loop import ClosedLoop
 
 
 class APG(Trainer):
@@ -24,9 +25,16 @@ class APG(Trainer):
     clipped to `episode_clip` times the median norm, and one that is not finite is dropped. The default is 5; or
     20 for a task with state limits, where the rare episodes that pass one have large gradients for a good reason.
     The other arguments are those of `Trainer` and of every SB3 algorithm.
+
+    :param piece_length: For a loop that settles slowly, and so needs long episodes: update after so many steps.
+        The next update goes on from the plant's, the controller's and the network's state, but its gradient does
+        not reach back. Validation still runs whole episodes.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = POLICIES
+    piece_length: int | None = None  # also for a file that states none
+    #: Between two pieces: the loop's fingerprint, the steps that are left, and the states. It is saved.
+    _carried: tuple[str, int, Array] | None = None
 
     def __init__(
         self,
@@ -43,6 +51,7 @@ class APG(Trainer):
         _init_setup_model: bool = True,
         *,
         episode_clip: float | None = None,
+        piece_length: int | None = None,
         lr_decay: str = "constant",
         max_grad_norm: float = 1.0,
         attack_size: float = 0.0,
@@ -66,7 +75,7 @@ class APG(Trainer):
             support_multi_env=True,
             seed=seed,
         )
-        self.n_eval_episodes, self.episode_clip = n_eval_episodes, episode_clip
+        self.n_eval_episodes, self.episode_clip, self.piece_length = n_eval_episodes, episode_clip, piece_length
         self._configure(
             lr_decay=lr_decay,
             max_grad_norm=max_grad_norm,
@@ -85,6 +94,10 @@ class APG(Trainer):
     def _setup_model(self) -> None:
         if self.episode_clip is not None:
             as_positive("episode_clip", self.episode_clip)
+        if self.piece_length is not None:
+            as_count("piece_length", self.piece_length, 2)
+            if self.attack_size:
+                raise ValueError("An attack spans a whole episode. Leave out piece_length or attack_size.")
         super()._setup_model()
         if self.env is not None:
             self._choose_path()
@@ -92,40 +105,54 @@ class APG(Trainer):
     def _choose_path(self) -> Compiled:
         path = self._compiled("APG differentiates the plant, so it")
         loop, net = path.loop, path.net.pack_population(self._get_weights())
-        episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + 2 * loop.n_steps * loop.n_noises)
-        tapes = 64 * thread_count() * loop.n_steps * (net.layout.size + loop.graphs.advance.nnz_in(0))
+        n_steps = min(loop.n_steps, self.piece_length or loop.n_steps)
+        episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + 2 * n_steps * loop.n_noises)
+        tapes = 64 * thread_count() * n_steps * (net.layout.size + loop.graphs.n_states)
         require_memory(episodes + tapes, "An update of this size", "Lower n_eval_episodes or the episode length.")
         return path
 
-    def _estimate(self, weights: Array, rng: np.random.Generator, path: Any, clock: Clock) -> Estimate:
-        with torch.enable_grad():
-            offset = torch.tensor(weights, requires_grad=True)
-            packed = path.net.pack_for_training(offset)
-        parts = Objective.draw(
-            path.loop, rng, self.n_eval_episodes, self._adversary(self._current_progress_remaining)
-        ).gradients(to_engine(packed))
+    def _estimate(self, weights: Array, path: Any, clock: Clock) -> Estimate:
+        net, to_offset = path.net.pack_with_adjoint(weights)
+        if self.piece_length is None:
+            parts, n_steps = self._objective(path.loop).gradients(net), path.loop.n_steps
+        else:
+            piece, left = self._next_piece(path.loop, self._update_rng(), self.piece_length)
+            parts, n_steps = [piece.gradients(net)], piece.loop.n_steps
+            self._carried = (path.loop.graphs.fingerprint, left, parts[0].ends.copy()) if left else None
         costs = np.concatenate([part.costs for part in parts])
-        lengths = np.full(costs.shape, path.loop.n_steps)
+        lengths = np.full(costs.shape, n_steps)
         clip = self.episode_clip or (20.0 if path.loop.model.limited_states else 5.0)
-        sums = [clipped_sum(part.by_weights, part.costs, clip) for part in parts]
+        sums = [clipped_sum(part.by_weights, part.costs, clip, part.norms) for part in parts]
         if not (usable := [total for total in sums if total is not None]):
             return Estimate(None, costs, lengths)
-        (gradient,) = torch.autograd.grad(packed[2], offset, torch.from_numpy(np.sum(usable, axis=0) / costs.size))
-        return Estimate(gradient.numpy(), costs, lengths)
+        return Estimate(to_offset(sum(usable) / costs.size), costs, lengths)
+
+    def _next_piece(self, loop: ClosedLoop, rng: np.random.Generator, length: int) -> tuple[Rollouts, int]:
+        """It goes on where the last one ended, or begins new episodes. Also the steps that are left after it."""
+        n, (fingerprint, left, states) = self.n_eval_episodes, self._carried or ("", 0, np.zeros(0))
+        if (
+            fingerprint != loop.graphs.fingerprint
+            or len(states) != block_count(n, np.float32)
+            or not self._trained_steps
+        ):
+            left, states = loop.n_steps, to_blocks(loop.draw_states(rng, n), np.float32)
+        piece = loop.lasting(min(length, left))
+        return Rollouts(piece, n, aligned(states), Rollouts.draw_noise(piece, rng, n)), left - piece.n_steps
 
 
-def clipped_sum(gradients: Array, costs: Array, clip: float) -> Array | None:
+def clipped_sum(gradients: Array, costs: Array, clip: float, norms: Array | None = None) -> Array | None:
     """The sum over episodes of `gradients` (blocks, weights, lanes), each clipped to `clip` medians."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        norms = np.sqrt(np.einsum("bwl,bwl->bl", gradients, gradients)).ravel()
-    usable = np.zeros(norms.shape, dtype=bool)
-    usable[: len(costs)] = np.isfinite(costs) & np.isfinite(norms[: len(costs)])
+    if norms is None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            norms = np.sqrt(np.einsum("bwl,bwl->bl", gradients, gradients)).ravel()[: len(costs)]
+    usable = np.isfinite(costs) & np.isfinite(norms)
     if not usable.any():
         return None
-    factors = np.zeros_like(norms)
-    if (moving := usable & (norms > 0)).any():
-        factors[moving] = np.minimum(1, clip * np.median(norms[moving]) / norms[moving])
-    shape = len(gradients), gradients.shape[-1]
-    if not usable[: len(costs)].all():
-        gradients = np.where(usable.reshape(shape)[:, None], gradients, 0)
-    return np.einsum("bwl,bl->w", gradients, factors.reshape(shape))
+    factors = np.zeros((len(gradients), gradients.shape[-1]), gradients.dtype)
+    if len(moving := np.flatnonzero(usable & (norms > 0))):
+        ordered = np.sort(norms[moving])
+        median = ordered[len(moving) // 2] / 2 + ordered[(len(moving) - 1) // 2] / 2  # a tenth of np.median's time
+        factors.flat[moving] = np.minimum(1, clip * median / norms[moving])
+    if not usable.all():
+        gradients = np.where(factors[:, None] > 0, gradients, 0)
+    return np.einsum("bwl,bl->w", gradients, factors)

@@ -1,6 +1,5 @@
 """Augmented random search (Mania, Guy and Recht, 2018), in the variant of the Youla-REN paper."""
 
-import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,13 +10,14 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.utils import FloatSchedule
 
 from sb3_youla.algorithms.clock import Clock
-from sb3_youla.algorithms.objective import Compiled, Objective
+from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.common.env_access import NotTraced, as_vec_env
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.noise import normal
-from sb3_youla.evaluation.stepping import play
+from sb3_youla.evaluation.playing import play_team
+from sb3_youla.policies.teams import team_of
 from youla_envs.checks import Array, as_count, as_positive
 
 
@@ -29,7 +29,8 @@ class ARS(Trainer, sb3_contrib.ARS):
     where J is the mean episode cost, σ is `delta_std` and s the standard deviation of all the J. Every
     candidate gets the same starts, and each pair the same noise.
 
-    The episodes run on the compiled engine where that is exact; any other env or policy is stepped.
+    The episodes run on the compiled engine where that is exact; any other env or policy is stepped, with the
+    episodes of all candidates spread over the copies in a `VecEnv`.
     The arguments are those of `sb3_contrib.ARS`, then those of `Trainer`.
 
     :param shared_starts: If false, each pair gets starts of its own. An update then sees `n_delta` times as
@@ -148,7 +149,8 @@ class ARS(Trainer, sb3_contrib.ARS):
         require_memory(weights + episodes + packed, "An update of this size", fix)
         return path
 
-    def _estimate(self, weights: Array, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate:
+    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
+        rng = self._update_rng()
         sigma = as_positive("delta_std", self.delta_std_schedule(self._current_progress_remaining))
         steps = normal(rng, self.n_delta, self.n_params, sigma)  # σ·δ
         candidates = np.empty((self.pop_size, self.n_params), np.float32)
@@ -157,14 +159,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         if path is None:
             costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
         else:
-            objective = Objective.draw(
-                path.loop,
-                rng,
-                self.n_eval_episodes,
-                self._adversary(self._current_progress_remaining),
-                n_streams=self.n_delta,
-                shared_starts=self.shared_starts,
-            )
+            objective = self._objective(path.loop, n_streams=self.n_delta, shared_starts=self.shared_starts)
             costs = objective.costs(path.net.pack_population(candidates))
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
@@ -190,13 +185,8 @@ class ARS(Trainer, sb3_contrib.ARS):
                 for step in range(length):
                     clock.hold({"n_steps": 1, "dones": np.array([step == length - 1])})
             return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
-        policy, env, played = copy.deepcopy(self.policy), as_vec_env(self.env), []
-        for i, candidate in enumerate(candidates):
-            policy.load_from_vector(candidate)
-            own_seed = seed if self.shared_starts else seed + i // 2
-            played.append(play(policy, env, self.n_eval_episodes, own_seed, on_step=clock.hold))
-        costs, lengths = map(np.array, zip(*played, strict=True))
-        return costs, lengths
+        env, seeds = as_vec_env(self.env), [seed + i // 2 * (not self.shared_starts) for i in range(len(candidates))]
+        return play_team(team_of(self.policy, env, candidates), env, self.n_eval_episodes, seeds, on_step=clock.hold)
 
     def learn(  # type: ignore[override]
         self,

@@ -3,14 +3,13 @@
 import time
 from pathlib import Path
 
-from stable_baselines3.common.callbacks import BaseCallback
-
+from sb3_youla.algorithms.clock import Watcher
 from sb3_youla.common.files import save_atomically
 
 SECONDS_BETWEEN = 15.0
 
 
-class Checkpoints(BaseCallback):
+class Checkpoints(Watcher):
     """Replaces `path` when training starts, and then at regular times. It holds the last whole update."""
 
     def __init__(self, path: Path) -> None:

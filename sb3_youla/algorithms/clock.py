@@ -1,26 +1,40 @@
 """Advances a model's timesteps and calls its callbacks, as stepping a vector env would."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, ProgressBarCallback
+
+#: While envs are stepped, a `Watcher` is called after this many seconds.
+_WATCHED_EVERY = 0.02
 
 
 class Stop(Exception):
     """A callback asked for the end of training."""
 
 
+class Watcher(BaseCallback):
+    """A callback for which a call now and then is as good as one for each time step."""
+
+
 class Clock:
     def __init__(self, model: BaseAlgorithm, callback: BaseCallback) -> None:
         self.model, self.callback = model, callback
         self._start = model.num_timesteps
-        self._bars = list(_progress_bars(callback))
+        self._bars: list[Any] = [leaf for leaf in _leaves(callback) if isinstance(leaf, ProgressBarCallback)]
+        self._only_watches = all(map(_only_watches, _leaves(callback)))
         self._held: dict[str, Any] | None = None
+        self._due = 0.0
 
     def play_together(self, n_episodes: int, n_steps: int) -> None:
-        """One call for each time step of episodes that ran side by side."""
+        """One call for each time step of episodes that ran side by side; or one in all, if nothing counts them."""
+        if self._only_watches:
+            self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool)})
+            self._call(n_episodes * n_steps)
+            return
         self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool)})
         for step in range(n_steps):
             if step == n_steps - 1:
@@ -29,8 +43,11 @@ class Clock:
 
     def hold(self, step: dict[str, Any]) -> None:
         """Report an env step one step late, so that the last of an update shows the updated policy."""
+        if self._only_watches and self._held is not None and time.monotonic() < self._due:
+            self._held["n_steps"] += step["n_steps"]
+            return
         self.release()
-        self._held = step
+        self._held, self._due = step, time.monotonic() + _WATCHED_EVERY
 
     def release(self) -> None:
         if (step := self._held) is not None:
@@ -50,9 +67,15 @@ class Clock:
             bar.pbar.update(min(self.model.num_timesteps - self._start, bar.pbar.total) - bar.pbar.n)
 
 
-def _progress_bars(callback: BaseCallback) -> Iterator[Any]:
-    if isinstance(callback, ProgressBarCallback):
-        yield callback
-    elif isinstance(callback, CallbackList):
+def _leaves(callback: BaseCallback) -> Iterator[BaseCallback]:
+    if type(callback) is CallbackList:
         for child in callback.callbacks:
-            yield from _progress_bars(child)
+            yield from _leaves(child)
+    else:
+        yield callback
+
+
+def _only_watches(callback: BaseCallback) -> bool:
+    if type(callback) is ConvertCallback:  # which is also how SB3 spells "no callback"
+        return callback.callback is None
+    return type(callback) is ProgressBarCallback or isinstance(callback, Watcher)

@@ -1,15 +1,20 @@
 """The mean episode cost that the trainers lower, on a traced loop, with a share of episodes under attack."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+
+#: A draw costs much the same for few episodes as for many, so updates share one of up to so many numbers.
+_DRAWN_AT_ONCE = 2**20
 
 
 class Compiled(NamedTuple):
@@ -26,6 +31,11 @@ class Adversary(NamedTuple):
     share: float
     horizon: int
 
+    def split(self, n_episodes: int) -> tuple[int, int]:
+        """How many are left alone, and how many are attacked."""
+        n_attacked = max(1, round(self.share * n_episodes)) if self.size else 0
+        return n_episodes - n_attacked, n_attacked
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -40,10 +50,7 @@ class Objective:
         cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary, **streams: Any
     ) -> Self:
         """`streams` are the arguments of `Rollouts.drawn` that say what candidates share."""
-        n_attacked = max(1, round(adversary.share * n_episodes)) if adversary.size else 0
-        clean, attacked = (
-            Rollouts.drawn(loop, rng, n, **streams) if n else None for n in (n_episodes - n_attacked, n_attacked)
-        )
+        clean, attacked = (Rollouts.drawn(loop, rng, n, **streams) if n else None for n in adversary.split(n_episodes))
         return cls(clean, attacked, adversary)
 
     def costs(self, net: PackedNet) -> Array:
@@ -64,6 +71,34 @@ class Objective:
         if self.attacked is not None:
             parts.append(_worst_case(self.attacked, net, self.adversary))
         return parts
+
+
+class Supply:
+    """The episodes of each update. They depend on `rng_for` and the update's number, not on what was asked before."""
+
+    def __init__(self, rng_for: Callable[..., np.random.Generator]) -> None:
+        self._rng_for, self._drawn = rng_for, dict[int, tuple[Any, list[Rollouts]]]()
+
+    def objective(
+        self, loop: ClosedLoop, update: int, n_episodes: int, adversary: Adversary, **streams: Any
+    ) -> Objective:
+        """As `Objective.draw`."""
+        clean, attacked = (
+            self._rollouts(loop, update, part, n, streams) if n else None
+            for part, n in enumerate(adversary.split(n_episodes))
+        )
+        return Objective(clean, attacked, adversary)
+
+    def _rollouts(self, loop: ClosedLoop, update: int, part: int, n: int, streams: dict[str, Any]) -> Rollouts:
+        padded = block_count(n, np.float32) * lane_count(np.float32)
+        size = streams.get("n_streams", 1) * padded * (loop.n_steps * loop.n_noises + loop.graphs.n_states)
+        n_updates = min(max(1, _DRAWN_AT_ONCE // size), 64)
+        batch, turn = divmod(update, n_updates)
+        key = loop, batch, n, streams
+        if part not in self._drawn or self._drawn[part][0] != key:
+            drawn = Rollouts.drawn(loop, self._rng_for(part, batch), n_updates * padded, **streams)
+            self._drawn[part] = key, drawn.split(n_updates, n)
+        return self._drawn[part][1][turn]
 
 
 def _worst_case(rollouts: Rollouts, net: PackedNet, adversary: Adversary) -> Gradients:

@@ -32,7 +32,7 @@ class Storable(BaseAlgorithm):
         return ["policy"], ["_moments", "_best_and_last"]
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "lr_schedule", "_parameters"]
+        return [*super()._excluded_save_params(), "lr_schedule", "_parameters", "_supply"]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """As in SB3, but a crash never leaves half a file."""

@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
-from sb3_youla.algorithms.objective import Adversary, Compiled
+from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply
 from sb3_youla.algorithms.storage import Storable
 from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
 from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
@@ -31,6 +32,7 @@ from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.provenance import remember_training
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
@@ -42,7 +44,8 @@ DECAYS = {
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
-_UPDATES, _VALIDATION = 1, 2  # streams of random numbers, apart from each other and from those of `evaluate`
+#: Streams of random numbers, apart from each other and from those of `evaluate` and the spread.
+_UPDATES, _VALIDATION, _EPISODES = 1, 2, 4
 
 
 class Estimate(NamedTuple):
@@ -147,11 +150,22 @@ class Trainer(Storable):
         return np.concatenate([parameter.numpy(force=True).ravel() for parameter in self._parameters])
 
     def _set_weights(self, weights: Array) -> None:
-        vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
+        if len(self._parameters) == 1 and self.device.type == "cpu":  # the same, in a tenth of the time
+            self._parameters[0].data = torch.from_numpy(weights.reshape(self._parameters[0].shape).copy())
+        else:
+            vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
 
     def _adversary(self, remaining: float) -> Adversary:
         growth = min(1.0, (1 - remaining) / self.attack_warmup) if self.attack_warmup else 1.0
         return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon)
+
+    def _update_rng(self) -> np.random.Generator:
+        return self._rng(_UPDATES, self._n_updates)
+
+    def _objective(self, loop: ClosedLoop, **streams: Any) -> Objective:
+        """The episodes of this update."""
+        adversary = self._adversary(self._current_progress_remaining)
+        return self._supply.objective(loop, self._n_updates, self.n_eval_episodes, adversary, **streams)
 
     def _compiled(self, purpose: str) -> Compiled:
         """Raises `NotTraced` unless the engine computes exactly what stepping the env with the policy would."""
@@ -170,7 +184,7 @@ class Trainer(Storable):
         """The compiled path, or the reason to step the env. Refuses a job that cannot run."""
 
     @abstractmethod
-    def _estimate(self, weights: Array, rng: np.random.Generator, path: Compiled | None, clock: Clock) -> Estimate: ...
+    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate: ...
 
     @torch.inference_mode(False)
     def learn(
@@ -243,6 +257,7 @@ class Trainer(Storable):
         if path is None:
             without = "the compiled engine" + " and so without keep_margins" * self.keep_margins
             self._announce(f"Stepping the env, without {without}: {chosen}.")
+        self._supply = Supply(partial(self._rng, _EPISODES))
         remember_training(self, **{} if path is None else {"conditions": conditions_of(path.loop)})
 
     def _announce(self, line: str) -> None:
@@ -255,7 +270,7 @@ class Trainer(Storable):
         self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
         clock.callback.on_rollout_start()
         weights = self._get_weights()
-        gradient, costs, lengths = self._estimate(weights, self._rng(_UPDATES, self._n_updates), path, clock)
+        gradient, costs, lengths = self._estimate(weights, path, clock)
         if gradient is not None and np.isfinite(gradient).all():
             self._descend(weights, gradient)
         else:
@@ -270,7 +285,7 @@ class Trainer(Storable):
         if validation and self._n_updates % self.validation_interval == 0:
             validation.check()
         if path is not None:
-            clock.play_together(costs.size, path.loop.n_steps)
+            clock.play_together(costs.size, int(lengths.flat[0]))
         clock.release()
         self.num_timesteps = self._trained_steps
         clock.show_progress()
@@ -290,11 +305,11 @@ class Trainer(Storable):
         self.logger.record("train/learning_rate", rate)
 
     def _record_episodes(self, costs: Array, lengths: Array) -> None:
-        finite = np.isfinite(costs)
-        self.logger.record("rollout/diverged_episodes", int(costs.size - finite.sum()))
-        self.logger.record("rollout/ep_len_mean", float(lengths.mean()))
-        if finite.any():
-            self.logger.record("rollout/cost", cost := float(costs[finite].mean()))
+        finite = costs[np.isfinite(costs)]
+        self.logger.record("rollout/diverged_episodes", costs.size - finite.size)
+        self.logger.record("rollout/ep_len_mean", int(lengths.sum()) / lengths.size)
+        if finite.size:
+            self.logger.record("rollout/cost", cost := float(finite.sum()) / finite.size)
             self.logger.record("rollout/ep_rew_mean", -cost)
         if self.ep_info_buffer is not None:
             recent = (array.ravel()[-self._stats_window_size :].tolist() for array in (costs, lengths))

@@ -15,6 +15,7 @@ from sb3_youla.evaluation.trials import OWN, Trial, cost_ceiling
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task, with_retuned
+from youla_envs.progress import waiting
 
 #: A gain keeps its sign, and changes by at most this factor.
 _REACH = 100.0
@@ -75,6 +76,7 @@ class _Problem:
         return is_no_worse(costs, self.nominal.costs(OWN)) and not self.lost(steps)
 
 
+@waiting("Retuning the gains")
 def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[str, float]:
     """The gains of `tune`; the user's own if none are better."""
     if not tunable_gains(loop):

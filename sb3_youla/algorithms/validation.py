@@ -14,7 +14,7 @@ from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.common.logs import record_cost
 from sb3_youla.evaluation.limits import Violation, violations
 from sb3_youla.evaluation.margin_search import LONG, Yardstick
-from sb3_youla.evaluation.stepping import play, unnormalised_rewards
+from sb3_youla.evaluation.playing import play, unnormalised_rewards
 from sb3_youla.evaluation.trials import Trial, cost_ceiling
 from youla_envs.checks import Array
 

@@ -9,6 +9,7 @@ from sb3_youla.algorithms.tuning import tunable_gains, tuned_gains
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.margin_search import NoYardstick
+from youla_envs.progress import waiting
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ def gains_text(gains: dict[str, float]) -> str:
     return ", ".join(f"{name} = {gain:.4g}" for name, gain in gains.items())
 
 
+@waiting("Comparing costs")
 def compare(model: Any, env: Any, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
     """All on the same episodes of the nominal plant."""
     try:

@@ -4,7 +4,6 @@ import argparse
 import math
 import sys
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.cli.comparison import compare
-from sb3_youla.cli.stored import add_model_arguments, model_and_env, model_file
+from sb3_youla.cli.stored import model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.files import strict_json
@@ -23,26 +22,12 @@ from sb3_youla.evaluation.figures import attack_figure, save_figure
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.access import policy_for
 from sb3_youla.policies.provenance import mismatch
+from sb3_youla_launcher.parser import add_evaluate as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import as_count
+from youla_envs.progress import waiting
 
 
-def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("evaluate", help="margins, cost, certificate, attack curve and critical attack size")
-    add_model_arguments(parser)
-    parser.add_argument(
-        "--episodes", type=int, default=1000, help="for the cost; attacks use up to 100 (default: 1000)"
-    )
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--iterations", type=int, default=10, help="of the attack; 1 is the paper's (default: 10)")
-    parser.add_argument(
-        "--figure",
-        type=Path,
-        help="where to draw the attack curve, with the margins next to it (default: beside the model)",
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON, with null for what is infinite or unknown")
-    parser.set_defaults(run=run)
-
-
+@waiting("Evaluating")
 def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
     as_count("--iterations", arguments.iterations, most=10_000)

@@ -1,35 +1,19 @@
 """sb3-youla export"""
 
 import argparse
-from pathlib import Path
-from typing import Any
 
-from sb3_youla.cli.stored import add_model_arguments, model_and_env
+from sb3_youla.cli.stored import model_and_env
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.common.files import write_atomically, write_keeping_backup
 from sb3_youla.deploy.c_export import check_name, export_c, export_paths, exportable
 from sb3_youla.deploy.onnx_export import onnx_model
 from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla_launcher.parser import add_export as add_commands  # noqa: F401  (a released name)
+from youla_envs.progress import waiting
 
 
-def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("export", help="write the controller as C, or the network as ONNX")
-    add_model_arguments(parser)
-    parser.add_argument("--format", choices=("c", "onnx"), default="c")
-    parser.add_argument("--out", type=Path, default=Path("export"), help="a folder (default: export)")
-    parser.add_argument("--name", default="controller", help="of the files and the C functions (default: controller)")
-    parser.add_argument("--dtype", choices=("float", "double"), default="float", help="for C")
-    parser.add_argument(
-        "--guard",
-        action=argparse.BooleanOptionalAction,
-        help="for C: fall back to the base controller under large errors (default: if trained with keep_margins)",
-    )
-    parser.add_argument("--insist", action="store_true", help="export a policy that learned in another loop")
-    parser.add_argument("--overwrite", action="store_true", help="replace files of these names, and keep no backup")
-    parser.set_defaults(run=run)
-
-
+@waiting("Exporting")
 def run(arguments: argparse.Namespace) -> None:
     check_name(arguments.name)
     if arguments.format == "onnx" and arguments.dtype != "float":

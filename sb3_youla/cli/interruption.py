@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from stable_baselines3.common.callbacks import BaseCallback
-
 from sb3_youla.algorithms.callbacks import ignores_a_stop
+from sb3_youla.algorithms.clock import Watcher
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-class Interruption(BaseCallback):
+class Interruption(Watcher):
     """Turns each into a clean stop between two steps. `signal` is the number of the one that came."""
 
     signal: int | None = None

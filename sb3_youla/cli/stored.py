@@ -11,6 +11,8 @@ import gymnasium as gym
 from sb3_youla.deploy.policy_file import load_policy
 from sb3_youla.experiments.recipes import ALGORITHMS, plain_id
 from sb3_youla.policies.provenance import algorithm_name
+from sb3_youla_launcher.parser import add_model_arguments  # noqa: F401  (a released name)
+from youla_envs.progress import waiting
 
 
 def model_file(name: str) -> Path:
@@ -49,11 +51,7 @@ def open_model(path: Path) -> Any:
     return load_policy(path) if algo is None else ALGORITHMS[algo].load(path, device="cpu")
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, or the folder of a run")
-    parser.add_argument("--env", help="the env's id, or module:id (default: the env that it was trained on)")
-
-
+@waiting("Opening the model")
 def model_and_env(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any]]:
     """With the arguments that the env was made with, if it is the one that the model was trained on."""
     model = open_model(model_file(arguments.model))

@@ -21,27 +21,12 @@ from sb3_youla.deploy.c_export import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.figures import save_figure, training_figure
 from sb3_youla.evaluation.simulation import response_figure
-from sb3_youla.experiments.recipes import ALGORITHMS
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla_launcher.parser import add_train as add_commands  # noqa: F401  (a released name)
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.progress import waiting
 
 _RESULTS = "model.zip", "policy.npz", "training.png", "response.png", "margins.json", "margins.png"
-
-
-def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
-    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
-    parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
-    parser.add_argument(
-        "--algo", help=f"one of {', '.join(ALGORITHMS)} (default: the best for the env, or by a short trial)"
-    )
-    parser.add_argument("--gamma", type=float, help="the Lipschitz bound of the REN (not a discount factor)")
-    parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
-    parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
-    parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
-    parser.add_argument("--tune", action="store_true", help="retune the base law's gains first, and learn on top")
-    parser.add_argument("--out", type=Path, help="a folder for the results (default: runs/ENV_ID_N)")
-    parser.set_defaults(run=train)
 
 
 def _check_free(chosen: Path | None) -> None:
@@ -77,7 +62,8 @@ def _print_costs(model: Any, env: Any, n_episodes: int, retune: bool) -> None:
 
 def train(arguments: argparse.Namespace) -> int:
     _check_free(arguments.out)
-    model, recipe, n_timesteps = prepare(arguments)
+    with waiting("Preparing"):
+        model, recipe, n_timesteps = prepare(arguments)
     env, loop, callbacks = plant_env(recipe.make_env(0)), None, recipe.make_callbacks()
     with suppress(NotTraced):
         loop = traced_loop(env)
@@ -115,6 +101,7 @@ def train(arguments: argparse.Namespace) -> int:
     return 0
 
 
+@waiting("Reporting")
 def _report(model: Any, env: Any, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool) -> None:
     report = lead_with_verdict(model, env) if whole else None
     _print_costs(model, env, 2000 if loop else 20, retune=whole)

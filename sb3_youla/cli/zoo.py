@@ -6,14 +6,8 @@ import sys
 from typing import Any
 
 from sb3_youla.experiments.recipes import ALGORITHMS, TRAINERS, Recipe, find_config, plain_id, shipped_config
+from sb3_youla_launcher.parser import add_zoo as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import import_extra
-
-
-def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("zoo", help="run rl-zoo's train or enjoy, with youla_ars and youla_apg registered")
-    parser.add_argument("script", choices=("train", "enjoy"), help="for an Optuna search, pass -optimize to train")
-    parser.add_argument("rest", nargs=argparse.REMAINDER, help="rl-zoo's own arguments")
-    parser.set_defaults(run=run)
 
 
 def _sample_ars(trial: Any, *_: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Pieces of C: numbers, traced graphs and networks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,6 +13,7 @@ from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import LIBM, flatten
+from youla_envs.tracing.products import with_products
 
 _EXPRESSIONS = {
     **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}"},
@@ -24,6 +27,19 @@ _EXPRESSIONS = {
     **{"not": "(real)({0} == 0)", "and": "(real)({0} != 0 && {1} != 0)", "or": "(real)({0} != 0 || {1} != 0)"},
     **{"sign": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}", "if_else_zero": "{0} != 0 ? {1} : 0"},
 }
+
+_ROWS = """\
+static real {name}_row(const real *t, long first, long end)
+{{
+    /* The entries of all matrices that are not zero, row after row, and the value that each multiplies. */
+    static const real WEIGHTS[] = {weights};
+    static const {index} COLUMNS[] = {columns};
+    real sum = 0;
+    for (long i = first; i < end; i++) sum += WEIGHTS[i] * t[COLUMNS[i]];
+    return sum;
+}}
+
+"""
 
 _REN = """\
 /* The REN. Row j holds the weights from signal j of (1, input, x, w) to (v, output, next x). */
@@ -127,31 +143,48 @@ class CWriter:
             return "INFINITY" if value > 0 else "-INFINITY"
         return f"{rounded!s}{self.suffix}"
 
-    def array(self, values: Array) -> str:
+    def array(self, values: Array, spell: Callable[[Any], str] | None = None) -> str:
         if values.ndim == 2:
             return "{\n" + "".join(f"    {self.array(row)},\n" for row in values) + "}"
-        lines = [", ".join(map(self.number, values[i : i + 8])) for i in range(0, len(values), 8)]
+        lines = [", ".join(map(spell or self.number, values[i : i + 8])) for i in range(0, len(values), 8)]
         return "{" + ",\n     ".join(lines) + "}"
 
     def graph(self, name: str, traced: ca.Function, arguments: list[str], results: list[str]) -> str:
-        """A function with one line for each operation."""
-        graph, lines = flatten(traced), []
+        """A function with one line for each operation. A row of a matrix product is one operation."""
+        graph = with_products(flatten(traced))
+        rows = [args for operation, args in graph.operations if operation == "dot"]
+        value = "t[{}]".format if rows else "t{}".format
+        lines, n_terms = [f"real t[{len(graph.operations)}];"] * bool(rows), 0
         for k, (operation, args) in enumerate(graph.operations):
             if operation == "const":
                 expression = self.number(args[0])
             elif operation == "input":
                 expression = f"{arguments[args[0]]}[{args[1]}]"
+            elif operation == "dot":
+                expression = f"{name}_row(t, {n_terms}, {(n_terms := n_terms + len(args[0]))})"
             elif operation in LIBM:
-                expression = f"{operation}{self.suffix}({', '.join(f't{i}' for i in args)})"
+                expression = f"{operation}{self.suffix}({', '.join(map(value, args))})"
             else:
-                expression = _EXPRESSIONS[operation].format(*(f"t{i}" for i in args))
-            lines.append(f"const real t{k} = {expression};")
+                expression = _EXPRESSIONS[operation].format(*map(value, args))
+            lines.append(f"{'const real ' * (not rows)}{value(k)} = {expression};")
         for result, output in zip(results, graph.outputs, strict=True):
-            lines += [f"{result}[{i}] = t{k};" for i, k in enumerate(output)]
+            lines += [f"{result}[{i}] = {value(k)};" for i, k in enumerate(output)]
         used = {args[0] for operation, args in graph.operations if operation == "input"}
         lines += [f"(void){argument};" for i, argument in enumerate(arguments) if i not in used]
         parameters = [f"const real *{argument}" for argument in arguments] + [f"real *{result}" for result in results]
-        return f"static void {name}({', '.join(parameters)})\n{{\n" + "".join(f"    {line}\n" for line in lines) + "}"
+        body = "".join(f"    {line}\n" for line in lines)
+        return self._rows(name, rows) + f"static void {name}({', '.join(parameters)})\n{{\n{body}}}"
+
+    def _rows(self, name: str, rows: list[tuple[Any, ...]]) -> str:
+        if not rows:
+            return ""
+        columns, weights = (np.concatenate(part) for part in zip(*rows, strict=True))
+        return _ROWS.format(
+            name=name,
+            index="unsigned short" if columns.max() < 2**16 else "long",
+            columns=self.array(columns, str),
+            weights=self.array(weights),
+        )
 
     def guard(self, name: str, guard: Guard | None, innovation: ca.Function) -> str:
         """`watch(state, y)`, which is `Guard.step`."""

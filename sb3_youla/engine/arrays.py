@@ -30,6 +30,12 @@ def allocate(dtype: DTypeLike, *shape: int, zeroed: bool = True) -> Array:
     return raw[start : start + size].view(dtype).reshape(*shape, lane_count(dtype))
 
 
+def aligned(blocks: Array) -> Array:
+    """A copy of (..., lanes) that a kernel can read."""
+    (copy := allocate(blocks.dtype, *blocks.shape[:-1], zeroed=False))[...] = blocks
+    return copy
+
+
 def to_blocks(values: Array, dtype: DTypeLike) -> Array:
     """(episodes, ...) to (blocks, ..., lanes). Spare lanes repeat the last episode."""
     n_blocks, width = block_count(len(values), dtype), lane_count(dtype)

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-from sb3_youla.engine.layout import TILE, Cell, Layout
+from numpy.typing import DTypeLike
+
+from sb3_youla.engine.compiler import Kernel, get_kernel
+from sb3_youla.engine.layout import SPAN, TILE, Cell, Layout
 from sb3_youla.engine.simd import (
     accumulate,
     axpy,
@@ -47,14 +50,25 @@ def _product(weights: Any, x: Any, n_columns: int) -> Any:
 
 
 @device
-def _product_back(weights: Any, x: Any, n_columns: int, rows: Any, adjoint: Any, gradient: Any, learn: bool) -> None:
+def _product_back(weights: Any, n_columns: int, rows: Any, adjoint: Any) -> None:
     for j in range(n_columns):
         adjoint[j] = dot(adjoint[j], weights + TILE * j, rows)
-        if learn:
-            accumulate(gradient + TILE * j, rows, x[j])
 
 
-def _dense(activation: str, learn: bool) -> tuple[Any, Any]:
+@device
+def _outer(gradient: Any, stride: int, one: Any, others: Any, count: int) -> None:
+    """gradient[stride·j] += the sum over a span of `one` times entry j of `others`."""
+    span = load(one, SPAN)
+    for j in range(count):
+        gradient[stride * j] = dot(gradient[stride * j], others + SPAN * j, span)
+
+
+@device
+def _in_tiles(row: int, n_columns: int) -> int:
+    return row // TILE * TILE * n_columns + row % TILE
+
+
+def _dense(activation: str) -> tuple[Any, Any, Any]:
     """Weights: one matrix from (1, u, x, w) to (v, y, x⁺). Work: w, padded."""
     activate, activate_back = _ACTIVATIONS[activation]
 
@@ -73,23 +87,25 @@ def _dense(activation: str, learn: bool) -> tuple[Any, Any]:
                 frame[i] = activate(frame[i])
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any, gradient: Any) -> None:
+    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
         first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
         for row in range(layout.size - TILE, first - 1, -TILE):
             at, last = (row - first) * columns, min(row + TILE, columns)
             for i in range(last - 1, row - 1, -1):
                 total = dot(adjoint[i], weights + at + TILE * i, load(adjoint + row, TILE))
                 adjoint[i] = activate_back(frame[i], total)
-            rows = load(adjoint + row, TILE)
-            if learn:
-                for i in range(row, last):
-                    accumulate(gradient + at + TILE * i, rows, frame[i])
-            _product_back(weights + at, frame, min(row, columns), rows, adjoint, gradient + at, learn)
+            _product_back(weights + at, min(row, columns), load(adjoint + row, TILE), adjoint)
 
-    return forward, backward
+    @device
+    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+        first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
+        for row in range(first, columns + layout.n_outputs + layout.n_states):
+            _outer(gradient + _in_tiles(row - first, columns), TILE, adjoints + SPAN * row, frames, min(row, columns))
+
+    return forward, backward, learn
 
 
-def _factored(activation: str, m: int, p: int, rank: int, learn: bool) -> tuple[Any, Any]:
+def _factored(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any, Any]:
     """The state is (V1·x, C2·x). Work: the last t, then w.
 
     Weights: for each neuron (bv, D12, −V2/Λ, V2, D21, the entry of D11 on the previous neuron); then the
@@ -123,34 +139,47 @@ def _factored(activation: str, m: int, p: int, rank: int, learn: bool) -> tuple[
         accumulate(frame + layout.output, y, frame[0])
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any, gradient: Any) -> None:
+    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
         d_results = load(adjoint + layout.output, n_results)
         for j in range(head + rank):
             at, k = stride * layout.n_units + n_results * j, j if j < head else j - head + last_t
             adjoint[k] = dot(adjoint[k], weights + at, d_results)
-            if learn:
-                accumulate(gradient + at, d_results, frame[k])
-        u, t = load(frame + 1, m), load(frame + last_t, rank)
         d_u, d_t, d_y = load(adjoint + 1, m), load(adjoint + last_t, rank), load(adjoint + layout.output, p)
         for i in range(layout.n_units - 1, -1, -1):
-            row, d_row, w = weights + stride * i, gradient + stride * i, frame[first_w + i]
-            d_v = activate_back(w, dot(dot(0.0, row + shows, d_y), row + writes, d_t))
-            if learn:
-                t = axpy(t, row + writes, 0.0 - w)  # back to the t that this neuron read
-                d_row[0] += d_v
-                accumulate(d_row + 1, u, d_v)
-                accumulate(d_row + reads, t, d_v)
-                accumulate(d_row + writes, d_t, w)
-                accumulate(d_row + shows, d_y, w)
+            row = weights + stride * i
+            d_v = activate_back(frame[first_w + i], dot(dot(0.0, row + shows, d_y), row + writes, d_t))
             d_u, d_t = axpy(d_u, row + 1, d_v), axpy(d_t, row + reads, d_v)
+            adjoint[first_w + i] = d_v
         store(adjoint + 1, d_u)
         store(adjoint + head, d_t)
         store(adjoint + head + rank, d_y)
 
-    return forward, backward
+    @device
+    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+        q, ws, d_vs = layout.n_units, frames + SPAN * first_w, adjoints + SPAN * first_w
+        d_results = adjoints + SPAN * layout.output
+        for j in range(head + rank):
+            signal = frames + SPAN * (j if j < head else j - head + last_t)
+            _outer(gradient + stride * q + n_results * j, 1, signal, d_results, n_results)
+        for j in range(head + p):
+            if j < head:
+                one, others, at = frames + SPAN * j, d_vs, j
+            else:
+                one, others, at = d_results + SPAN * (j - head), ws, shows + j - head
+            _outer(gradient + at, stride, one, others, q)
+        for r in range(rank):  # each entry of t and of its adjoint goes back through the neurons by itself
+            t, d_t = load(frames + SPAN * (last_t + r), SPAN), load(adjoints + SPAN * (last_t + r), SPAN)
+            for i in range(q - 1, -1, -1):
+                row, d_row, w, d_v = weights + stride * i + r, gradient + stride * i + r, ws + SPAN * i, d_vs + SPAN * i
+                t = axpy(t, w, -row[writes])
+                by_reads, by_writes = dot(d_row[reads], d_v, t), dot(d_row[writes], w, d_t)
+                d_t = axpy(d_t, d_v, row[reads])
+                d_row[reads], d_row[writes] = by_reads, by_writes
+
+    return forward, backward, learn
 
 
-def _lstm(learn: bool) -> tuple[Any, Any]:
+def _lstm() -> tuple[Any, Any, Any]:
     """The state is (h, c). Work: tanh(c⁺), then the gates (forget, input, output, cell), padded.
 
     Weights: the matrix from (1, u, h) to the gates; then for each output its bias and its row.
@@ -179,17 +208,13 @@ def _lstm(learn: bool) -> tuple[Any, Any]:
             frame[layout.output + k] = y
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any, gradient: Any) -> None:
+    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
         n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
         first, h_next = columns + 2 * n, layout.output + layout.n_outputs
         for k in range(layout.n_outputs):
             at, d_y = (layout.output - first) * columns + (1 + n) * k, adjoint[layout.output + k]
-            if learn:
-                gradient[at] += d_y
             for i in range(n):
                 adjoint[h_next + i] += weights[at + 1 + i] * d_y
-                if learn:
-                    gradient[at + 1 + i] += d_y * frame[h_next + i]
         for i in range(n):
             gate, d_gate = frame + first + i, adjoint + first + i
             forget, admit, show, new = gate[0], gate[n], gate[2 * n], gate[3 * n]
@@ -201,15 +226,61 @@ def _lstm(learn: bool) -> tuple[Any, Any]:
             d_gate[2 * n] = d_h * squashed * show * (1.0 - show)
             d_gate[3 * n] = _tanh_back(new, d_c * admit)
         for row in range(first, layout.output, TILE):
-            at = (row - first) * columns
-            _product_back(weights + at, frame, columns, load(adjoint + row, TILE), adjoint, gradient + at, learn)
+            _product_back(weights + (row - first) * columns, columns, load(adjoint + row, TILE), adjoint)
 
-    return forward, backward
+    @device
+    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+        n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
+        first, h_next = columns + 2 * n, frames + SPAN * (layout.output + layout.n_outputs)
+        for row in range(4 * n):
+            _outer(gradient + _in_tiles(row, columns), TILE, adjoints + SPAN * (first + row), frames, columns)
+        for k in range(layout.n_outputs):
+            readout, d_y = (
+                gradient + (layout.output - first) * columns + (1 + n) * k,
+                adjoints + SPAN * (layout.output + k),
+            )
+            _outer(readout, 1, d_y, frames, 1)
+            _outer(readout + 1, 1, d_y, h_next, n)
+
+    return forward, backward, learn
 
 
-def cell_functions(cell: Cell, learn: bool = False) -> tuple[Any, Any]:
-    """`forward` and `backward`. The latter touches `gradient` only if `learn`."""
+def cell_functions(cell: Cell) -> tuple[Any, Any, Any]:
+    """`forward`, `backward` and `learn`."""
     if cell.kind == "factored":
-        n_inputs, n_outputs, rank = cell.unrolled
-        return _factored(cell.activation, n_inputs, n_outputs, rank, learn)
-    return _lstm(learn) if cell.kind == "lstm" else _dense(cell.activation, learn)
+        return _factored(cell.activation, *cell.unrolled)
+    return _lstm() if cell.kind == "lstm" else _dense(cell.activation)
+
+
+def forward_routine(cell: Cell, dtype: DTypeLike, weights_in_lanes: bool = False) -> Kernel:
+    """(weights, layout, frame)."""
+
+    def build() -> Any:
+        forward = cell_functions(cell)[0]
+        return lambda weights, layout, frame: forward(weights, read_layout(layout), frame)
+
+    return get_kernel(("forward", cell), dtype, "LiL" if weights_in_lanes else "fiL", build)
+
+
+def backward_routine(cell: Cell, dtype: DTypeLike) -> Kernel:
+    """(weights, layout, frame, adjoint, gradient, spans, step), for steps that count down to 0.
+
+    `spans` has room for 2·SPAN frames, and starts as zeros. A negative `step` leaves it and `gradient` alone.
+    """
+
+    def build() -> Any:
+        _, backward, learn = cell_functions(cell)
+
+        def routine(weights: Any, sizes: Any, frame: Any, adjoint: Any, gradient: Any, spans: Any, step: int) -> None:
+            layout = read_layout(sizes)
+            backward(weights, layout, frame, adjoint)
+            if step >= 0:
+                adjoints, column = spans + SPAN * layout.size, step % SPAN
+                for i in range(layout.size):
+                    spans[SPAN * i + column], adjoints[SPAN * i + column] = frame[i], adjoint[i]
+                if column == 0:
+                    learn(weights, layout, spans, adjoints, gradient)
+
+        return routine
+
+    return get_kernel(("backward", cell), dtype, "fiLLLLn", build)

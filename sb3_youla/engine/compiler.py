@@ -1,8 +1,10 @@
-"""Compiles kernels with numba and keeps their machine code on disk.
+"""Compiles kernels and keeps their machine code on disk.
 
-numba's own cache covers only functions that stand in a file, and trusts what it reads. Ours are
-assembled for each task, so we store the object code under a hash of everything it depends on, with a
-checksum. Whatever goes wrong with the cache, the kernel is compiled again.
+A kernel is what Python calls; a routine is what a kernel calls by its address. A task's graphs and a network's cell
+are routines, so each is compiled once, whichever kernels use it.
+
+numba's own cache covers only functions that stand in a file, and trusts what it reads. We store the object code
+under a hash of everything it depends on, with a checksum. Whatever goes wrong with the cache, it is compiled again.
 """
 
 import contextlib
@@ -13,7 +15,7 @@ import threading
 from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import casadi
 import llvmlite
@@ -21,56 +23,93 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 import platformdirs
+from llvmlite import ir
 from numba import types
 
 from sb3_youla.common.files import write_atomically
-from sb3_youla.engine.simd import Lanes
+from sb3_youla.engine.arrays import lane_count
+from sb3_youla.engine.elementary import VectorMath
+from sb3_youla.engine.graphs import emit_graph, work_size
+from sb3_youla.engine.simd import pointer_type
+from youla_envs.checks import Array
+from youla_envs.progress import waiting
 from youla_envs.tracing import graph
+from youla_envs.tracing.graph import Graph
 
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}
-_lock = threading.Lock()
+_lock = threading.RLock()
+
+#: The kinds of a record's fields; see `table_of`. All others are whole numbers.
+Signals = Annotated[Any, "L"]
+Floats = Annotated[Any, "f"]
+Integers = Annotated[Any, "i"]
 
 
 class Kernel:
-    """Machine code that is called with arrays and integers, and releases the GIL."""
+    """Machine code that is called with arrays and integers, and releases the GIL.
 
-    def __init__(self, code: bytes, signature: str) -> None:
+    :ivar n_work: Of a graph's routine, the lanes of memory that it needs.
+    """
+
+    def __init__(self, code: bytes, signature: str, n_work: int = 0) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
+        self.address, self.n_work = self._engine.get_function_address(_ENTRY), n_work
         arguments = [ctypes.c_int64 if letter == "n" else ctypes.c_void_p for letter in signature]
-        self._call = ctypes.CFUNCTYPE(None, *arguments)(self._engine.get_function_address(_ENTRY))
+        self._call = ctypes.CFUNCTYPE(None, *arguments)(self.address)
 
     def __call__(self, *arguments: Any) -> None:
-        self.bind(*arguments)()
+        self._call(*map(as_number, arguments))
 
-    def bind(self, *arguments: Any) -> Callable[[], None]:
-        """The call with these arguments, ready to be repeated."""
-        values = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+    def bind(self, *arguments: Any, keeping: Any = None) -> Callable[[], None]:
+        """The call with these arguments, ready to be repeated. It holds them, and `keeping`, in memory."""
+        values = list(map(as_number, arguments))
 
-        def call(alive: Any = arguments) -> None:  # holds the arrays that `values` point into
+        def call(alive: Any = (arguments, keeping)) -> None:
             self._call(*values)
 
         return call
 
 
-def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
-    """The kernel that `build` returns, which `repr(key)` must identify.
+def as_number(argument: Any) -> int:
+    """An array's address, or the whole number itself."""
+    return argument.ctypes.data if isinstance(argument, np.ndarray) else argument
 
-    `signature` has a letter for each argument: L, f, s and i point to lanes, floats, float32 and int64; n is an int64.
+
+def table_of(record: tuple[Any, ...]) -> Array:
+    """A named tuple of arrays and whole numbers, as one argument for `simd.reader`. Keep `record` alive."""
+    return np.array(list(map(as_number, record)), np.int64)
+
+
+def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
+    """The numba function that `build` returns, which `repr(key)` must identify.
+
+    `signature` has a letter for each argument; see `simd.pointer_type`.
     """
+    return _cached(key, dtype, signature, lambda: (_from_numba(build(), np.dtype(dtype), signature), 0))
+
+
+def graph_routine(key: Hashable, dtype: Any, build: Callable[[], Graph]) -> Kernel:
+    """The graph that `build` returns. It takes a pointer to each argument, to each result, and to its work."""
+    return _cached(key, dtype, "", lambda: (_from_graph(made := build(), np.dtype(dtype)), work_size(made)))
+
+
+def _cached(key: Hashable, dtype: Any, signature: str, make: Callable[[], tuple[llvm.ModuleRef, int]]) -> Kernel:
     key = key, np.dtype(dtype).char, signature
     if key not in _kernels:
         with _lock:
             name = hashlib.sha256(repr((key, _toolchain())).encode()).hexdigest()
             path = cache_folder() / f"{name}.bin"
-            code = _read(path)
-            if code is None:
-                code = _compile(build(), np.dtype(dtype), signature)
+            stored = _read(path)
+            if stored is None:
+                with waiting("Compiling"):
+                    module, n_work = make()
+                    stored = n_work.to_bytes(8) + _compile(module)
                 with contextlib.suppress(OSError):
-                    write_atomically(path, _checksum(path, code) + code)
-            _kernels.setdefault(key, Kernel(code, signature))
+                    write_atomically(path, _checksum(path, stored) + stored)
+            _kernels.setdefault(key, Kernel(stored[8:], signature, int.from_bytes(stored[:8])))
     return _kernels[key]
 
 
@@ -117,16 +156,30 @@ def _target_machine() -> llvm.TargetMachine:
     return target.create_target_machine(*target_cpu(), opt=3, codemodel="jitdefault", jit=True)
 
 
-def _compile(function: Callable[..., None], dtype: np.dtype[Any], signature: str) -> bytes:
-    real = numba.from_dtype(dtype)
-    pointers = {"L": Lanes(real), "f": real, "s": types.float32, "i": types.int64}
-    arguments = [types.int64 if letter == "n" else types.CPointer(pointers[letter]) for letter in signature]
+def _from_numba(function: Callable[..., None], dtype: np.dtype[Any], signature: str) -> llvm.ModuleRef:
+    arguments = [pointer_type(letter, numba.from_dtype(dtype)) for letter in signature]
     compiled = numba.cfunc(types.void(*arguments), error_model="numpy")(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())
     for symbol in module.functions:
         if not symbol.is_declaration and symbol.name != compiled.native_name:
             symbol.linkage = "internal"
     module.get_function(compiled.native_name).name = _ENTRY
+    return module
+
+
+def _from_graph(made: Graph, dtype: np.dtype[Any]) -> llvm.ModuleRef:
+    module, n_in = ir.Module(), made.n_arguments
+    module.triple, module.data_layout = llvm.get_process_triple(), str(_target_machine().target_data)
+    vector = ir.VectorType(ir.FloatType() if dtype == np.float32 else ir.DoubleType(), lane_count(dtype))
+    kind = ir.FunctionType(ir.VoidType(), [vector.as_pointer()] * (n_in + len(made.outputs) + 1))
+    entry = ir.Function(module, kind, _ENTRY)
+    builder = ir.IRBuilder(entry.append_basic_block())
+    emit_graph(VectorMath(builder, vector), made, entry.args[:n_in], entry.args[n_in:-1], entry.args[-1])
+    builder.ret_void()
+    return llvm.parse_assembly(str(module))
+
+
+def _compile(module: llvm.ModuleRef) -> bytes:
     # Inlining into the entry removes numba's error handling, and with it every reference to Python.
     machine = _target_machine()
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))

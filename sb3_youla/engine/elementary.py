@@ -4,7 +4,8 @@ No operation here assumes that numbers are finite, so NaN survives to the diverg
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -214,6 +215,18 @@ class VectorMath:
         log = self.fma(s, self._polynomial(self.sq(s), [2 / j for j in range(1, 14, 2)]), self.mul(e, math.log(2)))
         radius = self.apply("sqrt", self.relu(self.mul(log, -2.0)))
         return [self.mul(radius, self.cos(angle)), self.mul(radius, self.sin(angle))]
+
+
+@contextmanager
+def plain_loop(builder: ir.IRBuilder, count: ir.Value) -> Iterator[ir.Value]:
+    """A loop over the indices below `count`, which LLVM neither unrolls nor vectorises."""
+    with cgutils.for_range(builder, count) as loop:
+        yield loop.index
+        last_block = builder.block
+    module = builder.module
+    hints = ir.MDValue(module, [], str(len(module.metadata)))  # LLVM wants it to name itself first
+    hints.operands = hints, module.add_metadata(["llvm.loop.disable_nonforced"])
+    last_block.terminator.set_metadata("llvm.loop", hints)
 
 
 def _constant(bits: int, lanes: Sequence[int]) -> ir.Constant:

@@ -5,8 +5,9 @@ One time step of a network lives in a frame of `Lanes`:
     1 | input | state | work | output | next state
 
 A cell's `forward(weights, layout, frame)` fills in the last three parts. Its
-`backward(weights, layout, frame, adjoint, gradient)` takes a second frame, zero but for the cost's
-derivatives by the last two parts, and adds those by the input, the state and each weight.
+`backward(weights, layout, frame, adjoint)` takes a second frame, zero but for the cost's derivatives by the last
+two parts, and adds those by the input, the state and the work. Its `learn(weights, layout, frames, adjoints,
+gradient)` adds those by the weights, from `SPAN` steps whose two frames are stored as (entries, SPAN).
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from youla_envs.checks import Array
 
 #: Dense matrices are stored as (row tiles, columns, TILE), with zero rows for padding.
 TILE = 8
+#: The gradient is too large for the first cache, so it is updated only once in so many steps.
+SPAN = 5
 
 
 def padded(rows: int) -> int:

@@ -1,314 +1,280 @@
-"""Kernels of the whole closed loop: rollout, gradient and attack.
+"""Kernels of the whole closed loop: rollout, gradient and attack. They serve every task and every network.
 
-A record on the tape is the loop's state followed by the network's frame. A job is one candidate on
-one block of episodes. All the kernels take the same arguments, laid out by `rollouts.Rollouts`.
+A record on the tape is the loop's state followed by the network's frame. A job is one candidate on one block of
+episodes. Each kernel takes its `Plan`, its thread's scratch, which begins with the graphs' work, and the queue.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import casadi as ca
+from sb3_youla.engine.cells import read_layout
+from sb3_youla.engine.compiler import Floats, Integers, Signals
+from sb3_youla.engine.layout import SPAN, Layout
+from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, move, reader, scalars, sqrt, take
 
-from sb3_youla.engine.cells import cell_functions, read_layout
-from sb3_youla.engine.layout import Cell, Layout
-from sb3_youla.engine.simd import choose, clear, copy, device, from_graph, full, scalars, sqrt, take
-from youla_envs.loop.closed_loop import LoopGraphs
-from youla_envs.tracing.derivatives import pull_back
-from youla_envs.tracing.graph import flatten, function
-
-SIGNATURE = "fiiLLLLLLLi"
+SIGNATURE = "iLi"
 
 
 class Plan(NamedTuple):
+    """All that a kernel reads and writes. `rollouts.Rollouts` lays it out."""
+
+    layout: Integers
+    weights: Floats  # (candidates, n_weights)
+    states: Signals  # (state_blocks, n_given)
+    noise: Signals  # (streams, blocks, steps, noise_rows)
+    deltas: Signals  # (blocks, steps, delta_rows)
+    costs: Signals  # (candidates, blocks)
+    results: Signals  # (candidates, blocks, n_results)
+    n_candidates: int
     n_blocks: int
     n_steps: int
     n_weights: int
+    n_loop: int
+    n_y: int
+    n_noises: int
+    n_results: int
+    n_work: int
+    n_given: int  # of each start: the loop's state, and perhaps the network's after it
     per_stream: int  # this many candidates in a row share their noise
     state_blocks: int  # if more than n_blocks, each stream has its own starts too
     noise_rows: int  # per step; 0 to use one row of zeros throughout
     delta_rows: int  # likewise
-    horizon: int
-    iterations: int
-    n_candidates: int
-    n_left_over: int  # episodes of the last block that `left_over_kernel` runs in its place
+    # The addresses of routines.
+    observe: int
+    advance: int
+    forward: int
+    observe_back: int = 0
+    advance_back: int = 0
+    backward: int = 0
+    n_left_over: int = 0  # episodes of the last block that `left_over_kernel` runs in its place
+    # Of an attack.
+    epsilon: Signals = 0  # (blocks,)
+    horizon: int = 0
+    iterations: int = 0
+
+
+_read_plan = reader(Plan)
 
 
 @device
-def _read_plan(n: Any) -> Plan:
-    return Plan(n[0], n[1], n[2], n[3], n[4], n[5], n[6], n[7], n[8], n[9], n[10])
-
-
-def _adjoint_graphs(graphs: LoopGraphs) -> tuple[ca.Function, ca.Function]:
-    """Reverse-mode derivatives of `advance` (with the cost added in) and of `observe`."""
-    s, noise, delta, action = graphs.advance.sx_in()
-    d_s, d_delta, d_observation = (ca.SX.sym("d", n) for n in (s.numel(), delta.numel(), graphs.observe.nnz_out(0)))
-    advanced = pull_back(graphs.advance, [s, noise, delta, action], [d_s, 1, 0])
-    observed = pull_back(graphs.observe, [s, noise, delta], [d_observation, 0, 0])
-    del advanced[1], observed[1]  # by the noise
-    for by_state in (advanced[0], observed[0]):
-        by_state[graphs.n_moving :] = 0  # nobody asks how the cost depends on an episode's quantities
-    return (
-        function("advance_back", [s, noise, delta, action, d_s], advanced),
-        function(
-            "observe_back",
-            [s, noise, delta, d_observation, d_s, d_delta],
-            [d_s + observed[0], d_delta + observed[1]],
-        ),
-    )
-
-
-def _forward_functions(graphs: LoopGraphs, cell: Cell) -> tuple[Any, Any, Any]:
-    s, noise, delta, action = graphs.advance.sx_in()
-    observe = from_graph(flatten(function("observe", [s, noise, delta], [graphs.observe(s, noise, delta)[0]])))
-    advance = from_graph(
-        flatten(function("advance", [s, noise, delta, action], graphs.advance(s, noise, delta, action)[:2]))
-    )
-    forward, n_loop = cell_functions(cell)[0], s.numel()
-
-    @device
-    def begin(layout: Layout, record: Any, state: Any) -> None:
-        copy(record, state, n_loop)
-        clear(record + n_loop + 1 + layout.n_inputs, layout.n_states)
-
-    @device
-    def step(weights: Any, layout: Layout, now: Any, after: Any, noise: Any, delta: Any) -> Any:
-        """The stage cost. `after` may be `now`."""
-        frame = now + n_loop
-        action = frame + layout.output
-        frame[0] = full(frame, 1.0)
-        observe((now, noise, delta), (frame + 1,))
-        forward(weights, layout, frame)
-        advance((now, noise, delta, action), (after, frame))
-        cost = frame[0]
-        frame[0] = full(frame, 1.0)
-        copy(after + n_loop + 1 + layout.n_inputs, action + layout.n_outputs, layout.n_states)
-        for i in range(layout.n_outputs):
-            cost += 0.0 * action[i]  # saturation would hide an action that is not finite
-        return cost
-
-    @device
-    def finish(total: Any, record: Any) -> Any:
-        for i in range(n_loop):
-            total += 0.0 * record[i]  # and the cost may not depend on every state
-        return total
-
-    return begin, step, finish
-
-
-def _backward_function(graphs: LoopGraphs, cell: Cell, learn: bool) -> Any:
-    advance_back, observe_back = (from_graph(flatten(traced)) for traced in _adjoint_graphs(graphs))
-    backward, n_loop = cell_functions(cell, learn)[1], graphs.advance.nnz_in(0)
-
-    @device
-    def step_back(
-        weights: Any, layout: Layout, now: Any, noise: Any, delta: Any, adjoint: Any, d_delta: Any, gradient: Any
-    ) -> None:
-        """Turns `adjoint` from the record after `now` into that of `now`."""
-        frame, d_frame = now + n_loop, adjoint + n_loop
-        d_action, end = d_frame + layout.output, layout.output + layout.n_outputs + layout.n_states
-        copy(d_action + layout.n_outputs, d_frame + 1 + layout.n_inputs, layout.n_states)
-        clear(d_frame, layout.output)
-        clear(d_frame + end, layout.size - end)
-        advance_back((now, noise, delta, frame + layout.output, adjoint), (adjoint, d_delta, d_action))
-        backward(weights, layout, frame, d_frame, gradient)
-        observe_back((now, noise, delta, d_frame + 1, adjoint, d_delta), (adjoint, d_delta))
-
-    return step_back
+def _network_state(plan: Plan, layout: Layout, record: Any) -> Any:
+    return record + plan.n_loop + 1 + layout.n_inputs
 
 
 @device
-def _job_inputs(plan: Plan, job: int, weights: Any, noise: Any) -> tuple[int, int, Any, Any]:
-    """The job's block of episodes, block of starts, weights and noise."""
+def _begin(plan: Plan, layout: Layout, record: Any, start: Any) -> None:
+    clear(record, plan.n_loop + layout.size)
+    copy(record, start, plan.n_loop)
+    copy(_network_state(plan, layout, record), start + plan.n_loop, plan.n_given - plan.n_loop)
+
+
+@device
+def _step(plan: Plan, layout: Layout, weights: Any, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
+    """The stage cost. `after` may be `now`."""
+    frame = now + plan.n_loop
+    action = frame + layout.output
+    frame[0] = full(frame, 1.0)
+    call(plan.observe, (now, noise, delta, frame + 1, work))
+    call(plan.forward, (weights, plan.layout, frame))
+    call(plan.advance, (now, noise, delta, action, after, frame, work))
+    cost = frame[0]
+    frame[0] = full(frame, 1.0)
+    copy(_network_state(plan, layout, after), action + layout.n_outputs, layout.n_states)
+    for i in range(layout.n_outputs):
+        cost += 0.0 * action[i]  # saturation would hide an action that is not finite
+    return cost
+
+
+@device
+def _finish(plan: Plan, total: Any, record: Any) -> Any:
+    for i in range(plan.n_loop):
+        total += 0.0 * record[i]  # and the cost may not depend on every state
+    return total
+
+
+@device
+def _step_back(plan: Plan, layout: Layout, weights: Any, step: Any, adjoints: Any, learning: Any, work: Any) -> None:
+    """Turns the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
+    (now, noise, delta), (adjoint, d_delta), (gradient, spans, t) = step, adjoints, learning
+    frame, d_frame = now + plan.n_loop, adjoint + plan.n_loop
+    d_action, end = d_frame + layout.output, layout.output + layout.n_outputs + layout.n_states
+    copy(d_action + layout.n_outputs, d_frame + 1 + layout.n_inputs, layout.n_states)
+    clear(d_frame, layout.output)
+    clear(d_frame + end, layout.size - end)
+    call(plan.advance_back, (now, noise, delta, frame + layout.output, adjoint, adjoint, d_delta, d_action, work))
+    call(plan.backward, (weights, plan.layout, frame, d_frame, gradient, spans, t))
+    call(plan.observe_back, (now, noise, delta, d_frame + 1, adjoint, d_delta, adjoint, d_delta, work))
+
+
+@device
+def _job_inputs(plan: Plan, job: int) -> tuple[Any, Any, Any, Any]:
+    """The job's weights, starts, noise and perturbations."""
     candidate, block = job // plan.n_blocks, job % plan.n_blocks
     stream = candidate // plan.per_stream * plan.n_blocks + block
-    draws = noise + stream * plan.n_steps * plan.noise_rows
-    return block, stream % plan.state_blocks, weights + candidate * plan.n_weights, draws
+    return (
+        plan.weights + candidate * plan.n_weights,
+        plan.states + stream % plan.state_blocks * plan.n_given,
+        plan.noise + stream * plan.n_steps * plan.noise_rows,
+        plan.deltas + block * plan.n_steps * plan.delta_rows,
+    )
 
 
-def rollout_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
-    """Writes `costs`, and to `results` the loop state at the last step."""
-    (begin, step, finish), n_loop = _forward_functions(graphs, cell), graphs.advance.nnz_in(0)
-
-    def kernel(
-        weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, queue: Any,
-    ) -> None:  # fmt: skip
-        layout, plan = read_layout(sizes), _read_plan(numbers)
-        for _ in range(queue[1]):
-            job = take(queue)
-            if job < 0:
-                break
-            if plan.n_left_over:
-                job += job // (plan.n_blocks - 1)  # skip the last block of each candidate
-            block, start, w, draws = _job_inputs(plan, job, weights, noise)
-            begin(layout, scratch, states + start * n_loop)
-            total = full(costs, 0.0)
-            for t in range(plan.n_steps):
-                if t == plan.n_steps - 1:
-                    copy(results + job * n_loop, scratch, n_loop)
-                delta = deltas + (block * plan.n_steps + t) * plan.delta_rows
-                total += step(w, layout, scratch, scratch, draws + t * plan.noise_rows, delta)
-            costs[job] = finish(total, scratch)
-
-    return kernel
+def rollout_kernel(table: Any, work: Any, queue: Any) -> None:
+    """Its results are the loop state at the last step."""
+    plan = _read_plan(table, work)
+    layout, record = read_layout(plan.layout), work + plan.n_work
+    for _ in range(queue[1]):
+        job = take(queue)
+        if job < 0:
+            break
+        if plan.n_left_over:
+            job += job // (plan.n_blocks - 1)  # skip the last block of each candidate
+        weights, start, noise, deltas = _job_inputs(plan, job)
+        _begin(plan, layout, record, start)
+        total = full(work, 0.0)
+        for t in range(plan.n_steps):
+            if t == plan.n_steps - 1:
+                copy(plan.results + job * plan.n_results, record, plan.n_loop)
+            draw, delta = noise + t * plan.noise_rows, deltas + t * plan.delta_rows
+            total += _step(plan, layout, weights, record, record, draw, delta, work)
+        plan.costs[job] = _finish(plan, total, record)
 
 
-def left_over_kernel(graphs: LoopGraphs, cell: Cell, width: int) -> Callable[..., None]:
+@device
+def _move(target: Any, to_lane: int, source: Any, from_lane: int, count: int) -> None:
+    move(scalars(target) + to_lane, lanes_of(target), scalars(source) + from_lane, lanes_of(source), count)
+
+
+def left_over_kernel(table: Any, work: Any, queue: Any) -> None:
     """`rollout_kernel` for a last block that is nearly empty, with one candidate in each lane.
 
-    The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of `width` candidates.
+    The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of a lane-full of candidates.
     """
-    (begin, step, finish), n_loop = _forward_functions(graphs, cell), graphs.advance.nnz_in(0)
-
-    @device
-    def move(target: Any, to_lane: int, source: Any, from_lane: int, count: int) -> None:
-        for i in range(count):
-            scalars(target + i)[to_lane] = scalars(source + i)[from_lane]
-
-    def kernel(
-        weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, queue: Any,
-    ) -> None:  # fmt: skip
-        layout, plan = read_layout(sizes), _read_plan(numbers)
-        total, last, record = scratch, scratch + 1, scratch + 1 + n_loop
-        own_weights = record + n_loop + layout.size
-        own_noise = own_weights + plan.n_weights
-        for _ in range(queue[1]):
-            job = take(queue)
-            if job < 0:
-                break
-            episode, first = job % plan.n_left_over, job // plan.n_left_over * width
-            n_lanes = min(width, plan.n_candidates - first)
-            for i in range(plan.n_weights):
-                for lane in range(n_lanes):
-                    scalars(own_weights + i)[lane] = weights[(first + lane) * plan.n_weights + i]
-            for lane in range(n_lanes):
-                _block, start, _w, draws = _job_inputs(plan, (first + lane + 1) * plan.n_blocks - 1, weights, noise)
-                move(last, lane, states + start * n_loop, episode, n_loop)
-                move(own_noise, lane, draws, episode, plan.n_steps * plan.noise_rows)
-            begin(layout, record, last)
-            clear(total, 1)
-            for t in range(plan.n_steps):
-                copy(last, record, n_loop)
-                total[0] += step(own_weights, layout, record, record, own_noise + t * plan.noise_rows, deltas)
-            total[0] = finish(total[0], record)
-            for lane in range(n_lanes):
-                skipped = (first + lane + 1) * plan.n_blocks - 1
-                move(costs + skipped, episode, total, lane, 1)
-                move(results + skipped * n_loop, episode, last, lane, n_loop)
-
-    return kernel
+    plan = _read_plan(table, work)
+    layout, total, width = read_layout(plan.layout), work + plan.n_work, lanes_of(work)
+    last, record = total + 1, total + 1 + plan.n_given
+    weights = record + plan.n_loop + layout.size
+    noise = weights + plan.n_weights
+    for _ in range(queue[1]):
+        job = take(queue)
+        if job < 0:
+            break
+        episode, first = job % plan.n_left_over, job // plan.n_left_over * width
+        n_lanes = min(width, plan.n_candidates - first)
+        for lane in range(n_lanes):
+            own, start, draws, _d = _job_inputs(plan, (first + lane + 1) * plan.n_blocks - 1)
+            move(scalars(weights) + lane, width, own, 1, plan.n_weights)
+            _move(last, lane, start, episode, plan.n_given)
+            _move(noise, lane, draws, episode, plan.n_steps * plan.noise_rows)
+        _begin(plan, layout, record, last)
+        total[0] = full(work, 0.0)
+        for t in range(plan.n_steps):
+            if t == plan.n_steps - 1:
+                copy(last, record, plan.n_loop)
+            total[0] += _step(plan, layout, weights, record, record, noise + t * plan.noise_rows, plan.deltas, work)
+        total[0] = _finish(plan, total[0], record)
+        for lane in range(n_lanes):
+            skipped = (first + lane + 1) * plan.n_blocks - 1
+            _move(plan.costs + skipped, episode, total, lane, 1)
+            _move(plan.results + skipped * plan.n_results, episode, last, lane, plan.n_loop)
 
 
-def gradient_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
-    """Writes `costs`, and to `results` each episode's derivatives by the weights, then by its perturbations."""
-    begin, step, finish = _forward_functions(graphs, cell)
-    step_back = _backward_function(graphs, cell, learn=True)
-    n_loop, n_y = graphs.advance.nnz_in(0), graphs.advance.nnz_in(2)
-
-    def kernel(
-        weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, queue: Any,
-    ) -> None:  # fmt: skip
-        layout, plan = read_layout(sizes), _read_plan(numbers)
-        size = n_loop + layout.size
-        adjoint, tape = scratch, scratch + size
-        for _ in range(queue[1]):
-            job = take(queue)
-            if job < 0:
-                break
-            block, start, w, draws = _job_inputs(plan, job, weights, noise)
-            given = deltas + block * plan.n_steps * plan.delta_rows
-            begin(layout, tape, states + start * n_loop)
-            total = full(costs, 0.0)
-            for t in range(plan.n_steps):
-                now = tape + t * size
-                total += step(w, layout, now, now + size, draws + t * plan.noise_rows, given + t * plan.delta_rows)
-            costs[job] = finish(total, tape + plan.n_steps * size)
-            gradient = results + job * (plan.n_weights + plan.n_steps * n_y)
-            clear(gradient, plan.n_weights)
-            clear(adjoint, size)
-            for t in range(plan.n_steps - 1, -1, -1):
-                draw, delta = draws + t * plan.noise_rows, given + t * plan.delta_rows
-                step_back(
-                    w, layout, tape + t * size, draw, delta, adjoint, gradient + plan.n_weights + t * n_y, gradient
-                )
-
-    return kernel
+def gradient_kernel(table: Any, work: Any, queue: Any) -> None:
+    """Its results are each episode's derivatives by the weights, their norm, and those by its perturbations; then
+    the loop's and the network's state after the last step.
+    """
+    plan = _read_plan(table, work)
+    layout = read_layout(plan.layout)
+    size, spans = plan.n_loop + layout.size, work + plan.n_work
+    adjoint = spans + 2 * SPAN * layout.size
+    tape, end = adjoint + size, adjoint + size * (1 + plan.n_steps)
+    for _ in range(queue[1]):
+        job = take(queue)
+        if job < 0:
+            break
+        weights, start, noise, deltas = _job_inputs(plan, job)
+        _begin(plan, layout, tape, start)
+        total = full(work, 0.0)
+        for t in range(plan.n_steps):
+            now, draw, delta = tape + t * size, noise + t * plan.noise_rows, deltas + t * plan.delta_rows
+            total += _step(plan, layout, weights, now, now + size, draw, delta, work)
+        plan.costs[job] = _finish(plan, total, end)
+        gradient = plan.results + job * plan.n_results
+        d_deltas = gradient + plan.n_weights + 1
+        copy(d_deltas + plan.n_steps * plan.n_y, end, plan.n_loop)
+        copy(d_deltas + plan.n_steps * plan.n_y + plan.n_loop, _network_state(plan, layout, end), layout.n_states)
+        clear(gradient, plan.n_weights)
+        clear(spans, 2 * SPAN * layout.size + size)  # and the adjoint
+        for t in range(plan.n_steps - 1, -1, -1):
+            step = tape + t * size, noise + t * plan.noise_rows, deltas + t * plan.delta_rows
+            _step_back(plan, layout, weights, step, (adjoint, d_deltas + t * plan.n_y), (gradient, spans, t), work)
+        gradient[plan.n_weights] = _norm(gradient, plan.n_weights)
 
 
-def attack_kernel(graphs: LoopGraphs, cell: Cell) -> Callable[..., None]:
-    """Writes `costs`, and to `results` the loop state at the last step, then the perturbations.
+@device
+def _norm(vector: Any, size: int) -> Any:
+    total = full(vector, 0.0)
+    for i in range(size):
+        total += vector[i] * vector[i]
+    return sqrt(total)
+
+
+@device
+def _climb(delta: Any, slope: Any, size: int, radius: Any, iteration: int) -> None:
+    steepness = _norm(slope, size)
+    length = radius * (1.0 / (1.0 + iteration) ** 0.5) / (steepness + 1e-12)
+    for i in range(size):
+        delta[i] += choose(steepness < 1e30, slope[i] * length, 0.0)
+    reach = _norm(delta, size)
+    for i in range(size):
+        delta[i] = delta[i] * choose(radius < reach, radius / reach, 1.0)
+
+
+def attack_kernel(table: Any, work: Any, queue: Any) -> None:
+    """Its results are the loop state at the last step, then the perturbations.
 
     At each step it looks `horizon` steps ahead, without noise, and climbs that cost from δ = 0.
     """
-    begin, step, finish = _forward_functions(graphs, cell)
-    step_back = _backward_function(graphs, cell, learn=False)
-    n_loop, n_noises, n_y = (graphs.advance.nnz_in(i) for i in range(3))
-
-    @device
-    def norm(vector: Any) -> Any:
-        total = full(vector, 0.0)
-        for i in range(n_y):
-            total += vector[i] * vector[i]
-        return sqrt(total)
-
-    @device
-    def climb(delta: Any, slope: Any, radius: Any, iteration: int) -> None:
-        steepness = norm(slope)
-        length = radius * (1.0 / (1.0 + iteration) ** 0.5) / (steepness + 1e-12)
-        for i in range(n_y):
-            delta[i] += choose(steepness < 1e30, slope[i] * length, 0.0)
-        reach = norm(delta)
-        for i in range(n_y):
-            delta[i] = delta[i] * choose(radius < reach, radius / reach, 1.0)
-
-    def kernel(
-        weights: Any, sizes: Any, numbers: Any, states: Any, noise: Any, deltas: Any, epsilon: Any, costs: Any,
-        results: Any, scratch: Any, queue: Any,
-    ) -> None:  # fmt: skip
-        layout, plan = read_layout(sizes), _read_plan(numbers)
-        size = n_loop + layout.size
-        delta, slope, nothing = scratch, scratch + n_y, scratch + 2 * n_y
-        adjoint = nothing + n_noises
-        tape = adjoint + size
-        # A pass tries δ and then climbs. The last pass takes the real step; one iteration needs no trial.
-        n_passes = 2 if plan.iterations == 1 else plan.iterations + 2
-        for _ in range(queue[1]):
-            job = take(queue)
-            if job < 0:
-                break
-            block, start, w, draws = _job_inputs(plan, job, weights, noise)
-            result = results + job * (n_loop + plan.n_steps * n_y)
-            begin(layout, tape, states + start * n_loop)
-            total = full(costs, 0.0)
-            for t in range(plan.n_steps):
-                best, record = result + n_loop + t * n_y, full(costs, 0.0)
-                copy(result, tape, n_loop)
-                clear(delta, n_y)
-                for k in range(n_passes):
-                    real = k == n_passes - 1
-                    if k == 1:
-                        copy(best, delta, n_y)
-                    ahead = full(costs, 0.0)
-                    for h in range(1 if real else plan.horizon):
-                        draw = draws + t * plan.noise_rows if real else nothing
-                        change = best if real else delta if h == 0 else nothing
-                        ahead += step(w, layout, tape + h * size, tape + (h + 1) * size, draw, change)
-                    if real:
-                        total += ahead
-                    elif k >= 1:
-                        better = record < ahead if k > 1 else full(costs, 1.0)
-                        record = choose(better, ahead, record)
-                        for i in range(n_y):
-                            best[i] = choose(better, delta[i], best[i])
-                    if k < plan.iterations:
-                        clear(adjoint, size)
-                        for h in range(plan.horizon - 1, -1, -1):
-                            change = delta if h == 0 else nothing
-                            step_back(w, layout, tape + h * size, nothing, change, adjoint, slope, adjoint)
-                        climb(delta, slope, epsilon[block], k)
-                copy(tape, tape + size, n_loop + 1 + layout.n_inputs + layout.n_states)
-            costs[job] = finish(total, tape)
-
-    return kernel
+    plan = _read_plan(table, work)
+    layout, n_y, delta = read_layout(plan.layout), plan.n_y, work + plan.n_work
+    size, slope, nothing = plan.n_loop + layout.size, delta + n_y, delta + 2 * n_y
+    adjoint = nothing + plan.n_noises
+    tape = adjoint + size
+    clear(nothing, plan.n_noises)
+    # A pass tries δ and then climbs. The last pass takes the real step; one iteration needs no trial.
+    n_passes = 2 if plan.iterations == 1 else plan.iterations + 2
+    for _ in range(queue[1]):
+        job = take(queue)
+        if job < 0:
+            break
+        weights, start, noise, _d = _job_inputs(plan, job)
+        result = plan.results + job * plan.n_results
+        _begin(plan, layout, tape, start)
+        total = full(work, 0.0)
+        for t in range(plan.n_steps):
+            best, record = result + plan.n_loop + t * n_y, full(work, 0.0)
+            copy(result, tape, plan.n_loop)
+            clear(delta, n_y)
+            for k in range(n_passes):
+                real = k == n_passes - 1
+                if k == 1:
+                    copy(best, delta, n_y)
+                ahead = full(work, 0.0)
+                for h in range(1 if real else plan.horizon):
+                    draw = noise + t * plan.noise_rows if real else nothing
+                    change = best if real else delta if h == 0 else nothing
+                    ahead += _step(plan, layout, weights, tape + h * size, tape + (h + 1) * size, draw, change, work)
+                if real:
+                    total += ahead
+                elif k >= 1:
+                    better = record < ahead if k > 1 else full(work, 1.0)
+                    record = choose(better, ahead, record)
+                    for i in range(n_y):
+                        best[i] = choose(better, delta[i], best[i])
+                if k < plan.iterations:
+                    clear(adjoint, size)
+                    for h in range(plan.horizon - 1, -1, -1):
+                        step = tape + h * size, nothing, delta if h == 0 else nothing
+                        _step_back(plan, layout, weights, step, (adjoint, slope), (adjoint, adjoint, -1), work)
+                    _climb(delta, slope, n_y, plan.epsilon[job % plan.n_blocks], k)
+            copy(tape, tape + size, plan.n_loop + 1 + layout.n_inputs + layout.n_states)
+        plan.costs[job] = _finish(plan, total, tape)

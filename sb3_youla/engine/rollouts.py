@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sb3_youla.engine import loop_kernels
 from sb3_youla.engine.arrays import allocate, block_count, from_blocks, lane_count, to_blocks
-from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.layout import PackedNet
+from sb3_youla.engine.cells import backward_routine, forward_routine
+from sb3_youla.engine.compiler import get_kernel, table_of
+from sb3_youla.engine.layout import SPAN, Cell, PackedNet
+from sb3_youla.engine.loop_kernels import Plan
+from sb3_youla.engine.loop_routines import loop_routine
 from sb3_youla.engine.noise import normal_lanes
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.graphs import LoopGraphs
 
 
 class Outcome(NamedTuple):
@@ -33,11 +37,16 @@ class Gradients(NamedTuple):
     costs: Array
     by_weights: Array
     by_perturbations: Array
+    norms: Array  # of each episode's `by_weights`
+    ends: Array  # the loop's and the network's states after the last step, as `Rollouts.states`
 
 
 @dataclass(frozen=True, eq=False)
 class Rollouts:
-    """Starts and noise, laid out for the kernels. With several streams of noise, candidates share them in order."""
+    """Starts and noise, laid out for the kernels. With several streams of noise, candidates share them in order.
+
+    The network starts from rest, unless `states` has its state after the loop's.
+    """
 
     loop: ClosedLoop
     n_episodes: int
@@ -66,6 +75,14 @@ class Rollouts:
         states = to_blocks(loop.draw_states(rng, n_starts), np.float32)
         return cls(loop, n_episodes, states, cls.draw_noise(loop, rng, n_episodes, n_streams), n_streams)
 
+    def split(self, n_parts: int, n_episodes: int) -> list[Self]:
+        """Into equal batches of whole blocks, of which `n_episodes` count. Starts may get other noise."""
+        starts = self.states.reshape(n_parts, -1, *self.states.shape[1:])
+        noise: Any = [None] * n_parts
+        if self.noise is not None:
+            noise = self.noise.reshape(n_parts, self.n_streams, -1, *self.noise.shape[2:])
+        return [replace(self, n_episodes=n_episodes, states=s, noise=w) for s, w in zip(starts, noise, strict=True)]
+
     @staticmethod
     def draw_noise(loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Array | None:
         """In float32; None for a loop without noise."""
@@ -76,84 +93,98 @@ class Rollouts:
 
     def run(self, net: PackedNet, perturbations: Array | None = None) -> Outcome:
         """`perturbations` (episodes, steps, measurements) are added to the measurements."""
-        costs, results = self._launch(loop_kernels.rollout_kernel, net, self.states.shape[1], 1, perturbations)
-        return Outcome(costs, from_blocks(results, self.n_episodes), np.zeros((*costs.shape, 0, 0)))
+        dtype, n_candidates = self.states.dtype, len(net.weights)
+        plan = self._plan(net, self.loop.graphs.n_states, perturbations)
+        n_left_over, n_groups = self.n_episodes % lane_count(dtype), block_count(n_candidates, dtype)
+        # With a candidate in each lane the weights no longer fit the first cache, and a step costs about triple.
+        if not 0 < 3 * n_left_over * n_groups < n_candidates or plan.n_weights >= 10_000 or plan.delta_rows:
+            run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
+        else:  # first, as these jobs are the longest
+            plan = plan._replace(n_left_over=n_left_over)
+            across = plan._replace(forward=forward_routine(net.cell, dtype, weights_in_lanes=True).address)
+            extra = plan.n_given + plan.n_weights + plan.n_steps * plan.n_noises
+            run_jobs(
+                _jobs(loop_kernels.left_over_kernel, across, 1, extra)._replace(n_jobs=n_left_over * n_groups),
+                _jobs(loop_kernels.rollout_kernel, plan, 1)._replace(n_jobs=n_candidates * (plan.n_blocks - 1)),
+            )
+        costs = self._costs(plan)
+        return Outcome(costs, from_blocks(plan.results, self.n_episodes), np.zeros((*costs.shape, 0, 0)))
 
     def attack(self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int) -> Outcome:
         """`epsilon` is one size, or one for each episode."""
-        n_loop, n_y = self.states.shape[1], self.loop.model.n_measurements
+        n_loop, n_y = self.loop.graphs.n_states, self.loop.model.n_measurements
         inside = 1 - 8 * np.finfo(self.states.dtype).eps  # so that rounding never takes δ out of the ball
         sizes = to_blocks(np.broadcast_to(epsilon, self.n_episodes) * inside, self.states.dtype)
-        n_results = n_loop + self.loop.n_steps * n_y
-        costs, blocks = self._launch(
-            loop_kernels.attack_kernel, net, n_results, horizon + 3, None, sizes, horizon, iterations
-        )
-        results = from_blocks(blocks, self.n_episodes)
+        plan = self._plan(net, n_loop + self.loop.n_steps * n_y, None, backward=True)
+        plan = plan._replace(epsilon=sizes, horizon=horizon, iterations=iterations)
+        run_jobs(_jobs(loop_kernels.attack_kernel, plan, horizon + 3, 3 * plan.n_noises))
+        costs, results = self._costs(plan), from_blocks(plan.results, self.n_episodes)
         return Outcome(costs, results[..., :n_loop], results[..., n_loop:].reshape(*costs.shape, -1, n_y))
 
     def gradients(self, net: PackedNet, perturbations: Array | None = None) -> Gradients:
         """Each episode's cost and its derivatives."""
-        n_weights, n_steps, width = net.weights.size, self.loop.n_steps, self.states.shape[-1]
-        n_results = n_weights + n_steps * self.loop.model.n_measurements
-        costs, results = self._launch(loop_kernels.gradient_kernel, net, n_results, n_steps + 2, perturbations)
-        results[0, -1, :, (self.n_episodes - 1) % width + 1 :] = 0
-        by_perturbations = from_blocks(results[:, :, n_weights:], self.n_episodes)[0]
-        return Gradients(costs[0], results[0, :, :n_weights], by_perturbations.reshape(self.n_episodes, n_steps, -1))
+        n, n_steps, n_weights = self.n_episodes, self.loop.n_steps, net.weights.size
+        first_end = n_weights + 1 + n_steps * self.loop.model.n_measurements
+        plan = self._plan(net, first_end + self.loop.graphs.n_states + net.layout.n_states, perturbations, True)
+        run_jobs(_jobs(loop_kernels.gradient_kernel, plan, n_steps + 2 + 2 * SPAN))
+        results = plan.results[0]
+        results[-1, :n_weights, (n - 1) % results.shape[-1] + 1 :] = 0
+        slopes = from_blocks(plan.results[:, :, n_weights + 1 : first_end], n).reshape(n, n_steps, -1)
+        norms = results[:, n_weights].ravel()[:n]
+        return Gradients(self._costs(plan)[0], results[:, :n_weights], slopes, norms, results[:, first_end:])
 
-    def _launch(
-        self,
-        build: Callable[..., Any],
-        net: PackedNet,
-        n_results: int,
-        n_records: int,
-        perturbations: Array | None,
-        epsilon: Array | None = None,
-        horizon: int = 0,
-        iterations: int = 0,
-    ) -> tuple[Array, Array]:
-        loop, dtype, n_loop = self.loop, self.states.dtype, self.states.shape[1]
-        n_blocks = block_count(self.n_episodes, dtype)
-        n_y, shape = loop.model.n_measurements, (net.layout.n_inputs, net.layout.n_outputs)
-        if shape != (loop.n_observations, loop.model.n_inputs):
-            raise ValueError(f"The network's inputs and outputs, {shape}, do not fit this env.")
+    def _plan(self, net: PackedNet, n_results: int, perturbations: Array | None, backward: bool = False) -> Plan:
+        loop, dtype, n_blocks = self.loop, self.states.dtype, block_count(self.n_episodes, self.states.dtype)
+        n_y, n_noises, n_given = loop.model.n_measurements, loop.n_noises, self.states.shape[1]
+        shape, n_loop = (net.layout.n_inputs, net.layout.n_outputs), loop.graphs.n_states
+        if shape != (loop.n_observations, loop.model.n_inputs) or n_given - n_loop not in (0, net.layout.n_states):
+            raise ValueError(f"The network's inputs and outputs, {shape}, or its states do not fit this env.")
         if perturbations is not None and perturbations.shape != (self.n_episodes, loop.n_steps, n_y):
             raise ValueError(f"perturbations must have shape {(self.n_episodes, loop.n_steps, n_y)}.")
-        key = build.__name__, loop.graphs.fingerprint, net.cell
-        kernel = get_kernel(key, dtype, loop_kernels.SIGNATURE, lambda: build(loop.graphs, net.cell))
-        weights, nothing = np.ascontiguousarray(net.weights, dtype), allocate(dtype, loop.n_noises)
-        width = lane_count(dtype)
-        n_left_over = self.n_episodes % width
-        # With a candidate in each lane the weights no longer fit the first cache, and a step costs about triple.
-        worth_it = 3 * n_left_over * block_count(len(weights), dtype) < len(weights) and weights.shape[1] < 10_000
-        n_left_over *= worth_it and build is loop_kernels.rollout_kernel and perturbations is None
-        plan = loop_kernels.Plan(
+        weights, nothing = np.ascontiguousarray(net.weights, dtype), allocate(dtype, n_noises)
+        return Plan(
+            layout=np.array(net.layout, np.int64),
+            weights=weights,
+            states=self.states,
+            noise=nothing if self.noise is None else self.noise,
+            deltas=nothing if perturbations is None else to_blocks(perturbations, dtype),
+            costs=allocate(dtype, len(weights), n_blocks),
+            results=allocate(dtype, len(weights), n_blocks, n_results, zeroed=False),
+            n_candidates=len(weights),
             n_blocks=n_blocks,
             n_steps=loop.n_steps,
             n_weights=weights.shape[1],
+            n_loop=n_loop,
+            n_y=n_y,
+            n_noises=n_noises,
+            n_results=n_results,
+            n_given=n_given,
             per_stream=-(-len(weights) // self.n_streams),
             state_blocks=len(self.states),
-            noise_rows=0 if self.noise is None else loop.n_noises,
+            noise_rows=0 if self.noise is None else n_noises,
             delta_rows=0 if perturbations is None else n_y,
-            horizon=horizon,
-            iterations=iterations,
-            n_candidates=len(weights),
-            n_left_over=n_left_over,
+            **_routines(loop.graphs, net.cell, dtype, backward),
         )
-        costs = allocate(dtype, len(weights), n_blocks)
-        results = allocate(dtype, len(weights), n_blocks, n_results, zeroed=False)
-        arguments = (
-            *(weights, np.array(net.layout, np.int64), np.array(plan, np.int64), self.states),
-            nothing if self.noise is None else self.noise,
-            nothing if perturbations is None else to_blocks(perturbations, dtype),
-            *(epsilon, costs, results),
-        )
-        n_scratch = n_records * (n_loop + net.layout.size) + 3 * loop.n_noises
-        jobs = [Jobs(kernel, arguments, dtype, n_scratch, len(weights) * (n_blocks - bool(n_left_over)))]
-        if n_left_over:  # first, as these jobs are the longest
-            across = partial(loop_kernels.left_over_kernel, loop.graphs, net.cell, width)
-            kernel = get_kernel(("left over", *key), dtype, loop_kernels.SIGNATURE, across)
-            n_scratch += n_loop + plan.n_weights + loop.n_steps * loop.n_noises
-            jobs.insert(0, Jobs(kernel, arguments, dtype, n_scratch, n_left_over * block_count(len(weights), dtype)))
-        run_jobs(*jobs)
-        totals = from_blocks(costs, self.n_episodes).astype(np.float64)
-        return np.where(np.isfinite(totals), totals, np.inf), results
+
+    def _costs(self, plan: Plan) -> Array:
+        totals = plan.costs.reshape(plan.n_candidates, -1)[:, : self.n_episodes].astype(np.float64)
+        return np.where(np.isfinite(totals), totals, np.inf)
+
+
+@lru_cache(maxsize=32)
+def _routines(graphs: LoopGraphs, cell: Cell, dtype: np.dtype[Any], backward: bool) -> dict[str, int]:
+    """Their fields of the plan."""
+    names = "observe", "advance", *("observe_back", "advance_back") * backward
+    found = {name: loop_routine(name, graphs, dtype) for name in names} | {"forward": forward_routine(cell, dtype)}
+    if backward:
+        found["backward"] = backward_routine(cell, dtype)
+    return {name: routine.address for name, routine in found.items()} | {
+        "n_work": max(r.n_work for r in found.values())
+    }
+
+
+def _jobs(function: Callable[..., None], plan: Plan, n_records: int, extra: int = 0) -> Jobs:
+    """One for each candidate and block. The scratch holds so many records, and `extra` lanes."""
+    kernel = get_kernel(function.__name__, plan.costs.dtype, loop_kernels.SIGNATURE, lambda: function)
+    n_scratch = plan.n_work + n_records * (plan.n_loop + int(plan.layout[-1])) + extra + 1
+    return Jobs(kernel, (table_of(plan),), plan.costs.dtype, n_scratch, plan.n_candidates * plan.n_blocks)

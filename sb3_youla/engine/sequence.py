@@ -1,78 +1,101 @@
 """Runs one network over given input sequences, and back."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_youla.engine.arrays import allocate, lane_count
-from sb3_youla.engine.cells import cell_functions, read_layout
-from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.layout import Cell, PackedNet
-from sb3_youla.engine.simd import choose, clear, device, full, scalars
+from sb3_youla.engine.arrays import allocate
+from sb3_youla.engine.cells import backward_routine, forward_routine, read_layout
+from sb3_youla.engine.compiler import Floats, Integers, Signals, get_kernel, table_of
+from sb3_youla.engine.layout import SPAN, Layout, PackedNet
+from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, move, reader, scalars
 from youla_envs.checks import Array
 
 
-def _build(cell: Cell, width: int, reverse: bool) -> Callable[..., None]:
-    forward, backward = cell_functions(cell, learn=True)
+class _Plan(NamedTuple):
+    """The reverse kernel reads the adjoints of `y` and `last` from there, and writes the three that follow."""
 
-    @device
-    def gather(rows: Any, table: Any, n_rows: int, n_lanes: int) -> None:
-        for lane in range(n_lanes):
-            for i in range(n_rows):
-                scalars(rows + i)[lane] = table[lane * n_rows + i]
+    u: Floats
+    keep: Floats
+    state: Floats
+    y: Floats
+    last: Floats
+    d_u: Floats
+    d_state: Floats
+    gradient: Signals
+    weights: Floats
+    layout: Integers
+    n_steps: int
+    batch: int
+    forward: int
+    backward: int
 
-    @device
-    def scatter(table: Any, rows: Any, n_rows: int, n_lanes: int) -> None:
-        for lane in range(n_lanes):
-            for i in range(n_rows):
-                table[lane * n_rows + i] = scalars(rows + i)[lane]
 
-    def kernel(
-        weights: Any, sizes: Any, u: Any, keep: Any, state: Any, y: Any, last: Any, d_u: Any, d_state: Any,
-        gradient: Any, scratch: Any, n_steps: int, batch: int,
-    ) -> None:  # fmt: skip
-        """Writes `y` and `last`; or, in reverse, reads their adjoints from there and writes the other three."""
-        layout = read_layout(sizes)
-        m, p, n = layout.n_inputs, layout.n_outputs, layout.n_states
-        kept, carried, adjoint, tape = scratch, scratch + 1, scratch + 1 + n, scratch + 1 + n + layout.size
-        for first in range(0, batch, width):
-            n_lanes = min(width, batch - first)
-            clear(scratch, 1 + n)
-            gather(carried, state + first * n, n, n_lanes)
-            for t in range(n_steps):
-                frame, at = tape + (t * layout.size if reverse else 0), t * batch + first
-                frame[0] = full(frame, 1.0)
-                clear(frame + 1, m)
-                gather(frame + 1, u + at * m, m, n_lanes)
-                gather(kept, keep + at, 1, n_lanes)
-                for i in range(n):
-                    frame[1 + m + i] = choose(kept[0], carried[i], 0.0)
-                forward(weights, layout, frame)
-                for i in range(n):
-                    carried[i] = frame[layout.output + p + i]
-                if not reverse:
-                    scatter(y + at * p, frame + layout.output, p, n_lanes)
-            if not reverse:
-                scatter(last + first * n, carried, n, n_lanes)
-                continue
-            clear(carried, n)
-            gather(carried, last + first * n, n, n_lanes)
-            for t in range(n_steps - 1, -1, -1):
-                at = t * batch + first
-                clear(adjoint, layout.size)
-                gather(adjoint + layout.output, y + at * p, p, n_lanes)
-                for i in range(n):
-                    adjoint[layout.output + p + i] = carried[i]
-                backward(weights, layout, tape + t * layout.size, adjoint, gradient)
-                scatter(d_u + at * m, adjoint + 1, m, n_lanes)
-                gather(kept, keep + at, 1, n_lanes)
-                for i in range(n):
-                    carried[i] = choose(kept[0], adjoint[1 + m + i], 0.0)
-            scatter(d_state + first * n, carried, n, n_lanes)
+_read_plan = reader(_Plan)
 
-    return kernel
+
+@device
+def _gather(rows: Any, table: Any, n_rows: int, n_lanes: int) -> None:
+    clear(rows, n_rows)
+    for lane in range(n_lanes):
+        move(scalars(rows) + lane, lanes_of(rows), table + lane * n_rows, 1, n_rows)
+
+
+@device
+def _scatter(table: Any, rows: Any, n_rows: int, n_lanes: int) -> None:
+    for lane in range(n_lanes):
+        move(table + lane * n_rows, 1, scalars(rows) + lane, lanes_of(rows), n_rows)
+
+
+@device
+def _step(plan: _Plan, layout: Layout, frame: Any, carried: Any, at: int, n_lanes: int) -> None:
+    m, n = layout.n_inputs, layout.n_states
+    _gather(frame, plan.keep + at, 1, n_lanes)
+    for i in range(n):
+        frame[1 + m + i] = choose(frame[0], carried[i], 0.0)
+    frame[0] = full(frame, 1.0)
+    _gather(frame + 1, plan.u + at * m, m, n_lanes)
+    call(plan.forward, (plan.weights, plan.layout, frame))
+    copy(carried, frame + layout.output + layout.n_outputs, n)
+
+
+def _forward_kernel(table: Any, carried: Any) -> None:
+    plan = _read_plan(table, carried)
+    layout = read_layout(plan.layout)
+    p, n = layout.n_outputs, layout.n_states
+    for first in range(0, plan.batch, lanes_of(carried)):
+        frame, n_lanes = carried + n, min(lanes_of(carried), plan.batch - first)
+        _gather(carried, plan.state + first * n, n, n_lanes)
+        for t in range(plan.n_steps):
+            _step(plan, layout, frame, carried, t * plan.batch + first, n_lanes)
+            _scatter(plan.y + (t * plan.batch + first) * p, frame + layout.output, p, n_lanes)
+        _scatter(plan.last + first * n, carried, n, n_lanes)
+
+
+def _reverse_kernel(table: Any, carried: Any) -> None:
+    plan = _read_plan(table, carried)
+    layout = read_layout(plan.layout)
+    m, p, n, size = layout.n_inputs, layout.n_outputs, layout.n_states, layout.size
+    adjoint, spans, tape = carried + n, carried + n + size, carried + n + size * (1 + 2 * SPAN)
+    for first in range(0, plan.batch, lanes_of(carried)):
+        n_lanes = min(lanes_of(carried), plan.batch - first)
+        _gather(carried, plan.state + first * n, n, n_lanes)
+        for t in range(plan.n_steps):
+            _step(plan, layout, tape + t * size, carried, t * plan.batch + first, n_lanes)
+        _gather(carried, plan.last + first * n, n, n_lanes)
+        clear(spans, 2 * SPAN * size)
+        for t in range(plan.n_steps - 1, -1, -1):
+            at = t * plan.batch + first
+            clear(adjoint, size)
+            _gather(adjoint + layout.output, plan.y + at * p, p, n_lanes)
+            copy(adjoint + layout.output + p, carried, n)
+            call(plan.backward, (plan.weights, plan.layout, tape + t * size, adjoint, plan.gradient, spans, t))
+            _scatter(plan.d_u + at * m, adjoint + 1, m, n_lanes)
+            _gather(adjoint, plan.keep + at, 1, n_lanes)
+            for i in range(n):
+                carried[i] = choose(adjoint[0], adjoint[1 + m + i], 0.0)
+        _scatter(plan.d_state + first * n, carried, n, n_lanes)
 
 
 class Sequences:
@@ -84,34 +107,50 @@ class Sequences:
     def __init__(self, net: PackedNet) -> None:
         self.net = net
         # Preparing a call costs more than one step does, so the last is kept. A thread takes it out to use it.
-        self._idle: dict[tuple[int, ...], tuple[Callable[[], None], list[Array]]] = {}
+        self._idle: dict[tuple[int, ...], tuple[Callable[[], None], _Plan]] = {}
 
-    def _prepare(self, reverse: bool, n_steps: int, batch: int) -> tuple[Callable[[], None], list[Array]]:
-        """The call, and the arrays that it works on, in the kernel's order."""
+    def _prepare(self, reverse: bool, n_steps: int, batch: int, **given: Array) -> tuple[Callable[[], None], _Plan]:
         cell, layout, dtype = self.net.cell, self.net.layout, self.net.weights.dtype
-        build = partial(_build, cell, lane_count(dtype), reverse)
-        kernel = get_kernel(("sequence", cell, reverse), dtype, "fifffffffLLnn", build)
         u, state = (n_steps, batch, layout.n_inputs), (batch, layout.n_states)
-        shapes = u, (n_steps, batch), state, (n_steps, batch, layout.n_outputs), state
-        arrays = [np.empty(shape, dtype) for shape in (*shapes, u if reverse else 0, state if reverse else 0)]
-        arrays.append(allocate(dtype, self.net.weights.size if reverse else 0))
-        scratch = allocate(dtype, 1 + layout.n_states + layout.size * (1 + (n_steps if reverse else 1)), zeroed=False)
-        return kernel.bind(self.net.weights, np.array(layout, np.int64), *arrays, scratch, n_steps, batch), arrays
+        plan = _Plan(
+            u=np.empty(u, dtype),
+            keep=np.empty((n_steps, batch), dtype),
+            state=np.empty(state, dtype),
+            y=np.empty((n_steps, batch, layout.n_outputs), dtype),
+            last=np.empty(state, dtype),
+            d_u=np.empty(u, dtype) if reverse else 0,
+            d_state=np.empty(state, dtype) if reverse else 0,
+            gradient=allocate(dtype, self.net.weights.size) if reverse else 0,
+            weights=self.net.weights,
+            layout=np.array(layout, np.int64),
+            n_steps=n_steps,
+            batch=batch,
+            forward=forward_routine(cell, dtype).address,
+            backward=backward_routine(cell, dtype).address if reverse else 0,
+        )._replace(**given)  # type: ignore[arg-type]
+        kernel = get_kernel(("sequence", reverse), dtype, "iL", lambda: _reverse_kernel if reverse else _forward_kernel)
+        n_frames = 1 + (n_steps + 2 * SPAN) * reverse
+        scratch = allocate(dtype, layout.n_states + layout.size * n_frames, zeroed=False)
+        return kernel.bind(table_of(plan), scratch, keeping=plan), plan
 
     def forward(self, u: Array, keep: Array, state: Array) -> tuple[Array, Array]:
         """The outputs and the last state."""
-        prepared = self._idle.pop(keep.shape, None)
-        call, arrays = prepared or self._prepare(False, *keep.shape)
-        arrays[0][...], arrays[1][...], arrays[2][...] = u, keep, state
-        call()
-        results = arrays[3].copy(), arrays[4].copy()
-        self._idle = {keep.shape: (call, arrays)}
+        idle = self._idle.pop(keep.shape, None)
+        run, plan = idle or self._prepare(False, *keep.shape)
+        plan.u[...], plan.keep[...], plan.state[...] = u, keep, state
+        run()
+        results = plan.y.copy(), plan.last.copy()
+        self._idle = {keep.shape: (run, plan)}
         return results
+
+    def stepper(self, u: Array, y: Array) -> Callable[[], None]:
+        """Each call takes one sequence a step further, from rest: it reads the vector `u`, and writes `y`."""
+        state = np.zeros(self.net.layout.n_states, u.dtype)
+        return self._prepare(False, 1, 1, u=u, y=y, keep=np.ones(1, u.dtype), state=state, last=state)[0]
 
     def backward(self, u: Array, keep: Array, state: Array, d_y: Array, d_last: Array) -> tuple[Array, Array, Array]:
         """The adjoints of the weights, `u` and `state`."""
-        call, (*given, d_u, d_state, gradient) = self._prepare(True, *keep.shape)
-        for target, value in zip(given, (u, keep, state, d_y, d_last), strict=True):
-            target[...] = value
-        call()
-        return np.einsum("wl->w", gradient), d_u, d_state
+        run, plan = self._prepare(True, *keep.shape)
+        plan.u[...], plan.keep[...], plan.state[...], plan.y[...], plan.last[...] = u, keep, state, d_y, d_last
+        run()
+        return np.einsum("wl->w", plan.gradient), plan.d_u, plan.d_state

@@ -1,4 +1,4 @@
-"""Teaches numba to compute on many episodes at once. All code generation is here and in `elementary`.
+"""Teaches numba to compute on many episodes at once. All code generation is here, in `elementary` and in `graphs`.
 
 `Lanes` is one number for each of 16 (float32) or 8 (float64) episodes, and behaves like a float.
 A `Tile` is a fixed number of `Lanes` that stays in registers. Kernels address memory by pointers, to
@@ -15,10 +15,11 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sb3_youla.engine.arrays import VECTOR_BYTES
-from sb3_youla.engine.elementary import VectorMath
+from sb3_youla.engine.elementary import VectorMath, plain_loop
+from sb3_youla.engine.graphs import emit_graph
 from youla_envs.tracing.graph import Graph
 
 #: Marks a function that kernels call.
@@ -89,34 +90,39 @@ def _unary(name: str) -> Any:
     return intrinsic(lambda _, a: _lanewise(name, a))
 
 
-def _binary(name: str, *operators: Any) -> None:
-    apply = intrinsic(lambda _, a, b: _lanewise(name, a, b))
+def _binary(name: str, symbol: Any) -> None:
+    """Not by `overload`, which compiles a function of its own for each pair of types."""
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba compares the two signatures)
-        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+    def result(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba reads the signature)
+        return next((kind for kind in (a, b) if isinstance(kind, Lanes)), None)
 
-    for symbol in operators:
-        overload(symbol)(choose)
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        return _lanewise(name, *signature.args)[1](context, builder, signature, values)
+
+    type_callable(symbol)(lambda _: result)
+    for pair in ((Lanes, Lanes), (Lanes, types.Float), (types.Float, Lanes)):
+        lower_builtin(symbol, *pair)(lower)
 
 
 relu, tanh, sigmoid, sqrt, exp = map(_unary, ("relu", "tanh", "sigmoid", "sqrt", "exp"))
 #: choose(condition, a, b), lane by lane. A comparison gives 1 or 0.
 choose = intrinsic(lambda _, condition, a, b: _lanewise("choose", condition, a, b))
-_binary("add", operator.add, operator.iadd)
+_binary("add", operator.add)
+_binary("add", operator.iadd)
 _binary("sub", operator.sub)
 _binary("mul", operator.mul)
 _binary("div", operator.truediv)
 _binary("lt", operator.lt)
 
 
-@intrinsic
-def _offset(_: Any, pointer: Any, count: Any) -> Any:
-    return pointer(pointer, types.intp), lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+@type_callable(operator.add)
+def _type_offset(_: Any) -> Any:
+    return lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
 
 
-@overload(operator.add)
-def _add_to_pointer(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    return (lambda a, b: _offset(a, b)) if isinstance(a, types.CPointer) else None
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _offset(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
 @intrinsic
@@ -129,6 +135,11 @@ def scalars(_: Any, pointer: Any) -> Any:
         lanes,
         lambda m, p: m.builder.bitcast(p, m.vector.element.as_pointer()),
     )
+
+
+@intrinsic
+def lanes_of(_: Any, like: Any) -> Any:
+    return types.int64(like), lambda context, *_: context.get_constant(types.int64, like.dtype.width)
 
 
 @intrinsic
@@ -212,33 +223,84 @@ def take(_: Any, queue: Any) -> Any:
     return types.int64(queue), lower
 
 
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Runs the routine at `address`, whose parameters must have exactly the types of the tuple `arguments`."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        given = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        return context.get_dummy_value()
+
+    return types.void(address, arguments), lower
+
+
+def pointer_type(letter: str, real: Any) -> Any:
+    """L, f, s and i point to lanes, floats, float32 and int64; n is an int64 itself."""
+    targets = {"L": Lanes(real), "f": real, "s": types.float32, "i": types.int64}
+    return types.int64 if letter == "n" else types.CPointer(targets[letter])
+
+
+def reader(record: Any) -> Any:
+    """`read(table, like)` gives the named tuple `record` from `compiler.table_of`, in the precision of `like`."""
+    letters = [getattr(kind, "__metadata__", "n")[0] for kind in record.__annotations__.values()]
+
+    def read(_: Any, table: Any, like: Any) -> Any:
+        kinds = [pointer_type(letter, like.dtype.real) for letter in letters]
+        result = types.BaseTuple.from_types(kinds, record)
+
+        def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+            fields = [builder.load(builder.gep(values[0], [cgutils.intp_t(i)])) for i in range(len(kinds))]
+            for i, kind in enumerate(kinds):
+                if kind != types.int64:
+                    fields[i] = builder.inttoptr(fields[i], context.get_value_type(kind))
+            return context.make_tuple(builder, result, fields)
+
+        return result(table, like), lower
+
+    return intrinsic(read)
+
+
 def from_graph(graph: Graph) -> Any:
-    """`f((argument pointers), (result pointers))`. Results are written last, so they may overwrite arguments."""
+    """`f((argument pointers), (result pointers))`: a small graph, inlined. See `compiler.graph_routine`."""
 
     def emit(math: VectorMath, arguments: ir.Value, results: ir.Value) -> None:
-        values: list[Any] = []
-        if not math.single:
-            math.round_like_numpy()
-        for name, args in graph.operations:
-            if name == "const":
-                values.append(args[0])
-            elif name == "input":
-                values.append(math.builder.load(_at(math, math.builder.extract_value(arguments, args[0]), args[1])))
-            else:
-                values.append(math.apply(name, *(values[i] for i in args)))
-        for k, output in enumerate(graph.outputs):
-            _write(math, math.builder.extract_value(results, k), [values[i] for i in output])
+        emit_graph(math, graph, *(cgutils.unpack_tuple(math.builder, pointers) for pointers in (arguments, results)))
 
     return intrinsic(lambda _, arguments, results: _define(types.void, (arguments, results), arguments[0].dtype, emit))
 
 
-@device
-def copy(target: Any, source: Any, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
+@intrinsic
+def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """Like the next two, an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops."""
+
+    def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value) -> None:
+        with plain_loop(math.builder, n) as i:
+            math.builder.store(math.builder.load(math.builder.gep(start, [i])), math.builder.gep(to, [i]))
+
+    return _define(types.void, (target, source, types.intp), target.dtype, emit)
 
 
-@device
-def clear(target: Any, count: int) -> None:
-    for i in range(count):
-        target[i] = full(target, 0.0)
+@intrinsic
+def clear(_: Any, target: Any, count: Any) -> Any:
+    def emit(math: VectorMath, to: ir.Value, n: ir.Value) -> None:
+        with plain_loop(math.builder, n) as i:
+            math.builder.store(math.value(0.0), math.builder.gep(to, [i]))
+
+    return _define(types.void, (target, types.intp), target.dtype, emit)
+
+
+@intrinsic
+def move(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, count: Any) -> Any:
+    """`count` plain numbers that lie so many steps apart, such as one lane of `scalars`."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        to, to_step, start, step, n = values
+        with plain_loop(builder, n) as i:
+            value = builder.load(builder.gep(start, [builder.mul(i, step)]))
+            value = context.cast(builder, value, source.dtype, target.dtype)
+            builder.store(value, builder.gep(to, [builder.mul(i, to_step)]))
+        return context.get_dummy_value()
+
+    return types.void(target, types.intp, source, types.intp, types.intp), lower

@@ -14,6 +14,7 @@ from sb3_youla.policies.access import compiled_network, policy_for, silent_netwo
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
+from youla_envs.progress import waiting
 from youla_envs.tracing.graph import Batched
 
 
@@ -90,6 +91,7 @@ class Attacker:
         )
 
 
+@waiting("Attacking")
 def attack(
     policy: Any,
     env: Any,
@@ -115,6 +117,7 @@ def typical_attack_size(loop: ClosedLoop) -> float:
     return float(signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements].min())
 
 
+@waiting("Measuring the attack curve")
 def attack_curve(
     policy: Any,
     env: Any,
@@ -137,6 +140,7 @@ def has_critical_size(loop: ClosedLoop) -> bool:
     return loop.model.deviation is not None and loop.task.critical_deviation is not None
 
 
+@waiting("Searching for the critical attack size")
 def critical_attack_size(
     policy: Any,
     env: Any,

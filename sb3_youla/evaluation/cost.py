@@ -14,7 +14,8 @@ from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, watched
-from sb3_youla.evaluation.stepping import Driver, play, policy_driver, simulate, unnormalised_rewards
+from sb3_youla.evaluation.playing import play, unnormalised_rewards
+from sb3_youla.evaluation.stepping import Driver, policy_driver, simulate
 from sb3_youla.policies.access import compiled_network, policy_for, silent_network
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -22,6 +23,7 @@ from youla_envs.loop.episodes import Episodes
 from youla_envs.loop.imperfections import Setting
 from youla_envs.loop.spread import Spread
 from youla_envs.modelling.signals import SignalLike
+from youla_envs.progress import waiting
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +151,7 @@ def evaluate(
     return result
 
 
+@waiting("Running episodes")
 def _evaluate_traced(
     policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int, guard: Guard | None
 ) -> Evaluation:
@@ -168,6 +171,7 @@ def _evaluate_traced(
     return Evaluation(costs, base_costs, getattr(drive, "failed_solves", 0), fell_back)
 
 
+@waiting("Running episodes")
 def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
     if getattr(env.observation_space, "wiring", None) == "direct":
         raise ValueError("A wrapped env in the direct wiring has no base controller to compare with. Unwrap it.")

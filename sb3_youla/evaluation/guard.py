@@ -13,6 +13,7 @@ from youla_envs.checks import Array, as_array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
 from youla_envs.loop.episodes import Episodes, signal_sizes
+from youla_envs.progress import waiting
 from youla_envs.tracing.graph import Batched
 
 #: The weight of the newest squared innovation in its running mean.
@@ -64,6 +65,7 @@ class Guard:
         )
 
     @classmethod
+    @waiting("Calibrating the guard")
     def _measure(cls, policy: Any, loop: ClosedLoop, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
         loop, rng = watched(loop), np.random.default_rng(_CALIBRATION_SEED)
         # Two rows an octave, up to the episode's end.

@@ -11,6 +11,7 @@ from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.trials import OWN, Trial
 from youla_envs.checks import as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.progress import waiting
 
 #: Margins are measured on episodes this many times as long as the task's, since a slow instability needs time.
 LONG = 10
@@ -106,6 +107,7 @@ class MarginSearch:
         return held
 
 
+@waiting("Measuring the base controller's margins")
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     """`margin_spread`, measured once in a process."""
     loop = loop.own

@@ -17,8 +17,10 @@ from sb3_youla.policies.access import compiled_network, policy_for
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.spread import draw_errors
+from youla_envs.progress import waiting
 
 
+@waiting("Measuring the margins")
 def margins(
     policy: Any,
     env: Any,

@@ -6,6 +6,7 @@ from typing import Any
 
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.experiments.recipes import Recipe
+from youla_envs.progress import waiting
 
 #: Each trainer runs for this share of its own budget.
 _TRIAL_SHARE = 0.05
@@ -24,6 +25,7 @@ def choose_by_trial(recipe_for: Callable[[str], Recipe], seed: int, report: Call
     return search if by_search < by_gradient else gradient
 
 
+@waiting("Training on trial")
 def _best_cost(recipe: Recipe, seed: int) -> float:
     model: Any = recipe.make_model(seed)
     model.n_validation_episodes = 1024  # the same episodes for both

@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from sb3_youla.common.files import PathLike, write_keeping_backup
 from sb3_youla.evaluation.figures import plain, save_figure
 from youla_envs.checks import Array
+from youla_envs.progress import waiting
 
 #: Under each label, the results of its seeds.
 Models = dict[str, list[dict[str, Any]]]
 Published = Mapping[tuple[str, str], tuple[float, float, float, float | None]]
 
 
+@waiting("Writing the report")
 def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published: Published | None = None) -> str:
     """Write results.md, learning_curves.png and robustness.png. Returns the table."""
     tasks: dict[str, Models] = {}

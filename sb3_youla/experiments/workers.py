@@ -17,8 +17,9 @@ from youla_envs.checks import as_count, import_extra
 Finished = tuple[Run, Any]
 
 
-def _end_with_parent() -> None:
-    """A killed sweep must not leave workers that compute for nobody."""
+def _begin_worker() -> None:
+    """The sweep tells of the progress. If it is killed, it must not leave workers that compute for nobody."""
+    os.environ["SB3_YOULA_QUIET"] = "1"
 
     def watch() -> None:
         if (parent := multiprocessing.parent_process()) is not None:
@@ -31,7 +32,7 @@ def _end_with_parent() -> None:
 def run_locally(runs: Sequence[Run], n_workers: int | None, folder: PathLike | None = None) -> Iterator[Finished]:
     n_workers = min(len(runs), numba.config.NUMBA_NUM_THREADS if n_workers is None else as_count("workers", n_workers))
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(n_workers, multiprocessing.get_context("spawn"), _end_with_parent) as pool:
+    with ProcessPoolExecutor(n_workers, multiprocessing.get_context("spawn"), _begin_worker) as pool:
         futures = {pool.submit(execute, run, folder): run for run in runs}
         try:
             for future in as_completed(futures):

@@ -17,6 +17,7 @@ from sb3_youla.guarantees.sampling import Finding, Sampler, estimate_names, loop
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.gains import jacobians
+from youla_envs.progress import waiting
 
 TITLES = {
     "A1": "the base loop contracts",
@@ -46,6 +47,7 @@ class TaskReport(dict[str, Finding]):
         return "\n".join([*findings, *self.caveats])
 
 
+@waiting("Checking the task")
 def check_task(env: Any, *, n_samples: int = 200, n_steps: int = 2000, seed: int = 0) -> TaskReport:
     """Look for violations of A1 to A5. Sampling can refute an assumption but never prove it.
 

@@ -10,6 +10,7 @@ from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.policies.access import physical_policy
 from youla_envs.checks import as_positive
+from youla_envs.progress import waiting
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def network_of(source: Any) -> tuple[Any, float]:
     return getattr(policy, "net", policy), math.sqrt(getattr(policy, "window", None) or 1)
 
 
+@waiting("Checking the certificate")
 def certify(policy_or_ren: Any, gamma: float | None = None) -> Certificate:
     """Check the REN's matrix inequality in float64, on its weights as rounded to its own precision.
 

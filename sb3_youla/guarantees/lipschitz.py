@@ -15,8 +15,10 @@ from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
 from youla_envs.checks import as_count
+from youla_envs.progress import waiting
 
 
+@waiting("Bounding the gain")
 def lipschitz_upper_bound(policy_or_ren: Any) -> float:
     """The smallest γ for which the REN's inequality was proved, by a semidefinite program (the `sdp` extra).
 
@@ -30,6 +32,7 @@ def lipschitz_upper_bound(policy_or_ren: Any) -> float:
 
 
 @torch.inference_mode(False)
+@waiting("Searching for the largest gain")
 def lipschitz_lower_bound(
     policy_or_net: Any, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
 ) -> float:

@@ -11,6 +11,7 @@ from sb3_youla.guarantees.linear_loop import close_loop, is_linear, parameter_gr
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import read_system
+from youla_envs.progress import waiting
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class SmallGain:
     worst_plant: Any
 
 
+@waiting("Finding a safe gamma")
 def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
     """γ = `margin`/norm. Every Q with that Lipschitz bound keeps each of `plants` stable.
 

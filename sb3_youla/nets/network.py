@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -110,6 +110,12 @@ class Network(nn.Module, ABC):
     def pack_population(self, offsets: Array) -> PackedNet:
         """`pack_for_training` for one or more rows of offsets, without gradients."""
         return to_engine(self.pack_for_training(torch.from_numpy(offsets)))
+
+    def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
+        """`pack_population` of one row, and the map from a gradient by its weights to that by `offset`."""
+        with torch.enable_grad():
+            packed = self.pack_for_training(leaf := torch.tensor(offset, requires_grad=True))
+        return to_engine(packed), lambda slope: torch.autograd.grad(packed[2], leaf, torch.from_numpy(slope))[0].numpy()
 
     def packed(self) -> PackedNet:
         """The numbers that run, mapped anew only after a change."""

@@ -1,6 +1,7 @@
 """The REN of Revay, Wang and Manchester (IEEE TAC, 2023): contracting for every value of its parameters."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.factoring import Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.factored_map import factored_map
 from sb3_youla.nets.network import Matrices, Packed, randn
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.tracing.graph import evaluate_once
 
 #: Above this rank the factored form's vector no longer fits in registers.
 _MAX_FACTORED_RANK = 40
@@ -157,20 +160,35 @@ class REN(EquilibriumNetwork):
             return None
         return Cell("factored", self.activation, (m, p, rank)), Layout.of(m, p, rank + p, q, work=rank + q)
 
-    def pack_population(self, offsets: Array) -> PackedNet:
+    def _quick_map(self, rows: Array) -> tuple[Shape, tuple[float, ...]] | None:
+        """The arguments of the two maps that are faster than torch, if they serve these rows of offsets."""
         form, bounded = self._factored_form(), self.gamma is not None
         if form is None or (bounded and self.feedthrough) or self.offset.dtype != torch.float32:
-            return super().pack_population(offsets)
+            return None
         # The kernel solves with E without pivoting, which is inaccurate if Y dwarfs the margin.
-        rows, n, columns = np.atleast_2d(offsets), self.n_states, 2 * self.n_states + self.n_neurons
+        n, columns = self.n_states, 2 * self.n_states + self.n_neurons
         initial, Y = self.initial.numpy(), slice(1 + self.rank * columns, 1 + self.rank * columns + n * n)
         least_margin = self.epsilon * math.exp(min(initial[0] + rows[:, 0].min(), 30)) / (100 * max(columns, 1))
         if not np.abs(initial[Y] + rows[:, Y]).max(initial=0.0) <= 1e10 * least_margin:
-            return super().pack_population(offsets)
+            return None
         sizes = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons, self.rank
-        shape = Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(self.initial))
-        numbers = [self._inner_gamma, self.rate, self.epsilon, *self.input_scale.tolist(), *self.output_scale.tolist()]
-        return PackedNet(*form, factored_weights(shape, initial, rows, np.array(numbers)))
+        numbers = self._inner_gamma, self.rate, self.epsilon, *self.input_scale.tolist(), *self.output_scale.tolist()
+        return Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(initial)), numbers
+
+    def pack_population(self, offsets: Array) -> PackedNet:
+        if offsets.ndim == 1:
+            return self.pack_with_adjoint(offsets)[0]
+        if (quick := self._quick_map(offsets)) is None or (form := self._factored_form()) is None:
+            return super().pack_population(offsets)
+        return PackedNet(*form, factored_weights(quick[0], self.initial.numpy(), offsets, np.array(quick[1])))
+
+    def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
+        quick, form = self._quick_map(offset[None]), self._factored_form()
+        if quick is None or form is None or not (self.n_states and self.n_neurons):
+            return super().pack_with_adjoint(offset)
+        (forward, backward), theta = factored_map(*quick), self.initial.numpy() + offset.astype(np.float32)
+        net = PackedNet(*form, evaluate_once(forward, theta)[0].astype(np.float32))
+        return net, lambda slope: evaluate_once(backward, theta, slope)[0][0].astype(np.float32)
 
     def pack_for_training(self, offset: Tensor) -> Packed:
         """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""

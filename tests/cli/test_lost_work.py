@@ -57,7 +57,7 @@ def test_any_checkpoint_resumes_to_the_same_weights_with_the_first_runs_config(m
     kept, calls = [], iter(range(10**9))
 
     def step(callback):
-        if next(calls) % 2321 == 0:
+        if next(calls) % 23 == 0:
             callback.save()
             kept.append(callback.path.read_bytes())
         return True

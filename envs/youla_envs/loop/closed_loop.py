@@ -1,6 +1,7 @@
 """A task with the options of an env, and the random draws of its episodes."""
 
 import copy
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
-from youla_envs.loop.controller import WIRINGS, ControllerGraphs, wire_controller
+from youla_envs.loop.controller import WIRINGS, ControllerGraphs, shared_controller
 from youla_envs.loop.graphs import LoopGraphs, gain_quantity, join, seed_quantities
 from youla_envs.loop.imperfections import IDEAL, Channel, Setting, bounds, read_imperfection
 from youla_envs.loop.spread import (
@@ -34,6 +35,8 @@ from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import Batched, entries_read
 
 __all__ = ["ClosedLoop", "ControllerGraphs", "LoopGraphs"]
+#: A channel has room for a spread's delay in steps of so many samples, so that similar spreads share a graph.
+_REACH_STEP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +166,9 @@ class ClosedLoop:
             raise ValueError(
                 f"This would simulate {n_steps:,} steps in a row. Use an episode_length of at most {LONGEST_EPISODE:,}."
             )
-        other = replace(self, episode_length=n_steps)
-        vars(other).update(controller=self.controller, graphs=self.graphs, axes=self.axes)
+        other, shared = object.__new__(ClosedLoop), {"controller": self.controller, "graphs": self.graphs}
+        kept = {name: value for name, value in vars(self).items() if name not in ("identity", "base", "own")}
+        vars(other).update(kept, **shared, episode_length=as_count("episode_length", n_steps))
         return other
 
     @cached_property
@@ -186,18 +190,18 @@ class ClosedLoop:
         return found
 
     @cached_property
-    def _parameters(self) -> dict[str, Distribution]:
-        """All the plant's parameters, the constant ones too."""
-        nominal = zip(self.model.parameters, self.model.nominal.tolist(), strict=True)
-        return {name: Uniform(value, value) for name, value in nominal} | self.drawn
+    def _varied(self) -> dict[str, Distribution]:
+        """The parameters that are not exact, that reach the plant, and that a factor can change."""
+        model, exact = self.model, set(self.task.exact_parameters)
+        nominal = zip(model.parameters, model.nominal.tolist(), strict=True)
+        loose = {name: value for name, value in nominal if name not in exact and name.partition("[")[0] not in exact}
+        reaching = [name for name in model.plant_parameters if name in loose] if loose else []
+        found = {name: self.drawn.get(name) or Uniform(loose[name], loose[name]) for name in reaching}
+        return {name: value for name, value in found.items() if bounds(value) != (0, 0)}
 
     @cached_property
     def axes(self) -> dict[str, Axis]:
-        """Of the parameters, those that reach the plant and that a factor can change."""
-        model, exact = self.model, self.task.exact_parameters
-        varied = (name for name in model.plant_parameters if name not in exact and name.partition("[")[0] not in exact)
-        names = [name for name in varied if bounds(self._parameters[name]) != (0, 0)]
-        return list_axes(names, model.n_inputs, model.n_measurements)
+        return list_axes(list(self._varied), self.model.n_inputs, self.model.n_measurements)
 
     @cached_property
     def quantities(self) -> dict[str, Distribution]:
@@ -206,7 +210,7 @@ class ClosedLoop:
         found |= {name: Uniform(0.0, 1.0) for names in seed_quantities(self.signals) for name in names}
         if self.spread is None:
             return found
-        parameters = {parameter_quantity(name): value for name, value in self._parameters.items()}
+        parameters = {parameter_quantity(name): value for name, value in self._varied.items()}
         for axis in self.axes.values():
             ideal = 0.0 if axis.in_samples else 1.0
             found.setdefault(axis.quantity, parameters.get(axis.quantity, Uniform(ideal, ideal)))
@@ -256,7 +260,7 @@ class ClosedLoop:
     @cached_property
     def controller(self) -> ControllerGraphs:
         F = read_filter(self.innovation_filter, self.task.dt, self.model.n_measurements)
-        return wire_controller(self.model, self.wiring, F, self.watched, list(self.gain_values.values()))
+        return shared_controller(self.model, self.wiring, F, self.watched, tuple(self.gain_values.values()))
 
     @cached_property
     def channels(self) -> tuple[Channel, Channel]:
@@ -264,11 +268,13 @@ class ClosedLoop:
 
         def span(name: str) -> tuple[float, float]:
             low, high = bounds(self.imperfections.get(name, Uniform(0.0, 0.0)))
-            return max(low, 0.0), high + (self.spread or {}).get(name, 0.0)
+            reach = (self.spread or {}).get(name, 0.0)
+            return max(low, 0.0), high + _REACH_STEP * math.ceil(reach / _REACH_STEP)
 
         sensor = Channel("sensor", self.model.n_measurements, span("sensor_delay"), False)
         return sensor, Channel("actuator", self.model.n_inputs, span("actuator_delay"), span("actuator_lag")[1] > 0)
 
     @cached_property
     def graphs(self) -> LoopGraphs:
-        return join(self.model, self.controller, self.channels, self.signals, list(self.quantities), self.gain_values)
+        quantities, gains = tuple(self.quantities), tuple(self.gain_values.items())
+        return join(self.model, self.controller, self.channels, self.signals, quantities, gains)

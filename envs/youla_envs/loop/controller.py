@@ -1,7 +1,9 @@
 """Wires a task's observers and base law around the place of Q."""
 
+import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -52,6 +54,18 @@ def limit_rate(u: Any, last: Any, largest: Array) -> Any:
 
 def _minus(signal: Any, center: Array) -> Any:
     return signal - center if center.any() else signal
+
+
+def shared_controller(
+    model: Model, wiring: str, F: StateSpace, watched: bool, gains: tuple[float, ...]
+) -> ControllerGraphs:
+    """`wire_controller`, once for all loops that differ only in their plant."""
+    return _wired(model, wiring, pickle.dumps(F), watched, gains)
+
+
+@lru_cache(maxsize=32)
+def _wired(model: Model, wiring: str, F: bytes, watched: bool, gains: tuple[float, ...]) -> ControllerGraphs:
+    return wire_controller(model, wiring, pickle.loads(F), watched, gains)
 
 
 def wire_controller(

@@ -1,9 +1,9 @@
 """Joins a plant, its signals, its channels and its controller into the graphs that all else is derived from."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import casadi as ca
 
@@ -12,7 +12,8 @@ from youla_envs.loop.imperfections import Channel
 from youla_envs.loop.spread import NOISE, parameter_quantity
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal
-from youla_envs.tracing.graph import flatten, function, pieces, stack
+from youla_envs.tracing.graph import Graph, flatten, function, pieces, stack
+from youla_envs.tracing.products import with_products
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +28,28 @@ class LoopGraphs:
     initial: ca.Function  # (x0, quantities) -> s
     observe: ca.Function  # (s, noise, delta) -> observation, y, r
     advance: ca.Function  # (s, noise, delta, action) -> s⁺, cost, u
-    pushed: ca.Function  # (s, noise, delta, action, push) -> s⁺, sent, where the actuator gets sent + push
     n_moving: int  # the entries of s before the quantities; no action changes the others
+    _make_pushed: Callable[[], ca.Function]
+
+    @cached_property
+    def n_states(self) -> int:
+        return self.advance.nnz_in(0)
+
+    @cached_property
+    def flat(self) -> tuple[Graph, Graph]:
+        """`observe` and `advance` as lists of operations."""
+        return with_products(flatten(self.observe)), with_products(flatten(self.advance))
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal for loops that compute the same."""
         sizes = self.n_moving, *map(self.advance.nnz_in, range(4))
-        return hashlib.sha256(repr([sizes, flatten(self.observe), flatten(self.advance)]).encode()).hexdigest()
+        return hashlib.sha256(repr([sizes, *self.flat]).encode()).hexdigest()
+
+    @cached_property
+    def pushed(self) -> ca.Function:
+        """(s, noise, delta, action, push) -> s⁺, sent, where the actuator gets sent + push."""
+        return self._make_pushed()
 
 
 def gain_quantity(name: str) -> str:
@@ -45,15 +60,16 @@ def seed_quantities(signals: Sequence[Signal]) -> list[list[str]]:
     return [[f"seed[{j},{i}]" for i in range(signal.n_seeds)] for j, signal in enumerate(signals)]
 
 
+@lru_cache(maxsize=32)
 def join(
     model: Model,
     controller: ControllerGraphs,
     channels: tuple[Channel, Channel],
     signals: tuple[Signal, Signal],
-    quantities: Sequence[str],
-    gains: dict[str, float],
+    quantities: tuple[str, ...],
+    gains: tuple[tuple[str, float], ...],
 ) -> LoopGraphs:
-    """A parameter or a gain that is not among `quantities` is a constant."""
+    """A parameter or a gain that is not among `quantities` is a constant. Loops of one structure share the result."""
     (sensor, actuator), n_y = channels, model.n_measurements
     moving, (x, c, sensed_before, sent_before) = pieces(
         "s", [model.n_states, len(controller.initial), sensor.n_states, actuator.n_states]
@@ -68,9 +84,11 @@ def join(
         ca.SX.sym("action", model.n_inputs),
         ca.SX.sym("push", model.n_inputs),
     )
-    nominal = zip(model.parameters, model.nominal, strict=True)
-    p = stack(*(values.get(parameter_quantity(name), value) for name, value in nominal))
-    g = stack(*(values.get(gain_quantity(name), value) for name, value in gains.items()))
+    p = ca.SX(ca.DM(model.nominal))
+    for i, name in enumerate(map(parameter_quantity, model.parameters)):
+        if name in values:
+            p[i] = values[name]
+    g = stack(*(values.get(gain_quantity(name), value) for name, value in gains))
     drawn = stack(*values.values())
     s = stack(moving, drawn, signal_state, k)
 
@@ -93,6 +111,6 @@ def join(
         initial=function("initial", [x, drawn], [s_first]),
         observe=function("observe", [s, noise, delta], [controller.observe(c, y, r), y, r]),
         advance=function("advance", [s, noise, delta, action], [next_state(sent), model.full_cost(x, u, r, du), u]),
-        pushed=function("pushed", [s, noise, delta, action, push], [next_state(sent + push), sent]),
         n_moving=moving.numel(),
+        _make_pushed=lambda: function("pushed", [s, noise, delta, action, push], [next_state(sent + push), sent]),
     )

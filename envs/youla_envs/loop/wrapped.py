@@ -3,15 +3,17 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_array
+from youla_envs.checks import Array, as_array, is_finite
 from youla_envs.modelling.laws import Law
-from youla_envs.tracing.arguments import call
+from youla_envs.progress import waiting
+from youla_envs.tracing.arguments import arguments_for
 from youla_envs.tracing.graph import Batched
 from youla_envs.tracing.tracer import describe
 
@@ -29,7 +31,7 @@ class StatefulLaw:
 
     def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
         z = memory[:-1] if memory[-1] else self._initial(y, self._r, self._gains)[0]
-        u = np.clip(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low, high)
+        u = _clip(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low, high)
         return u, np.append(self._update(z, x_hat, y, self._r, u - action, self._gains)[0], 1.0)
 
 
@@ -48,29 +50,59 @@ class NumpyController:
     high: Array
     law_reads_estimate: bool = True
 
-    def _split(self, memory: Array) -> list[Array]:
-        return np.split(memory, [len(memory) - getattr(self.base_law, "size", 0)])
+    @cached_property
+    def _n_estimates(self) -> int:
+        return len(self.initial) - getattr(self.base_law, "size", 0)
+
+    @cached_property
+    def _functions(self) -> list["_Checked"]:
+        law = _Checked("base_law", self.base_law, "x_hat", "y")
+        return [_Checked("measure", self.measure, "x_hat"), law, _Checked("observer", self.observer, "x_hat", "u", "y")]
 
     def observe(self, memory: Array, y: Array) -> Array:
-        return y - self._call("measure", len(y), x_hat=self._split(memory)[0])
+        return y - self._functions[0](len(y), memory[: self._n_estimates])
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
-        x_hat, z = self._split(memory)
+        (_, law, observer), x_hat, low, high = self._functions, memory[: self._n_estimates], self.low, self.high
         known = x_hat if self.law_reads_estimate else y
         if isinstance(self.base_law, StatefulLaw):
-            u, z = self.base_law.act(z, known, y, action, self.low, self.high)
-        else:
-            base = np.clip(self._call("base_law", len(self.low), x_hat=known, y=y), self.low, self.high)
-            u = np.clip(base + action, self.low, self.high)
-        return u, np.append(self._call("observer", len(x_hat), x_hat=x_hat, u=u, y=y), z)
+            u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, low, high)
+            return u, np.concatenate([observer(len(x_hat), x_hat, u, y), z])
+        u = _clip(_clip(law(len(low), known, y), low, high) + action, low, high)
+        return u, observer(len(x_hat), x_hat, u, y)
 
-    def _call(self, role: str, size: int, **arguments: Array) -> Array:
-        user = getattr(self, role)
-        result = call(user, {name: argument.copy() for name, argument in arguments.items()})
-        values = as_array(f"{describe(role, user)}: its result", np.atleast_1d(result), (size,), finite=False)
-        if not np.isfinite(values).all():
-            raise FloatingPointError(f"{describe(role, user)} returned {values} for {arguments}. Keep it finite.")
-        return values
+
+def _clip(values: Array, low: Array, high: Array) -> Array:
+    return np.minimum(np.maximum(values, low), high)  # a third of np.clip's time
+
+
+class _Checked:
+    """A user's function, which gets copies and must return finite numbers. Its signature is read once."""
+
+    def __init__(self, role: str, user: Any, *names: str) -> None:
+        self._role, self._user, self._names = role, user, names
+        self._takes: tuple[int, dict[str, int]] | None = None
+
+    def __call__(self, size: int, *offered: Array) -> Array:
+        n_leading, named = self._takes or self._read_signature(offered)
+        by_name = {name: offered[i].copy() for name, i in named.items()} if named else {}
+        result = self._user(*map(np.ndarray.copy, offered[:n_leading]), **by_name)
+        try:
+            values = np.array(result, float, ndmin=1)
+        except (TypeError, ValueError):
+            values = None
+        if values is not None and values.shape == (size,) and is_finite(values):
+            return values
+        who, arguments = describe(self._role, self._user), dict(zip(self._names, offered, strict=True))
+        values = as_array(f"{who}: its result", result if values is None else values, (size,), finite=False)
+        raise FloatingPointError(f"{who} returned {values} for {arguments}. Keep it finite.")
+
+    def _read_signature(self, offered: tuple[Array, ...]) -> tuple[int, dict[str, int]]:
+        places = {name: value.copy() for name, value in zip(self._names, offered, strict=True)}
+        leading, named = arguments_for(self._user, places)
+        index = {id(place): i for i, place in enumerate(places.values())}
+        self._takes = len(leading), {name: index[id(place)] for name, place in named.items()}
+        return self._takes
 
 
 class Predictor(NamedTuple):
@@ -103,6 +135,7 @@ def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_
     return episodes
 
 
+@waiting("Fitting an observer")
 def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int) -> Predictor:
     """By least squares. A first run finds the input's spread; the second adds a third of that as dither."""
     m, generator = len(base.low), copy.deepcopy(env.unwrapped.np_random)

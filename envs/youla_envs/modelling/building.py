@@ -20,6 +20,7 @@ from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Signal
 from youla_envs.modelling.systems import is_system
+from youla_envs.progress import waiting
 from youla_envs.tracing.graph import function, reads
 from youla_envs.tracing.tracer import Shapes, describe, trace
 
@@ -51,6 +52,7 @@ def trace_law(given: Any, sizes: Sizes, n_r: int) -> Law:
     return trace_dynamic_law(given, sizes, n_r) if isinstance(given, DynamicLaw) else trace_plain_law(given, sizes, n_r)
 
 
+@waiting("Reading the task's equations")
 def build_model(task: "Task") -> Model:
     _check_numbers(task)
     model, n_steps = _trace_functions(task), min(task.episode_length, _LONGEST_RUN)
@@ -90,7 +92,7 @@ def _check_numbers(task: "Task") -> None:
         raise ValueError("Give exactly one of dynamics= (continuous time) and step= (discrete time).")
     as_count("The number of states", len(task.start.center), most=10_000)
     if task.step is not None and (task.substeps != 1 or task.integrator != "rk4"):
-        warnings.warn("A discrete-time step= is not integrated, so substeps and integrator do nothing.", stacklevel=5)
+        warnings.warn("A discrete-time step= is not integrated, so substeps and integrator do nothing.", stacklevel=6)
     if task.reference is not None and task.setpoint is not None:
         raise ValueError(
             "Give setpoint= or reference=, not both. A reference is added to the input; a setpoint is not."
@@ -106,7 +108,8 @@ def _trace_functions(task: "Task") -> Model:
     shapes = shapes_of(stated)
     parameters = split("parameter", stated, shapes)
     for name in task.exact_parameters:
-        check_choice("name in exact_parameters", name, {*shapes, *parameters})
+        if name not in shapes and name not in parameters:
+            check_choice("name in exact_parameters", name, {*shapes, *parameters})
     adds_reference = task.reference is not None
     role = "reference" if adds_reference else "setpoint"
     setpoint, disturbance = (Signal(name, getattr(task, name), task.dt, shapes) for name in (role, "disturbance"))

@@ -12,6 +12,7 @@ from youla_envs.modelling.gains import as_weight, check_detectable, lqr_gain, sp
 from youla_envs.modelling.observers import Kalman, Luenberger
 from youla_envs.modelling.systems import read_system
 from youla_envs.modelling.task import Task
+from youla_envs.tracing.symbols import is_traced
 
 
 def linear_task(
@@ -61,13 +62,14 @@ def linear_task(
                 "Pass discrete-time gains with these signs, or leave them out for LQG."
             )
     plant_matrices = {"A": A, "B": B, "C": C}
-    entries = {f"{name}_{i}_{j}": value for name, M in plant_matrices.items() for (i, j), value in np.ndenumerate(M)}
+    names = {name: [f"{name}_{i}_{j}" for i, j in np.ndindex(M.shape)] for name, M in plant_matrices.items()}
+    entries = {key: value for name, M in plant_matrices.items() for key, value in zip(names[name], M.flat, strict=True)}
     fields["parameters"] = entries | dict(fields.get("parameters", {}))
     fields["exact_parameters"] = [*entries, *fields.get("exact_parameters", ())]
 
     def matrix_of(p: Any, name: str) -> Any:
-        rows, columns = plant_matrices[name].shape
-        return np.array([[getattr(p, f"{name}_{i}_{j}") for j in range(columns)] for i in range(rows)])
+        values = list(map(vars(p).__getitem__, names[name]))
+        return np.fromiter(values, object if is_traced(values[0]) else float).reshape(plant_matrices[name].shape)
 
     defaults: dict[str, Any] = {
         "step": lambda x, u, p, d: matrix_of(p, "A") @ x + matrix_of(p, "B") @ (u + d if len(d) else u),

@@ -1,5 +1,6 @@
 """Named numbers, arrays and distributions, taken apart into single numbers: "m", "area[0]", "K[0,1]"."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,11 @@ from youla_envs.modelling.distributions import Distribution, Normal, Uniform
 from youla_envs.tracing.tracer import Shapes
 
 
-def nominal_value(name: str, value: Any) -> float:
+def nominal_value(name: str, value: Any, what: str = "parameter") -> float:
+    if isinstance(value, float) and math.isfinite(value):  # quickly, as there may be a hundred thousand
+        return float(value)
     center = value.center if isinstance(value, Distribution) else value
-    return float(as_vector(f"The parameter {name!r}", center, 1)[0])
+    return float(as_vector(f"The {what} {name!r}", center, 1)[0])
 
 
 def shapes_of(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
@@ -29,13 +32,15 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def split(what: str, values: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:
     """Each of `values` is one of `shapes`, whole, or one entry of it."""
-    entries, found = [entry for name, shape in shapes.items() for entry in entry_names(name, shape)], dict[str, Any]()
+    entries, found = set[str](), dict[str, Any]()
+    if not values.keys() <= shapes.keys():
+        entries = {entry for name, shape in shapes.items() for entry in entry_names(name, shape)}
     for name, value in values.items():
-        if name not in shapes:
+        if name not in shapes and name not in entries:
             check_choice(what, name, {*shapes, *entries})
         shape, title = shapes.get(name, ()), f"The {what} {name!r}"
         if not shape:
-            center = float(as_vector(title, value.center if isinstance(value, Distribution) else value, 1)[0])
+            center = nominal_value(name, value, what)
             found[name] = value if isinstance(value, Distribution) else center
         elif isinstance(value, Distribution):
             found |= zip(entry_names(name, shape), _split_distribution(title, value, shape[0]), strict=True)

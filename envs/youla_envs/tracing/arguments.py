@@ -1,7 +1,7 @@
 """Which of the arguments on offer a user's function gets."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,7 +19,18 @@ def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Seq
     return arguments[: sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)]
 
 
+def may_take(user: Callable[..., Any], offered: Iterable[str], name: str) -> bool:
+    """False only if `call` would never pass that argument."""
+    by_name = {name, *_SYNONYMS.get(name, ())} & inspect.signature(user).parameters.keys()
+    return bool(by_name) or name in leading_arguments(user, list(offered))
+
+
 def call(user: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
+    positional, named = arguments_for(user, offered)
+    return user(*positional, **named)
+
+
+def arguments_for(user: Callable[..., Any], offered: Mapping[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
     """An argument with a default is passed if it has its own name, as `p=None` or `r=0.0` have.
 
     Any other keeps its default, since `lambda x, k=k: ...` is how Python binds a constant. So does one for which
@@ -40,4 +51,4 @@ def call(user: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
         elif any(hasattr(default, name) for name in vars(value)):  # it goes on supplying what the task does not
             others = {name: getattr(default, name) for name in dir(default) if not name.startswith("_")}
             named[parameter.name] = SimpleNamespace(**others | vars(value))
-    return user(*positional, **named)
+    return positional, named

@@ -6,13 +6,16 @@ kink the slope is the mean of the two sides.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import casadi as ca
 
 from youla_envs.tracing.arithmetic import only_if
-from youla_envs.tracing.graph import apply, flatten, stack
+from youla_envs.tracing.graph import Graph, apply, flatten, stack
+from youla_envs.tracing.products import Dots
 
 
 def _shared(f: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -25,7 +28,7 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda f, a, b: (1, 1),
     "sub": lambda f, a, b: (1, -1),
     "mul": lambda f, a, b: (b, a),
-    "div": lambda f, a, b: (1 / b, -f / b),
+    "div": lambda f, a, b: (1 / b, -f * (1 / b)),
     "neg": lambda f, a: (-1,),
     "twice": lambda f, a: (2,),
     "sq": lambda f, a: (2 * a,),
@@ -65,25 +68,28 @@ _SELECTING = {"fmin", "fmax", "if_else_zero"}
 
 def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[Any]) -> list[ca.SX]:
     """The gradient of Σ seeds[i]·results[i] by each of `arguments`. One number stands for a whole seed."""
-    graph, values, suspect = flatten(traced), list[Any](), list[bool]()
-    for name, args in graph.operations:
-        if name in ("const", "input"):
-            values.append(ca.SX(args[0]) if name == "const" else arguments[args[0]][args[1]])
-            suspect.append(False)
-        else:
-            values.append(apply(name, *(values[i] for i in args)))
-            singular = name in _SINGULAR and not (name == "div" and values[args[1]].is_constant())
-            suspect.append(singular or any(suspect[i] for i in args))
-    adjoints = dict[int, Any]()
+    return pull_back_graph(flatten(traced), arguments, seeds, Dots())
+
+
+def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Any], dots: Dots) -> list[ca.SX]:
+    """`pull_back` of a graph that may have dots. Those of the gradient are left to `dots`."""
+    values, suspect = _forward(graph, arguments, dots)
+    adjoints, columns = dict[int, Any](), defaultdict[int, list[tuple[int, float]]](list)
     for output, seed in zip(graph.outputs, map(ca.SX, seeds), strict=True):
         for i, k in enumerate(output):
             adjoints[k] = adjoints.get(k, 0) + seed[min(i, seed.numel() - 1)]
     gradients: list[list[Any]] = [[0] * argument.numel() for argument in arguments]
     for k, (name, args) in reversed(list(enumerate(graph.operations))):
+        if k in columns:
+            adjoints[k] = adjoints.get(k, 0) + dots.dot(*zip(*columns.pop(k), strict=True))
         if (adjoint := adjoints.get(k)) is None or adjoint.is_zero():
             continue
         if name == "input":
             gradients[args[0]][args[1]] += adjoint
+        elif name == "dot":
+            handle = dots.keep(adjoint)
+            for i, weight in zip(*args, strict=True):
+                columns[i].append((handle, weight))
         elif name in _SLOPES:
             for i, slope in zip(args, _SLOPES[name](values[k], *(values[i] for i in args)), strict=True):
                 if graph.operations[i].name == "const":
@@ -92,3 +98,20 @@ def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[A
                     slope = only_if(ca.fabs(slope) < math.inf, slope)
                 adjoints[i] = adjoints.get(i, 0) + slope * adjoint
     return [stack(*gradient) for gradient in gradients]
+
+
+def _forward(graph: Graph, arguments: Sequence[ca.SX], dots: Dots) -> tuple[list[Any], list[bool]]:
+    """Each operation's value, and whether that may not be finite."""
+    values, suspect = list[Any](), list[bool]()
+    handle = cache(lambda i: dots.keep(values[i]))
+    for operation in graph.operations:
+        name, args = operation
+        if name in ("const", "input"):
+            values.append(ca.SX(args[0]) if name == "const" else arguments[args[0]][args[1]])
+        elif name == "dot":
+            values.append(dots.dot(list(map(handle, args[0])), args[1]))
+        else:
+            values.append(apply(name, *(values[i] for i in args)))
+        singular = name in _SINGULAR and not (name == "div" and values[args[1]].is_constant())
+        suspect.append(singular or any(map(suspect.__getitem__, operation.operands)))
+    return values, suspect

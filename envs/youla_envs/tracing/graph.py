@@ -1,6 +1,9 @@
 """A traced CasADi function as a flat list of scalar operations, and its evaluation on numpy batches."""
 
-from collections.abc import Sequence
+import gc
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,13 +24,21 @@ _ARITHMETIC = (
     *("lt", "le", "eq", "ne", "not", "and", "or", "if_else_zero"),
 )
 _NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in LIBM + _ARITHMETIC} | {ca.OP_CONSTPOW: "pow"}
+_VERY_LARGE = 20_000
 
 
 class Operation(NamedTuple):
-    """`args` index earlier operations, except for "input" (argument, entry) and "const" (the value)."""
+    """`args` index earlier operations, except for "input" (argument, entry), "const" (the value) and "dot".
+
+    A "dot" is a row of a matrix product, (earlier operations, their weights). Only `products` makes one.
+    """
 
     name: str
     args: tuple[Any, ...]
+
+    @property
+    def operands(self) -> tuple[int, ...]:
+        return () if self.name in ("input", "const") else self.args[0] if self.name == "dot" else self.args
 
 
 @dataclass(frozen=True)
@@ -39,9 +50,26 @@ class Graph:
     outputs: tuple[tuple[int, ...], ...]
 
 
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """A large graph is a million small tuples, through which Python's garbage collector would go again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def function(name: str, arguments: list[Any], results: list[Any]) -> ca.Function:
-    """A CasADi function with dense results, in which nothing is computed twice."""
-    return ca.Function(name, arguments, [ca.densify(ca.SX(result)) for result in results], {"cse": True})
+    """A CasADi function with dense results, in which nothing is computed twice.
+
+    CasADi's search for that is slow, so in a very large graph it is left to `products.with_products`.
+    """
+    dense = [ca.densify(ca.SX(result)) for result in results]
+    plain = ca.Function(name, arguments, dense)
+    return plain if plain.n_instructions() > _VERY_LARGE else ca.Function(name, arguments, dense, {"cse": True})
 
 
 def stack(*parts: Any) -> ca.SX:
@@ -57,7 +85,30 @@ def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
 
 def entries_read(traced: ca.Function, argument: int) -> set[int]:
     """Those of this argument on which a result depends, be it only through a comparison."""
-    return {op.args[1] for op in flatten(traced).operations if op.name == "input" and op.args[0] == argument}
+    sources = map(traced.instruction_input, _instructions(traced, ca.OP_INPUT))
+    return {entry for source, entry in sources if source == argument}
+
+
+def constants(traced: ca.Function) -> list[float]:
+    """Raises `NotImplementedError` where `flatten` would, in a fraction of its time."""
+    for code in set(map(traced.instruction_id, range(traced.n_instructions()))) - {
+        ca.OP_INPUT,
+        ca.OP_OUTPUT,
+        ca.OP_CONST,
+    }:
+        _name_of(code)
+    return list(map(traced.instruction_constant, _instructions(traced, ca.OP_CONST)))
+
+
+def _instructions(traced: ca.Function, code: int) -> list[int]:
+    return [k for k, found in enumerate(map(traced.instruction_id, range(traced.n_instructions()))) if found == code]
+
+
+def _name_of(code: int) -> str:
+    if code not in _NAMES:
+        name = next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
+        raise NotImplementedError(name[3:].lower())
+    return _NAMES[code]
 
 
 def reads(traced: ca.Function, argument: int) -> bool:
@@ -69,26 +120,24 @@ def apply(name: str, *operands: ca.SX) -> ca.SX:
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(getattr(ca, f"OP_{name.upper()}"), *operands)
 
 
+@without_collection()
 def flatten(traced: ca.Function) -> Graph:
     """List the operations of `traced`. Raises `NotImplementedError` with the name of one that we lack."""
     operations: list[Operation] = []
     outputs = [[0] * traced.nnz_out(i) for i in range(traced.n_out())]
-    held: dict[int, int] = {}  # CasADi reuses registers: which operation each one holds now
-    for k in range(traced.n_instructions()):
-        code, reads, writes = traced.instruction_id(k), traced.instruction_input(k), traced.instruction_output(k)
+    held = [0] * traced.sz_w()  # CasADi reuses registers: which operation each one holds now
+    reads, writes, steps = traced.instruction_input, traced.instruction_output, range(traced.n_instructions())
+    for k, code, written in zip(steps, map(traced.instruction_id, steps), map(writes, steps), strict=True):
         if code == ca.OP_OUTPUT:
-            outputs[writes[0]][writes[1]] = held[reads[0]]
+            outputs[written[0]][written[1]] = held[reads(k)[0]]
             continue
-        if code == ca.OP_INPUT:
-            operations.append(Operation("input", tuple(reads)))
-        elif code == ca.OP_CONST:
+        if code == ca.OP_CONST:
             operations.append(Operation("const", (traced.instruction_constant(k),)))
-        elif code in _NAMES:
-            operations.append(Operation(_NAMES[code], tuple(held[register] for register in reads)))
+        elif code == ca.OP_INPUT:
+            operations.append(Operation("input", tuple(reads(k))))
         else:
-            name = next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
-            raise NotImplementedError(name[3:].lower())
-        held[writes[0]] = len(operations) - 1
+            operations.append(Operation(_name_of(code), tuple([held[register] for register in reads(k)])))
+        held[written[0]] = len(operations) - 1
     return Graph(traced.n_in(), tuple(operations), tuple(map(tuple, outputs)))
 
 
@@ -119,3 +168,13 @@ class Batched:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Batched, self._recipe
+
+
+def evaluate_once(traced: ca.Function, *arguments: Array | float) -> list[Array]:
+    """`Batched` on one row, for a caller that cannot keep one. Each thread reuses its own buffers."""
+    return _one_row(traced, threading.get_ident())(*arguments)
+
+
+@lru_cache(maxsize=64)
+def _one_row(traced: ca.Function, thread: int) -> Batched:
+    return Batched(traced, 1)

@@ -61,10 +61,29 @@ def elementwise(apply: Callable[..., Any], *operands: Any) -> Any:
     return result.view(TracedArray) if isinstance(result, np.ndarray) else result
 
 
+def _is_large_product(a: Any, b: Any) -> bool:
+    return {a.ndim, b.ndim} == {1, 2} and a.shape[-1] == b.shape[0] and max(a.size, b.size) >= 256
+
+
+def _product(a: Any, b: Any) -> Any:
+    """Of a matrix and a vector. CasADi adds the same terms in the same order as numpy, but not one call at a time."""
+
+    def matrix(value: Any) -> Any:
+        rows = np.atleast_2d(_objects(value) if isinstance(value, ca.SX) else value)
+        if rows.dtype != object:
+            return ca.sparsify(ca.DM(rows.astype(float)))
+        return ca.reshape(ca.vcat(list(map(as_symbol, rows.flat))), rows.shape[::-1]).T
+
+    left, right = matrix(a), matrix(b)
+    return as_entries(ca.densify(ca.SX(left @ (right.T if _objects(b).ndim == 1 else right))))
+
+
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
     target = options.pop("out", None)
     if method == "__call__" and ufunc.__name__ in _UFUNCS:
         result = elementwise(_UFUNCS[ufunc.__name__], *operands)
+    elif ufunc is np.matmul and not options and _is_large_product(*map(_objects, operands)):
+        result = _product(*operands)
     elif ufunc is np.matmul or ufunc.__name__ in _UFUNCS:
         result = getattr(ufunc, method)(*map(_objects, operands), **options)
     else:
@@ -150,7 +169,8 @@ def either(on_numbers: Callable[..., Any], on_symbols: Callable[..., Any], *oper
 
 
 def as_entries(vector: ca.SX) -> TracedArray:
-    return np.array([Traced(vector[i]) for i in range(vector.numel())], dtype=object).view(TracedArray)
+    entries = ca.vertsplit(ca.vec(vector)) if vector.numel() else []
+    return np.fromiter(map(Traced, entries), object).view(TracedArray)
 
 
 def is_traced(value: Any) -> bool:

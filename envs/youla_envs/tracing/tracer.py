@@ -1,5 +1,6 @@
 """Runs a user's numpy-style function on symbols, to record what it computes."""
 
+import itertools
 import math
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -13,8 +14,8 @@ import numpy as np
 
 from youla_envs.checks import Array
 from youla_envs.tracing.agreement import check_agreement
-from youla_envs.tracing.arguments import call, leading_arguments
-from youla_envs.tracing.graph import flatten, function
+from youla_envs.tracing.arguments import call, leading_arguments, may_take
+from youla_envs.tracing.graph import constants, function, without_collection
 from youla_envs.tracing.library import traceable_numpy
 from youla_envs.tracing.symbols import Traced, TracedArray, TraceError, as_entries, as_symbol, clip, where
 
@@ -47,10 +48,16 @@ def _argument(entries: Array, kind: int | Shapes | None) -> Any:
     """What the user's function gets for these numbers, traced or plain."""
     if not isinstance(kind, Mapping):
         return entries[0] if kind is None else entries
-    parts = np.split(entries, np.cumsum([math.prod(shape) for shape in kind.values()], dtype=int))
-    return SimpleNamespace(**{name: part.reshape(kind[name])[()] for name, part in zip(kind, parts, strict=False)})
+    ends = itertools.accumulate(map(math.prod, kind.values()))
+    return SimpleNamespace(
+        **{
+            name: entries[end - math.prod(shape) : end].reshape(shape) if shape else entries[end - 1]
+            for (name, shape), end in zip(kind.items(), ends, strict=True)
+        }
+    )
 
 
+@without_collection()
 def trace(
     role: str, user: Callable[..., Any], signature: Mapping[str, int | Shapes | None], size: int | None
 ) -> ca.Function:
@@ -63,17 +70,25 @@ def trace(
     symbols, who = [ca.SX.sym(name, _size(kind)) for name, kind in signature.items()], describe(role, user)
 
     def run(vectors: Sequence[Array]) -> ca.SX:
-        named = zip(signature.items(), vectors, strict=True)
+        named = zip(offered.items(), vectors, strict=True)
         return _column(call(user, {name: _argument(vector.copy(), kind) for (name, kind), vector in named}))
 
     try:
+        # A linear task has a parameter for each entry of its matrices, which only some of its functions take.
+        offered = {
+            name: {} if isinstance(kind, Mapping) and not may_take(user, signature, name) else kind
+            for name, kind in signature.items()
+        }
         with traceable_numpy():
-            traced = function(role, symbols, [run([as_entries(symbol) for symbol in symbols])])
-        operations = flatten(traced).operations
+            entries = [
+                as_entries(symbol[: _size(kind)]) for symbol, kind in zip(symbols, offered.values(), strict=True)
+            ]
+            traced = function(role, symbols, [run(entries)])
+        numbers = constants(traced)
         check_agreement(traced, lambda point: ca.evalf(run(point)).full().ravel())
     except Exception as error:
         raise TraceError(f"{who} {_explain(error, signature)}{_place(error)}") from error
-    if any(op.name == "const" and math.isnan(op.args[0]) for op in operations):
+    if any(map(math.isnan, numbers)):
         raise TraceError(f"{who} contains a NaN constant. Check its parameters, and use np.sin, not math.sin.")
     if size is not None and traced.nnz_out(0) != size:
         raise TraceError(f"{who} returns {traced.nnz_out(0)} values. It must return {size}.")

@@ -1,0 +1,186 @@
+"""Turns a traced graph into vector instructions.
+
+A small graph becomes one instruction for each operation. LLVM's time grows faster than their number, so in a large
+one the operations of one kind that do not wait for each other become a loop over a table, on values in memory.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numpy.typing import ArrayLike
+
+from sb3_youla.engine.elementary import VectorMath, plain_loop
+from sb3_youla.engine.layout import TILE
+from youla_envs.tracing.graph import Graph
+
+#: From this many operations on, a graph without dots gets loops too. No loop is shorter than the other number.
+_LARGE, _SHORTEST_LOOP = 4000, 16
+Row = dict[int, float]
+
+
+def has_loops(graph: Graph) -> bool:
+    return len(graph.operations) >= _LARGE or any(name == "dot" for name, _ in graph.operations)
+
+
+def work_size(graph: Graph) -> int:
+    """The lanes of memory that `emit_graph` needs: one for each operation, and a spare one."""
+    return len(graph.operations) + 1 if has_loops(graph) else 0
+
+
+def emit_graph(
+    math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], results: Sequence[ir.Value], work: Any = None
+) -> None:
+    """All are pointers. Results are written last, so they may overwrite arguments."""
+    if not math.single:
+        math.round_like_numpy()
+    emitter, looped = _Emitter(math, graph, arguments, work), work is not None and has_loops(graph)
+    for group in _groups(graph) if looped else ([k] for k in range(len(graph.operations))):
+        emitter.compute(group)
+    for pointer, output in zip(results, graph.outputs, strict=True):
+        emitter.write(pointer, output)
+
+
+def _groups(graph: Graph) -> list[list[int]]:
+    """Operations of one kind and one depth, the shallowest first."""
+    depths, groups = list[int](), defaultdict[tuple[int, str, int], list[int]](list)
+    for k, operation in enumerate(graph.operations):
+        depths.append(1 + max(map(depths.__getitem__, operation.operands), default=0))
+        groups[depths[k], operation.name, operation.args[0] if operation.name == "input" else 0].append(k)
+    return [groups[key] for key in sorted(groups)]
+
+
+def _tiles(rows: dict[int, Row]) -> Iterator[tuple[list[int], list[int]]]:
+    """Up to `TILE` rows at a time, with the columns that they all have."""
+    members, shared = list[int](), set[int]()
+    for k in sorted(rows, key=lambda k: sorted(rows[k])[len(rows[k]) // 2]):
+        if members and (len(members) == TILE or 2 * len(shared & rows[k].keys()) < len(shared)):
+            yield members, sorted(shared)
+            members = []
+        members, shared = [*members, k], shared & rows[k].keys() if members else set(rows[k])
+    yield members, sorted(shared)
+
+
+class _Emitter:
+    """The value of operation k is in `_registers`, or at `work[k]`, or both."""
+
+    def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: Any) -> None:
+        self._math, self._builder, self._operations = math, math.builder, graph.operations
+        self._arguments, self._work = arguments, work
+        self._registers, self._stored = dict[int, Any](), set[int]()
+
+    def compute(self, group: list[int]) -> None:
+        name = self._operations[group[0]].name
+        if name == "dot":
+            self._dots(group)
+        elif name != "const" and len(group) >= _SHORTEST_LOOP:
+            self._loop(name, group)
+        else:
+            for k in group:
+                args = self._operations[k].args
+                if name == "input":
+                    self._registers[k] = self._load(self._arguments[args[0]], args[1])
+                else:
+                    self._registers[k] = args[0] if name == "const" else self._math.apply(name, *map(self._value, args))
+
+    def write(self, pointer: ir.Value, output: Sequence[int]) -> None:
+        in_memory = [(i, k) for i, k in enumerate(output) if k not in self._registers]
+        if in_memory:
+            with self._rows_of(in_memory) as (i, k):
+                self._store(pointer, i, self._load(self._work, k))
+        for i, k in enumerate(output):
+            if k in self._registers:
+                self._store(pointer, i, self._registers[k])
+
+    def _loop(self, name: str, group: list[int]) -> None:
+        if name == "input":
+            source = self._arguments[self._operations[group[0]].args[0]]
+            with self._rows_of([(k, self._operations[k].args[1]) for k in group]) as (k, entry):
+                self._store(self._work, k, self._load(source, entry))
+        else:
+            self._spill({i for k in group for i in self._operations[k].args})
+            with self._rows_of([(k, *self._operations[k].args) for k in group]) as (k, *operands):
+                self._store(self._work, k, self._math.apply(name, *(self._load(self._work, i) for i in operands)))
+        self._stored.update(group)
+
+    def _dots(self, group: list[int]) -> None:
+        """A tile's sums stay in registers. No zero pads a row, since that would let a NaN into it."""
+        rows, spare = {k: defaultdict[int, float](float) for k in group}, len(self._operations)
+        for k, row in rows.items():
+            for i, weight in zip(*self._operations[k].args, strict=True):
+                row[i] += weight
+        self._spill(set().union(*rows.values()))
+        tiles, columns, weights = [], list[int](), []
+        for members, shared in _tiles(dict(rows)):
+            tiles.append([len(columns), len(columns) + len(shared), *members, *[spare] * (TILE - len(members))])
+            block = [[rows[k].pop(i) for i in shared] for k in members]
+            weights.append(np.pad(np.reshape(block, (len(members), -1)), ((0, TILE - len(members)), (0, 0))).T)
+            columns += shared
+        builder, math = self._builder, self._math
+        column_table, weight_table = self._table(columns, np.int32), self._reals(np.vstack(weights))
+        sums = [cgutils.alloca_once(builder, math.vector) for _ in range(TILE)]
+        with self._rows_of(tiles) as (first, last, *members):
+            for total in sums:
+                builder.store(math.value(0.0), total)
+            with plain_loop(builder, builder.sub(last, first)) as j:
+                j = builder.add(first, j)
+                x = self._load(self._work, self._load(column_table, j))
+                tile = builder.gep(weight_table, [builder.mul(j, first.type(TILE))])
+                for r, total in enumerate(sums):
+                    builder.store(math.fma(self._load(tile, r), x, builder.load(total)), total)
+            for k, total in zip(members, sums, strict=True):
+                self._store(self._work, k, builder.load(total))
+        # The other terms take turns by row, so that none waits for the one before it.
+        if rest := sorted((turn, k, *term) for k, row in rows.items() for turn, term in enumerate(row.items())):
+            factors = self._reals([weight for *_, weight in rest])
+            with self._rows_of([(j, k, i) for j, (_, k, i, _) in enumerate(rest)]) as (j, k, i):
+                term = self._load(factors, j), self._load(self._work, i)
+                self._store(self._work, k, math.fma(*term, self._load(self._work, k)))
+        self._stored.update(group)
+
+    def _value(self, k: int) -> Any:
+        return self._registers[k] if k in self._registers else self._load(self._work, k)
+
+    def _spill(self, needed: set[int]) -> None:
+        missing = sorted(needed - self._stored)
+        if constants := [k for k in missing if self._operations[k].name == "const"]:
+            numbers = self._reals([self._registers[k] for k in constants])
+            with self._rows_of(list(enumerate(constants))) as (j, k):
+                self._store(self._work, k, self._load(numbers, j))
+        for k in missing:
+            if self._operations[k].name != "const":
+                self._store(self._work, k, self._registers[k])
+        self._stored |= needed
+
+    def _at(self, pointer: ir.Value, index: Any) -> ir.Value:
+        return self._builder.gep(pointer, [cgutils.intp_t(index) if isinstance(index, int) else index])
+
+    def _load(self, pointer: ir.Value, index: Any) -> ir.Value:
+        return self._builder.load(self._at(pointer, index))
+
+    def _store(self, pointer: ir.Value, index: Any, value: Any) -> None:
+        self._builder.store(self._math.value(value), self._at(pointer, index))
+
+    def _table(self, values: ArrayLike, dtype: Any) -> ir.Value:
+        with np.errstate(over="ignore"):
+            content = cgutils.make_bytearray(np.asarray(values, dtype).tobytes())
+        module = self._builder.module
+        table = cgutils.global_constant(module, module.get_unique_name("table"), content)
+        table.align = 64
+        element = cgutils.int32_t if dtype is np.int32 else self._math.vector.element
+        return self._builder.bitcast(table, element.as_pointer())
+
+    def _reals(self, values: ArrayLike) -> ir.Value:
+        return self._table(values, np.float32 if self._math.single else np.float64)
+
+    @contextmanager
+    def _rows_of(self, rows: Sequence[Sequence[int]]) -> Iterator[list[ir.Value]]:
+        """A loop over a table of whole numbers."""
+        table, width = self._table(rows, np.int32), len(rows[0])
+        with plain_loop(self._builder, cgutils.intp_t(len(rows))) as index:
+            row = self._builder.gep(table, [self._builder.mul(index, cgutils.intp_t(width))])
+            yield [self._load(row, i) for i in range(width)]

@@ -1,0 +1,57 @@
+"""The factored weights of one REN, and their adjoint, as CasADi graphs.
+
+This is `REN.pack_for_training`, and the tests hold the two together. With its autograd, torch would take most of
+an APG update, nearly all of it in the overhead of small operations.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import casadi as ca
+
+from sb3_youla.engine.factoring import Shape
+
+
+@lru_cache(maxsize=16)
+def factored_map(S: Shape, numbers: tuple[float, ...]) -> tuple[ca.Function, ca.Function]:
+    """θ -> weights, and (θ, the weights' adjoint) -> θ's. The arguments are those of `factored_weights`."""
+    theta = ca.MX.sym("theta", S.n_parameters)
+    weights = ca.densify(_weights(S, theta, numbers))
+    seed = ca.MX.sym("seed", weights.numel())
+    adjoint = ca.densify(ca.jtimes(weights, theta, seed, True))
+    return ca.Function("weights", [theta], [weights]), ca.Function("adjoint", [theta, seed], [adjoint])
+
+
+def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
+    m, p, n, q, columns = S.m, S.p, S.n, S.q, 2 * S.n + S.q
+    gamma, rate, epsilon = numbers[:3]
+    into, out_of = ca.diag(ca.DM(numbers[3 : 3 + m])), ca.diag(ca.DM(numbers[3 + m :]))
+    shapes = (1, 1), (S.rank, columns), (n, n), (n, m), (q, m), (p, n), (p, q), (p * S.feedthrough, m), (n, 1), (q, 1)
+    rho, X, Y, B2, D12, C2, D21, D22, bx, bv, by = _matrices(theta, [*shapes, (p, 1)])
+    B2, D12, C2, D21, by = B2 @ into, D12 @ into, out_of @ C2, out_of @ D21, out_of @ by
+    D22 = D22 @ into if S.feedthrough else ca.DM.zeros(p, m)
+
+    norm = ca.sumsqr(X)
+    s = ca.exp(ca.fmin(ca.fmax(rho, -30), 30)) / (norm + (norm <= 1e-30))
+    V = ca.sqrt(s) * X
+    if S.n_rows > S.rank:
+        bounding = ca.blockcat([[ca.DM.zeros(m, n), -D12.T, B2.T], [C2, D21, ca.DM.zeros(p, n)]])
+        V = ca.vertcat(V, bounding / math.sqrt(gamma))
+    margin = epsilon * (s + ca.sumsqr(V) / (100 * columns))
+    V1, V2, V3 = ca.horzsplit(V, [0, n, n + q, columns])
+    E = (V1.T @ V1 + V3.T @ V3 / rate**2 + (Y - Y.T) + margin * (1 + rate**-2) * ca.DM.eye(n)) / 2
+    inverse = ca.diag(2 / (ca.sum1(V2 * V2) + margin))  # of Λ
+
+    reads = -V2 @ inverse
+    on_previous = ca.sum1(reads * ca.horzcat(V2[:, 0], V2[:, :-1]))
+    neurons = ca.vertcat(bv.T, D12.T @ inverse, reads, V2, D21, on_previous)
+    carried = ca.vertcat(V1, C2) @ ca.horzcat(bx, ca.solve(E, ca.horzcat(B2, V3.T), "qr", {"eps": 0.0}))
+    direct = ca.horzcat(by, D22, ca.DM.zeros(p, S.n_rows))
+    return ca.vertcat(ca.vec(neurons), ca.vec(ca.vertcat(direct, carried)))
+
+
+def _matrices(vector: ca.MX, shapes: list[tuple[int, int]]) -> list[Any]:
+    """Each is stored row by row, as in torch."""
+    ends = [sum(rows * columns for rows, columns in shapes[:k]) for k in range(len(shapes) + 1)]
+    return [ca.reshape(part, shape[::-1]).T for part, shape in zip(ca.vertsplit(vector, ends), shapes, strict=True)]

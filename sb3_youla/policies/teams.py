@@ -1,0 +1,67 @@
+"""Variants of one policy that act at the same time, each on its own rows of a batch of episodes."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_youla.engine.layout import PackedNet
+from sb3_youla.engine.sequence import Sequences
+from sb3_youla.nets.network import to_engine
+from sb3_youla.policies.access import Actor, compiled_network
+from youla_envs.checks import Array
+
+#: From each step's observations to its actions. It keeps the state.
+Act = Callable[[Any], Array]
+#: Begins episodes, given the member that drives each.
+Team = Callable[[list[int]], Act]
+
+
+def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
+    """A member for each row of weights in `candidates`; or else one, `policy` itself."""
+    net, n_actions = compiled_network(policy), math.prod(env.action_space.shape or ())
+    if net is not None and env.observation_space.shape == (net.n_inputs,) and net.offset.device.type == "cpu":
+        if candidates is None:
+            return partial(_compiled, net.packed(), policy.action_space)
+        if candidates.shape[1] == len(net.offset):
+            with torch.no_grad():
+                return partial(_compiled, to_engine(net.pack(torch.from_numpy(candidates))), policy.action_space)
+    if candidates is None:
+        return lambda members: Actor(policy, n_actions)
+    return partial(_in_copies, [copy.deepcopy(policy)], candidates, n_actions)
+
+
+def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
+    """What `predict` does, without its checks."""
+    u = np.zeros((len(members), net.layout.n_inputs), net.weights.dtype)
+    y, low, high = np.zeros((len(members), net.layout.n_outputs), u.dtype), space.low[None], space.high[None]
+    steps = [Sequences(replace(net, weights=net.weights[[k]])).stepper(u[i], y[i]) for i, k in enumerate(members)]
+
+    def act(observations: Array) -> Array:
+        u[...] = observations
+        for step in steps:
+            step()
+        return np.minimum(np.maximum(y, low), high)
+
+    return act
+
+
+def _in_copies(copies: list[Any], candidates: Array, n_actions: int, members: list[int]) -> Act:
+    """A member's rows follow each other. `copies` grows, and serves the next episodes too."""
+    present, firsts = np.unique(members, return_index=True)
+    copies += [copy.deepcopy(copies[0]) for _ in present[len(copies) :]]
+    for policy, member in zip(copies, present, strict=False):
+        policy.load_from_vector(candidates[member])
+    parts = list(zip((Actor(policy, n_actions) for policy in copies), firsts, [*firsts[1:], None], strict=False))
+    return lambda seen: np.concatenate([actor(_rows(seen, slice(first, end))) for actor, first, end in parts])
+
+
+def _rows(batch: Any, rows: slice) -> Any:
+    return {name: part[rows] for name, part in batch.items()} if isinstance(batch, dict) else batch[rows]

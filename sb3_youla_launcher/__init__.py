@@ -1,0 +1,28 @@
+"""The command `sb3-youla`. It stands outside `sb3_youla`, so that help and a slip are answered before torch loads."""
+
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+
+from sb3_youla_launcher.parser import make_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = make_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console without γ must not end a sweep
+    if "" not in sys.path:
+        sys.path.append("")  # so that the id my_plant:MyPlant-v0 finds my_plant.py in this folder
+    try:
+        from youla_envs.progress import waiting
+
+        with waiting("Loading PyTorch"):
+            importlib.import_module("sb3_youla")
+        return arguments.run(arguments) or 0
+    except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
+        print(f"sb3-youla: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("sb3-youla: interrupted.", file=sys.stderr)
+        return 130

@@ -1,0 +1,112 @@
+"""The commands and their options."""
+
+import argparse
+import importlib
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sb3-youla", description="Improve a working controller by reinforcement learning, with a Youla-REN."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for add in (add_train, add_evaluate, add_export, add_sweep, add_zoo):
+        add(commands)
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(parser.prog, importlib.import_module("importlib.metadata").version("sb3-youla"))
+        parser.exit()
+
+
+def _run(module: str, function: str, arguments: argparse.Namespace) -> int | None:
+    return getattr(importlib.import_module(f"sb3_youla.cli.{module}"), function)(arguments)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, or the folder of a run")
+    parser.add_argument("--env", help="the env's id, or module:id (default: the env that it was trained on)")
+
+
+def add_train(commands: Any) -> None:
+    parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
+    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
+    parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
+    parser.add_argument(
+        "--algo",
+        help="one of youla_ars, youla_apg, ars, ppo_lstm, ppo (default: the best for the env, or by a short trial)",
+    )
+    parser.add_argument("--gamma", type=float, help="the Lipschitz bound of the REN (not a discount factor)")
+    parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
+    parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
+    parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
+    parser.add_argument("--tune", action="store_true", help="retune the base law's gains first, and learn on top")
+    parser.add_argument("--out", type=Path, help="a folder for the results (default: runs/ENV_ID_N)")
+    parser.set_defaults(run=partial(_run, "train", "train"))
+
+
+def add_evaluate(commands: Any) -> None:
+    parser = commands.add_parser("evaluate", help="margins, cost, certificate, attack curve and critical attack size")
+    add_model_arguments(parser)
+    parser.add_argument(
+        "--episodes", type=int, default=1000, help="for the cost; attacks use up to 100 (default: 1000)"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--iterations", type=int, default=10, help="of the attack; 1 is the paper's (default: 10)")
+    parser.add_argument(
+        "--figure",
+        type=Path,
+        help="where to draw the attack curve, with the margins next to it (default: beside the model)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON, with null for what is infinite or unknown")
+    parser.set_defaults(run=partial(_run, "evaluate", "run"))
+
+
+def add_export(commands: Any) -> None:
+    parser = commands.add_parser("export", help="write the controller as C, or the network as ONNX")
+    add_model_arguments(parser)
+    parser.add_argument("--format", choices=("c", "onnx"), default="c")
+    parser.add_argument("--out", type=Path, default=Path("export"), help="a folder (default: export)")
+    parser.add_argument("--name", default="controller", help="of the files and the C functions (default: controller)")
+    parser.add_argument("--dtype", choices=("float", "double"), default="float", help="for C")
+    parser.add_argument(
+        "--guard",
+        action=argparse.BooleanOptionalAction,
+        help="for C: fall back to the base controller under large errors (default: if trained with keep_margins)",
+    )
+    parser.add_argument("--insist", action="store_true", help="export a policy that learned in another loop")
+    parser.add_argument("--overwrite", action="store_true", help="replace files of these names, and keep no backup")
+    parser.set_defaults(run=partial(_run, "export", "run"))
+
+
+def add_sweep(commands: Any) -> None:
+    general = commands.add_parser("sweep", help="train and compare models over gamma and seeds")
+    general.add_argument("config", type=Path, metavar="CONFIG", help="a sweep file; see docs/experiments.md")
+    general.set_defaults(run=partial(_run, "sweep", "sweep"))
+    paper = commands.add_parser("reproduce", help="run the study of the paper")
+    paper.add_argument("--quick", action="store_true", help="one seed, 2%% of the training and few test starts")
+    paper.add_argument("--seeds", type=int, help="how many (default: 6, or 1 with --quick)")
+    paper.add_argument(
+        "--reference",
+        default=os.environ.get("SB3_YOULA_REFERENCE") or None,
+        help="a folder with the paper's test starts (default: $SB3_YOULA_REFERENCE, or else random starts)",
+    )
+    paper.set_defaults(run=partial(_run, "sweep", "reproduce"))
+    for parser in (general, paper):
+        parser.add_argument("--out", type=Path, help="the folder of the results; an earlier one is resumed")
+        where = parser.add_mutually_exclusive_group()
+        where.add_argument("--workers", type=int, help="local processes (default: one for each CPU)")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster")
+
+
+def add_zoo(commands: Any) -> None:
+    parser = commands.add_parser("zoo", help="run rl-zoo's train or enjoy, with youla_ars and youla_apg registered")
+    parser.add_argument("script", choices=("train", "enjoy"), help="for an Optuna search, pass -optimize to train")
+    parser.add_argument("rest", nargs=argparse.REMAINDER, help="rl-zoo's own arguments")
+    parser.set_defaults(run=partial(_run, "zoo", "run"))
