@@ -1,5 +1,6 @@
 """The command `sb3-youla`. It stands outside `sb3_youla`, so that help and a slip are answered before torch loads."""
 
+import gc
 import importlib
 import io
 import sys
@@ -15,10 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "" not in sys.path:
         sys.path.append("")  # so that the id my_plant:MyPlant-v0 finds my_plant.py in this folder
     try:
-        from youla_envs.progress import waiting
-
-        with waiting("Loading PyTorch"):
-            importlib.import_module("sb3_youla")
+        _load()
         return arguments.run(arguments) or 0
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         print(f"sb3-youla: error: {error}", file=sys.stderr)
@@ -26,3 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("sb3-youla: interrupted.", file=sys.stderr)
         return 130
+
+
+def _load() -> None:
+    """The libraries stay for good, and the garbage collector would spend seconds on going through them."""
+    if "sb3_youla" not in sys.modules:
+        gc.disable()
+        try:
+            with importlib.import_module("youla_envs.progress").waiting("Loading PyTorch"):
+                importlib.import_module("sb3_youla")
+            gc.freeze()
+        finally:
+            gc.enable()

@@ -34,7 +34,7 @@ from sb3_youla.engine.simd import pointer_type
 from youla_envs.checks import Array
 from youla_envs.progress import waiting
 from youla_envs.tracing import graph
-from youla_envs.tracing.graph import Graph
+from youla_envs.tracing.graph import Graph, without_collection
 
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}
@@ -104,7 +104,7 @@ def _cached(key: Hashable, dtype: Any, signature: str, make: Callable[[], tuple[
             path = cache_folder() / f"{name}.bin"
             stored = _read(path)
             if stored is None:
-                with waiting("Compiling"):
+                with waiting("Compiling"), without_collection():
                     module, n_work = make()
                     stored = n_work.to_bytes(8) + _compile(module)
                 with contextlib.suppress(OSError):
@@ -139,6 +139,11 @@ def target_cpu() -> tuple[str, str]:
         name or llvm.get_host_cpu_name(),
         llvm.get_host_cpu_features().flatten() if features is None else features,
     )
+
+
+def register_count() -> int:
+    """How many `Lanes` the vector registers hold: 32 with AVX-512, and 8 with AVX2 or on ARM."""
+    return 32 if "+avx512f" in target_cpu()[1] else 8
 
 
 @cache

@@ -6,11 +6,12 @@ map takes a third of an ARS update, most of it in the overhead of small operatio
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.simd import choose, clear, copy, device, exp, full, scalars, sqrt, take
+from sb3_youla.engine.simd import add_multiple, choose, clear, copy, device, exp, full, move, scalars, sqrt, take
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
 
@@ -28,16 +29,10 @@ class Shape(NamedTuple):
     n_parameters: int
 
 
-@device
+@numba.njit(error_model="numpy")  # not inlined, since its many uses would each be compiled
 def _scale(target: Any, count: int, stride: int, factor: Any) -> None:
     for i in range(count):
         target[i * stride] = target[i * stride] * factor
-
-
-@device
-def _add_multiple(target: Any, source: Any, count: int, factor: Any) -> None:
-    for i in range(count):
-        target[i] += source[i] * factor
 
 
 @device
@@ -48,7 +43,7 @@ def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V
         norm += X[i] * X[i]
     s = exp(choose(rho < -30.0, -30.0, choose(rho < 30.0, rho, 30.0))) / choose(norm < 1e-30, 1.0, norm)
     clear(V, S.n_rows * columns)
-    _add_multiple(V, X, S.rank * columns, sqrt(s))
+    add_multiple(V, X, S.rank * columns, sqrt(s))
     for k in range(S.n_rows - S.rank):
         row = V + (S.rank + k) * columns
         if k < S.m:
@@ -86,7 +81,7 @@ def _solve(S: Shape, V: Any, Y: Any, B2: Any, margin: Any, rate: float, system: 
         _scale(pivot + 1, width - k - 1, 1, 1.0 / pivot[0])
         for i in range(n):
             if i != k:
-                _add_multiple(system + i * width + k + 1, pivot + 1, width - k - 1, 0.0 - system[i * width + k])
+                add_multiple(system + i * width + k + 1, pivot + 1, width - k - 1, 0.0 - system[i * width + k])
 
 
 def _kernel(
@@ -153,9 +148,8 @@ def _kernel(
                 for k in range(p):
                     column[p + R + k] += C2[k * n + i] * entry
 
-        for k in range(n_weights):
-            for lane in range(min(_WIDTH, n_candidates - block * _WIDTH)):
-                weights[(block * _WIDTH + lane) * n_weights + k] = scalars(packed + k)[lane]
+        for lane in range(min(_WIDTH, n_candidates - block * _WIDTH)):
+            move(weights + (block * _WIDTH + lane) * n_weights, 1, scalars(packed) + lane, _WIDTH, n_weights)
 
 
 def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -> Array:

@@ -9,7 +9,7 @@ from sb3_youla.engine.arrays import allocate
 from sb3_youla.engine.cells import backward_routine, forward_routine, read_layout
 from sb3_youla.engine.compiler import Floats, Integers, Signals, get_kernel, table_of
 from sb3_youla.engine.layout import SPAN, Layout, PackedNet
-from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, move, reader, scalars
+from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, reader, transpose
 from youla_envs.checks import Array
 
 
@@ -36,26 +36,14 @@ _read_plan = reader(_Plan)
 
 
 @device
-def _gather(rows: Any, table: Any, n_rows: int, n_lanes: int) -> None:
-    clear(rows, n_rows)
-    for lane in range(n_lanes):
-        move(scalars(rows) + lane, lanes_of(rows), table + lane * n_rows, 1, n_rows)
-
-
-@device
-def _scatter(table: Any, rows: Any, n_rows: int, n_lanes: int) -> None:
-    for lane in range(n_lanes):
-        move(table + lane * n_rows, 1, scalars(rows) + lane, lanes_of(rows), n_rows)
-
-
-@device
 def _step(plan: _Plan, layout: Layout, frame: Any, carried: Any, at: int, n_lanes: int) -> None:
     m, n = layout.n_inputs, layout.n_states
-    _gather(frame, plan.keep + at, 1, n_lanes)
+    frame[0] = full(frame, 0.0)
+    transpose(frame, plan.keep + at, 1, n_lanes)
     for i in range(n):
         frame[1 + m + i] = choose(frame[0], carried[i], 0.0)
     frame[0] = full(frame, 1.0)
-    _gather(frame + 1, plan.u + at * m, m, n_lanes)
+    transpose(frame + 1, plan.u + at * m, m, n_lanes)
     call(plan.forward, (plan.weights, plan.layout, frame))
     copy(carried, frame + layout.output + layout.n_outputs, n)
 
@@ -66,11 +54,12 @@ def _forward_kernel(table: Any, carried: Any) -> None:
     p, n = layout.n_outputs, layout.n_states
     for first in range(0, plan.batch, lanes_of(carried)):
         frame, n_lanes = carried + n, min(lanes_of(carried), plan.batch - first)
-        _gather(carried, plan.state + first * n, n, n_lanes)
+        clear(carried, n + 1 + layout.n_inputs)  # for the spare lanes
+        transpose(carried, plan.state + first * n, n, n_lanes)
         for t in range(plan.n_steps):
             _step(plan, layout, frame, carried, t * plan.batch + first, n_lanes)
-            _scatter(plan.y + (t * plan.batch + first) * p, frame + layout.output, p, n_lanes)
-        _scatter(plan.last + first * n, carried, n, n_lanes)
+            transpose(plan.y + (t * plan.batch + first) * p, frame + layout.output, p, n_lanes)
+        transpose(plan.last + first * n, carried, n, n_lanes)
 
 
 def _reverse_kernel(table: Any, carried: Any) -> None:
@@ -80,22 +69,26 @@ def _reverse_kernel(table: Any, carried: Any) -> None:
     adjoint, spans, tape = carried + n, carried + n + size, carried + n + size * (1 + 2 * SPAN)
     for first in range(0, plan.batch, lanes_of(carried)):
         n_lanes = min(lanes_of(carried), plan.batch - first)
-        _gather(carried, plan.state + first * n, n, n_lanes)
+        if n_lanes < lanes_of(carried):  # spare lanes add to the gradient too
+            clear(carried, n + size * (1 + 2 * SPAN + plan.n_steps))
+        transpose(carried, plan.state + first * n, n, n_lanes)
         for t in range(plan.n_steps):
             _step(plan, layout, tape + t * size, carried, t * plan.batch + first, n_lanes)
-        _gather(carried, plan.last + first * n, n, n_lanes)
+        clear(carried, n)
+        transpose(carried, plan.last + first * n, n, n_lanes)
         clear(spans, 2 * SPAN * size)
         for t in range(plan.n_steps - 1, -1, -1):
             at = t * plan.batch + first
             clear(adjoint, size)
-            _gather(adjoint + layout.output, plan.y + at * p, p, n_lanes)
+            transpose(adjoint + layout.output, plan.y + at * p, p, n_lanes)
             copy(adjoint + layout.output + p, carried, n)
             call(plan.backward, (plan.weights, plan.layout, tape + t * size, adjoint, plan.gradient, spans, t))
-            _scatter(plan.d_u + at * m, adjoint + 1, m, n_lanes)
-            _gather(adjoint, plan.keep + at, 1, n_lanes)
+            transpose(plan.d_u + at * m, adjoint + 1, m, n_lanes)
+            adjoint[0] = full(adjoint, 0.0)
+            transpose(adjoint, plan.keep + at, 1, n_lanes)
             for i in range(n):
                 carried[i] = choose(adjoint[0], adjoint[1 + m + i], 0.0)
-        _scatter(plan.d_state + first * n, carried, n, n_lanes)
+        transpose(plan.d_state + first * n, carried, n, n_lanes)
 
 
 class Sequences:

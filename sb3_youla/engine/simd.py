@@ -205,6 +205,27 @@ def accumulate(_: Any, pointer: Any, tile: Any, factor: Any) -> Any:
     return _define(types.void, (pointer, tile, factor), tile.lanes, emit)
 
 
+@intrinsic(prefer_literal=True)
+def sweep(_: Any, pointer: Any, count: Any, first: Any, second: Any) -> Any:
+    """Two of (weights, factor, other weights, sum) in one pass over the memory: each adds weights[i]·factor to
+    pointer[i], and then Σ other weights[i]·pointer[i] to its sum. Returns the two sums.
+    """
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        math = VectorMath(builder, context.get_value_type(pointer.dtype))
+        stages = [cgutils.unpack_tuple(builder, stage) for stage in values[2:]]
+        sums = [stage[3] for stage in stages]
+        for i in range(count.literal_value):
+            entry = builder.load(at := _at(math, values[0], i))
+            for k, (weights, factor, others, _) in enumerate(stages):
+                entry = math.fma(builder.load(_at(math, weights, i)), factor, entry)
+                sums[k] = math.fma(builder.load(_at(math, others, i)), entry, sums[k])
+            builder.store(entry, at)
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(pointer.dtype, 2)(pointer, count, first, second), lower
+
+
 @intrinsic
 def normal_pair(_: Any, like: Any, counter: Any) -> Any:
     """Two rows of standard normals that depend only on `counter` + lane."""
@@ -273,7 +294,7 @@ def from_graph(graph: Graph) -> Any:
 
 @intrinsic
 def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
-    """Like the next two, an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops."""
+    """Like all that follow, an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops."""
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value) -> None:
         with plain_loop(math.builder, n) as i:
@@ -292,6 +313,18 @@ def clear(_: Any, target: Any, count: Any) -> Any:
 
 
 @intrinsic
+def add_multiple(_: Any, target: Any, source: Any, count: Any, factor: Any) -> Any:
+    """target[i] += source[i]·factor, where `source` holds lanes or plain numbers."""
+
+    def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, x: ir.Value) -> None:
+        with plain_loop(math.builder, n) as i:
+            at, term = math.builder.gep(to, [i]), math.builder.load(math.builder.gep(start, [i]))
+            math.builder.store(math.fma(term, x, math.builder.load(at)), at)
+
+    return _define(types.void, (target, source, types.intp, factor), target.dtype, emit)
+
+
+@intrinsic
 def move(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, count: Any) -> Any:
     """`count` plain numbers that lie so many steps apart, such as one lane of `scalars`."""
 
@@ -304,3 +337,18 @@ def move(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, c
         return context.get_dummy_value()
 
     return types.void(target, types.intp, source, types.intp, types.intp), lower
+
+
+@intrinsic
+def transpose(_: Any, target: Any, source: Any, n_rows: Any, n_lanes: Any) -> Any:
+    """From a table of plain numbers, (n_lanes, n_rows), to the first lanes of `n_rows` rows; or the other way."""
+    to_lanes = isinstance(target.dtype, Lanes)
+
+    def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, width: ir.Value) -> None:
+        b, (rows, table) = math.builder, (to, start) if to_lanes else (start, to)
+        with plain_loop(b, width) as lane, plain_loop(b, n) as row:
+            in_rows = b.gep(b.bitcast(b.gep(rows, [row]), table.type), [lane])
+            in_table = b.gep(table, [b.add(b.mul(lane, n), row)])
+            b.store(b.load(in_table if to_lanes else in_rows), in_rows if to_lanes else in_table)
+
+    return _define(types.void, (target, source, types.intp, types.intp), (target if to_lanes else source).dtype, emit)

@@ -52,7 +52,7 @@ class Graph:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """A large graph is a million small tuples, through which Python's garbage collector would go again and again."""
+    """For work that makes a million small objects, through which Python's garbage collector would go many times."""
     was_on = gc.isenabled()
     gc.disable()
     try:

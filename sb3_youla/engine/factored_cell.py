@@ -1,0 +1,134 @@
+"""One time step of a low-rank REN, and its adjoint. The state is (V1·x, C2·x). Work: the last t, then w.
+
+Weights: for each neuron (bv, D12, −V2/Λ, V2, D21, the entry of D11 on the previous neuron); then the columns of
+the map from (1, u, t) to (the part of y that they give, next state).
+
+A neuron reads t one neuron late and makes up for it with that entry of D11, which halves the chain of operations
+that wait for each other. The entry follows from the other weights, and gets no gradient. Where t does not fit in
+the CPU's registers it stays in memory, and each sweep over it serves two neurons.
+"""
+
+from typing import Any
+
+from sb3_youla.engine.cell_parts import ACTIVATIONS, outer
+from sb3_youla.engine.compiler import register_count
+from sb3_youla.engine.layout import SPAN, Layout
+from sb3_youla.engine.simd import accumulate, add_multiple, axpy, copy, device, dot, full, load, store, sweep, zeros
+
+
+def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any, Any]:
+    """As `cells.cell_functions`."""
+    activate, activate_back = ACTIVATIONS[activation]
+    head, n_results = 1 + m, 2 * p + rank
+    reads, writes, shows, stride = head, head + rank, head + 2 * rank, head + 2 * rank + p + 1
+    last_t, first_w = head + rank + p, head + 2 * rank + p
+    fits, chunk = rank + m + p + 4 <= register_count(), min(n_results, register_count() - 2)
+
+    @device
+    def singly(weights: Any, q: int, frame: Any) -> Any:
+        u, t, y = load(frame + 1, m), load(frame + head, rank), load(frame + head + rank, p)
+        previous, w = weights, full(frame, 0.0)
+        for i in range(q):
+            row = weights + stride * i
+            v = dot(dot(row[0], row + 1, u), row + reads, t)
+            t = axpy(t, previous + writes, w)
+            previous, w = row, activate(v + row[stride - 1] * w)
+            y = axpy(y, row + shows, w)
+            frame[first_w + i] = w
+        store(frame + last_t, axpy(t, previous + writes, w) if q else t)
+        return y
+
+    @device
+    def singly_back(weights: Any, q: int, frame: Any, adjoint: Any) -> None:
+        d_u, d_t, d_y = load(adjoint + 1, m), load(adjoint + last_t, rank), load(adjoint + head + rank, p)
+        for i in range(q - 1, -1, -1):
+            row = weights + stride * i
+            d_v = activate_back(frame[first_w + i], dot(dot(0.0, row + shows, d_y), row + writes, d_t))
+            d_u, d_t = axpy(d_u, row + 1, d_v), axpy(d_t, row + reads, d_v)
+            adjoint[first_w + i] = d_v
+        store(adjoint + 1, d_u)
+        store(adjoint + head, d_t)
+
+    @device
+    def in_pairs(weights: Any, q: int, frame: Any) -> Any:
+        t, ws = frame + last_t, frame + first_w
+        copy(t, frame + head, rank)
+        a, b, w_a, w_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
+        for i in range(0, q, 2):
+            c, d, u = weights + stride * i, weights + stride * min(i + 1, q - 1), load(frame + 1, m)
+            v_c, v_d = dot(c[0], c + 1, u) + c[stride - 1] * w_b, dot(d[0], d + 1, u)
+            v_c, v_d = sweep(t, rank, (a + writes, w_a, c + reads, v_c), (b + writes, w_b, d + reads, v_d))
+            a, b, w_a = c, d, activate(v_c)
+            w_b = activate(v_d + d[stride - 1] * w_a)
+            ws[min(i + 1, q - 1)], ws[i] = w_b, w_a  # no branch for an odd q: LLVM would move half the sweep into it
+        add_multiple(t, a + writes, rank if q else 0, w_a)
+        add_multiple(t, b + writes, rank if q and q % 2 == 0 else 0, w_b)
+        y = load(frame + head + rank, p)
+        for i in range(q):
+            y = axpy(y, weights + stride * i + shows, ws[i])
+        return y
+
+    @device
+    def in_pairs_back(weights: Any, q: int, frame: Any, adjoint: Any) -> None:
+        d_t, d_vs = adjoint + head, adjoint + first_w
+        copy(d_t, adjoint + last_t, rank)
+        a, b, d_a, d_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
+        for i in range(q - 1, -1, -2):
+            c, d, d_y = weights + stride * i, weights + stride * max(i - 1, 0), load(adjoint + head + rank, p)
+            d_c, d_d = dot(b[stride - 1] * d_b, c + shows, d_y), dot(0.0, d + shows, d_y)
+            d_c, d_d = sweep(d_t, rank, (a + reads, d_a, c + writes, d_c), (b + reads, d_b, d + writes, d_d))
+            a, b, d_a = c, d, activate_back(frame[first_w + i], d_c)
+            d_b = activate_back(frame[first_w + i - 1], d_d + c[stride - 1] * d_a)
+            d_vs[max(i - 1, 0)], d_vs[i] = d_b, d_a
+        add_multiple(d_t, a + reads, rank if q else 0, d_a)
+        add_multiple(d_t, b + reads, rank if q and q % 2 == 0 else 0, d_b)
+        d_u = load(adjoint + 1, m)
+        for i in range(q):
+            d_u = axpy(d_u, weights + stride * i + 1, d_vs[i])
+        store(adjoint + 1, d_u)
+
+    neurons, neurons_back = (singly, singly_back) if fits else (in_pairs, in_pairs_back)
+
+    @device
+    def forward(weights: Any, layout: Layout, frame: Any) -> None:
+        y, columns = neurons(weights, layout.n_units, frame), weights + stride * layout.n_units
+        for k in range(0, n_results, chunk):
+            first, results = min(k, n_results - chunk), zeros(frame, chunk)
+            for j in range(head + rank):
+                results = axpy(results, columns + n_results * j + first, frame[j if j < head else j - head + last_t])
+            store(frame + layout.output + first, results)
+        accumulate(frame + layout.output, y, frame[0])
+
+    @device
+    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
+        d_results = load(adjoint + layout.output, n_results)
+        for j in range(head + rank):
+            at, k = stride * layout.n_units + n_results * j, j if j < head else j - head + last_t
+            adjoint[k] = dot(adjoint[k], weights + at, d_results)
+        store(adjoint + head + rank, load(adjoint + layout.output, p))
+        neurons_back(weights, layout.n_units, frame, adjoint)
+
+    @device
+    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+        q, ws, d_vs = layout.n_units, frames + SPAN * first_w, adjoints + SPAN * first_w
+        d_results = adjoints + SPAN * layout.output
+        for j in range(head + rank):
+            signal = frames + SPAN * (j if j < head else j - head + last_t)
+            outer(gradient + stride * q + n_results * j, 1, signal, d_results, n_results)
+        for j in range(head + p):
+            if j < head:
+                one, others, at = frames + SPAN * j, d_vs, j
+            else:
+                one, others, at = d_results + SPAN * (j - head), ws, shows + j - head
+            outer(gradient + at, stride, one, others, q)
+        for r in range(rank):
+            t = load(frames + SPAN * (last_t + r), SPAN)
+            for i in range(q - 1, -1, -1):
+                t = axpy(t, ws + SPAN * i, -weights[stride * i + writes + r])
+                gradient[stride * i + reads + r] = dot(gradient[stride * i + reads + r], d_vs + SPAN * i, t)
+            d_t = load(adjoints + SPAN * (last_t + r), SPAN)
+            for i in range(q - 1, -1, -1):
+                gradient[stride * i + writes + r] = dot(gradient[stride * i + writes + r], ws + SPAN * i, d_t)
+                d_t = axpy(d_t, d_vs + SPAN * i, weights[stride * i + reads + r])
+
+    return forward, backward, learn
