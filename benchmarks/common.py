@@ -53,15 +53,15 @@ def updates(model: sy.ARS, n: int, **options: Any) -> None:
     model.learn(n * model.pop_size * model.n_eval_episodes * length, **options)
 
 
-def race(*contestants: Callable[[], Any], rounds: int = 5) -> list[float]:
+def race(*contestants: Callable[[], Any], rounds: int = 5, warm_up: bool = True) -> list[float]:
     """Median seconds of each, after a warm-up. They take turns, so that a slow spell hits all alike."""
     times: list[list[float]] = [[] for _ in contestants]
-    for _ in range(rounds + 1):
+    for _ in range(rounds + warm_up):
         for contestant, taken in zip(contestants, times, strict=True):
             started = time.perf_counter()
             contestant()
             taken.append(time.perf_counter() - started)
-    return [statistics.median(taken[1:]) for taken in times]
+    return [statistics.median(taken[warm_up:]) for taken in times]
 
 
 def in_new_process(module: str, call: str, **environment: str) -> Any:

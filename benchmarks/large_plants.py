@@ -1,31 +1,18 @@
-"""Linear plants with dense matrices. It uses the public API alone, so that it also runs on an earlier commit."""
+"""Linear plants with dense matrices, under the default APG without the spread."""
 
-import time
+import tempfile
 
-import numpy as np
-
-import sb3_youla as sy
-import youla_envs as ye
-from benchmarks.common import peak_megabytes
+from benchmarks.common import in_new_process, print_header, print_row
+from benchmarks.earlier import Version
 
 
-def dense_task(n_states: int) -> ye.Task:
-    """Stable, with two inputs and two measurements, under LQG."""
-    rng = np.random.default_rng(0)
-    A, B, C = (rng.normal(size=shape) / n_states**0.5 for shape in ((n_states, n_states), (n_states, 2), (2, n_states)))
-    return ye.linear_task((0.9 * A / np.abs(np.linalg.eigvals(A)).max(), B, C), dt=0.1)
-
-
-def first_updates(n_states: int, algorithm: str, seconds: float = 2.0) -> dict[str, float]:
-    """In a new process: the seconds to define the task, then those to its first update; steps a second; memory."""
-    started = time.perf_counter()
-    env = ye.YoulaEnv(dense_task(n_states))
-    defined = time.perf_counter()
-    model = getattr(sy, algorithm)(sy.YoulaRENPolicy, env, seed=0).learn(1)
-    updated, per_update, n_updates, taken = time.perf_counter(), model.num_timesteps, 1, 0.0
-    while taken < seconds:
-        n_updates, before = 2 * n_updates, time.perf_counter()
-        model.learn(n_updates * per_update)
-        taken = time.perf_counter() - before
-    rate = n_updates * per_update / taken
-    return {"define": defined - started, "first": updated - defined, "rate": rate, "megabytes": peak_megabytes()}
+def report(earlier: Version | None) -> None:
+    columns = ["States", "Defining", "Cold first update", "Of which compiling", "Steps a second", "Peak memory"]
+    print_header("A dense linear plant, in a new process.", columns)
+    for n_states, version in [(30, {}), (100, {}), (300, {}), *[(100, earlier)] * bool(earlier)]:
+        with tempfile.TemporaryDirectory() as cache:
+            call = f"first_updates({n_states}, 'APG')"
+            cold, warm = (in_new_process("benchmarks.public", call, SB3_YOULA_CACHE=cache, **version) for _ in range(2))
+        seconds = cold["define"], cold["first"], cold["first"] - warm["first"]
+        name = f"{n_states}, earlier" if version else n_states
+        print_row(name, *(f"{t:.1f} s" for t in seconds), f"{warm['rate']:,.0f}", f"{cold['megabytes']:.0f} MB")

@@ -1,4 +1,4 @@
-"""The same population of episodes in eager torch and in JAX: all 1,600 at once, in float32.
+"""The same population of episodes in eager torch and in JAX: all at once, in float32.
 
 Their physics is the task's own graph, after common subexpressions and constants are folded.
 """
@@ -92,8 +92,8 @@ def torch_costs(loop: ClosedLoop) -> Callable[..., Any]:
     return costs
 
 
-def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
-    """As `torch_costs`: `scan` over time and over neurons, `vmap` over candidates, all under one `jit`."""
+def _jax_episodes(loop: ClosedLoop) -> Callable[..., Any]:
+    """The costs of one network: `scan` over time and over neurons."""
     import jax
     import jax.numpy as jnp
 
@@ -125,6 +125,16 @@ def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
         rest = jnp.zeros((n, len(states)))
         return jax.lax.scan(step, (list(states.T), rest, rest), draws)[1].sum(0)
 
+    return candidate
+
+
+def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
+    """As `torch_costs`, with `vmap` over the candidates, all under one `jit`."""
+    import jax
+    import jax.numpy as jnp
+
+    candidate = _jax_episodes(loop)
+
     @jax.jit
     def population(M: dict[str, Any], states: Any, noise_scale: float, key: Any) -> Any:
         blocks = _blocks(M, jnp)
@@ -136,6 +146,44 @@ def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
         return torch.from_numpy(np.array(population(arrays, states.astype(np.float32), noise_scale, key)))
 
     return costs
+
+
+def jax_gradient(loop: ClosedLoop) -> Callable[..., Any]:
+    """(matrices, loop states, noise scale) to the mean cost's derivative by each matrix."""
+    import jax
+    import jax.numpy as jnp
+
+    candidate = _jax_episodes(loop)
+
+    @jax.jit
+    @jax.grad
+    def slopes(M: dict[str, Any], states: Any, noise_scale: float, key: Any) -> Any:
+        draws = noise_scale * jax.random.normal(key, (loop.n_steps, loop.n_noises, len(states)))
+        blocks = _blocks({name: value[None] for name, value in M.items()}, jnp)
+        return candidate([block[0] for block in blocks], draws, states).mean()
+
+    def gradient(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> dict[str, torch.Tensor]:
+        arrays = {name: value.numpy(force=True) for name, value in M.items()}
+        found = slopes(arrays, states.astype(np.float32), noise_scale, jax.random.key(np.random.randint(2**31)))
+        return {name: torch.from_numpy(np.array(value)) for name, value in found.items()}
+
+    return gradient
+
+
+def torch_gradient(loop: ClosedLoop, net: Any) -> Callable[..., Any]:
+    """As `jax_gradient`, by eager autograd."""
+    observe, advance = _physics(loop, torch, lambda a, b: a.clamp(max=b), lambda a, b: a.clamp(min=b))
+
+    def gradient(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> dict[str, torch.Tensor]:
+        M = {name: value.detach().requires_grad_() for name, value in M.items()}
+        s, x, total = torch.tensor(states.T, dtype=torch.float32).unbind(), torch.zeros(len(states), net.state_size), 0
+        for noise in noise_scale * torch.randn(loop.n_steps, loop.n_noises, len(states)):
+            y, x = net.step(M, torch.stack(observe(s, noise)[0], dim=1), x)
+            s, (cost,) = advance(s, noise, y.unbind(1))
+            total = total + cost.mean()
+        return dict(zip(M, torch.autograd.grad(total, list(M.values())), strict=True))
+
+    return gradient
 
 
 def ars_update(net: Any, loop: ClosedLoop, costs: Callable[..., Any]) -> Callable[[], None]:

@@ -12,15 +12,18 @@ import torch
 import sb3_youla as sy
 from benchmarks import rivals
 from benchmarks.common import in_new_process, paper_model, peak_megabytes, print_header, print_row, race, updates
-from sb3_youla.engine.compiler import get_kernel
+from sb3_youla.engine.compiler import get_kernel, register_count
 from sb3_youla.engine.simd import axpy, load, store
 from sb3_youla.engine.threads import Jobs, run_jobs, thread_count
 
 STEPS = 32 * 50 * 100
 
 
+_CHAINS = min(12, register_count() - 2)
+
+
 def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:
-    tile, x = load(rows, 12), rows[12]
+    tile, x = load(rows, _CHAINS), rows[_CHAINS]
     for _ in range(n):
         tile = axpy(tile, weights, x)
     store(rows, tile)
@@ -28,10 +31,10 @@ def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:
 
 def peak_rate() -> float:
     """float32 multiply-adds a second, in registers, on all threads."""
-    kernel, n = get_kernel("benchmark peak 12", np.float32, "fnLi", lambda: _multiply_add), 20_000_000
-    jobs = Jobs(kernel, (np.ones(12, np.float32), n), np.float32, 13, thread_count())
+    kernel, n = get_kernel(("benchmark peak", _CHAINS), np.float32, "fnLi", lambda: _multiply_add), 20_000_000
+    jobs = Jobs(kernel, (np.ones(_CHAINS, np.float32), n), np.float32, _CHAINS + 1, thread_count())
     (seconds,) = race(lambda: run_jobs(jobs))
-    return thread_count() * n * 12 * 16 / seconds
+    return thread_count() * n * _CHAINS * 16 / seconds
 
 
 def _check_agreement(model: sy.ARS, costs: Any) -> None:

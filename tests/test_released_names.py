@@ -34,5 +34,5 @@ def test_what_never_existed_is_still_an_error():
 
 def test_every_package_is_installed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    for root, name in ((ROOT, "sb3_youla"), (ROOT / "envs", "youla_envs")):
+    for root, name in ((ROOT, "sb3_youla"), (ROOT, "sb3_youla_launcher"), (ROOT / "envs", "youla_envs")):
         assert {".".join(path.parent.relative_to(root).parts) for path in (root / name).rglob("*.py")} <= set(listed)

@@ -7,7 +7,7 @@ default:
 
 MagSusp-v0:
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 60000000
+  n_timesteps: 40000000
   n_eval_episodes: 64
   learning_rate: 0.01
   episode_clip: 3

@@ -16,7 +16,7 @@ Array = NDArray[Any]
 
 def is_finite(array: Array) -> bool:
     """Envs ask at every step, and for a few numbers plain Python takes a fraction of numpy's time."""
-    return all(map(math.isfinite, array.ravel().tolist())) if array.size < 32 else bool(np.isfinite(array).all())
+    return (array.size < 32 and math.isfinite(sum(array.ravel().tolist()))) or bool(np.isfinite(array).all())
 
 
 def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:

@@ -104,7 +104,9 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         return self._observe(y), info | {"measurement": self._measurement.copy()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        action = as_array("The action", action, self.base_controller.low.shape)
+        shape = self.base_controller.low.shape
+        if not (type(action) is np.ndarray and action.shape == shape and is_finite(action)):
+            action = as_array("The action", action, shape)
         u, self._estimate = self.base_controller.act(self._estimate, self._measurement, action)
         y, reward, terminated, truncated, info = self.env.step(u.astype(self._input_type))
         observation = self._observe(y)
@@ -112,7 +114,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         return observation, float(reward), bool(terminated), bool(truncated), info
 
     def _observe(self, y: Array) -> Array:
-        if not is_finite(measurement := np.array(y, dtype=float)):
+        if not is_finite(measurement := np.array(y, float)):
             raise FloatingPointError(f"The wrapped env returned the measurement {y}. It must be finite.")
         self._measurement = measurement
         return self.base_controller.observe(self._estimate, self._measurement).astype(np.float32)

@@ -13,6 +13,7 @@ from sb3_youla.policies.teams import Team, team_of
 from youla_envs.checks import Array, is_finite
 
 OnStep = Callable[[dict[str, Any]], None]
+_DONES = np.array([False]), np.array([True])
 
 
 @contextmanager
@@ -86,7 +87,8 @@ class _Player:
         cost, length, done = 0.0, 0, False
         while not done:
             length += 1
-            if not (_are_finite(seen := _as_batch(observation)) and _are_finite(actions := actor(seen))):
+            seen = observation[None] if type(observation) is np.ndarray else _as_batch(observation)
+            if not (_are_finite(seen) and is_finite(actions := actor(seen))):
                 return math.inf, length
             try:
                 observation, reward, terminated, truncated, info = env.step(actions[0])
@@ -94,7 +96,7 @@ class _Player:
                 return math.inf, length
             cost, done = cost - float(reward), terminated or truncated
             if on_step is not None:
-                on_step({"n_steps": 1, "dones": np.array([done]), "rewards": np.array([reward]), "infos": [info]})
+                on_step({"n_steps": 1, "dones": _DONES[bool(done)], "rewards": np.array([reward]), "infos": [info]})
         return cost, length
 
     def side_by_side(self, jobs: list[_Job]) -> list[tuple[float, int]]:

@@ -43,12 +43,13 @@ def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
     u = np.zeros((len(members), net.layout.n_inputs), net.weights.dtype)
     y, low, high = np.zeros((len(members), net.layout.n_outputs), u.dtype), space.low[None], space.high[None]
     steps = [Sequences(replace(net, weights=net.weights[[k]])).stepper(u[i], y[i]) for i, k in enumerate(members)]
+    numbers, inside = y.ravel(), float(min(-low.max(), high.min()))  # within that distance nothing needs clipping
 
     def act(observations: Array) -> Array:
         u[...] = observations
         for step in steps:
             step()
-        return np.minimum(np.maximum(y, low), high)
+        return y.copy() if math.hypot(*numbers.tolist()) <= inside else np.minimum(np.maximum(y, low), high)
 
     return act
 

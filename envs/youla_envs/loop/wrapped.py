@@ -1,6 +1,7 @@
 """The base controller of an env that cannot be traced, and an observer for it that is fitted to a run."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +32,7 @@ class StatefulLaw:
 
     def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
         z = memory[:-1] if memory[-1] else self._initial(y, self._r, self._gains)[0]
-        u = _clip(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low, high)
+        u = np.minimum(np.maximum(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low), high)
         return u, np.append(self._update(z, x_hat, y, self._r, u - action, self._gains)[0], 1.0)
 
 
@@ -55,25 +56,27 @@ class NumpyController:
         return len(self.initial) - getattr(self.base_law, "size", 0)
 
     @cached_property
+    def _limits(self) -> list[tuple[float, float]]:
+        return list(zip(self.low.tolist(), self.high.tolist(), strict=True))
+
+    @cached_property
     def _functions(self) -> list["_Checked"]:
         law = _Checked("base_law", self.base_law, "x_hat", "y")
         return [_Checked("measure", self.measure, "x_hat"), law, _Checked("observer", self.observer, "x_hat", "u", "y")]
 
     def observe(self, memory: Array, y: Array) -> Array:
-        return y - self._functions[0](len(y), memory[: self._n_estimates])
+        return y - self._functions[0].call(len(y), memory[: self._n_estimates])
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
-        (_, law, observer), x_hat, low, high = self._functions, memory[: self._n_estimates], self.low, self.high
+        (_, law, observer), x_hat = self._functions, memory[: self._n_estimates]
         known = x_hat if self.law_reads_estimate else y
         if isinstance(self.base_law, StatefulLaw):
-            u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, low, high)
-            return u, np.concatenate([observer(len(x_hat), x_hat, u, y), z])
-        u = _clip(_clip(law(len(low), known, y), low, high) + action, low, high)
-        return u, observer(len(x_hat), x_hat, u, y)
-
-
-def _clip(values: Array, low: Array, high: Array) -> Array:
-    return np.minimum(np.maximum(values, low), high)  # a third of np.clip's time
+            u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)
+            return u, np.concatenate([observer.call(len(x_hat), x_hat, u, y), z])
+        u = law.call(len(self.low), known, y)
+        for i, (low, high) in enumerate(self._limits):  # for a few inputs, far quicker than np.clip
+            u[i] = min(max(min(max(u.item(i), low), high) + action.item(i), low), high)
+        return u, observer.call(len(x_hat), x_hat, u, y)
 
 
 class _Checked:
@@ -83,25 +86,29 @@ class _Checked:
         self._role, self._user, self._names = role, user, names
         self._takes: tuple[int, dict[str, int]] | None = None
 
-    def __call__(self, size: int, *offered: Array) -> Array:
+    def call(self, size: int, *offered: Array) -> Array:
         n_leading, named = self._takes or self._read_signature(offered)
-        by_name = {name: offered[i].copy() for name, i in named.items()} if named else {}
-        result = self._user(*map(np.ndarray.copy, offered[:n_leading]), **by_name)
+        leading = map(np.ndarray.copy, offered[:n_leading])
+        result = (
+            self._user(*leading, **{k: offered[i].copy() for k, i in named.items()}) if named else self._user(*leading)
+        )
         try:
-            values = np.array(result, float, ndmin=1)
+            values = np.array([result] if isinstance(result, float) else result, float)
+            if values.shape == (size,) and math.isfinite(sum(values.tolist())):
+                return values
         except (TypeError, ValueError):
-            values = None
-        if values is not None and values.shape == (size,) and is_finite(values):
-            return values
+            pass  # told below
         who, arguments = describe(self._role, self._user), dict(zip(self._names, offered, strict=True))
-        values = as_array(f"{who}: its result", result if values is None else values, (size,), finite=False)
-        raise FloatingPointError(f"{who} returned {values} for {arguments}. Keep it finite.")
+        values = as_array(f"{who}: its result", np.atleast_1d(result), (size,), finite=False)
+        if not is_finite(values):
+            raise FloatingPointError(f"{who} returned {values} for {arguments}. Keep it finite.")
+        return values
 
     def _read_signature(self, offered: tuple[Array, ...]) -> tuple[int, dict[str, int]]:
-        places = {name: value.copy() for name, value in zip(self._names, offered, strict=True)}
-        leading, named = arguments_for(self._user, places)
-        index = {id(place): i for i, place in enumerate(places.values())}
-        self._takes = len(leading), {name: index[id(place)] for name, place in named.items()}
+        copies = {name: value.copy() for name, value in zip(self._names, offered, strict=True)}
+        leading, named = arguments_for(self._user, copies)
+        index = {id(copied): i for i, copied in enumerate(copies.values())}
+        self._takes = len(leading), {name: index[id(copied)] for name, copied in named.items()}
         return self._takes
 
 

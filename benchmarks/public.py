@@ -1,0 +1,48 @@
+"""Work that uses only the API of the first release, so that it also runs on an earlier commit."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import sb3_youla as sy
+import youla_envs as ye
+from benchmarks.common import peak_megabytes
+
+
+def trainer(algorithm: str, env: Any, spread: bool) -> Any:
+    warnings.simplefilter("ignore")
+    kind = getattr(sy, algorithm)
+    options = {"keep_margins": spread} if "keep_margins" in inspect.signature(kind).parameters else {}
+    return kind(sy.YoulaRENPolicy, env, seed=0, **options)
+
+
+def apg_updates(n: int, spread: bool = False) -> Callable[[], None]:
+    """On the magnet, with every default: 128 episodes, and validation every 50 updates."""
+    model = trainer("APG", "MagSusp-v0", spread)
+    return lambda: model.learn(n * 128 * 100, reset_num_timesteps=False)
+
+
+def dense_task(n_states: int) -> ye.Task:
+    """Linear and stable, with dense matrices, two inputs and two measurements, under LQG."""
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.normal(size=shape) / n_states**0.5 for shape in ((n_states, n_states), (n_states, 2), (2, n_states)))
+    return ye.linear_task((0.9 * A / np.abs(np.linalg.eigvals(A)).max(), B, C), dt=0.1)
+
+
+def first_updates(n_states: int, algorithm: str, spread: bool = False) -> dict[str, float]:
+    """Seconds to define the task, those from there to the first update, steps a second after it, and peak memory."""
+    started = time.perf_counter()
+    env = ye.YoulaEnv(dense_task(n_states))
+    defined = time.perf_counter()
+    model = trainer(algorithm, env, spread).learn(1)
+    updated, per_update, n_updates, taken = time.perf_counter(), model.num_timesteps, 1, 0.0
+    while taken < 2:
+        n_updates, before = 2 * n_updates, time.perf_counter()
+        model.learn(n_updates * per_update)
+        taken = time.perf_counter() - before
+    rate = n_updates * per_update / taken
+    return {"define": defined - started, "first": updated - defined, "rate": rate, "megabytes": peak_megabytes()}
