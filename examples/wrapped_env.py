@@ -1,28 +1,35 @@
-"""An env that cannot be traced: Gymnasium's Pendulum-v1, with a base controller in plain numpy."""
+"""An env that cannot be traced: Gymnasium's Pendulum-v1, with a base controller in plain Python.
+
+These functions run at every step, and on single numbers `math` takes a fraction of numpy's time.
+"""
+
+import math
 
 import gymnasium as gym
-import numpy as np
 
 import sb3_youla as sy
 import youla_envs as ye
 
 
 def measure(x_hat):
-    return [np.cos(x_hat[0]), np.sin(x_hat[0]), x_hat[1]]
+    angle, rate = x_hat.tolist()
+    return [math.cos(angle), math.sin(angle), rate]
 
 
 def observer(x_hat, u, y):
     """Half-way to the measurement, then one step of the model."""
-    angle = x_hat[0] + 0.5 * np.angle(complex(y[0], y[1]) * np.exp(-1j * x_hat[0]))
-    rate = np.clip((x_hat[1] + y[2]) / 2 + 0.05 * (15 * np.sin(angle) + 3 * u[0]), -8, 8)
+    (angle, rate), (cos, sin, measured_rate) = x_hat.tolist(), y.tolist()
+    angle += 0.5 * math.remainder(math.atan2(sin, cos) - angle, math.tau)
+    rate = min(max((rate + measured_rate) / 2 + 0.05 * (15 * math.sin(angle) + 3 * u.item()), -8), 8)
     return [angle + 0.05 * rate, rate]
 
 
 def base_law(x_hat):
-    angle, rate = np.angle(np.exp(1j * x_hat[0])), x_hat[1]
+    """Pumps energy until the pendulum is near the top, and then balances it."""
+    angle, rate = math.remainder(x_hat[0], math.tau), x_hat.item(1)
     if abs(angle) < 0.5:
         return -10 * angle - 2 * rate
-    energy = rate**2 / 2 + 15 * (np.cos(angle) - 1)
+    energy = rate**2 / 2 + 15 * (math.cos(angle) - 1)
     return -0.05 * energy * rate
 
 

@@ -16,7 +16,9 @@ Array = NDArray[Any]
 
 def is_finite(array: Array) -> bool:
     """Envs ask at every step, and for a few numbers plain Python takes a fraction of numpy's time."""
-    return (array.size < 32 and math.isfinite(sum(array.ravel().tolist()))) or bool(np.isfinite(array).all())
+    if array.ndim == 1 and len(array) < 32 and math.isfinite(sum(array.tolist())):
+        return True
+    return np.count_nonzero(np.isfinite(array)) == array.size
 
 
 def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:

@@ -117,7 +117,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         if not is_finite(measurement := np.array(y, float)):
             raise FloatingPointError(f"The wrapped env returned the measurement {y}. It must be finite.")
         self._measurement = measurement
-        return self.base_controller.observe(self._estimate, self._measurement).astype(np.float32)
+        return self.base_controller.observe(self._estimate, measurement, np.float32)
 
 
 def _read_law(given: Any, dt: float | None, setpoint: ArrayLike | None, n_states: int, n_inputs: int, n_y: int) -> Any:

@@ -186,7 +186,8 @@ class ARS(Trainer, sb3_contrib.ARS):
                     clock.hold({"n_steps": 1, "dones": np.array([step == length - 1])})
             return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
         env, seeds = as_vec_env(self.env), [seed + i // 2 * (not self.shared_starts) for i in range(len(candidates))]
-        return play_team(team_of(self.policy, env, candidates), env, self.n_eval_episodes, seeds, on_step=clock.hold)
+        team = team_of(self.policy, env, candidates)
+        return play_team(team, env, self.n_eval_episodes, seeds, on_step=clock.hold, patience=clock.patience)
 
     def learn(  # type: ignore[override]
         self,

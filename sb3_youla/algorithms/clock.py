@@ -1,15 +1,11 @@
 """Advances a model's timesteps and calls its callbacks, as stepping a vector env would."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, ProgressBarCallback
-
-#: While envs are stepped, a `Watcher` is called after this many seconds.
-_WATCHED_EVERY = 0.02
 
 
 class Stop(Exception):
@@ -27,7 +23,8 @@ class Clock:
         self._bars: list[Any] = [leaf for leaf in _leaves(callback) if isinstance(leaf, ProgressBarCallback)]
         self._only_watches = all(map(_only_watches, _leaves(callback)))
         self._held: dict[str, Any] | None = None
-        self._due = 0.0
+        #: The seconds of stepping that one call may stand for.
+        self.patience = 0.02 if self._only_watches else 0.0
 
     def play_together(self, n_episodes: int, n_steps: int) -> None:
         """One call for each time step of episodes that ran side by side; or one in all, if nothing counts them."""
@@ -43,11 +40,8 @@ class Clock:
 
     def hold(self, step: dict[str, Any]) -> None:
         """Report an env step one step late, so that the last of an update shows the updated policy."""
-        if self._only_watches and self._held is not None and time.monotonic() < self._due:
-            self._held["n_steps"] += step["n_steps"]
-            return
         self.release()
-        self._held, self._due = step, time.monotonic() + _WATCHED_EVERY
+        self._held = step
 
     def release(self) -> None:
         if (step := self._held) is not None:

@@ -89,30 +89,30 @@ class Controller:
             )
         y = as_array("The measurement y", np.atleast_1d(y), (self._n_measurements,), finite=False)
         r = as_array("The reference r", () if r is None else np.atleast_1d(r), (self._n_references,), finite=False)
-        self._require_finite(f"The measurement or the reference is not finite: y = {y}, r = {r}.", y, r)
-        overflow, actor = (
-            f"The controller overflows, or its base law gives NaN, at the measurement {y}.",
-            copy.copy(self._actor),
-        )
+        if not _finite(y, r):
+            cause = f"The measurement or the reference is not finite: y = {y}, r = {r}."
+            raise RejectedMeasurement(cause, self.last_input.copy())
+        actor = copy.copy(self._actor)
         try:
             observation = self._observe(self._memory, y, r)
-            self._require_finite(overflow, observation)
+            self._require_finite(y, observation)
             action, watch = actor(observation[None])[0], self._watch
             if self.guard and watch:
                 watch = self.guard.step(watch, self._innovation(self._memory, y)[0])
             if watch and watch.fell_back[0]:  # whatever becomes of Q, the base controller goes on
                 action = np.zeros_like(action)
                 actor = actor if _finite(*(actor.state or ())) else Actor(self._policy, len(action))
-            self._require_finite(overflow, action, *(actor.state or ()))
+            self._require_finite(y, action, *(actor.state or ()))
             u, memory = self._act(self._memory, y, r, action)
         except FloatingPointError as error:
             raise RejectedMeasurement(str(error), self.last_input.copy()) from error
-        self._require_finite(overflow, u, memory)
+        self._require_finite(y, u, memory)
         self._memory, self._actor, self._watch, self.last_input = memory, actor, watch, u
         return u.copy()
 
-    def _require_finite(self, cause: str, *arrays: Array) -> None:
+    def _require_finite(self, y: Array, *arrays: Array) -> None:
         if not _finite(*arrays):
+            cause = f"The controller overflows, or its base law gives NaN, at the measurement {y}."
             raise RejectedMeasurement(cause, self.last_input.copy())
 
 

@@ -1,6 +1,7 @@
 """Plays episodes of any env, on all the copies of it that a `VecEnv` holds. It never makes a copy itself."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ from sb3_youla.policies.teams import Team, team_of
 from youla_envs.checks import Array, is_finite
 
 OnStep = Callable[[dict[str, Any]], None]
-_DONES = np.array([False]), np.array([True])
 
 
 @contextmanager
@@ -42,15 +42,24 @@ def play(
 
 
 def play_team(
-    team: Team, env: VecEnv, n_episodes: int, seeds: list[int], x0: Array | None = None, on_step: OnStep | None = None
+    team: Team,
+    env: VecEnv,
+    n_episodes: int,
+    seeds: list[int],
+    x0: Array | None = None,
+    on_step: OnStep | None = None,
+    patience: float = 0.0,
 ) -> tuple[Array, Array]:
-    """`play` for each member of `team`, with a seed for each. The results are (members, episodes)."""
+    """`play` for each member of `team`, with a seed for each. The results are (members, episodes).
+
+    :param patience: One call of `on_step` may stand for the steps of so many seconds.
+    """
     jobs = [
         _Job(member, episode, drawn, None if x0 is None else {"x0": x0[episode]})
         for member, seed in enumerate(seeds)
         for episode, drawn in enumerate(np.random.default_rng(seed).integers(2**31, size=n_episodes).tolist())
     ]
-    player = _Player(team, env, on_step)
+    player = _Player(team, env, on_step, patience)
     if type(env) is DummyVecEnv:
         results = list(map(player.alone, jobs))
     else:  # any other kind than these two may have one generator for all its copies
@@ -79,24 +88,27 @@ class _Player:
     team: Team
     env: Any
     on_step: OnStep | None
+    patience: float
 
     def alone(self, job: _Job) -> tuple[float, int]:
         """On an env of this process. `DummyVecEnv` would only take turns, and costs as much as a small plant."""
         env, actor, on_step = self.env.envs[job.episode % self.env.num_envs], self.team([job.member]), self.on_step
         observation = env.reset(seed=job.seed, **{"options": job.options} if job.options else {})[0]
-        cost, length, done = 0.0, 0, False
+        cost, length, reported, due, done = 0.0, 0, 0, 0.0, False
         while not done:
             length += 1
-            seen = observation[None] if type(observation) is np.ndarray else _as_batch(observation)
-            if not (_are_finite(seen) and is_finite(actions := actor(seen))):
+            action = actor(observation[None] if type(observation) is np.ndarray else _as_batch(observation))[0]
+            if not is_finite(action):
                 return math.inf, length
             try:
-                observation, reward, terminated, truncated, info = env.step(actions[0])
+                observation, reward, terminated, truncated, info = env.step(action)
             except FloatingPointError:
                 return math.inf, length
             cost, done = cost - float(reward), terminated or truncated
-            if on_step is not None:
-                on_step({"n_steps": 1, "dones": _DONES[bool(done)], "rewards": np.array([reward]), "infos": [info]})
+            if on_step and (done or time.monotonic() >= due):
+                step = {"dones": np.array([done]), "rewards": np.array([reward]), "infos": [info]}
+                on_step(step | {"n_steps": length - reported})
+                reported, due = length, time.monotonic() + self.patience
         return cost, length
 
     def side_by_side(self, jobs: list[_Job]) -> list[tuple[float, int]]:
@@ -112,10 +124,10 @@ class _Player:
         running = np.arange(len(filled)) < len(jobs)
         while running.any():
             lengths += running
-            seen, sound = _finite_rows(observation)
-            actions, usable = _finite_rows(actor(seen))
-            costs[running & ~(sound & usable)] = np.inf
-            if not (running := running & sound & usable).any():
+            actions = np.array(actor(observation))
+            actions[lost := ~np.isfinite(actions).reshape(len(filled), -1).all(axis=1)] = 0
+            costs[running & lost] = np.inf
+            if not (running := running & ~lost).any():
                 break
             try:
                 observation, rewards, dones, infos = env.step(actions)
@@ -135,16 +147,3 @@ def _as_batch(observation: Any) -> Any:
     if isinstance(observation, dict):
         return {name: _as_batch(part) for name, part in observation.items()}
     return np.asarray(observation)[None]
-
-
-def _are_finite(batch: Any) -> bool:
-    return not isinstance(batch, np.ndarray) or is_finite(batch)
-
-
-def _finite_rows(batch: Any) -> tuple[Any, Any]:
-    """`batch` with zeros in each row that is not finite, and which rows were."""
-    if _are_finite(batch):
-        return batch, np.True_
-    sound, mended = np.isfinite(batch).reshape(len(batch), -1).all(axis=1), batch.copy()
-    mended[~sound] = 0
-    return mended, sound

@@ -16,9 +16,10 @@ from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.sequence import Sequences
 from sb3_youla.nets.network import to_engine
 from sb3_youla.policies.access import Actor, compiled_network
-from youla_envs.checks import Array
+from youla_envs.checks import Array, is_finite
 
-#: From each step's observations to its actions. It keeps the state.
+#: From each step's observations to its actions. It keeps the state. After an observation that is not finite,
+#: that row's action is NaN.
 Act = Callable[[Any], Array]
 #: Begins episodes, given the member that drives each.
 Team = Callable[[list[int]], Act]
@@ -34,22 +35,24 @@ def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
             with torch.no_grad():
                 return partial(_compiled, to_engine(net.pack(torch.from_numpy(candidates))), policy.action_space)
     if candidates is None:
-        return lambda members: Actor(policy, n_actions)
+        return lambda members: _shielded(Actor(policy, n_actions))
     return partial(_in_copies, [copy.deepcopy(policy)], candidates, n_actions)
 
 
 def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
     """What `predict` does, without its checks."""
-    u = np.zeros((len(members), net.layout.n_inputs), net.weights.dtype)
-    y, low, high = np.zeros((len(members), net.layout.n_outputs), u.dtype), space.low[None], space.high[None]
+    m, p, low, high = net.layout.n_inputs, net.layout.n_outputs, space.low, space.high
+    rows, inside = np.zeros((len(members), m + p), net.weights.dtype), float(min(-low.max(), high.min()))
+    u, y, first = rows[:, :m], rows[:, m:], rows[0]
     steps = [Sequences(replace(net, weights=net.weights[[k]])).stepper(u[i], y[i]) for i, k in enumerate(members)]
-    numbers, inside = y.ravel(), float(min(-low.max(), high.min()))  # within that distance nothing needs clipping
 
     def act(observations: Array) -> Array:
         u[...] = observations
         for step in steps:
             step()
-        return y.copy() if math.hypot(*numbers.tolist()) <= inside else np.minimum(np.maximum(y, low), high)
+        if len(steps) == 1 and math.isfinite(sum(numbers := first.tolist())) and math.hypot(*numbers[m:]) <= inside:
+            return y.copy()  # the usual case, in half the time
+        return np.where(np.isfinite(u).all(axis=1, keepdims=True), np.minimum(np.maximum(y, low), high), np.nan)
 
     return act
 
@@ -61,7 +64,20 @@ def _in_copies(copies: list[Any], candidates: Array, n_actions: int, members: li
     for policy, member in zip(copies, present, strict=False):
         policy.load_from_vector(candidates[member])
     parts = list(zip((Actor(policy, n_actions) for policy in copies), firsts, [*firsts[1:], None], strict=False))
-    return lambda seen: np.concatenate([actor(_rows(seen, slice(first, end))) for actor, first, end in parts])
+    return _shielded(lambda seen: np.concatenate([actor(_rows(seen, slice(a, b))) for actor, a, b in parts]))
+
+
+def _shielded(act: Act) -> Act:
+    """`predict` would raise for the whole batch."""
+
+    def shielded(seen: Any) -> Array:
+        if not isinstance(seen, np.ndarray) or is_finite(seen):
+            return act(seen)
+        actions = np.array(act(np.where(np.isfinite(seen), seen, 0)), float)
+        actions[~np.isfinite(seen).reshape(len(seen), -1).all(axis=1)] = np.nan
+        return actions
+
+    return shielded
 
 
 def _rows(batch: Any, rows: slice) -> Any:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from youla_envs.checks import Array, as_array, is_finite
 from youla_envs.modelling.laws import Law
@@ -20,6 +21,7 @@ from youla_envs.tracing.tracer import describe
 
 #: The fitted predictor looks this many steps back.
 _ORDER = 3
+_copy = np.ndarray.copy
 
 
 class StatefulLaw:
@@ -40,6 +42,8 @@ class StatefulLaw:
 class NumpyController:
     """A base controller made of plain functions. Its memory is the observer's estimate, then the law's own.
 
+    It computes on lists, since for a few numbers each call of numpy costs more than the arithmetic.
+
     :ivar law_reads_estimate: If not, the law gets the measurement in place of x̂.
     """
 
@@ -56,16 +60,17 @@ class NumpyController:
         return len(self.initial) - getattr(self.base_law, "size", 0)
 
     @cached_property
-    def _limits(self) -> list[tuple[float, float]]:
-        return list(zip(self.low.tolist(), self.high.tolist(), strict=True))
+    def _limits(self) -> tuple[list[float], list[float]]:
+        return self.low.tolist(), self.high.tolist()
 
     @cached_property
     def _functions(self) -> list["_Checked"]:
         law = _Checked("base_law", self.base_law, "x_hat", "y")
         return [_Checked("measure", self.measure, "x_hat"), law, _Checked("observer", self.observer, "x_hat", "u", "y")]
 
-    def observe(self, memory: Array, y: Array) -> Array:
-        return y - self._functions[0].call(len(y), memory[: self._n_estimates])
+    def observe(self, memory: Array, y: Array, dtype: DTypeLike = float) -> Array:
+        predicted = self._functions[0].call(len(y), memory[: self._n_estimates])
+        return np.fromiter(map(operator.sub, y.tolist(), predicted), dtype, len(y))
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
         (_, law, observer), x_hat = self._functions, memory[: self._n_estimates]
@@ -73,10 +78,14 @@ class NumpyController:
         if isinstance(self.base_law, StatefulLaw):
             u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)
             return u, np.concatenate([observer.call(len(x_hat), x_hat, u, y), z])
-        u = law.call(len(self.low), known, y)
-        for i, (low, high) in enumerate(self._limits):  # for a few inputs, far quicker than np.clip
-            u[i] = min(max(min(max(u.item(i), low), high) + action.item(i), low), high)
-        return u, observer.call(len(x_hat), x_hat, u, y)
+        base = law.call(len(action), known, y)
+        u = np.fromiter(map(_corrected, base, action.tolist(), *self._limits), float, len(base))
+        return u, np.fromiter(observer.call(len(x_hat), x_hat, u, y), float, len(x_hat))
+
+
+def _corrected(base: float, action: float, low: float, high: float) -> float:
+    u = (low if base < low else high if base > high else base) + action
+    return low if u < low else high if u > high else u
 
 
 class _Checked:
@@ -86,23 +95,26 @@ class _Checked:
         self._role, self._user, self._names = role, user, names
         self._takes: tuple[int, dict[str, int]] | None = None
 
-    def call(self, size: int, *offered: Array) -> Array:
+    def call(self, size: int, *offered: Array) -> list[float]:
         n_leading, named = self._takes or self._read_signature(offered)
-        leading = map(np.ndarray.copy, offered[:n_leading])
-        result = (
-            self._user(*leading, **{k: offered[i].copy() for k, i in named.items()}) if named else self._user(*leading)
-        )
+        if named or n_leading != 1:
+            by_name = {name: offered[i].copy() for name, i in named.items()} if named else named
+            result = self._user(*map(_copy, offered[:n_leading]), **by_name)
+        else:
+            result = self._user(offered[0].copy())
         try:
-            values = np.array([result] if isinstance(result, float) else result, float)
-            if values.shape == (size,) and math.isfinite(sum(values.tolist())):
+            values = result if type(result) is list else [result] if isinstance(result, float) else result.tolist()
+            if len(values) == size and isinstance(total := sum(values), float) and math.isfinite(total):
                 return values
-        except (TypeError, ValueError):
-            pass  # told below
+        except (AttributeError, TypeError, ValueError):
+            pass  # another kind of result, or a wrong one
+        array = np.atleast_1d(result)
+        if array.shape == (size,) and array.dtype.kind in "fiub" and is_finite(array):
+            return array.astype(float).tolist()
         who, arguments = describe(self._role, self._user), dict(zip(self._names, offered, strict=True))
-        values = as_array(f"{who}: its result", np.atleast_1d(result), (size,), finite=False)
-        if not is_finite(values):
-            raise FloatingPointError(f"{who} returned {values} for {arguments}. Keep it finite.")
-        return values
+        if not is_finite(array := as_array(f"{who}: its result", array, (size,), finite=False)):
+            raise FloatingPointError(f"{who} returned {array} for {arguments}. Keep it finite.")
+        return array.tolist()
 
     def _read_signature(self, offered: tuple[Array, ...]) -> tuple[int, dict[str, int]]:
         copies = {name: value.copy() for name, value in zip(self._names, offered, strict=True)}
