@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -33,16 +34,24 @@ def dense_task(n_states: int) -> ye.Task:
     return ye.linear_task((0.9 * A / np.abs(np.linalg.eigvals(A)).max(), B, C), dt=0.1)
 
 
+class _Stamps(BaseCallback):
+    def _on_training_start(self) -> None:
+        self.times: list[float] = []
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_end(self) -> None:
+        self.times.append(time.perf_counter())
+
+
 def first_updates(n_states: int, algorithm: str, spread: bool = False) -> dict[str, float]:
     """Seconds to define the task, those from there to the first update, steps a second after it, and peak memory."""
     started = time.perf_counter()
     env = ye.YoulaEnv(dense_task(n_states))
     defined = time.perf_counter()
     model = trainer(algorithm, env, spread).learn(1)
-    updated, per_update, n_updates, taken = time.perf_counter(), model.num_timesteps, 1, 0.0
-    while taken < 2:
-        n_updates, before = 2 * n_updates, time.perf_counter()
-        model.learn(n_updates * per_update)
-        taken = time.perf_counter() - before
-    rate = n_updates * per_update / taken
+    updated, per_update, stamps = time.perf_counter(), model.num_timesteps, _Stamps()
+    model.learn(9 * per_update, stamps)
+    rate = per_update / np.median(np.diff(stamps.times))
     return {"define": defined - started, "first": updated - defined, "rate": rate, "megabytes": peak_megabytes()}

@@ -45,7 +45,7 @@ class NMPC(Planner):
         x, u, r = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("r", model.n_references)
         step = function("step", [x, u, r], [model.step(x, model.with_reference(u, r), model.nominal)])
         y = ca.SX.sym("y", model.n_measurements)
-        C = jacobians(model.measure, model.initial_estimate, model.nominal)[0]
+        C = jacobians(model.measure, model.initial_estimate, model.nominal, by=[0])[0]
         self._onto = function("onto", [x, y], [x + ca.DM(np.linalg.pinv(C)) @ (y - model.measure(x, model.nominal))])
         self._observer = function("observer", [x, u, y, r], [model.observers[0](x, model.with_reference(u, r), y)])
 

@@ -85,7 +85,7 @@ def _copy_error(loop: ClosedLoop) -> float:
     # Columns: by x, by u, and the offset.
     plant = np.hstack([A, B, model.constraint(model.step(x, u, p), p).full()])
     sensor, predicted = (
-        np.hstack([jacobians(model.measure, x, q)[0], np.zeros((len(C), len(u))), model.measure(x, q).full()])
+        np.hstack([jacobians(model.measure, x, q, by=[0])[0], np.zeros((len(C), len(u))), model.measure(x, q).full()])
         for q in (p, model.nominal)
     )
     shares = [abs(predicted - sensor) / (abs(predicted) + abs(sensor) + 1e-300)]

@@ -87,9 +87,9 @@ def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
 def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Plant:
     model, p = loop.model, parameter_vector(loop, values)
     x, u = np.zeros(model.n_states), np.zeros(model.n_inputs)
-    A, B, _ = jacobians(model.step, x, u, p)
-    after = jacobians(model.constraint, x, p)[0]
-    return after @ A, after @ B, jacobians(model.measure, x, p)[0]
+    A, B = jacobians(model.step, x, u, p, by=[0, 1])
+    after = jacobians(model.constraint, x, p, by=[0])[0]
+    return after @ A, after @ B, jacobians(model.measure, x, p, by=[0])[0]
 
 
 def _channel_matrices(loop: ClosedLoop, channel: Channel) -> tuple[Array, Array, Array, Array]:

@@ -3,7 +3,7 @@
 import copy
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -173,5 +173,15 @@ def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: in
     mean, scale = past.mean(axis=0), np.where(past.std(axis=0) > 0, past.std(axis=0), 1.0)
     weights = np.linalg.lstsq((past - mean) / scale, y - y.mean(axis=0), rcond=1e-4)[0].T / scale
     offset = y.mean(axis=0) - weights @ mean
-    sizes = np.maximum((y - past @ weights.T - offset).std(axis=0), y.std(axis=0) / 10)
-    return Predictor(weights, offset, mean, np.where(sizes > 0, sizes, 1.0), action_size)
+    predictor = Predictor(weights, offset, mean, np.ones(len(offset)), action_size)
+    # With the first steps of each episode, in which it knows nothing yet: Q meets those too.
+    squares = np.square([error for rows in episodes for error in _innovations(predictor, rows, m)])
+    sizes = np.maximum(np.sqrt(squares.mean(axis=0)), y.std(axis=0) / 10)
+    return predictor._replace(innovation_size=np.where(sizes > 0, sizes, 1.0))
+
+
+def _innovations(predictor: Predictor, rows: Array, n_inputs: int) -> Iterator[Array]:
+    past = predictor.initial
+    for y, u in zip(rows[:, :-n_inputs], rows[:, -n_inputs:], strict=True):
+        yield y - predictor.measure(past)
+        past = predictor.observer(past, u, y)

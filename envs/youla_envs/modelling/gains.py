@@ -1,6 +1,6 @@
 """Linearisation, and the LQR and Kalman gains of discrete-time systems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -10,22 +10,24 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.tracing.derivatives import pull_back
-from youla_envs.tracing.graph import Batched, function
+from youla_envs.tracing.graph import Batched, function, stack
 from youla_envs.tracing.tracer import trace
 
 
-def jacobians(traced: ca.Function, *point: ArrayLike) -> list[Array]:
-    """The derivative of the first result with respect to each argument, at `point`."""
-    symbols = traced.sx_in()
-    result = traced.call(symbols)[0]
-    derivative = ca.Function("jacobians", symbols, [ca.jacobian(result, symbol) for symbol in symbols])
-    values = [np.asarray(value, float) for value in point]
-    found = [matrix.full() for matrix in derivative.call(list(map(ca.DM, values)))]
-    if all(np.isfinite(matrix).all() for matrix in found):
-        return found
+def jacobians(traced: ca.Function, *point: ArrayLike, by: Sequence[int] | None = None) -> list[Array]:
+    """The derivative of the first result at `point`, with respect to each argument, or to those numbered in `by`."""
+    symbols, by = traced.sx_in(), range(traced.n_in()) if by is None else by
+    result, chosen = traced.call(symbols)[0], stack(*(symbols[i] for i in by))
+    values, direction = [np.asarray(value, float) for value in point], ca.SX.sym("direction", chosen.numel())
+    # Column by column: for a dense plant, a graph of the whole matrix would take gigabytes.
+    column = function("column", [*symbols, direction], [ca.jtimes(result, chosen, direction)])
+    found = Batched(column, chosen.numel())(*values, np.eye(chosen.numel()))[0].T
+    if np.isfinite(found).all():
+        return np.hsplit(found, np.cumsum([symbols[i].numel() for i in by])[:-1])
     seed, unseeded = ca.SX.sym("seed", result.numel()), [0] * (traced.n_out() - 1)
     rows = function("rows", [*symbols, seed], pull_back(traced, symbols, [seed, *unseeded]))
-    return Batched(rows, seed.numel())(*values, np.eye(seed.numel()))
+    by_each = Batched(rows, seed.numel())(*values, np.eye(seed.numel()))
+    return [by_each[i] for i in by]
 
 
 def linearize(f: Callable[..., Any], x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:

@@ -48,8 +48,8 @@ def design_observer(model: "Model", point: OperatingPoint) -> Kalman:
     Small floors keep both covariances definite in a task without noise.
     """
     n_y, u = model.n_measurements, model.with_reference(point.u, model.setpoint_center)
-    _, B, _, E = jacobians(model.disturbed_step, point.x, u, model.nominal, model.disturbance_center)
-    C = jacobians(model.measure, point.x, model.nominal)[0]
+    B, E = jacobians(model.disturbed_step, point.x, u, model.nominal, model.disturbance_center, by=[1, 3])
+    C = jacobians(model.measure, point.x, model.nominal, by=[0])[0]
     spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
     pushes = np.hstack([E * point.d_spread, B * point.u_spread / 10, np.diag(model.noise_std[n_y:] + spread / 300)])
     return Kalman(pushes @ pushes.T, model.noise_std[:n_y] ** 2 + (np.abs(C) @ spread / 300) ** 2 + 1e-24, point.x, u)
@@ -60,7 +60,10 @@ def _gain(model: "Model", given: Kalman | Luenberger, measured_by: str) -> Array
     if isinstance(given, Luenberger):
         return as_array("Luenberger's gain", given.gain, (n, n_y))
     x0, u0 = as_vector("Kalman's x", given.x, n), as_vector("Kalman's u", given.u, model.n_inputs)
-    A, C = jacobians(model.step, x0, u0, model.nominal)[0], jacobians(model.measure, x0, model.nominal)[0]
+    A, C = (
+        jacobians(model.step, x0, u0, model.nominal, by=[0])[0],
+        jacobians(model.measure, x0, model.nominal, by=[0])[0],
+    )
     check_detectable(A, C, measured_by)
     W, V = given.process_covariance, given.measurement_covariance
     return kalman_gain(A, C, noise[n_y:] ** 2 if W is None else W, noise[:n_y] ** 2 if V is None else V)
