@@ -13,7 +13,7 @@ from benchmarks.earlier import Version, elsewhere
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 
-N_UPDATES, N_EPISODES = 200, 128
+N_UPDATES, N_EPISODES = 400, 128
 
 
 def _check_agreement(net: Any, loop: Any, states: np.ndarray, gradient: Any) -> None:
@@ -43,7 +43,7 @@ def report(earlier: Version | None) -> None:
         if earlier:
             work = stack.enter_context(elsewhere("benchmarks.public", f"apg_updates({N_UPDATES})", earlier))
             contestants["the earlier commit"] = work, N_UPDATES
-        taken = race(*(work for work, _ in contestants.values()), rounds=9)
+        taken = race(*(work for work, _ in contestants.values()), rounds=7)
     seconds = {name: t / n for (name, (_, n)), t in zip(contestants.items(), taken, strict=True)}
     print_header(f"One APG update of {N_EPISODES} episodes on the magnet.", ["", "Time", "Over ours"])
     for name, t in seconds.items():

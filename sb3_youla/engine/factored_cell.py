@@ -87,7 +87,29 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
             d_u = axpy(d_u, weights + stride * i + 1, d_vs[i])
         store(adjoint + 1, d_u)
 
+    @device
+    def unwind_together(weights: Any, gradient: Any, q: int, t_at: Any, d_t_at: Any, ws: Any, d_vs: Any) -> None:
+        t, d_t = load(t_at, SPAN), load(d_t_at, SPAN)
+        for i in range(q - 1, -1, -1):
+            row, d_row, w, d_v = weights + stride * i, gradient + stride * i, ws + SPAN * i, d_vs + SPAN * i
+            t = axpy(t, w, -row[writes])
+            by_reads, by_writes = dot(d_row[reads], d_v, t), dot(d_row[writes], w, d_t)
+            d_t = axpy(d_t, d_v, row[reads])
+            d_row[reads], d_row[writes] = by_reads, by_writes
+
+    @device
+    def unwind_in_turn(weights: Any, gradient: Any, q: int, t_at: Any, d_t_at: Any, ws: Any, d_vs: Any) -> None:
+        t = load(t_at, SPAN)
+        for i in range(q - 1, -1, -1):
+            t = axpy(t, ws + SPAN * i, -weights[stride * i + writes])
+            gradient[stride * i + reads] = dot(gradient[stride * i + reads], d_vs + SPAN * i, t)
+        d_t = load(d_t_at, SPAN)
+        for i in range(q - 1, -1, -1):
+            gradient[stride * i + writes] = dot(gradient[stride * i + writes], ws + SPAN * i, d_t)
+            d_t = axpy(d_t, d_vs + SPAN * i, weights[stride * i + reads])
+
     neurons, neurons_back = (singly, singly_back) if fits else (in_pairs, in_pairs_back)
+    unwind = unwind_together if register_count() > 4 * SPAN else unwind_in_turn
 
     @device
     def forward(weights: Any, layout: Layout, frame: Any) -> None:
@@ -121,14 +143,8 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
             else:
                 one, others, at = d_results + SPAN * (j - head), ws, shows + j - head
             outer(gradient + at, stride, one, others, q)
-        for r in range(rank):
-            t = load(frames + SPAN * (last_t + r), SPAN)
-            for i in range(q - 1, -1, -1):
-                t = axpy(t, ws + SPAN * i, -weights[stride * i + writes + r])
-                gradient[stride * i + reads + r] = dot(gradient[stride * i + reads + r], d_vs + SPAN * i, t)
-            d_t = load(adjoints + SPAN * (last_t + r), SPAN)
-            for i in range(q - 1, -1, -1):
-                gradient[stride * i + writes + r] = dot(gradient[stride * i + writes + r], ws + SPAN * i, d_t)
-                d_t = axpy(d_t, d_vs + SPAN * i, weights[stride * i + reads + r])
+        for r in range(rank):  # each entry of t and of its adjoint goes back through the neurons by itself
+            t, d_t = frames + SPAN * (last_t + r), adjoints + SPAN * (last_t + r)
+            unwind(weights + r, gradient + r, q, t, d_t, ws, d_vs)
 
     return forward, backward, learn

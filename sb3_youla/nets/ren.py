@@ -18,7 +18,7 @@ from sb3_youla.nets.network import Matrices, Packed, randn
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.tracing.graph import evaluate_once
 
-#: Above this rank the factored form's vector no longer fits in registers.
+#: The factored form's code is unrolled over its rank, so it serves only up to this one.
 _MAX_FACTORED_RANK = 40
 
 

@@ -123,7 +123,7 @@ def wrapped():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda env: sy.ARS(sy.YoulaRENPolicy, env, n_delta=2, n_eval_episodes=1, seed=0),
+        lambda env: sy.ARS(sy.YoulaRENPolicy, env, n_delta=2, n_eval_episodes=1, seed=0, keep_best=False),
         lambda env: ARS(sy.YoulaRENPolicy, env, n_delta=2, seed=0),
         lambda env: RecurrentPPO(sy.YoulaRENPolicy, env, n_epochs=1, seed=0),
         lambda env: PPO(sy.YoulaRENPolicy, sy.HistoryWrapper(env, 4), n_steps=128, n_epochs=1, seed=0),

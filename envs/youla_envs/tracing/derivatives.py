@@ -19,7 +19,7 @@ from youla_envs.tracing.products import Dots
 
 
 def _shared(f: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    tie = ca.logic_and(f == a, f == b) / 2
+    tie = (a == b) / 2
     return (f == a) - tie, (f == b) - tie
 
 
