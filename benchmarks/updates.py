@@ -19,7 +19,7 @@ from sb3_youla.engine.threads import Jobs, run_jobs, thread_count
 STEPS = 32 * 50 * 100
 
 
-_CHAINS = min(12, register_count() - 2)
+_CHAINS = min(12, register_count() // 2)  # their weights need registers too
 
 
 def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:

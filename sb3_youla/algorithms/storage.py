@@ -15,7 +15,8 @@ from sb3_youla.common.files import save_atomically
 from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled
 from youla_envs.checks import check_choice
 
-ZIP_VERSION = 2
+#: Version 3 adds APG's `piece_length`, and the states between two pieces.
+ZIP_VERSION = 3
 
 
 def engine_device(device: torch.device | str) -> torch.device | str:

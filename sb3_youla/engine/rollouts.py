@@ -36,9 +36,14 @@ class Gradients(NamedTuple):
 
     costs: Array
     by_weights: Array
-    by_perturbations: Array
+    slopes: Array  # (blocks, steps, measurements, lanes)
     norms: Array  # of each episode's `by_weights`
     ends: Array  # the loop's and the network's states after the last step, as `Rollouts.states`
+
+    @property
+    def by_perturbations(self) -> Array:
+        """(episodes, steps, measurements)."""
+        return from_blocks(self.slopes[None], len(self.costs))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +134,7 @@ class Rollouts:
         run_jobs(_jobs(loop_kernels.gradient_kernel, plan, n_steps + 2 + 2 * SPAN))
         results = plan.results[0]
         results[-1, :n_weights, (n - 1) % results.shape[-1] + 1 :] = 0
-        slopes = from_blocks(plan.results[:, :, n_weights + 1 : first_end], n).reshape(n, n_steps, -1)
+        slopes = results[:, n_weights + 1 : first_end].reshape(len(results), n_steps, -1, results.shape[-1])
         norms = results[:, n_weights].ravel()[:n]
         return Gradients(self._costs(plan)[0], results[:, :n_weights], slopes, norms, results[:, first_end:])
 

@@ -34,6 +34,12 @@ class _Implicit(NamedTuple):
     free: Matrices
 
 
+class _QuickMap(NamedTuple):
+    form: tuple[Cell, Layout]
+    shape: Shape
+    numbers: tuple[float, ...]
+
+
 class REN(EquilibriumNetwork):
     """
         w  = σ(C1·x + D11·w + D12·u + bv)
@@ -160,34 +166,36 @@ class REN(EquilibriumNetwork):
             return None
         return Cell("factored", self.activation, (m, p, rank)), Layout.of(m, p, rank + p, q, work=rank + q)
 
-    def _quick_map(self, rows: Array) -> tuple[Shape, tuple[float, ...]] | None:
-        """The arguments of the two maps that are faster than torch, if they serve these rows of offsets."""
+    def _quick_map(self, initial: Array, rows: Array) -> _QuickMap | None:
+        """For the two maps that are faster than torch, if they serve these rows of offsets."""
         form, bounded = self._factored_form(), self.gamma is not None
-        if form is None or (bounded and self.feedthrough) or self.offset.dtype != torch.float32:
+        if form is None or (bounded and self.feedthrough) or initial.dtype != np.float32:
             return None
         # The kernel solves with E without pivoting, which is inaccurate if Y dwarfs the margin.
         n, columns = self.n_states, 2 * self.n_states + self.n_neurons
-        initial, Y = self.initial.numpy(), slice(1 + self.rank * columns, 1 + self.rank * columns + n * n)
-        least_margin = self.epsilon * math.exp(min(initial[0] + rows[:, 0].min(), 30)) / (100 * max(columns, 1))
+        Y = slice(1 + self.rank * columns, 1 + self.rank * columns + n * n)
+        rho = initial.item(0) + min(rows[:, 0].tolist())
+        least_margin = self.epsilon * math.exp(min(rho, 30)) / (100 * max(columns, 1))
         if not np.abs(initial[Y] + rows[:, Y]).max(initial=0.0) <= 1e10 * least_margin:
             return None
         sizes = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons, self.rank
         numbers = self._inner_gamma, self.rate, self.epsilon, *self.input_scale.tolist(), *self.output_scale.tolist()
-        return Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(initial)), numbers
+        return _QuickMap(form, Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(initial)), numbers)
 
     def pack_population(self, offsets: Array) -> PackedNet:
         if offsets.ndim == 1:
             return self.pack_with_adjoint(offsets)[0]
-        if (quick := self._quick_map(offsets)) is None or (form := self._factored_form()) is None:
+        if (quick := self._quick_map(initial := self.initial.numpy(), offsets)) is None:
             return super().pack_population(offsets)
-        return PackedNet(*form, factored_weights(quick[0], self.initial.numpy(), offsets, np.array(quick[1])))
+        return PackedNet(*quick.form, factored_weights(quick.shape, initial, offsets, np.array(quick.numbers)))
 
     def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
-        quick, form = self._quick_map(offset[None]), self._factored_form()
-        if quick is None or form is None or not (self.n_states and self.n_neurons):
+        quick = self._quick_map(initial := self.initial.numpy(), offset[None])
+        if quick is None or not (self.n_states and self.n_neurons):
             return super().pack_with_adjoint(offset)
-        (forward, backward), theta = factored_map(*quick), self.initial.numpy() + offset.astype(np.float32)
-        net = PackedNet(*form, evaluate_once(forward, theta)[0].astype(np.float32))
+        forward, backward = factored_map(quick.shape, quick.numbers)
+        theta = np.add(initial, offset, dtype=np.float32)
+        net = PackedNet(*quick.form, evaluate_once(forward, theta)[0].astype(np.float32))
         return net, lambda slope: evaluate_once(backward, theta, slope)[0][0].astype(np.float32)
 
     def pack_for_training(self, offset: Tensor) -> Packed:

@@ -61,12 +61,9 @@ def test_a_failed_save_keeps_the_old_file(save, monkeypatch):
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("kept.zip", "old")]
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize(
-    ("name", "load"), [("policy_v{}.npz", sy.load_policy), ("ars_v{}.zip", sy.ARS.load), ("apg_v{}.zip", sy.APG.load)]
-)
-def test_files_of_every_format_version_still_open(name, load, version):
-    stored = load(DATA / (name := name.format(version)))
+@pytest.mark.parametrize("name", json.loads((DATA / "costs.json").read_text()))
+def test_files_of_every_format_version_still_open(name):
+    stored = {"policy": sy.load_policy, "ars": sy.ARS.load, "apg": sy.APG.load}[name.partition("_")[0]](DATA / name)
     expected = json.loads((DATA / "costs.json").read_text())[name]
     assert sy.evaluate(stored, "MagSusp-v0", x0=[[0.03, 0.1, 3.0]], noise_scale=0.0).mean_cost == pytest.approx(
         expected, rel=1e-5

@@ -140,3 +140,9 @@ def test_a_wrapped_env_gets_a_pid_and_an_observer_whose_innovation_ignores_the_a
 def test_bad_wrappers(options, message):
     with pytest.raises(ValueError, match=message):
         ye.YoulaWrapper(machine(), **options)
+
+
+def test_a_fitted_predictors_innovation_size_counts_the_start_of_an_episode():
+    env = ye.YoulaWrapper(machine(), base_law=ye.PID(0.1, 0.5), dt=0.1, setpoint=52.0, fitting_steps=1000)
+    seen = [[env.reset(seed=seed)[0], *(env.step([0.0])[0] for _ in range(49))] for seed in range(20)]
+    assert np.sqrt(np.mean(np.square(seen))) == pytest.approx(env.observation_space.sizes[0], rel=0.3)

@@ -8,6 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import sb3_youla as sy
+from sb3_youla.nets.network import Network
 
 SIZES = st.tuples(st.integers(1, 4), st.integers(1, 4), st.integers(0, 6), st.integers(0, 11))
 OPTIONS = st.fixed_dictionaries(
@@ -151,7 +152,7 @@ def test_bad_input(call, message):
 
 
 @given(SIZES, st.integers(1, 3), st.sampled_from([None, 3.0]), st.booleans(), st.sampled_from([0.01, 1.0, 30.0]), SEEDS)
-def test_compiled_parameter_map_equals_torchs(sizes, rank, gamma, feedthrough, scale, seed):
+def test_the_quick_parameter_maps_equal_torchs(sizes, rank, gamma, feedthrough, scale, seed):
     (m, p, n, q), rng = sizes, np.random.default_rng(seed)
     torch.manual_seed(seed)
     scales = {"input_scale": rng.uniform(1, 9, m), "output_scale": rng.uniform(1, 9, p)}
@@ -160,3 +161,7 @@ def test_compiled_parameter_map_equals_torchs(sizes, rank, gamma, feedthrough, s
     ours, (cell, layout, theirs) = ren.pack_population(offsets), ren.pack_for_training(torch.from_numpy(offsets))
     assert (ours.cell, ours.layout, cell.kind) == (cell, layout, "factored")
     np.testing.assert_allclose(ours.weights, theirs, rtol=1e-4, atol=1e-7 * theirs.abs().max().item())
+    (one, to_offset), (_, by_torch) = (kind.pack_with_adjoint(ren, offsets[0]) for kind in (sy.REN, Network))
+    np.testing.assert_allclose(one.weights[0], theirs[0], rtol=1e-4, atol=1e-7 * theirs.abs().max().item())
+    expected = by_torch(slope := rng.standard_normal(theirs.shape[1], dtype=np.float32))
+    np.testing.assert_allclose(to_offset(slope), expected, rtol=1e-3, atol=1e-5 * np.abs(expected).max())
