@@ -28,9 +28,9 @@ from numba import types
 
 from sb3_youla.common.files import write_atomically
 from sb3_youla.engine.arrays import lane_count
+from sb3_youla.engine.calls import pointer_type
 from sb3_youla.engine.elementary import VectorMath
 from sb3_youla.engine.graphs import emit_graph, work_size
-from sb3_youla.engine.simd import pointer_type
 from youla_envs.checks import Array
 from youla_envs.progress import waiting
 from youla_envs.tracing import graph
@@ -79,14 +79,14 @@ def as_number(argument: Any) -> int:
 
 
 def table_of(record: tuple[Any, ...]) -> Array:
-    """A named tuple of arrays and whole numbers, as one argument for `simd.reader`. Keep `record` alive."""
+    """A named tuple of arrays and whole numbers, as one argument for `calls.reader`. Keep `record` alive."""
     return np.array(list(map(as_number, record)), np.int64)
 
 
 def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
     """The numba function that `build` returns, which `repr(key)` must identify.
 
-    `signature` has a letter for each argument; see `simd.pointer_type`.
+    `signature` has a letter for each argument; see `calls.pointer_type`.
     """
     return _cached(key, dtype, signature, lambda: (_from_numba(build(), np.dtype(dtype), signature), 0))
 

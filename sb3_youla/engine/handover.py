@@ -14,8 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from sb3_youla.engine.calls import call
 from sb3_youla.engine.compiler import Kernel, get_kernel
-from sb3_youla.engine.simd import call, device
+from sb3_youla.engine.simd import device
 
 #: A call is an address and its arguments, padded with zeros. A mailbox is its state, the address of its calls and
 #: their number, padded to a cache line.

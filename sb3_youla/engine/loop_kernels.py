@@ -6,10 +6,11 @@ episodes. Each kernel takes its `Plan`, its thread's scratch, which begins with 
 
 from typing import Any, NamedTuple
 
+from sb3_youla.engine.calls import call, reader
 from sb3_youla.engine.cells import read_layout
 from sb3_youla.engine.compiler import Floats, Integers, Signals
 from sb3_youla.engine.layout import SPAN, Layout
-from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, move, reader, scalars, sqrt, take
+from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, move, scalars, sqrt, take
 
 SIGNATURE = "iLi"
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_youla.engine.arrays import allocate
+from sb3_youla.engine.calls import call, reader
 from sb3_youla.engine.cells import backward_routine, forward_routine, read_layout
 from sb3_youla.engine.compiler import Floats, Integers, Signals, get_kernel, table_of
 from sb3_youla.engine.layout import SPAN, Layout, PackedNet
-from sb3_youla.engine.simd import call, choose, clear, copy, device, full, lanes_of, reader, transpose
+from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, transpose
 from youla_envs.checks import Array
 
 

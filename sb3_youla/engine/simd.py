@@ -1,4 +1,4 @@
-"""Teaches numba to compute on many episodes at once. All code generation is here, in `elementary` and in `graphs`.
+"""Teaches numba to compute on many episodes at once. Code is generated here and in `elementary`, `graphs` and `calls`.
 
 `Lanes` is one number for each of 16 (float32) or 8 (float64) episodes, and behaves like a float.
 A `Tile` is a fixed number of `Lanes` that stays in registers. Kernels address memory by pointers, to
@@ -242,45 +242,6 @@ def take(_: Any, queue: Any) -> Any:
         return builder.select(builder.icmp_signed("<", job, count), job, job.type(-1))
 
     return types.int64(queue), lower
-
-
-@intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Runs the routine at `address`, whose parameters must have exactly the types of the tuple `arguments`."""
-
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
-        given = cgutils.unpack_tuple(builder, values[1])
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
-        return context.get_dummy_value()
-
-    return types.void(address, arguments), lower
-
-
-def pointer_type(letter: str, real: Any) -> Any:
-    """L, f, s and i point to lanes, floats, float32 and int64; n is an int64 itself."""
-    targets = {"L": Lanes(real), "f": real, "s": types.float32, "i": types.int64}
-    return types.int64 if letter == "n" else types.CPointer(targets[letter])
-
-
-def reader(record: Any) -> Any:
-    """`read(table, like)` gives the named tuple `record` from `compiler.table_of`, in the precision of `like`."""
-    letters = [getattr(kind, "__metadata__", "n")[0] for kind in record.__annotations__.values()]
-
-    def read(_: Any, table: Any, like: Any) -> Any:
-        kinds = [pointer_type(letter, like.dtype.real) for letter in letters]
-        result = types.BaseTuple.from_types(kinds, record)
-
-        def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
-            fields = [builder.load(builder.gep(values[0], [cgutils.intp_t(i)])) for i in range(len(kinds))]
-            for i, kind in enumerate(kinds):
-                if kind != types.int64:
-                    fields[i] = builder.inttoptr(fields[i], context.get_value_type(kind))
-            return context.make_tuple(builder, result, fields)
-
-        return result(table, like), lower
-
-    return intrinsic(read)
 
 
 def from_graph(graph: Graph) -> Any:
