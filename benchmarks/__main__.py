@@ -12,9 +12,15 @@ from benchmarks.earlier import extract
 from sb3_youla.engine.compiler import target_cpu
 from sb3_youla.engine.threads import thread_count
 
+#: Each is given the earlier commit, if there is one.
 PARTS = {
-    part.__name__.rpartition(".")[2]: part
-    for part in (updates, gradients, large_plants, stepped, waits, scaling, components)
+    "updates": lambda _: updates.report(),
+    "gradients": gradients.report,
+    "large_plants": large_plants.report,
+    "stepped": lambda _: stepped.report(),
+    "waits": waits.report,
+    "scaling": lambda _: scaling.report(),
+    "components": lambda _: components.report(),
 }
 
 if __name__ == "__main__":
@@ -27,5 +33,5 @@ if __name__ == "__main__":
     print(f"{target_cpu()[0]}, {thread_count()} threads, Python {platform.python_version()}, torch {torch.__version__}")
     with tempfile.TemporaryDirectory() as folder:
         earlier = arguments.earlier and extract(arguments.earlier, Path(folder))
-        for part in map(PARTS.get, arguments.only):
-            part.report(*[earlier] * (part in (gradients, large_plants, waits)))
+        for name in arguments.only:
+            PARTS[name](earlier)

@@ -143,7 +143,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             return error.reason
         loop, attacked = path.loop, self.attack_share if self.attack_size else 0.0
         steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
-        episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.advance.nnz_in(0))
+        episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.n_states)
         require_memory(weights + episodes, "An update of this size", fix)
         packed = 24 * self.pop_size * path.net.pack_population(self._get_weights()).weights.size
         require_memory(weights + episodes + packed, "An update of this size", fix)

@@ -28,7 +28,7 @@ def _advance(graphs: LoopGraphs) -> Graph:
 
 def _advance_back(graphs: LoopGraphs) -> Graph:
     """(s, noise, delta, action, d_s⁺) -> d_s, d_delta, d_action, with the stage cost added in."""
-    arguments, d_next, dots = graphs.advance.sx_in(), ca.SX.sym("d", graphs.advance.nnz_in(0)), Dots()
+    arguments, d_next, dots = graphs.advance.sx_in(), ca.SX.sym("d", graphs.n_states), Dots()
     d_s, _, d_delta, d_action = pull_back_graph(_advance(graphs), arguments, [_moving(graphs, d_next), 1], dots)
     return dots.graph([*arguments, d_next], [d_s[: graphs.n_moving], d_delta, d_action])
 

@@ -78,7 +78,7 @@ class NumpyController:
         if isinstance(self.base_law, StatefulLaw):
             u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)
             return u, np.concatenate([observer.call(len(x_hat), x_hat, u, y), z])
-        base = law.call(len(action), known, y)
+        base = law.call(len(self.low), known, y)
         u = np.fromiter(map(_corrected, base, action.tolist(), *self._limits), float, len(base))
         return u, np.fromiter(observer.call(len(x_hat), x_hat, u, y), float, len(x_hat))
 

@@ -85,23 +85,20 @@ def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
 
 def entries_read(traced: ca.Function, argument: int) -> set[int]:
     """Those of this argument on which a result depends, be it only through a comparison."""
-    sources = map(traced.instruction_input, _instructions(traced, ca.OP_INPUT))
+    sources = (traced.instruction_input(k) for k, code in enumerate(_codes(traced)) if code == ca.OP_INPUT)
     return {entry for source, entry in sources if source == argument}
 
 
 def constants(traced: ca.Function) -> list[float]:
     """Raises `NotImplementedError` where `flatten` would, in a fraction of its time."""
-    for code in set(map(traced.instruction_id, range(traced.n_instructions()))) - {
-        ca.OP_INPUT,
-        ca.OP_OUTPUT,
-        ca.OP_CONST,
-    }:
+    codes = _codes(traced)
+    for code in set(codes) - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}:
         _name_of(code)
-    return list(map(traced.instruction_constant, _instructions(traced, ca.OP_CONST)))
+    return [traced.instruction_constant(k) for k, code in enumerate(codes) if code == ca.OP_CONST]
 
 
-def _instructions(traced: ca.Function, code: int) -> list[int]:
-    return [k for k, found in enumerate(map(traced.instruction_id, range(traced.n_instructions()))) if found == code]
+def _codes(traced: ca.Function) -> list[int]:
+    return list(map(traced.instruction_id, range(traced.n_instructions())))
 
 
 def _name_of(code: int) -> str:
