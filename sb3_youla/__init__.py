@@ -4,6 +4,7 @@ from sb3_youla import _early  # noqa: F401
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
 from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, MarginCallback, RobustnessCallback
+from sb3_youla.algorithms.lqg import LQGStart, lqg_q
 from sb3_youla.algorithms.tuning import tune
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.deploy.c_export import export_c
@@ -43,6 +44,7 @@ __all__ = [
     "EquivalentQ",
     "Guard",
     "HistoryWrapper",
+    "LQGStart",
     "LSTMPolicy",
     "MarginCallback",
     "RejectedMeasurement",
@@ -62,6 +64,7 @@ __all__ = [
     "load_policy",
     "load_pretrained",
     "loop_transfer",
+    "lqg_q",
     "margin_spread",
     "margins",
     "response_figure",

@@ -58,7 +58,9 @@ def add_evaluate(commands: Any) -> None:
         "--episodes", type=int, default=1000, help="for the cost; attacks use up to 100 (default: 1000)"
     )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--iterations", type=int, default=10, help="of the attack; 1 is the paper's (default: 10)")
+    parser.add_argument(
+        "--iterations", type=int, help="for the stepwise attack in place of the strongest; 1 is the paper's"
+    )
     parser.add_argument(
         "--figure",
         type=Path,

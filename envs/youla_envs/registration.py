@@ -36,3 +36,5 @@ def register_built_in_tasks() -> None:
     register_task("ScalarSine-v0", source("scalar_sine"))
     register_task("UncertainCartPole-v0", source("uncertain_cart_pole"))
     register_task("UncertainCartPoleFiltered-v0", source("uncertain_cart_pole"), innovation_filter=high_pass())
+    register_task("DoyleLQG-v0", source("doyle_lqg"))
+    register_task("EconomicPlant-v0", source("economic_plant"))

@@ -122,7 +122,8 @@ class RobustnessCallback(PeriodicCallback):
     """Logs `robustness/attacked_cost`, `robustness/critical_size` and the figure `robustness/attack_curve`.
 
     :param epsilon: The size behind the attacked cost; by default a fifth of the typical innovation.
-    :param sizes: The sizes of the curve; see `attack_curve`.
+    :param sizes: The sizes of the curve; see `attack_curve`. To save time, its search has one round.
+    :param iterations: By default the strongest attack, which takes some seconds. 1 is the paper's, and far quicker.
     :param best_model_save_path: A folder for most_robust_model.zip: the model with the largest
         critical size, or, for a task that defines none, with the lowest attacked cost.
     """
@@ -134,7 +135,7 @@ class RobustnessCallback(PeriodicCallback):
         sizes: ArrayLike | None = None,
         n_episodes: int = 100,
         horizon: int = 10,
-        iterations: int = 1,
+        iterations: int | None = None,
         best_model_save_path: PathLike | None = None,
         env: Any = None,
     ) -> None:
@@ -162,7 +163,7 @@ class RobustnessCallback(PeriodicCallback):
         record_figure(
             self.logger,
             "robustness/attack_curve",
-            lambda: attack_figure({"learned": attack_curve(model, env, self.sizes, **settings)}),
+            lambda: attack_figure({"learned": attack_curve(model, env, self.sizes, rounds=1, **settings)}),
         )
         score = self.critical_size or 0.0, -self.attacked_cost
         if self.best_model_save_path is not None and (self._best is None or score > self._best):

@@ -30,7 +30,8 @@ from youla_envs.progress import waiting
 @waiting("Evaluating")
 def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
-    as_count("--iterations", arguments.iterations, most=10_000)
+    if arguments.iterations is not None:
+        as_count("--iterations", arguments.iterations, most=10_000)
     if other_loop := mismatch(policy_for(model, env), as_vec_env(env)):
         print(f"WARNING: {other_loop}", file=sys.stderr)
     costs, certificate = compare(model, env, arguments.episodes, arguments.seed), certify(model)

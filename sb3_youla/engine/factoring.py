@@ -36,8 +36,9 @@ def _scale(target: Any, count: int, stride: int, factor: Any) -> None:
 
 
 @device
-def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V: Any, gamma: float) -> Any:
-    """Fills V, and returns s."""
+def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V: Any, bound: Any) -> Any:
+    """Fills V, and returns s. `bound` is γ and its balance."""
+    gamma, balance = bound
     n, q, columns, norm = S.n, S.q, 2 * S.n + S.q, full(V, 0.0)
     for i in range(S.rank * columns):
         norm += X[i] * X[i]
@@ -54,7 +55,7 @@ def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V
         else:
             copy(row, C2 + (k - S.m) * n, n)
             copy(row + n, D21 + (k - S.m) * q, q)
-        _scale(row, columns, 1, gamma**-0.5)
+        _scale(row, columns, 1, gamma**-0.5 * (balance if k < S.m else 1.0 / balance))
     return s
 
 
@@ -116,7 +117,7 @@ def _kernel(
             _scale(C2 + k * n, n, 1, out_of[k])
             _scale(D21 + k * q, q, 1, out_of[k])
             by[k] = by[k] * out_of[k]
-        s, total = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, gamma), full(V, 0.0)
+        s, total = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, out_of[p])), full(V, 0.0)
         for i in range(R * columns):
             total += V[i] * V[i]
         margin = epsilon * (s + total * (0.01 / max(columns, 1)))
@@ -155,7 +156,7 @@ def _kernel(
 def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -> Array:
     """(candidates, weights) in float32, from float32 parameters `initial` + `offsets` (candidates, parameters).
 
-    :param numbers: γ, the rate bound, ε, the input scales and the output scales.
+    :param numbers: γ, the rate bound, ε, the input scales, the output scales and the balance of γ.
     """
     R, offsets = S.n_rows, np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)

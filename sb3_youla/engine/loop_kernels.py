@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     advance_back: int = 0
     backward: int = 0
     n_left_over: int = 0  # episodes of the last block that `left_over_kernel` runs in its place
+    learns: int = 1  # 0 if `gradient_kernel` is to leave out the derivatives by the weights
     # Of an attack.
     epsilon: Signals = 0  # (blocks,)
     horizon: int = 0
@@ -207,7 +208,8 @@ def gradient_kernel(table: Any, work: Any, queue: Any) -> None:
         clear(spans, 2 * SPAN * layout.size + size)  # and the adjoint
         for t in range(plan.n_steps - 1, -1, -1):
             step = tape + t * size, noise + t * plan.noise_rows, deltas + t * plan.delta_rows
-            _step_back(plan, layout, weights, step, (adjoint, d_deltas + t * plan.n_y), (gradient, spans, t), work)
+            learning = gradient, spans, t if plan.learns else -1
+            _step_back(plan, layout, weights, step, (adjoint, d_deltas + t * plan.n_y), learning, work)
         gradient[plan.n_weights] = _norm(gradient, plan.n_weights)
 
 

@@ -126,12 +126,12 @@ class Rollouts:
         costs, results = self._costs(plan), from_blocks(plan.results, self.n_episodes)
         return Outcome(costs, results[..., :n_loop], results[..., n_loop:].reshape(*costs.shape, -1, n_y))
 
-    def gradients(self, net: PackedNet, perturbations: Array | None = None) -> Gradients:
-        """Each episode's cost and its derivatives."""
+    def gradients(self, net: PackedNet, perturbations: Array | None = None, by_weights: bool = True) -> Gradients:
+        """Each episode's cost and its derivatives. Those that are not asked for are zero."""
         n, n_steps, n_weights = self.n_episodes, self.loop.n_steps, net.weights.size
         first_end = n_weights + 1 + n_steps * self.loop.model.n_measurements
         plan = self._plan(net, first_end + self.loop.graphs.n_states + net.layout.n_states, perturbations, True)
-        run_jobs(_jobs(loop_kernels.gradient_kernel, plan, n_steps + 2 + 2 * SPAN))
+        run_jobs(_jobs(loop_kernels.gradient_kernel, plan._replace(learns=int(by_weights)), n_steps + 2 + 2 * SPAN))
         results = plan.results[0]
         results[-1, :n_weights, (n - 1) % results.shape[-1] + 1 :] = 0
         slopes = results[:, n_weights + 1 : first_end].reshape(len(results), n_steps, -1, results.shape[-1])

@@ -1,32 +1,18 @@
-"""Adversarial attacks on the measurement."""
+"""Adversarial attacks on the measurement, and what is measured with them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
-from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.autograd import attack_with_autograd
-from sb3_youla.evaluation.cost import Evaluation, read_starts
-from sb3_youla.policies.access import compiled_network, policy_for, silent_network
-from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
+from sb3_youla.evaluation.attacker import ROUNDS, Attack, Attacker
+from sb3_youla.evaluation.cost import Evaluation
+from youla_envs.checks import Array, as_array, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.progress import waiting
-from youla_envs.tracing.graph import Batched
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Attack(Evaluation):
-    """`base_costs` are those of the base controller without attack or noise."""
-
-    #: (episodes, steps, measurements)
-    perturbations: Array
-    #: At the last step, of the true state and of the attacked measurement; None if the task defines none.
-    deviations: Array | None
-    measured_deviations: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,55 +28,6 @@ class AttackCurve:
         return np.array([Evaluation(cost, np.array(self.base_cost)).relative_cost for cost in self.costs])
 
 
-class Attacker:
-    """Attacks one policy, on one set of starts, at any size."""
-
-    def __init__(
-        self,
-        policy: Any,
-        env: Any,
-        x0: ArrayLike | None,
-        horizon: int,
-        iterations: int,
-        n_episodes: int,
-        seed: int,
-    ) -> None:
-        env = as_vec_env(env)
-        loop = traced_loop(env, "An attack differentiates the plant, so it")
-        self.policy = policy_for(policy, env)
-        self.loop = loop.base if policy is None else loop
-        self.horizon = as_count("horizon", horizon, most=10_000)
-        self.iterations = as_count("iterations", iterations, most=10_000)
-        starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
-        self.states = loop.draw_states(np.random.default_rng(as_count("seed", seed, 0)), n_episodes, starts)
-        self.rollouts = Rollouts.given(self.loop, self.states)
-        self.net = silent_network(loop) if policy is None else compiled_network(self.policy)
-        self.base_costs = replace(self.rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
-
-    def __call__(self, epsilon: float) -> Attack:
-        loop, settings = self.loop, (as_positive("epsilon", epsilon, or_zero=True), self.horizon, self.iterations)
-        if self.net is None:
-            costs, last, perturbations = attack_with_autograd(self.policy, loop, self.states, *settings)
-        else:
-            costs, last, perturbations = (part[0] for part in self.rollouts.attack(self.net.packed(), *settings))
-        _, y, r = Batched(loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])
-
-        def distances(distance: Any, points: Array) -> Array | None:
-            return (
-                None
-                if distance is None
-                else np.where(costs < np.inf, Batched(distance, len(y))(points, r)[0][:, 0], np.inf)
-            )
-
-        return Attack(
-            costs,
-            self.base_costs,
-            perturbations=perturbations,
-            deviations=distances(loop.model.deviation, last[:, : loop.model.n_states]),
-            measured_deviations=distances(loop.model.measured_deviation, y),
-        )
-
-
 @waiting("Attacking")
 def attack(
     policy: Any,
@@ -98,18 +35,27 @@ def attack(
     epsilon: float,
     x0: ArrayLike | None = None,
     horizon: int = 10,
-    iterations: int = 10,
+    iterations: int | None = None,
     *,
     n_episodes: int = 100,
     seed: int = 0,
+    aim: str = "cost",
+    rounds: int = ROUNDS,
 ) -> Attack:
     """Run without noise while an attacker adds δ, with ‖δ‖₂ ≤ `epsilon`, to every measurement.
 
-    At each step it picks δ to raise the cost of the next `horizon` steps. One iteration is the
-    paper's attack, δ = ε·g/‖g‖. More are projected gradient ascent, of which the best iterate is kept.
+    By default it is the strongest attack that we have, which chooses each episode's δ all at once.
     An attack that finds little proves nothing: a stronger one may exist.
+
+    :param iterations: Give it for the stepwise attack, which picks each δ to raise the cost of the next `horizon`
+        steps. One iteration is the paper's, δ = ε·g/‖g‖. More are projected gradient ascent.
+    :param aim: What the strongest attack raises: the "cost", or the "deviation" at the last step.
+    :param rounds: The length of its search. A round replays each episode about 100 times.
     """
-    return Attacker(policy, env, x0, horizon, iterations, n_episodes, seed)(epsilon)
+    check_choice("aim", aim, ("cost", "deviation"))
+    if aim != "cost" and iterations is not None:
+        raise ValueError("The stepwise attack aims only at the cost. Leave out iterations, or aim.")
+    return Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)(epsilon, aim)
 
 
 def typical_attack_size(loop: ClosedLoop) -> float:
@@ -124,13 +70,14 @@ def attack_curve(
     sizes: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     horizon: int = 10,
-    iterations: int = 10,
+    iterations: int | None = None,
     *,
     n_episodes: int = 100,
     seed: int = 0,
+    rounds: int = ROUNDS,
 ) -> AttackCurve:
     """`attack` at each of `sizes`: by default, eleven up to half the typical size of the smallest innovation."""
-    attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed)
+    attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)
     sizes = np.linspace(0, typical_attack_size(attacker.loop) / 2, 11) if sizes is None else sizes
     sizes = as_array("sizes", sizes, (None,))
     return AttackCurve(sizes, np.array([attacker(size).mean_cost for size in sizes]), float(attacker.base_costs.mean()))
@@ -146,42 +93,53 @@ def critical_attack_size(
     env: Any,
     x0: ArrayLike | None = None,
     horizon: int = 10,
-    iterations: int = 10,
+    iterations: int | None = None,
     *,
     on: str = "state",
     limit: float | None = None,
     n_episodes: int = 100,
     seed: int = 0,
+    rounds: int = ROUNDS,
 ) -> float:
     """The smallest attack size found at which the mean deviation at the last step passes the task's limit.
 
-    The deviation is not monotone in the size. So sizes rise in steps of 15% to the first crossing,
-    which is then bisected to 0.25%. The result is 0 if the limit is passed without an attack, and
-    infinite if no size up to 100 times the typical innovation passes it.
+    The strongest attack aims at that deviation, and the size is bisected to 1%. Under the stepwise attack the
+    deviation is not monotone in the size, so sizes rise in steps of 15% to the first crossing, which is bisected to
+    0.25%. The result is 0 if the limit is passed without an attack, and infinite if no size up to 100 times the
+    typical innovation passes it. The other arguments are those of `attack`.
 
     :param on: "state", or "measurement" for the attacked measurement. The paper's definition is
         `on="measurement", iterations=1`.
     :param limit: In place of the task's `critical_deviation`.
     """
     check_choice("value of `on`", on, ("state", "measurement"))
-    attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed)
+    attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)
     task, name = attacker.loop.task, "deviation" if on == "state" else "measured_deviation"
     limit = task.critical_deviation if limit is None else as_positive("limit", limit)
     if getattr(task.model, name) is None or limit is None:
         raise ValueError(f"The task does not say what is critical. Give it {name}= and critical_deviation=.")
 
-    def critical(size: float) -> bool:
-        return not getattr(attacker(size), f"{name}s").mean() <= limit
+    def critical(size: float, quickly: bool = False) -> bool:
+        return not getattr(attacker(size, name, limit, quickly), f"{name}s").mean() <= limit
 
     if critical(0.0):
         return 0.0
     typical = typical_attack_size(attacker.loop)
+    growth = 2.0 if iterations is None else 1.15
     low, high = 0.0, typical / 30
-    while not critical(high):
-        low, high = high, 1.15 * high
+    while not critical(high, quickly=high * growth <= 100 * typical):
+        low, high = high, growth * high
         if high > 100 * typical:
             return np.inf
-    while high - low > 0.0025 * high and high > 1e-9 * typical:
+    if iterations is not None:
+        return _bisect(critical, low, high, 0.0025, 1e-9 * typical)
+    while high > 1e-9 * typical and critical(0.85 * high):  # each search goes on from the last, so come from above
+        high *= 0.85
+    return _bisect(critical, 0.85 * high, high, 0.0101, 1e-9 * typical)
+
+
+def _bisect(critical: Callable[[float], bool], low: float, high: float, share: float, smallest: float) -> float:
+    while high - low > share * high and high > smallest:
         middle = (low + high) / 2
         low, high = (low, middle) if critical(middle) else (middle, high)
     return high

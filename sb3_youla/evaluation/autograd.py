@@ -1,5 +1,6 @@
 """The slow path: gradients through any differentiable SB3 policy, by torch's autograd."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -80,24 +81,55 @@ class _Graph(torch.autograd.Function):
         return None, *map(torch.from_numpy, ctx.reverse(*ctx.arguments, *(adjoint.numpy() for adjoint in adjoints)))
 
 
+class AutogradHarm:
+    """The costs of noise-free episodes from `states`, as `ascent.CompiledHarm` has them."""
+
+    def __init__(self, policy: Any, loop: ClosedLoop, states: Array) -> None:
+        self.actor, self.states, n = TorchActor(policy), states, len(states)
+        self._graphs = [_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance)]
+        self._n_noises = loop.n_noises
+
+    def run(self, s: Tensor, memory: Memory, deltas: Sequence[Tensor]) -> tuple[Tensor, Tensor, Memory]:
+        """The cost of one step for each of `deltas`, and the states after them."""
+        (observe, advance), total = self._graphs, torch.zeros(len(s)).double()
+        silence = torch.zeros(len(s), self._n_noises).double()
+        for delta in deltas:
+            observation = _Graph.apply(observe, s, silence, delta)[0]
+            action, memory = self.actor(observation.nan_to_num(0.0).clamp(-1e30, 1e30), memory)
+            s, cost, _ = _Graph.apply(advance, s, silence, delta, action)
+            total = total + cost[:, 0] + 0 * s.detach().sum(1)
+        return total, s, memory
+
+    def _from_start(self, delta: Tensor) -> tuple[Tensor, Tensor, Memory]:
+        return self.run(torch.from_numpy(self.states), self.actor.start(len(delta)), delta.unbind(1))
+
+    @torch.no_grad()
+    def __call__(self, delta: Array) -> Array:
+        return _or_infinite(self._from_start(torch.tensor(delta))[0])
+
+    @torch.no_grad()
+    def last_states(self, delta: Array) -> Array:
+        return self._from_start(torch.tensor(delta[:, :-1]))[1].numpy()
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def with_slope(self, delta: Array) -> tuple[Array, Array]:
+        costs = self._from_start(leaf := torch.tensor(delta, requires_grad=True))[0]
+        return _or_infinite(costs), torch.autograd.grad(costs.sum(), leaf)[0].numpy()
+
+
+def _or_infinite(costs: Tensor) -> Array:
+    return costs.nan_to_num(np.inf, np.inf, np.inf).numpy(force=True)
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
 def attack_with_autograd(
     policy: Any, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
 ) -> tuple[Array, Array, Array]:
     """What the engine's attack kernel computes: costs, last loop states and perturbations."""
-    actor, n, radius = TorchActor(policy), len(states), epsilon * (1 - 1e-15)
-    observe, advance = (_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance))
-    silence, nothing = torch.zeros(n, loop.n_noises).double(), torch.zeros(n, loop.model.n_measurements).double()
-
-    def run(s: Tensor, memory: Memory, delta: Tensor, n_steps: int) -> tuple[Tensor, Tensor, Memory]:
-        total = torch.zeros(n).double()
-        for _ in range(n_steps):
-            observation = _Graph.apply(observe, s, silence, delta)[0]
-            action, memory = actor(observation.nan_to_num(0.0).clamp(-1e30, 1e30), memory)
-            s, cost, _ = _Graph.apply(advance, s, silence, delta, action)
-            total, delta = total + cost[:, 0] + 0 * s.detach().sum(1), nothing
-        return total, s, memory
+    harm, n, radius = AutogradHarm(policy, loop, states), len(states), epsilon * (1 - 1e-15)
+    nothing = torch.zeros(n, loop.model.n_measurements).double()
 
     def strongest(s: Tensor, memory: Memory) -> Tensor:
         delta, best, record = nothing, nothing, torch.full((n,), -torch.inf).double()
@@ -107,7 +139,7 @@ def attack_with_autograd(
             if k == iterations == 1:
                 break
             trial = delta.clone().requires_grad_()
-            ahead = run(s, memory, trial, horizon)[0]
+            ahead = harm.run(s, memory, [trial, *[nothing] * (horizon - 1)])[0]
             if k >= 1:
                 best, record = (
                     torch.where((ahead > record)[:, None], delta, best),
@@ -120,11 +152,11 @@ def attack_with_autograd(
                 delta = delta * (radius / delta.norm(dim=1, keepdim=True).clamp(min=1e-300)).clamp(max=1)
         return best
 
-    s, memory, costs, perturbations = torch.from_numpy(states), actor.start(n), np.zeros(n), []
+    s, memory, costs, perturbations = torch.from_numpy(states), harm.actor.start(n), np.zeros(n), []
     for _ in range(loop.n_steps):
         last = s.numpy()
         perturbations.append(strongest(s, memory))
         with torch.no_grad():
-            cost, s, memory = run(s, memory, perturbations[-1], 1)
+            cost, s, memory = harm.run(s, memory, perturbations[-1:])
         costs += cost.numpy()
     return np.where(np.isfinite(costs), costs, np.inf), last, torch.stack(perturbations, dim=1).numpy()

@@ -40,13 +40,17 @@ class _NoiseFreeLoop:
         n_memory = (self.window - 1) * loop.n_observations if self.window else self._n_net_states
         return self(np.pad(s, ((0, 0), (0, n_memory))), step=0)[0]
 
+    def whole_state(self, z: Array, step: int) -> Array:
+        still = np.tile([*self._values, *self._signals, step], (len(z), 1))
+        return np.hstack([z[:, : self.loop.graphs.n_moving], still])
+
     def __call__(self, z: Array, push: Array | float = 0.0, step: int = 1) -> tuple[Array, Array]:
         """Time stands still at `step`, and every signal is at its centre."""
         graphs, n = self.loop.graphs, len(z)
         if n not in self._graphs:
             self._graphs[n] = [Batched(graphs.observe, n), Batched(graphs.pushed, n)]
         (observe, pushed), memory = self._graphs[n], z[:, graphs.n_moving :]
-        s = np.hstack([z[:, : graphs.n_moving], np.tile([*self._values, *self._signals, step], (n, 1))])
+        s = self.whole_state(z, step)
         seen = observe(s, 0.0, 0.0)[0]
         if self.window:
             history = np.hstack([memory, seen])
@@ -88,6 +92,14 @@ def _rest(system: _NoiseFreeLoop) -> tuple[Array, Array]:
         f"Without noise the loop does not come to rest within {len(run):,} steps: it diverges, cycles or is very "
         "slow. So it has no loop transfer function. Raise episode_length for a slow loop; margins works on any."
     )
+
+
+def rest_state(loop: ClosedLoop) -> tuple[Array, Array]:
+    """The whole loop state at which the base controller comes to rest, and the sizes of its moving part."""
+    system = _NoiseFreeLoop(None, loop)
+    with np.errstate(all="ignore"):
+        point, sizes = _rest(system)
+    return system.whole_state(point[None], 1)[0], sizes[: len(point)]
 
 
 def _connected(A: Array, seeds: Array) -> Array:

@@ -25,8 +25,8 @@ def factored_map(S: Shape, numbers: tuple[float, ...]) -> tuple[ca.Function, ca.
 
 def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
     m, p, n, q, columns = S.m, S.p, S.n, S.q, 2 * S.n + S.q
-    gamma, rate, epsilon = numbers[:3]
-    into, out_of = ca.diag(ca.DM(numbers[3 : 3 + m])), ca.diag(ca.DM(numbers[3 + m :]))
+    gamma, rate, epsilon, balance = *numbers[:3], numbers[-1]
+    into, out_of = ca.diag(ca.DM(numbers[3 : 3 + m])), ca.diag(ca.DM(numbers[3 + m : -1]))
     shapes = (1, 1), (S.rank, columns), (n, n), (n, m), (q, m), (p, n), (p, q), (p * S.feedthrough, m), (n, 1), (q, 1)
     rho, X, Y, B2, D12, C2, D21, D22, bx, bv, by = _matrices(theta, [*shapes, (p, 1)])
     B2, D12, C2, D21, by = B2 @ into, D12 @ into, out_of @ C2, out_of @ D21, out_of @ by
@@ -37,7 +37,7 @@ def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
     V = ca.sqrt(s) * X
     if S.n_rows > S.rank:
         bounding = ca.blockcat([[ca.DM.zeros(m, n), -D12.T, B2.T], [C2, D21, ca.DM.zeros(p, n)]])
-        V = ca.vertcat(V, bounding / math.sqrt(gamma))
+        V = ca.vertcat(V, ca.diag(ca.DM([balance] * m + [1 / balance] * p)) @ bounding / math.sqrt(gamma))
     margin = epsilon * (s + ca.sumsqr(V) / (100 * columns))
     V1, V2, V3 = ca.horzsplit(V, [0, n, n + q, columns])
     E = (V1.T @ V1 + V3.T @ V3 / rate**2 + (Y - Y.T) + margin * (1 + rate**-2) * ca.DM.eye(n)) / 2

@@ -14,8 +14,11 @@ from sb3_youla.engine.factoring import Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.factored_map import factored_map
-from sb3_youla.nets.network import Matrices, Packed, randn
+from sb3_youla.nets.linear import Target, linear_parameters
+from sb3_youla.nets.network import Matrices, Packed
+from sb3_youla.nets.starts import memory_start, paper_start, under_bound
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.modelling.systems import read_system
 from youla_envs.tracing.graph import evaluate_once
 
 #: The factored form's code is unrolled over its rank, so it serves only up to this one.
@@ -61,6 +64,8 @@ class REN(EquilibriumNetwork):
         slow states and neurons of gain near 1: it wants larger scales, and then often ends at a lower cost.
     """
 
+    balance: Tensor
+
     def __init__(
         self,
         n_inputs: int,
@@ -91,29 +96,69 @@ class REN(EquilibriumNetwork):
             40 * (2 * n + q + m + p) * max(2 * n + q, self.rank), "This REN", "Use fewer states and neurons."
         )
         check_choice("init", init, ("paper", "memory"))
-        free = _paper_start(m, p, n, q, self.rank)
-        if init == "memory":
-            free |= {"rho": torch.tensor([math.log(max(2 * n + q, 1))]), "X": _slow_states(n, q, self.rank)}
-            free |= {"Y": free["Y"] / 10, "bv": 3 * free["bv"]}
+        free = (memory_start if init == "memory" else paper_start)(m, p, n, q, self.rank)
+        if self.gamma is not None:
+            balance = 1.0
+            if init == "memory":
+                free, balance = under_bound(free, self.gamma, self.input_scale, self.output_scale)
+            self.register_buffer("balance", torch.tensor(balance))
         self._declare({name: value for name, value in free.items() if name != "D22" or self.feedthrough})
 
     @property
     def options(self) -> dict[str, Any]:
         return super().options | {"rank": self.rank, "feedthrough": self.feedthrough, "epsilon": self.epsilon}
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if self.gamma is not None and f"{prefix}initial" in state_dict:  # earlier files have no balance
+            state_dict.setdefault(f"{prefix}balance", torch.ones_like(self.balance))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    @property
+    def _balance(self) -> float:
+        return float(self._buffers.get("balance", 1.0))  # type: ignore[arg-type]
+
     @property
     def _inner_gamma(self) -> float:
         """Just below γ, to leave room for rounding."""
         return (self.gamma or math.inf) * (1 - self.epsilon / 10)
 
-    def _implicit(self, offset: Tensor | None) -> _Implicit:
-        n, q, F = self.n_states, self.n_neurons, self.free(offset)
+    @torch.no_grad()
+    def load_linear(self, system: Any, dt: float | None = None) -> None:
+        """Become this stable linear system: discrete-time (A, B, C, D), or one of python-control's.
+
+        Neurons and spare states are left ready to learn, but do not yet reach the output. The rank must be at least
+        2·n_states.
+
+        :param dt: The sample time. A continuous system is sampled at it, and a discrete one must have it.
+        """
+        A, B, C, D, _ = read_system("The system", system, dt or (1.0 if isinstance(system, tuple | list) else None))
+        if D.shape != (self.n_outputs, self.n_inputs):
+            raise ValueError(
+                f"The system must have {self.n_inputs} inputs and {self.n_outputs} outputs, "
+                f"but has {D.shape[1]} and {len(D)}."
+            )
+        if D.any() and not self.feedthrough:
+            raise ValueError("The system has feedthrough (D is not 0), but this REN has none. Pass feedthrough=True.")
+
+        def rows(free: dict[str, Array]) -> Array:
+            F = self._physical({name: torch.tensor(value, device=self.offset.device) for name, value in free.items()})
+            return self._lipschitz_rows(F, self._inner_gamma).numpy(force=True)
+
+        into, out_of = (scale.double().numpy(force=True) for scale in (self.input_scale, self.output_scale))
+        target = Target(self._inner_gamma, self._balance, self.rate, self.epsilon, into, out_of, rows)
+        own = {name: value.numpy(force=True) for name, value in self.free().items()}
+        self.load_free(linear_parameters((A, B, C, D), own, target))
+
+    def _physical(self, F: Matrices) -> Matrices:
         into, out_of = self.input_scale.double(), self.output_scale.double()
         F["B2"], F["D12"], F["by"] = F["B2"] * into, F["D12"] * into, F["by"] * out_of
         F["C2"], F["D21"] = F["C2"] * out_of[:, None], F["D21"] * out_of[:, None]
         zero = F["by"].new_zeros(*F["by"].shape, self.n_inputs)
         F["D22"] = F["D22"] * into if self.feedthrough else zero
+        return F
 
+    def _implicit(self, offset: Tensor | None) -> _Implicit:
+        n, q, F = self.n_states, self.n_neurons, self._physical(self.free(offset))
         # The size of V is e^ρ. Beyond these limits float32 could not hold the explicit model.
         size = F["rho"].clamp(-30, 30).exp()[..., None]
         norm = (F["X"] * F["X"]).sum((-2, -1), keepdim=True)
@@ -135,6 +180,7 @@ class REN(EquilibriumNetwork):
         """The rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
         outputs = torch.cat([F["C2"], F["D21"], torch.zeros_like(F["C2"])], dim=-1)
         inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT.contiguous()
+        inputs, outputs = inputs * self._balance, outputs / self._balance
         if self.feedthrough:
             # With W = D22/γ and L·Lᵀ = I + WᵀW, take D22 = γ·W·L⁻ᵀ. Then (γ·I − D22ᵀD22/γ)⁻¹ = LᵀL/γ.
             W = F["D22"] / gamma
@@ -156,7 +202,7 @@ class REN(EquilibriumNetwork):
         """P and the diagonal of Λ that prove the bounds, in float64."""
         _, _, V3, margin, E, Lambda, _ = self._implicit(None)
         H33 = V3.T @ V3 + margin * torch.eye(self.n_states).to(E)
-        return E.T @ torch.linalg.solve_ex(H33, E).result, Lambda
+        return self._balance**2 * E.T @ torch.linalg.solve_ex(H33, E).result, self._balance**2 * Lambda
 
     def _factored_form(self) -> tuple[Cell, Layout] | None:
         """None where the dense form is less work."""
@@ -179,7 +225,8 @@ class REN(EquilibriumNetwork):
         if not np.abs(initial[Y] + rows[:, Y]).max(initial=0.0) <= 1e10 * least_margin:
             return None
         sizes = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons, self.rank
-        numbers = self._inner_gamma, self.rate, self.epsilon, *self.input_scale.tolist(), *self.output_scale.tolist()
+        scales = *self.input_scale.tolist(), *self.output_scale.tolist()
+        numbers = self._inner_gamma, self.rate, self.epsilon, *scales, self._balance
         return _QuickMap(form, Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(initial)), numbers)
 
     def pack_population(self, offsets: Array) -> PackedNet:
@@ -213,37 +260,3 @@ class REN(EquilibriumNetwork):
         blocks = (torch.cat([row.to(dtype) for row in rows], dim=-2) for rows in (neurons, (direct, carried)))
         weights = torch.cat([block.mT.flatten(-2) for block in blocks], dim=-1)
         return *form, weights
-
-
-def _paper_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:
-    def normal(rows: int, columns: int) -> Tensor:
-        return randn(rows, columns) / math.sqrt(max(rows + columns, 1))
-
-    return {
-        "rho": torch.zeros(1),
-        "X": _orthogonal(rank, 2 * n + q),
-        "Y": normal(n, n),
-        "B2": normal(n, m),
-        "D12": normal(q, m),
-        "C2": torch.zeros(p, n),
-        "D21": torch.zeros(p, q),
-        "D22": torch.zeros(p, m),
-        "bx": torch.zeros(n),
-        "bv": normal(q, 1)[:, 0] * math.sqrt(1 + 1 / max(q, 1)),
-        "by": torch.zeros(p),
-    }
-
-
-def _slow_states(n: int, q: int, rank: int) -> Tensor:
-    """An X with columns of one length. With rank ≥ 2n and Y = 0, A is diagonal, with poles from 0.5 to 0.95."""
-    V1, other = _orthogonal(rank, 2 * n).split([n, n], dim=1)
-    poles = torch.linspace(0.5, 0.95, n)
-    X = torch.cat([V1, randn(rank, q), V1 * poles + other * (1 - poles**2).sqrt()], dim=1)
-    return 2 * torch.nn.functional.normalize(X, dim=0)
-
-
-def _orthogonal(rows: int, columns: int) -> Tensor:
-    """A random matrix whose rows or columns, whichever are fewer, are orthonormal."""
-    Q, R = torch.linalg.qr(randn(max(rows, columns), min(rows, columns), dtype=torch.float64))
-    Q = (Q * R.diagonal().sign()).to(torch.get_default_dtype())
-    return Q.T if rows < columns else Q

@@ -11,6 +11,8 @@ from sb3_youla.common.env_access import as_env
 from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.loop.signature import sample_time
+from youla_envs.modelling.systems import is_system
 
 # A model zip holds only the arguments that were set, so it relies on these. They must stay as they are.
 _DEFAULTS: dict[str, Any] = {"n_states": 8, "n_neurons": 32, "rank": 16, "init": "memory"}
@@ -31,6 +33,21 @@ class YoulaRENPolicy(NetworkPolicy):
             del options["input_scale"], options["output_scale"]
             return ExplicitREN(n_inputs, n_outputs, **options)
         return REN(n_inputs, n_outputs, **_DEFAULTS | options)
+
+    def start_from(self, source: Any) -> Self:
+        """Take over the network of another model or policy, or become a stable linear system such as `lqg_q`'s.
+
+        A linear system is discrete-time (A, B, C, D), or one of python-control's; see `REN.load_linear`.
+        """
+        if not (is_system(source) or isinstance(source, tuple | list)):
+            return super().start_from(source)
+        if not isinstance(self.net, REN) or self.window:
+            raise ValueError(
+                "A linear start needs the REN's whole memory and its free parameters. Leave out HistoryWrapper or "
+                "explicit=True."
+            )
+        self.net.load_linear(source, sample_time(getattr(self.observation_space, "controller", None)))
+        return self
 
     @classmethod
     def from_explicit(

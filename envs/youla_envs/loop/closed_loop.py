@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, check_choice
 from youla_envs.loop.controller import WIRINGS, ControllerGraphs, shared_controller
-from youla_envs.loop.graphs import LoopGraphs, gain_quantity, join, seed_quantities
+from youla_envs.loop.graphs import LoopGraphs, gain_quantity, join, seed_quantities, with_last_cost
 from youla_envs.loop.imperfections import IDEAL, Channel, Setting, bounds, read_imperfection
 from youla_envs.loop.spread import (
     NOISE,
@@ -169,6 +170,12 @@ class ClosedLoop:
         other, shared = object.__new__(ClosedLoop), {"controller": self.controller, "graphs": self.graphs}
         kept = {name: value for name, value in vars(self).items() if name not in ("identity", "base", "own")}
         vars(other).update(kept, **shared, episode_length=as_count("episode_length", n_steps))
+        return other
+
+    def judged_by(self, distance: ca.Function, measured: bool) -> "ClosedLoop":
+        """With `distance` of (x, r), or of (y, r), at the last step as the only cost. Only for running it."""
+        other = self.lasting(self.n_steps)
+        vars(other)["graphs"] = with_last_cost(self.graphs, distance, measured, self.n_steps)
         return other
 
     @cached_property

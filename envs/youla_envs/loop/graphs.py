@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import casadi as ca
@@ -114,3 +114,12 @@ def join(
         n_moving=moving.numel(),
         _make_pushed=lambda: function("pushed", [s, noise, delta, action, push], [next_state(sent + push), sent]),
     )
+
+
+@lru_cache(maxsize=32)
+def with_last_cost(graphs: LoopGraphs, distance: ca.Function, measured: bool, n_steps: int) -> LoopGraphs:
+    """See `ClosedLoop.judged_by`."""
+    s, noise, delta, action = graphs.advance.sx_in()
+    (after, _, u), (_, y, r) = graphs.advance(s, noise, delta, action), graphs.observe(s, noise, delta)
+    cost = ca.if_else(s[-1] == n_steps - 1, distance(y if measured else s[: distance.nnz_in(0)], r), 0)
+    return replace(graphs, advance=function("advance", [s, noise, delta, action], [after, cost, u]))

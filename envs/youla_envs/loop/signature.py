@@ -65,6 +65,12 @@ def settings_of(dt: float | None, low: Array, high: Array, gains: Mapping[str, A
     return stated | ({} if dt is None else {"sample time": f"{_text(dt)} s"})
 
 
+def sample_time(signature: Mapping[str, Any] | None) -> float | None:
+    """In seconds, if the signature states one."""
+    stated = signature and signature["settings"].get("sample time")
+    return float(stated.split()[0]) if stated else None
+
+
 @lru_cache(maxsize=32)
 def signature_of(loop: ClosedLoop) -> dict[str, Any]:
     """The probes cover the task's starts, and ten times as far."""

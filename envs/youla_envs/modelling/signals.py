@@ -82,6 +82,10 @@ class _Source(ABC):
     def next(self, state: ca.SX, noise: ca.SX) -> Any:
         return state
 
+    def gaussian(self) -> "_Source":
+        """With the same mean, variance and memory, but linear in its noise."""
+        return self
+
 
 class _FunctionSource(_Source):
     def __init__(self, traced: ca.Function) -> None:
@@ -117,6 +121,10 @@ class _StepSource(_Source):
         renewed = stack(self._draw(for_hold) / _MODULUS, hold, self._draw(for_hold))
         return ca.if_else(state[1] <= 1, renewed, stack(state[0], state[1] - 1, state[2]))
 
+    def gaussian(self) -> _Source:
+        pole = max(0.0, 1 - 1 / self.hold.mean())
+        return _NoiseSource((self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12), pole)
+
 
 class _NoiseSource(_Source):
     rest, n_noises = (0.0,), 1
@@ -134,6 +142,8 @@ class _NoiseSource(_Source):
 def _sources(role: str, given: Any, dt: float, shapes: Shapes) -> list[_Source]:
     if given is None:
         return []
+    if isinstance(given, _Source):
+        return [given]
     if isinstance(given, Steps):
         low, hold = np.atleast_1d(given.low).astype(float), as_vector("hold", given.hold, 2) / dt
         return [_StepSource(*ends, hold) for ends in zip(low, as_vector("high", given.high, len(low)), strict=True)]
@@ -169,6 +179,8 @@ class Signal:
         self.value = function("value", [state, t, p], [stack(*(source.value(own, t, p) for source, own, *_ in parts))])
         self.next = function("next", [state, noise], [stack(*(source.next(own, w) for source, own, _, w in parts))])
         self.size, self.n_seeds, self.n_noises = self.value.nnz_out(0), seed.numel(), noise.numel()
+        #: The same signal with `Noise` in place of `Steps`, as a linear design takes it. Give it in this one's place.
+        self.gaussian = [source.gaussian() for source in sources]
 
     def sample(self, rng: np.random.Generator, p: Array, n_steps: int, at_rest: bool = False) -> Array:
         """(steps, episodes, entries), with one episode for each row of parameters `p`."""

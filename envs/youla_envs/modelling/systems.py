@@ -56,6 +56,26 @@ def _reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     return basis.T @ A @ basis, basis.T @ B, C @ basis
 
 
+def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Array, Array, Array]:
+    """A stable system in balanced coordinates, less the states of Hankel values below `tolerance` of the largest."""
+
+    def root(A: Array, B: Array) -> Array:
+        """Of the Gramian, by doubling. Solving for the Gramian itself would lose half of the digits."""
+        for _ in range(64):
+            if np.abs(A).max() < 1e-17:
+                break
+            B, A = np.linalg.qr(np.hstack([B, A @ B]).T).R.T, A @ A
+        return B
+
+    if not len(A):
+        return A, B, C
+    reached, seen = root(A, B), root(A.T, C.T)
+    U, values, Vt = np.linalg.svd(seen.T @ reached, full_matrices=False)
+    kept = values > tolerance * values[0]
+    into, back = (seen @ U[:, kept] / np.sqrt(values[kept])).T, reached @ Vt[kept].T / np.sqrt(values[kept])
+    return into @ A @ back, into @ B, C @ back
+
+
 def _realise(system: Any) -> tuple[Array, Array, Array, Array]:
     """A transfer matrix, which python-control realises only with Slycot. Poles that entries share are kept once."""
     import control

@@ -1,0 +1,111 @@
+"""The free parameters with which a REN is a given stable linear system.
+
+In coordinates where the system shrinks every vector, take E = I. Then H has the blocks H11 = I, H31 = A and
+H33 = ᾱ²·I. What the margin and a gain bound leave of it is factored into X.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from youla_envs.checks import Array
+from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.systems import balanced
+
+Linear = tuple[Array, Array, Array, Array]
+Free = dict[str, Array]
+
+
+class Target(NamedTuple):
+    """The REN's settings. `gamma` is infinite without a bound; `rows` gives that bound's rows of V."""
+
+    gamma: float
+    balance: float
+    rate: float
+    epsilon: float
+    input_scale: Array
+    output_scale: Array
+    rows: Callable[[Free], Array]
+
+
+def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
+    """`own` are the REN's free parameters now. Its neurons and spare states keep their inputs, but reach nothing."""
+    A, B, C, D = system
+    if (radius := spectral_radius(A)) >= ren.rate:
+        raise ValueError(f"The system has a pole of size {radius:.6g}, but this REN's are below {ren.rate:g}.")
+    A, B, C = balanced(A, B / ren.input_scale, C / ren.output_scale[:, None])
+    n, rank = len(own["Y"]), len(own["X"])
+    if len(A) > n or rank < 2 * n:
+        raise ValueError(
+            f"This system needs a REN with n_states of at least {len(A)} and a rank of at least twice n_states. "
+            f"This one has {n} and {rank}: pass n_states={max(n, len(A))}, rank={2 * max(n, len(A))}."
+        )
+    for slack, inner in _coordinates((A, B, C, D), ren):
+        try:
+            return _factored(inner, slack, own, ren)
+        except np.linalg.LinAlgError:
+            continue
+    gain = f"its gain is not clearly below gamma = {ren.gamma:.4g}, or " * math.isfinite(ren.gamma)
+    raise ValueError(
+        f"This REN cannot be that system: {gain}its slowest pole, of size {radius:.8g}, is too near {ren.rate:g}. "
+        f"{'Raise gamma, or lower' if gain else 'Lower'} epsilon."
+    )
+
+
+def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
+    """The system, with B and C as free weights, where it shrinks every vector by less and less slack."""
+    for slack in 0.5 ** np.arange(4, 40):
+        (A, B, C, D), shrink = system, 1 - slack
+        if spectral_radius(A) >= (slow := ren.rate * shrink):
+            continue
+        A, B, C = balanced(A / slow, B, C, 0.0)
+        if len(A) and math.isfinite(ren.gamma):
+            into, out_of = ren.input_scale * ren.balance, ren.output_scale[:, None] / ren.balance
+            root = math.sqrt(ren.gamma)
+            try:
+                T = _bounded_real(
+                    A, B * into / (root * slow), C * out_of / (root * shrink), D / (ren.gamma * shrink), slack
+                )
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+            A, B, C = T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T)
+        yield slack, (A * slow, B, C, D)
+
+
+def _bounded_real(A: Array, B: Array, C: Array, D: Array, slack: float) -> Array:
+    """The change of coordinates under which [[A, B], [C, D]] has a norm of at most 1, if the gain is below 1."""
+    floor = slack**2 * np.sum(C * C) * np.eye(len(A))
+    P = scipy.linalg.solve_discrete_are(A, B, C.T @ C + floor, D.T @ D - np.eye(B.shape[1]), s=C.T @ D)
+    return np.linalg.cholesky(P).T
+
+
+def _factored(system: Linear, slack: float, own: Free, ren: Target) -> Free:
+    """Raises `LinAlgError` if the slack does not cover the margin."""
+    (A, B, C, D), n, q = system, len(own["Y"]), len(own["bv"])
+    spare, bounded = n - len(A), math.isfinite(ren.gamma)
+    free = {name: np.zeros_like(value) for name, value in own.items()} | {name: own[name] for name in ("D12", "bv")}
+    B_spare = own["B2"][len(A) :]
+    if bounded:  # the spare states share the input's budget
+        size = np.linalg.norm(B_spare * ren.input_scale) * ren.balance / math.sqrt(ren.gamma)
+        B_spare = B_spare * min(1.0, ren.rate * math.sqrt(slack) / (4 * size + 1e-300))
+        L = np.linalg.inv(np.linalg.cholesky(np.eye(D.shape[1]) - D.T @ D / ren.gamma**2))
+        D = D @ L.T
+    free |= {"B2": np.vstack([B, B_spare]), "C2": np.pad(C, ((0, 0), (0, spare)))}
+    free |= {"D22": D / ren.input_scale} if "D22" in own else {}
+
+    A = scipy.linalg.block_diag(A, np.diag(ren.rate * np.linspace(0.5, 0.9, spare)))
+    rows = ren.rows(free) if bounded else np.zeros((0, 2 * n + q))
+    ends, neurons = np.hstack([rows[:, :n], rows[:, n + q :]]), rows[:, n : n + q]
+    left = np.block([[np.eye(n), A.T], [A, ren.rate**2 * np.eye(n)]]) - ends.T @ ends
+    s = min(0.25, ren.rate**2 * slack / (10 * ren.epsilon))
+    V2 = own["X"][:, n : n + q] / np.linalg.norm(own["X"][:, n : n + q], axis=0).clip(1e-30)
+    V, margin = np.zeros_like(own["X"]), 0.0
+    for _ in range(5):  # the margin depends a little on V
+        R = np.pad(np.linalg.cholesky(left - margin * np.eye(2 * n)).T, ((0, len(V) - 2 * n), (0, 0)))
+        to_states = R[:, n:].T @ V2 + ends[:, n:].T @ neurons  # H32, which must be zero
+        V = np.hstack([R[:, :n], V2 - np.linalg.lstsq(R[:, n:].T, to_states)[0], R[:, n:]])
+        margin = ren.epsilon * (s + (np.sum(V * V) + np.sum(rows * rows)) / (100 * max(2 * n + q, 1)))
+    return free | {"X": V / math.sqrt(s), "rho": np.log([max(np.sum(V * V), 1e-12)])}
