@@ -65,6 +65,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         attack_share: float = 0.25,
         attack_horizon: int = 10,
         attack_warmup: float = 0.0,
+        attack_aim: str = "cost",
         validation_interval: int = 50,
         n_validation_episodes: int = 256,
         keep_best: bool = True,
@@ -96,6 +97,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             attack_share=attack_share,
             attack_horizon=attack_horizon,
             attack_warmup=attack_warmup,
+            attack_aim=attack_aim,
             validation_interval=validation_interval,
             n_validation_episodes=n_validation_episodes,
             keep_best=keep_best,
@@ -160,7 +162,8 @@ class ARS(Trainer, sb3_contrib.ARS):
             costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
         else:
             objective = self._objective(path.loop, n_streams=self.n_delta, shared_starts=self.shared_starts)
-            costs = objective.costs(path.net.pack_population(candidates))
+            middle = None if objective.adversary.price is None else path.net.pack_population(weights)
+            costs = objective.costs(path.net.pack_population(candidates), middle)
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
         J = (costs - self.alive_bonus_offset * lengths).mean(axis=1).reshape(self.n_delta, 2)

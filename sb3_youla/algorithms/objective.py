@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,12 +10,17 @@ import numpy as np
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
+from sb3_youla.evaluation.ascent import Ascent, CompiledHarm, unit
+from sb3_youla.evaluation.attacks import has_critical_size
+from sb3_youla.evaluation.margin_search import Yardstick
 from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import silent_network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 
 #: A draw costs much the same for few episodes as for many, so updates share one of up to so many numbers.
 _DRAWN_AT_ONCE = 2**20
+_ASCENT_STEPS = 3
 
 
 class Compiled(NamedTuple):
@@ -25,11 +31,15 @@ class Compiled(NamedTuple):
 
 
 class Adversary(NamedTuple):
-    """Attacks `share` of the episodes, at every step, with the one-step attack of this size."""
+    """Attacks `share` of the episodes, at every step, with this size.
+
+    With a `price`, it aims at the last step's deviation, and an attacked episode costs that many times its deviation.
+    """
 
     size: float
     share: float
     horizon: int
+    price: float | None = None
 
     def split(self, n_episodes: int) -> tuple[int, int]:
         """How many are left alone, and how many are attacked."""
@@ -37,13 +47,24 @@ class Adversary(NamedTuple):
         return n_episodes - n_attacked, n_attacked
 
 
+@lru_cache(maxsize=8)
+def deviation_price(loop: ClosedLoop) -> float:
+    """An episode that ends at the critical deviation costs as much as one at the end of the margins."""
+    if not has_critical_size(loop):
+        raise ValueError("attack_aim='deviation' needs a task with deviation= and critical_deviation=. Give it both.")
+    base = Rollouts.drawn(replace(loop.base, spread=None), np.random.default_rng(0), 256)
+    cost = abs(float(base.run(silent_network(loop).packed()).costs.mean()))
+    return Yardstick().limit(cost) / float(loop.task.critical_deviation or 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """One draw of starts and noise."""
+    """One draw of starts and noise. `seed` is that of the attacker's search."""
 
     clean: Rollouts | None
     attacked: Rollouts | None
     adversary: Adversary
+    seed: int = 0
 
     @classmethod
     def draw(
@@ -53,11 +74,17 @@ class Objective:
         clean, attacked = (Rollouts.drawn(loop, rng, n, **streams) if n else None for n in adversary.split(n_episodes))
         return cls(clean, attacked, adversary)
 
-    def costs(self, net: PackedNet) -> Array:
-        """(candidates, episodes). Each candidate meets an attack of its own."""
-        parts = [] if self.clean is None else [self.clean.run(net).costs]
-        if self.attacked is not None:
-            parts.append(self.attacked.attack(net, self.adversary.size, self.adversary.horizon, 1).costs)
+    def costs(self, net: PackedNet, middle: PackedNet | None = None) -> Array:
+        """(candidates, episodes). Each candidate meets a stepwise attack of its own on the cost.
+
+        An attack on the deviation is found once, for the network in their `middle`.
+        """
+        parts, adversary = [] if self.clean is None else [self.clean.run(net).costs], self.adversary
+        if self.attacked is not None and adversary.price is None:
+            parts.append(self.attacked.attack(net, adversary.size, adversary.horizon, 1).costs)
+        elif self.attacked is not None:
+            judged, delta = self._worst_case(self.attacked, middle or net)
+            parts.append(adversary.price * judged.run(net, delta).costs)
         return np.hstack(parts)
 
     def of_base(self) -> Self:
@@ -69,8 +96,27 @@ class Objective:
         """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
         parts = [] if self.clean is None else [self.clean.gradients(net)]
         if self.attacked is not None:
-            parts.append(_worst_case(self.attacked, net, self.adversary))
+            judged, delta = self._worst_case(self.attacked, net)
+            found, price = judged.gradients(net, delta), self.adversary.price or 1.0
+            parts.append(
+                found._replace(**{key: price * getattr(found, key) for key in ("costs", "by_weights", "norms")})
+            )
         return parts
+
+    def _worst_case(self, rollouts: Rollouts, net: PackedNet) -> tuple[Rollouts, Array]:
+        """The episodes as the attacker judges them, and a short ascent over each as a whole, from a random offset.
+
+        On the cost it also tries the stepwise attack. A gradient at that alone learns to exploit that very attack.
+        """
+        (size, _, horizon, price), loop, rng = self.adversary, rollouts.loop, np.random.default_rng(self.seed)
+        if price is not None:
+            rollouts = replace(rollouts, loop=loop.judged_by(loop.model.deviation, measured=False))
+        offsets = size * unit(rng.standard_normal((rollouts.n_episodes, 1, loop.model.n_measurements)))
+        ascent = Ascent(CompiledHarm(rollouts, net), size, offsets.repeat(loop.n_steps, axis=1))
+        if price is None:
+            ascent.attempt(rollouts.attack(net, size, horizon, 1).perturbations[0])
+        ascent.climb(_ASCENT_STEPS)
+        return rollouts, ascent.delta
 
 
 class Supply:
@@ -83,11 +129,14 @@ class Supply:
         self, loop: ClosedLoop, update: int, n_episodes: int, adversary: Adversary, **streams: Any
     ) -> Objective:
         """As `Objective.draw`."""
+        # Candidates that meet the same attack need the same episodes.
+        shared = streams, streams if adversary.price is None else {}
         clean, attacked = (
-            self._rollouts(loop, update, part, n, streams) if n else None
+            self._rollouts(loop, update, part, n, shared[part]) if n else None
             for part, n in enumerate(adversary.split(n_episodes))
         )
-        return Objective(clean, attacked, adversary)
+        seed = 0 if attacked is None else int(self._rng_for(2, update).integers(2**62))
+        return Objective(clean, attacked, adversary, seed)
 
     def _rollouts(self, loop: ClosedLoop, update: int, part: int, n: int, streams: dict[str, Any]) -> Rollouts:
         padded = block_count(n, np.float32) * lane_count(np.float32)
@@ -99,19 +148,3 @@ class Supply:
             drawn = Rollouts.drawn(loop, self._rng_for(part, batch), n_updates * padded, **streams)
             self._drawn[part] = key, drawn.split(n_updates, n)
         return self._drawn[part][1][turn]
-
-
-def _worst_case(rollouts: Rollouts, net: PackedNet, adversary: Adversary) -> Gradients:
-    """The step-by-step attack, improved by ascent on the whole episode at once.
-
-    The former alone is far from the optimum, and a gradient at it learns to exploit that very attack.
-    """
-    delta = rollouts.attack(net, adversary.size, adversary.horizon, 1).perturbations[0]
-    found = rollouts.gradients(net, delta)
-    for _ in range(3):
-        slope = np.nan_to_num(found.by_perturbations, nan=0.0, posinf=0.0, neginf=0.0).astype(float)
-        trial = adversary.size * slope / (np.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
-        improved = rollouts.run(net, trial).costs[0] > found.costs
-        delta = np.where(improved[:, None, None], trial, delta)
-        found = rollouts.gradients(net, delta)
-    return found

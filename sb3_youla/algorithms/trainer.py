@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
-from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply
+from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
 from sb3_youla.algorithms.storage import Storable
 from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
 from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
@@ -67,7 +67,9 @@ class Trainer(Storable):
     :param max_grad_norm: The gradient is clipped to this norm.
     :param attack_size: Adversarial training: the norm of an attack on the measurement, at every step.
     :param attack_share: The share of episodes that are attacked.
-    :param attack_horizon: How many steps the attacker looks ahead.
+    :param attack_aim: "cost", or "deviation" to raise the critical attack size. An attacked episode is then judged by
+        its last deviation alone, and at the task's `critical_deviation` costs twice as much as the base's mean episode.
+    :param attack_horizon: How many steps the stepwise attack on the cost looks ahead.
     :param attack_warmup: The attack grows from zero over this share of the run. One that throws the
         untrained loop off altogether gives no usable gradient.
     :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
@@ -81,6 +83,7 @@ class Trainer(Storable):
 
     n_eval_episodes: int
     improved: bool | None = None
+    attack_aim = "cost"  # also for a file that states none
 
     def _configure(
         self,
@@ -91,6 +94,7 @@ class Trainer(Storable):
         attack_share: float,
         attack_horizon: int,
         attack_warmup: float,
+        attack_aim: str,
         validation_interval: int,
         n_validation_episodes: int,
         keep_best: bool,
@@ -99,7 +103,7 @@ class Trainer(Storable):
         self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
         self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
         self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
-        self.attack_warmup, self.keep_margins = attack_warmup, keep_margins
+        self.attack_warmup, self.attack_aim, self.keep_margins = attack_warmup, attack_aim, keep_margins
         self.learning_curve: list[list[float]] = []
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
@@ -119,6 +123,7 @@ class Trainer(Storable):
             as_count(name, getattr(self, name))
         as_count("attack_horizon", self.attack_horizon, most=10_000)
         check_choice("lr_decay", self.lr_decay, DECAYS)
+        check_choice("attack_aim", self.attack_aim, ("cost", "deviation"))
         as_positive("max_grad_norm", self.max_grad_norm)
         as_positive("attack_size", self.attack_size, or_zero=True)
         for name in ("attack_share", "attack_warmup"):
@@ -155,16 +160,17 @@ class Trainer(Storable):
         else:
             vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
 
-    def _adversary(self, remaining: float) -> Adversary:
+    def _adversary(self, loop: ClosedLoop, remaining: float) -> Adversary:
         growth = min(1.0, (1 - remaining) / self.attack_warmup) if self.attack_warmup else 1.0
-        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon)
+        price = deviation_price(loop) if self.attack_size and self.attack_aim == "deviation" else None
+        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon, price)
 
     def _update_rng(self) -> np.random.Generator:
         return self._rng(_UPDATES, self._n_updates)
 
     def _objective(self, loop: ClosedLoop, **streams: Any) -> Objective:
         """The episodes of this update."""
-        adversary = self._adversary(self._current_progress_remaining)
+        adversary = self._adversary(loop, self._current_progress_remaining)
         return self._supply.objective(loop, self._n_updates, self.n_eval_episodes, adversary, **streams)
 
     def _compiled(self, purpose: str) -> Compiled:

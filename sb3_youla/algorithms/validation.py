@@ -52,7 +52,7 @@ class CompiledJudge(Judge):
 
     def __init__(self, model: "Trainer", path: Compiled, rng: np.random.Generator) -> None:
         loop, self._net, n = path.loop, path.net, model.n_validation_episodes
-        self._objective = Objective.draw(loop, rng, n, model._adversary(remaining=0.0))
+        self._objective = Objective.draw(loop, rng, n, model._adversary(loop, remaining=0.0))
         untrained = path.net.pack_population(np.zeros_like(model._get_weights()))
         self._ceiling, self._checks = np.inf, list[tuple[Trial, Array]]()
         if loop.spread:
