@@ -1,17 +1,21 @@
 """Analytic policy gradients: backpropagation through the closed loop."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.utils import FloatSchedule
 
 from sb3_youla.algorithms.clock import Clock
+from sb3_youla.algorithms.descent import MOST_WHITENED, first_whitening, whitened_adam
+from sb3_youla.algorithms.nudging import PAIRS, Nudger
 from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
-from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.engine.rollouts import Gradients, Rollouts
 from sb3_youla.engine.threads import thread_count
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -20,7 +24,7 @@ from youla_envs.loop.closed_loop import ClosedLoop
 class APG(Trainer):
     """Each update differentiates the costs of `n_eval_episodes` episodes through the compiled adjoint.
 
-    It needs a traced env. It cannot see across a switch of the base law, so prefer ARS where switching matters.
+    It needs a traced env. An exact gradient cannot see across a switch of the base law: there, give `nudge_size`.
     Near an unstable trajectory one episode's gradient can be a million times the others'. So each is
     clipped to `episode_clip` times the median norm, and one that is not finite is dropped. The default is 5; or
     20 for a task with state limits, where the rare episodes that pass one have large gradients for a good reason.
@@ -29,10 +33,17 @@ class APG(Trainer):
     :param piece_length: For a loop that settles slowly, and so needs long episodes: update after so many steps.
         The next update goes on from the plant's, the controller's and the network's state, but its gradient does
         not reach back. Validation still runs whole episodes.
+    :param nudge_size: Do not differentiate the plant, but replay each episode four times with a stretch of its actions
+        moved by this share of their typical size. The replays count as timesteps. Nothing is clipped by default, since
+        the rare large differences are the switches. It may be a schedule.
+    :param whiten: Take Adam's steps along the principal axes of the recent gradients. An update takes longer, but on a
+        smooth loop far fewer are needed. It suits up to about 3,000 weights, and a saved model is some tens of MB.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = POLICIES
     piece_length: int | None = None  # also for a file that states none
+    nudge_size: float | Schedule | None = None  # likewise
+    whiten = False  # likewise
     #: Between two pieces: the loop's fingerprint, the steps that are left, and the states. It is saved.
     _carried: tuple[str, int, Array] | None = None
 
@@ -52,6 +63,8 @@ class APG(Trainer):
         *,
         episode_clip: float | None = None,
         piece_length: int | None = None,
+        nudge_size: float | Schedule | None = None,
+        whiten: bool = False,
         lr_decay: str = "constant",
         max_grad_norm: float = 1.0,
         attack_size: float = 0.0,
@@ -77,6 +90,7 @@ class APG(Trainer):
             seed=seed,
         )
         self.n_eval_episodes, self.episode_clip, self.piece_length = n_eval_episodes, episode_clip, piece_length
+        self.nudge_size, self.whiten = nudge_size, whiten
         self._configure(
             lr_decay=lr_decay,
             max_grad_norm=max_grad_norm,
@@ -96,38 +110,62 @@ class APG(Trainer):
     def _setup_model(self) -> None:
         if self.episode_clip is not None:
             as_positive("episode_clip", self.episode_clip)
+        if not (self.nudge_size is None or callable(self.nudge_size)):
+            as_positive("nudge_size", self.nudge_size)
         if self.piece_length is not None:
             as_count("piece_length", self.piece_length, 2)
             if self.attack_size:
                 raise ValueError("An attack spans a whole episode. Leave out piece_length or attack_size.")
         super()._setup_model()
+        if self.whiten and (n_weights := len(self._get_weights())) > MOST_WHITENED:
+            raise ValueError(
+                f"whiten serves up to {MOST_WHITENED:,} weights, but this network has {n_weights:,}. Lower its rank or "
+                "n_neurons, or leave out whiten."
+            )
+        self._whitening = torch.zeros(0)
         if self.env is not None:
             self._choose_path()
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        modules, tensors = super()._get_torch_save_params()
+        return modules, [*tensors, "_whitening"]
+
+    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
+        if not self.whiten:
+            return super()._step(moments, gradient, step, rate)
+        if not len(self._whitening):
+            self._whitening = first_whitening(len(gradient))
+        return whitened_adam(moments, gradient.astype(np.float32), step, rate, self._whitening)
 
     def _choose_path(self) -> Compiled:
         path = self._compiled("APG differentiates the plant, so it")
         loop, net = path.loop, path.net.pack_population(self._get_weights())
         n_steps = min(loop.n_steps, self.piece_length or loop.n_steps)
-        episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + 2 * n_steps * loop.n_noises)
+        per_step = 2 * loop.n_noises + 16 * loop.model.n_inputs * (self.nudge_size is not None)
+        episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + n_steps * per_step)
         tapes = 64 * thread_count() * n_steps * (net.layout.size + loop.graphs.n_states)
         require_memory(episodes + tapes, "An update of this size", "Lower n_eval_episodes or the episode length.")
         return path
 
     def _estimate(self, weights: Array, path: Any, clock: Clock) -> Estimate:
-        net, to_offset = path.net.pack_with_adjoint(weights)
+        (net, to_offset), rng = path.net.pack_with_adjoint(weights), None
+        differentiate: Callable[..., Gradients] = Rollouts.gradients
+        clip, n_runs = 20.0 if path.loop.model.limited_states else 5.0, 1
+        if self.nudge_size is not None:
+            share = as_positive("nudge_size", FloatSchedule(self.nudge_size)(self._current_progress_remaining))
+            differentiate = Nudger(share * np.array(self.action_space.sizes), rng := self._update_rng())  # type: ignore[attr-defined]
+            clip, n_runs = np.inf, 1 + 2 * PAIRS
         if self.piece_length is None:
-            parts, n_steps = self._objective(path.loop).gradients(net), path.loop.n_steps
+            parts, n_steps = self._objective(path.loop).gradients(net, differentiate), path.loop.n_steps
         else:
-            piece, left = self._next_piece(path.loop, self._update_rng(), self.piece_length)
-            parts, n_steps = [piece.gradients(net)], piece.loop.n_steps
+            piece, left = self._next_piece(path.loop, rng or self._update_rng(), self.piece_length)
+            parts, n_steps = [differentiate(piece, net)], piece.loop.n_steps
             self._carried = (path.loop.graphs.fingerprint, left, parts[0].ends.copy()) if left else None
         costs = np.concatenate([part.costs for part in parts])
-        lengths = np.full(costs.shape, n_steps)
-        clip = self.episode_clip or (20.0 if path.loop.model.limited_states else 5.0)
-        sums = [clipped_sum(part.by_weights, part.costs, clip, part.norms) for part in parts]
-        if not (usable := [total for total in sums if total is not None]):
-            return Estimate(None, costs, lengths)
-        return Estimate(to_offset(sum(usable) / costs.size), costs, lengths)
+        sums = [clipped_sum(part.by_weights, part.costs, self.episode_clip or clip, part.norms) for part in parts]
+        usable = [total for total in sums if total is not None]
+        gradient = to_offset(sum(usable) / costs.size) if usable else None
+        return Estimate(gradient, np.tile(costs, n_runs), np.full(n_runs * costs.size, n_steps))
 
     def _next_piece(self, loop: ClosedLoop, rng: np.random.Generator, length: int) -> tuple[Rollouts, int]:
         """It goes on where the last one ended, or begins new episodes. Also the steps that are left after it."""

@@ -92,12 +92,14 @@ class Objective:
         clean, attacked = (part and replace(part, loop=part.loop.base) for part in (self.clean, self.attacked))
         return replace(self, clean=clean, attacked=attacked)
 
-    def gradients(self, net: PackedNet) -> list[Gradients]:
+    def gradients(
+        self, net: PackedNet, differentiate: Callable[..., Gradients] = Rollouts.gradients
+    ) -> list[Gradients]:
         """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
-        parts = [] if self.clean is None else [self.clean.gradients(net)]
+        parts = [] if self.clean is None else [differentiate(self.clean, net)]
         if self.attacked is not None:
             judged, delta = self._worst_case(self.attacked, net)
-            found, price = judged.gradients(net, delta), self.adversary.price or 1.0
+            found, price = differentiate(judged, net, delta), self.adversary.price or 1.0
             parts.append(
                 found._replace(**{key: price * getattr(found, key) for key in ("costs", "by_weights", "norms")})
             )

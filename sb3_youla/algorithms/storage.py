@@ -15,8 +15,8 @@ from sb3_youla.common.files import save_atomically
 from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled
 from youla_envs.checks import check_choice
 
-#: Version 3 adds APG's `piece_length`, and the states between two pieces.
-ZIP_VERSION = 3
+#: docs/deployment.md says what each version added.
+ZIP_VERSION = 4
 
 
 def engine_device(device: torch.device | str) -> torch.device | str:

@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
+from sb3_youla.algorithms.descent import adam
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
 from sb3_youla.algorithms.storage import Storable
 from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
@@ -298,17 +299,18 @@ class Trainer(Storable):
         clock.callback.on_rollout_end()
 
     def _descend(self, weights: Array, gradient: Array) -> None:
-        # torch's Adam would do, but making the first one imports its compiler, which takes seconds.
         norm = math.sqrt(np.square(gradient, dtype=float).sum())
         gradient = gradient * min(1.0, self.max_grad_norm / max(norm, 1e-30))
         remaining, step = self._current_progress_remaining, self._n_adam_steps + 1
         rate = self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining)
-        mean, square = self._moments.numpy(force=True)
-        mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient * gradient
-        self._set_weights(weights - rate / (1 - 0.9**step) * mean / (np.sqrt(square / (1 - 0.999**step)) + 1e-8))
-        self._moments, self._n_adam_steps = torch.from_numpy(np.array([mean, square])), step
+        move, moments = self._step(self._moments.numpy(force=True), gradient, step, rate)
+        self._set_weights(weights - move)
+        self._moments, self._n_adam_steps = torch.from_numpy(moments), step
         self.logger.record("train/grad_norm", norm)
         self.logger.record("train/learning_rate", rate)
+
+    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
+        return adam(moments, gradient, step, rate)
 
     def _record_episodes(self, costs: Array, lengths: Array) -> None:
         finite = costs[np.isfinite(costs)]

@@ -25,7 +25,7 @@ def record_figure(logger: Logger, tag: str, make: Callable[[], Any]) -> None:
 def record_hyperparameters(model: BaseAlgorithm) -> None:
     """The algorithm's arguments and the network's. A schedule is shown by its first value."""
     arguments = {name: getattr(model, name, None) for name in inspect.signature(type(model)).parameters}
-    for name in ("learning_rate", "delta_std", "clip_range"):
+    for name in ("learning_rate", "delta_std", "nudge_size", "clip_range"):
         if callable(schedule := arguments.get(name)):
             arguments[name] = schedule(1.0)
     network = getattr(getattr(model.policy, "net", None), "options", {})

@@ -21,7 +21,7 @@ from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import check_choice
 from youla_envs.spaces import SignalBox
 
-FORMAT, VERSION = "sb3-youla policy", 2
+FORMAT, VERSION = "sb3-youla policy", 3
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
@@ -82,7 +82,7 @@ def load_policy(path: PathLike) -> NetworkPolicy:
 
 @torch.inference_mode(False)
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
-    if header["format"] != FORMAT or header["version"] not in (1, VERSION):  # version 1 only lacks some entries
+    if header["format"] != FORMAT or header["version"] not in (1, 2, VERSION):  # earlier ones only lack entries
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):

@@ -48,6 +48,10 @@ class Plan(NamedTuple):
     backward: int = 0
     n_left_over: int = 0  # episodes of the last block that `left_over_kernel` runs in its place
     learns: int = 1  # 0 if `gradient_kernel` is to leave out the derivatives by the weights
+    # (candidates, blocks, steps, nudge_rows). `rollout_kernel` adds them to the actions. `gradient_kernel` takes them
+    # for the cost's derivatives by the actions, and does not differentiate the plant.
+    nudges: Signals = 0
+    nudge_rows: int = 0
     # Of an attack.
     epsilon: Signals = 0  # (blocks,)
     horizon: int = 0
@@ -72,11 +76,22 @@ def _begin(plan: Plan, layout: Layout, record: Any, start: Any) -> None:
 @device
 def _step(plan: Plan, layout: Layout, weights: Any, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
     """The stage cost. `after` may be `now`."""
+    _choose_action(plan, weights, now, noise, delta, work)
+    return _apply_action(plan, layout, now, after, noise, delta, work)
+
+
+@device
+def _choose_action(plan: Plan, weights: Any, now: Any, noise: Any, delta: Any, work: Any) -> None:
     frame = now + plan.n_loop
-    action = frame + layout.output
     frame[0] = full(frame, 1.0)
     call(plan.observe, (now, noise, delta, frame + 1, work))
     call(plan.forward, (weights, plan.layout, frame))
+
+
+@device
+def _apply_action(plan: Plan, layout: Layout, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
+    frame = now + plan.n_loop
+    action = frame + layout.output
     call(plan.advance, (now, noise, delta, action, after, frame, work))
     cost = frame[0]
     frame[0] = full(frame, 1.0)
@@ -96,15 +111,19 @@ def _finish(plan: Plan, total: Any, record: Any) -> Any:
 @device
 def _step_back(plan: Plan, layout: Layout, weights: Any, step: Any, adjoints: Any, learning: Any, work: Any) -> None:
     """Turns the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
-    (now, noise, delta), (adjoint, d_delta), (gradient, spans, t) = step, adjoints, learning
+    (now, noise, delta), (adjoint, d_delta, given), (gradient, spans, t) = step, adjoints, learning
     frame, d_frame = now + plan.n_loop, adjoint + plan.n_loop
     d_action, end = d_frame + layout.output, layout.output + layout.n_outputs + layout.n_states
     copy(d_action + layout.n_outputs, d_frame + 1 + layout.n_inputs, layout.n_states)
     clear(d_frame, layout.output)
     clear(d_frame + end, layout.size - end)
-    call(plan.advance_back, (now, noise, delta, frame + layout.output, adjoint, adjoint, d_delta, d_action, work))
+    if plan.nudge_rows:
+        copy(d_action, given, plan.nudge_rows)
+    else:
+        call(plan.advance_back, (now, noise, delta, frame + layout.output, adjoint, adjoint, d_delta, d_action, work))
     call(plan.backward, (weights, plan.layout, frame, d_frame, gradient, spans, t))
-    call(plan.observe_back, (now, noise, delta, d_frame + 1, adjoint, d_delta, adjoint, d_delta, work))
+    if not plan.nudge_rows:
+        call(plan.observe_back, (now, noise, delta, d_frame + 1, adjoint, d_delta, adjoint, d_delta, work))
 
 
 @device
@@ -137,7 +156,10 @@ def rollout_kernel(table: Any, work: Any, queue: Any) -> None:
             if t == plan.n_steps - 1:
                 copy(plan.results + job * plan.n_results, record, plan.n_loop)
             draw, delta = noise + t * plan.noise_rows, deltas + t * plan.delta_rows
-            total += _step(plan, layout, weights, record, record, draw, delta, work)
+            _choose_action(plan, weights, record, draw, delta, work)
+            for i in range(plan.nudge_rows):
+                record[plan.n_loop + layout.output + i] += plan.nudges[(job * plan.n_steps + t) * plan.nudge_rows + i]
+            total += _apply_action(plan, layout, record, record, draw, delta, work)
         plan.costs[job] = _finish(plan, total, record)
 
 
@@ -209,7 +231,8 @@ def gradient_kernel(table: Any, work: Any, queue: Any) -> None:
         for t in range(plan.n_steps - 1, -1, -1):
             step = tape + t * size, noise + t * plan.noise_rows, deltas + t * plan.delta_rows
             learning = gradient, spans, t if plan.learns else -1
-            _step_back(plan, layout, weights, step, (adjoint, d_deltas + t * plan.n_y), learning, work)
+            adjoints = adjoint, d_deltas + t * plan.n_y, plan.nudges + (job * plan.n_steps + t) * plan.nudge_rows
+            _step_back(plan, layout, weights, step, adjoints, learning, work)
         gradient[plan.n_weights] = _norm(gradient, plan.n_weights)
 
 
@@ -277,7 +300,7 @@ def attack_kernel(table: Any, work: Any, queue: Any) -> None:
                     clear(adjoint, size)
                     for h in range(plan.horizon - 1, -1, -1):
                         step = tape + h * size, nothing, delta if h == 0 else nothing
-                        _step_back(plan, layout, weights, step, (adjoint, slope), (adjoint, adjoint, -1), work)
+                        _step_back(plan, layout, weights, step, (adjoint, slope, slope), (adjoint, adjoint, -1), work)
                     _climb(delta, slope, n_y, plan.epsilon[job % plan.n_blocks], k)
             copy(tape, tape + size, plan.n_loop + 1 + layout.n_inputs + layout.n_states)
         plan.costs[job] = _finish(plan, total, tape)

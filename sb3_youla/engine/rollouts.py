@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from sb3_youla.engine import loop_kernels
-from sb3_youla.engine.arrays import allocate, block_count, from_blocks, lane_count, to_blocks
+from sb3_youla.engine.arrays import aligned, allocate, block_count, from_blocks, lane_count, to_blocks
 from sb3_youla.engine.cells import backward_routine, forward_routine
 from sb3_youla.engine.compiler import get_kernel, table_of
 from sb3_youla.engine.layout import SPAN, Cell, PackedNet
@@ -128,10 +128,32 @@ class Rollouts:
 
     def gradients(self, net: PackedNet, perturbations: Array | None = None, by_weights: bool = True) -> Gradients:
         """Each episode's cost and its derivatives. Those that are not asked for are zero."""
+        return self._gradients(net, perturbations, learns=int(by_weights))
+
+    def nudged(self, net: PackedNet, nudges: Array, perturbations: Array | None = None) -> Array:
+        """Costs (tries, episodes), with `nudges` (tries, blocks, steps, inputs, lanes) added to the actions."""
+        copies = replace(net, weights=net.weights.repeat(len(nudges), axis=0))
+        plan = self._plan(copies, self.loop.graphs.n_states, perturbations)._replace(**self._nudging(nudges))
+        run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
+        return self._costs(plan)
+
+    def pulled_back(self, net: PackedNet, by_actions: Array, perturbations: Array | None = None) -> Gradients:
+        """`gradients` by the weights, from those by the actions, (blocks, steps, inputs, lanes). It has no `slopes`."""
+        return self._gradients(net, perturbations, **self._nudging(by_actions[None]))
+
+    def _nudging(self, nudges: Array) -> dict[str, Any]:
+        dtype, m = self.states.dtype, self.loop.model.n_inputs
+        if nudges.shape[1:] != (
+            shape := (block_count(self.n_episodes, dtype), self.loop.n_steps, m, lane_count(dtype))
+        ):
+            raise ValueError(f"Each set of nudges must have shape {shape}.")
+        return {"nudges": aligned(nudges.astype(dtype, copy=False)), "nudge_rows": m}
+
+    def _gradients(self, net: PackedNet, perturbations: Array | None, **changes: Any) -> Gradients:
         n, n_steps, n_weights = self.n_episodes, self.loop.n_steps, net.weights.size
         first_end = n_weights + 1 + n_steps * self.loop.model.n_measurements
         plan = self._plan(net, first_end + self.loop.graphs.n_states + net.layout.n_states, perturbations, True)
-        run_jobs(_jobs(loop_kernels.gradient_kernel, plan._replace(learns=int(by_weights)), n_steps + 2 + 2 * SPAN))
+        run_jobs(_jobs(loop_kernels.gradient_kernel, plan._replace(**changes), n_steps + 2 + 2 * SPAN))
         results = plan.results[0]
         results[-1, :n_weights, (n - 1) % results.shape[-1] + 1 :] = 0
         slopes = results[:, n_weights + 1 : first_end].reshape(len(results), n_steps, -1, results.shape[-1])

@@ -17,6 +17,8 @@ from youla_envs.modelling.systems import balanced
 
 Linear = tuple[Array, Array, Array, Array]
 Free = dict[str, Array]
+#: How far the slowest pole of `slow_parameters` is from the bound.
+_SLOWEST = 0.002
 
 
 class Target(NamedTuple):
@@ -45,7 +47,7 @@ def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
         )
     for slack, inner in _coordinates((A, B, C, D), ren):
         try:
-            return _factored(inner, slack, own, ren)
+            return _factored(inner, np.linspace(0.5, 0.9, n - len(inner[0])), slack, own, ren)
         except np.linalg.LinAlgError:
             continue
     gain = f"its gain is not clearly below gamma = {ren.gamma:.4g}, or " * math.isfinite(ren.gamma)
@@ -53,6 +55,20 @@ def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
         f"This REN cannot be that system: {gain}its slowest pole, of size {radius:.8g}, is too near {ren.rate:g}. "
         f"{'Raise gamma, or lower' if gain else 'Lower'} epsilon."
     )
+
+
+def slow_parameters(own: Free, ren: Target) -> Free:
+    """Poles from 0.5 to 0.998 of the rate bound, evenly spaced in their time constants' logarithms, and no output."""
+    (n, m), p = own["B2"].shape, len(own["C2"])
+    if len(own["X"]) < 2 * n:
+        raise ValueError(f"init='slow' needs a rank of at least twice n_states. Pass rank={2 * n}.")
+    poles = 1 - np.geomspace(_SLOWEST, 0.5, n)
+    nothing = np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m))
+    B2 = own["B2"] * np.minimum(1, 6 * np.sqrt(1 - poles**2))[:, None]  # or noise would pile up in the slow ones
+    try:
+        return _factored(nothing, poles, _SLOWEST, own | {"B2": B2}, ren)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(f"init='slow' has poles too slow for epsilon = {ren.epsilon:g}. Lower epsilon.") from error
 
 
 def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
@@ -82,7 +98,7 @@ def _bounded_real(A: Array, B: Array, C: Array, D: Array, slack: float) -> Array
     return np.linalg.cholesky(P).T
 
 
-def _factored(system: Linear, slack: float, own: Free, ren: Target) -> Free:
+def _factored(system: Linear, spare_poles: Array, slack: float, own: Free, ren: Target) -> Free:
     """Raises `LinAlgError` if the slack does not cover the margin."""
     (A, B, C, D), n, q = system, len(own["Y"]), len(own["bv"])
     spare, bounded = n - len(A), math.isfinite(ren.gamma)
@@ -96,7 +112,7 @@ def _factored(system: Linear, slack: float, own: Free, ren: Target) -> Free:
     free |= {"B2": np.vstack([B, B_spare]), "C2": np.pad(C, ((0, 0), (0, spare)))}
     free |= {"D22": D / ren.input_scale} if "D22" in own else {}
 
-    A = scipy.linalg.block_diag(A, np.diag(ren.rate * np.linspace(0.5, 0.9, spare)))
+    A = scipy.linalg.block_diag(A, np.diag(ren.rate * spare_poles))
     rows = ren.rows(free) if bounded else np.zeros((0, 2 * n + q))
     ends, neurons = np.hstack([rows[:, :n], rows[:, n + q :]]), rows[:, n : n + q]
     left = np.block([[np.eye(n), A.T], [A, ren.rate**2 * np.eye(n)]]) - ends.T @ ends

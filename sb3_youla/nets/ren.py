@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from sb3_youla.engine.factoring import Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.factored_map import factored_map
-from sb3_youla.nets.linear import Target, linear_parameters
+from sb3_youla.nets.linear import Free, Target, linear_parameters, slow_parameters
 from sb3_youla.nets.network import Matrices, Packed
 from sb3_youla.nets.starts import memory_start, paper_start, under_bound
 from youla_envs.checks import Array, as_count, as_positive, check_choice
@@ -62,6 +63,7 @@ class REN(EquilibriumNetwork):
     :param epsilon: The margin that lets the certificate survive rounding to float32. The paper has 1e-12.
     :param init: "paper" starts with almost no memory and with very steep neurons. "memory" starts with
         slow states and neurons of gain near 1: it wants larger scales, and then often ends at a lower cost.
+        "slow" has states that remember for up to 500 steps, for a Q that must add up its inputs.
     """
 
     balance: Tensor
@@ -95,14 +97,16 @@ class REN(EquilibriumNetwork):
         require_memory(
             40 * (2 * n + q + m + p) * max(2 * n + q, self.rank), "This REN", "Use fewer states and neurons."
         )
-        check_choice("init", init, ("paper", "memory"))
-        free = (memory_start if init == "memory" else paper_start)(m, p, n, q, self.rank)
+        check_choice("init", init, ("paper", "memory", "slow"))
+        free = (paper_start if init == "paper" else memory_start)(m, p, n, q, self.rank)
         if self.gamma is not None:
             balance = 1.0
-            if init == "memory":
+            if init != "paper":
                 free, balance = under_bound(free, self.gamma, self.input_scale, self.output_scale)
             self.register_buffer("balance", torch.tensor(balance))
         self._declare({name: value for name, value in free.items() if name != "D22" or self.feedthrough})
+        if init == "slow":
+            self._start_anew(slow_parameters)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -122,7 +126,6 @@ class REN(EquilibriumNetwork):
         """Just below γ, to leave room for rounding."""
         return (self.gamma or math.inf) * (1 - self.epsilon / 10)
 
-    @torch.no_grad()
     def load_linear(self, system: Any, dt: float | None = None) -> None:
         """Become this stable linear system: discrete-time (A, B, C, D), or one of python-control's.
 
@@ -139,15 +142,18 @@ class REN(EquilibriumNetwork):
             )
         if D.any() and not self.feedthrough:
             raise ValueError("The system has feedthrough (D is not 0), but this REN has none. Pass feedthrough=True.")
+        self._start_anew(partial(linear_parameters, (A, B, C, D)))
 
-        def rows(free: dict[str, Array]) -> Array:
+    @torch.no_grad()
+    def _start_anew(self, design: Callable[[Free, Target], Free]) -> None:
+        def rows(free: Free) -> Array:
             F = self._physical({name: torch.tensor(value, device=self.offset.device) for name, value in free.items()})
             return self._lipschitz_rows(F, self._inner_gamma).numpy(force=True)
 
         into, out_of = (scale.double().numpy(force=True) for scale in (self.input_scale, self.output_scale))
         target = Target(self._inner_gamma, self._balance, self.rate, self.epsilon, into, out_of, rows)
         own = {name: value.numpy(force=True) for name, value in self.free().items()}
-        self.load_free(linear_parameters((A, B, C, D), own, target))
+        self.load_free(design(own, target))
 
     def _physical(self, F: Matrices) -> Matrices:
         into, out_of = self.input_scale.double(), self.output_scale.double()
