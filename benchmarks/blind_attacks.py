@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+import sb3_youla as sy
+from sb3_youla.common.env_access import traced_loop
 from sb3_youla.engine.rollouts import Outcome, Rollouts
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.tracing.graph import Batched
 
 
 @dataclass
@@ -25,31 +26,18 @@ class Search:
         loop = self.loop if delta.shape[1] == self.loop.n_steps else replace(self.loop, episode_length=delta.shape[1])
         return Rollouts.given(loop, np.tile(self.states, (len(angles) // len(self.states), 1))).run(self.net, delta)
 
-    def harm(self, angles: np.ndarray) -> tuple[float, float]:
-        """The mean cost, and the mean deviation at the last step."""
-        outcome, model = self.run(angles), self.loop.model
-        x, r = outcome.last_states[0, :, : model.n_states], np.zeros((len(angles), model.n_references))
-        deviations = Batched(model.deviation, len(angles))(x, r)[0]
-        return float(outcome.costs.mean()), float(deviations.mean())
-
     def _offsets(self) -> np.ndarray:
         return np.linspace(0, 2 * np.pi, 64, endpoint=False)[:, None, None] * np.ones(
             (len(self.states), self.loop.n_steps)
         )
 
     def constant(self) -> np.ndarray:
-        """The costliest of 64 constant offsets."""
-        return max(self._offsets(), key=lambda angles: self.run(angles).costs.mean())
-
-    def critical_offset(self) -> float:
-        """The first size, in steps of 2% from this one, at which some constant offset passes the task's limit."""
-        search = self
-        while max(search.harm(angles)[1] for angles in self._offsets()[::4]) <= self.loop.task.critical_deviation:
-            search = replace(search, epsilon=1.02 * search.epsilon)
-        return search.epsilon
+        """For each episode, the worst of 64 constant offsets."""
+        offsets, n = self._offsets(), len(self.states)
+        return offsets[self.run(np.concatenate(offsets)).costs.reshape(-1, n).argmax(axis=0), np.arange(n)]
 
     def stepwise(self, horizon: int = 10, n_tries: int = 10) -> np.ndarray:
-        """The gradient attack's own problem: at each step, the costliest of a few random directions."""
+        """The stepwise attack's own problem: at each step, the costliest of a few random directions."""
         n = len(self.states)
         angles = np.zeros((n, 0))
         for _ in range(self.loop.n_steps):
@@ -59,13 +47,24 @@ class Search:
         return angles
 
     def whole_episode(self, n_tries: int = 1000) -> np.ndarray:
-        """A stronger attacker, who replays each episode: from its worst constant offset, random stretches turn."""
-        offsets, n = self._offsets(), len(self.states)
-        costs = self.run(np.concatenate(offsets)).costs.reshape(-1, n)
-        angles, costs = offsets[costs.argmax(axis=0), np.arange(n)], costs.max(axis=0)
+        """Replays each episode: from its worst constant offset, random stretches turn."""
+        angles, n = self.constant(), len(self.states)
+        costs = self.run(angles).costs[0]
         for _ in range(n_tries):
             trial, start = angles.copy(), self.rng.integers(self.loop.n_steps)
             trial[:, start : start + self.rng.integers(1, 20)] = self.rng.uniform(0, 2 * np.pi, (n, 1))
             trial_costs = self.run(trial).costs[0]
             angles[trial_costs > costs], costs = trial[trial_costs > costs], np.maximum(costs, trial_costs)
         return angles
+
+
+def harms(policy: Any, env_id: str, x0: np.ndarray, epsilon: float, aim: str) -> dict[str, float]:
+    """The mean cost, or the mean last deviation, under the strongest attack and then under each search."""
+    loop, rng = traced_loop(env_id), np.random.default_rng(0)
+    on_cost = search = Search(policy.net.packed(), loop, loop.draw_states(rng, len(x0), x0), epsilon, rng)
+    found = sy.attack(policy, env_id, epsilon, x0, aim=aim)
+    if aim == "deviation":
+        search = replace(on_cost, loop=loop.judged_by(loop.model.deviation, measured=False))
+    blind = {"constant": search.constant(), "by step": on_cost.stepwise(), "by episode": search.whole_episode()}
+    strongest = found.mean_cost if aim == "cost" else float(found.deviations.mean())
+    return {"strongest": strongest} | {name: float(search.run(angles).costs.mean()) for name, angles in blind.items()}

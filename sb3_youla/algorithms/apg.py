@@ -1,6 +1,5 @@
 """Analytic policy gradients: backpropagation through the closed loop."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +14,9 @@ from sb3_youla.algorithms.objective import Compiled
 from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
-from sb3_youla.engine.rollouts import Gradients, Rollouts
+from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.engine.threads import thread_count
+from sb3_youla.policies.base import typical_sizes
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -148,18 +148,20 @@ class APG(Trainer):
         return path
 
     def _estimate(self, weights: Array, path: Any, clock: Clock) -> Estimate:
-        (net, to_offset), rng = path.net.pack_with_adjoint(weights), None
-        differentiate: Callable[..., Gradients] = Rollouts.gradients
-        clip, n_runs = 20.0 if path.loop.model.limited_states else 5.0, 1
+        (net, to_offset), rng = path.net.pack_with_adjoint(weights), self._update_rng()
+        nudger, clip, n_runs = None, 20.0 if path.loop.model.limited_states else 5.0, 1
         if self.nudge_size is not None:
             share = as_positive("nudge_size", FloatSchedule(self.nudge_size)(self._current_progress_remaining))
-            differentiate = Nudger(share * np.array(self.action_space.sizes), rng := self._update_rng())  # type: ignore[attr-defined]
-            clip, n_runs = np.inf, 1 + 2 * PAIRS
+            nudger, clip, n_runs = (
+                Nudger(share * typical_sizes("action", self.action_space), rng),
+                np.inf,
+                1 + 2 * PAIRS,
+            )
         if self.piece_length is None:
-            parts, n_steps = self._objective(path.loop).gradients(net, differentiate), path.loop.n_steps
+            parts, n_steps = self._objective(path.loop).gradients(net, nudger), path.loop.n_steps
         else:
-            piece, left = self._next_piece(path.loop, rng or self._update_rng(), self.piece_length)
-            parts, n_steps = [differentiate(piece, net)], piece.loop.n_steps
+            piece, left = self._next_piece(path.loop, rng, self.piece_length)
+            parts, n_steps = [(nudger or Rollouts.gradients)(piece, net)], piece.loop.n_steps
             self._carried = (path.loop.graphs.fingerprint, left, parts[0].ends.copy()) if left else None
         costs = np.concatenate([part.costs for part in parts])
         sums = [clipped_sum(part.by_weights, part.costs, self.episode_clip or clip, part.norms) for part in parts]

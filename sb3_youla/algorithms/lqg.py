@@ -23,12 +23,14 @@ from youla_envs.tracing.graph import function, stack
 
 #: Added to the weights and the covariances, relative to their size, since a task may leave them singular.
 _FLOOR = 1e-10
+#: Against a base law's integrator the optimal Q has one too. It gets a leak, so that it contracts in float32.
+_SLOWEST = 0.9999
 
 
 class _Problem(NamedTuple):
     """ξ⁺ = A·ξ + B·a + noise of covariance W. Q sees C·ξ, and the stage cost is (ξ, a)ᵀ·H·(ξ, a).
 
-    ξ is the base loop's state, then this step's noise. All signals are in units of their sizes.
+    ξ is the base loop's state, then this step's noise. All signals are in units of their typical sizes.
     """
 
     A: Array
@@ -59,10 +61,21 @@ def _linearised(loop: ClosedLoop, seen: Array, applied: Array) -> _Problem:
     # An episode's start weighs as much as one step's noise.
     starts = (loop.draw_states(np.random.default_rng(0), 4096) - rest)[:, free] / sizes
     W = scipy.linalg.block_diag(
-        starts.T @ starts / (len(starts) * loop.n_steps), loop.noise_scale**2 * np.eye(n_noises)
+        starts.T @ starts / (len(starts) * loop.n_steps), loop.has_noise * loop.noise_scale**2 * np.eye(n_noises)
     )
     step = np.pad(step, ((0, n_noises), (0, 0)))
     return _Problem(step[:, :n], step[:, n:], C[:, :n], (H + H.T) / 4, W)
+
+
+def _rescaled(problem: _Problem) -> _Problem:
+    """Each state in units of its standard deviation under the base controller, so that the floors are small for all."""
+    A, B, C, H, W = problem
+    covariance, power = W, A
+    for _ in range(16):
+        covariance, power = covariance + power @ covariance @ power.T, power @ power
+    sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    both, rows = np.append(sizes, np.ones(B.shape[1])), sizes[:, None]
+    return _Problem(A * sizes / rows, B / rows, C * sizes, H * both * both[:, None], W / sizes / rows)
 
 
 def _floored(M: Array) -> Array:
@@ -71,7 +84,7 @@ def _floored(M: Array) -> Array:
 
 def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
     """The estimate takes in this step's observation before it is used."""
-    A, B, C, H, W = problem
+    A, B, C, H, W = _rescaled(problem)
     n, V = len(A), _FLOOR * np.eye(len(C))
     if not np.isfinite(H).all() or not H.any() or np.linalg.eigvalsh(H)[0] < -1e-6 * np.abs(H).max():
         raise ValueError(
@@ -120,7 +133,7 @@ def lqg_q(env: Any) -> Any:
             f"The optimal Q is unstable (a pole of size {radius:.4g}), so no REN can be it. That happens where the "
             "observer does not copy the plant: see A2 in check_task."
         )
-    A, B, C = balanced(A, B, C, 1e-4)
+    A, B, C = balanced(A * (_SLOWEST / max(radius, _SLOWEST)), B, C, 1e-4)
     return control.ss(A, B / seen, applied[:, None] * C, applied[:, None] * D / seen, float(loop.task.dt))
 
 

@@ -5,15 +5,18 @@ replaying each episode with a short stretch of its actions nudged up, and then d
 weights; this searches only among the actions of one episode, so a larger network adds no noise.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.layout import PackedNet
-from sb3_youla.engine.rollouts import Gradients, Rollouts
+from sb3_youla.engine.rollouts import Gradients, Outcome, Rollouts
 from youla_envs.checks import Array
 
+Replay = Callable[..., Outcome]
 #: Pairs of replays of each episode.
 PAIRS = 2
 #: A stretch covers at most this share of an episode.
@@ -27,10 +30,15 @@ class Nudger:
     sizes: Array
     rng: np.random.Generator
 
-    def __call__(self, rollouts: Rollouts, net: PackedNet, perturbations: Array | None = None) -> Gradients:
+    def __call__(
+        self, rollouts: Rollouts, net: PackedNet, perturbations: Array | None = None, replay: Replay | None = None
+    ) -> Gradients:
+        """The replays meet the same `perturbations`, unless `replay` runs them."""
         shapes = self._shapes(rollouts)
         nudges = shapes * self.sizes.astype(np.float32)[:, None]
-        costs = rollouts.nudged(net, np.concatenate([nudges, -nudges]), perturbations)
+        replay = replay or partial(rollouts.run, perturbations=perturbations)
+        copies = replace(net, weights=net.weights.repeat(2 * PAIRS, axis=0))
+        costs = replay(copies, nudges=np.concatenate([nudges, -nudges])).costs
         gaps = np.zeros((PAIRS, shapes.shape[1] * shapes.shape[-1]), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # such an episode's gradient is dropped
             gaps[:, : rollouts.n_episodes] = (costs[:PAIRS] - costs[PAIRS:]) / (2 * PAIRS)

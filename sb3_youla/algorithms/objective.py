@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sb3_youla.algorithms.nudging import Nudger
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
@@ -92,17 +93,20 @@ class Objective:
         clean, attacked = (part and replace(part, loop=part.loop.base) for part in (self.clean, self.attacked))
         return replace(self, clean=clean, attacked=attacked)
 
-    def gradients(
-        self, net: PackedNet, differentiate: Callable[..., Gradients] = Rollouts.gradients
-    ) -> list[Gradients]:
-        """The attack is held fixed while differentiating, as is right at the attacker's optimum."""
+    def gradients(self, net: PackedNet, nudger: Nudger | None = None) -> list[Gradients]:
+        """The attack is held fixed while differentiating, as is right at the attacker's optimum.
+
+        Where a loop switches, a nudge would dodge that one attack. So on the cost, each replay meets its own.
+        """
+        differentiate, (size, _, horizon, price) = nudger or Rollouts.gradients, self.adversary
         parts = [] if self.clean is None else [differentiate(self.clean, net)]
-        if self.attacked is not None:
+        if self.attacked is not None and nudger and price is None:
+            attack = partial(self.attacked.attack, epsilon=size, horizon=horizon, iterations=1)
+            parts.append(nudger(self.attacked, net, attack(net).perturbations[0], attack))
+        elif self.attacked is not None:
             judged, delta = self._worst_case(self.attacked, net)
-            found, price = differentiate(judged, net, delta), self.adversary.price or 1.0
-            parts.append(
-                found._replace(**{key: price * getattr(found, key) for key in ("costs", "by_weights", "norms")})
-            )
+            found, scaled = differentiate(judged, net, delta), ("costs", "by_weights", "norms")
+            parts.append(found._replace(**{key: (price or 1) * getattr(found, key) for key in scaled}))
         return parts
 
     def _worst_case(self, rollouts: Rollouts, net: PackedNet) -> tuple[Rollouts, Array]:

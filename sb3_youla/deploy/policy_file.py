@@ -97,11 +97,14 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
 
 
 def load_pretrained(env_id: str, kind: str = "best") -> NetworkPolicy:
-    """A certified policy that ships with the package: "best" has the lowest cost, "robust" resists attacks."""
+    """A certified policy that ships with the package: "best" has the lowest cost, "robust" resists attacks.
+
+    docs/results.md says which of them keep the base controller's margins.
+    """
     folder = resources.files("sb3_youla") / "pretrained"
     check_choice("kind of pretrained policy", kind, ("best", "robust"))
-    env_ids = {file.name.rsplit("_", 1)[0] for file in folder.iterdir()}
+    env_ids = {file.name.removesuffix(f"_{kind}.npz") for file in folder.iterdir() if file.name.endswith(f"_{kind}.npz")}
     if env_id not in env_ids:
-        raise ValueError(f"No policy ships for {env_id!r}. There are some for {' and '.join(sorted(env_ids))}.")
+        raise ValueError(f"No policy ships for {env_id!r} as {kind!r}. There are some for {', '.join(sorted(env_ids))}.")
     with resources.as_file(folder / f"{env_id}_{kind}.npz") as path:
         return load_policy(path)

@@ -48,10 +48,9 @@ class Plan(NamedTuple):
     backward: int = 0
     n_left_over: int = 0  # episodes of the last block that `left_over_kernel` runs in its place
     learns: int = 1  # 0 if `gradient_kernel` is to leave out the derivatives by the weights
-    # (candidates, blocks, steps, nudge_rows). `rollout_kernel` adds them to the actions. `gradient_kernel` takes them
-    # for the cost's derivatives by the actions, and does not differentiate the plant.
-    nudges: Signals = 0
+    nudges: Signals = 0  # (candidates, blocks, steps, nudge_rows), which a rollout or an attack adds to the actions
     nudge_rows: int = 0
+    pulls_back: int = 0  # 1 if `gradient_kernel` is to take them for the derivatives by the actions, and skip the plant
     # Of an attack.
     epsilon: Signals = 0  # (blocks,)
     horizon: int = 0
@@ -89,6 +88,12 @@ def _choose_action(plan: Plan, weights: Any, now: Any, noise: Any, delta: Any, w
 
 
 @device
+def _nudge(plan: Plan, layout: Layout, now: Any, job: int, t: int) -> None:
+    for i in range(plan.nudge_rows):
+        now[plan.n_loop + layout.output + i] += plan.nudges[(job * plan.n_steps + t) * plan.nudge_rows + i]
+
+
+@device
 def _apply_action(plan: Plan, layout: Layout, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
     frame = now + plan.n_loop
     action = frame + layout.output
@@ -117,12 +122,12 @@ def _step_back(plan: Plan, layout: Layout, weights: Any, step: Any, adjoints: An
     copy(d_action + layout.n_outputs, d_frame + 1 + layout.n_inputs, layout.n_states)
     clear(d_frame, layout.output)
     clear(d_frame + end, layout.size - end)
-    if plan.nudge_rows:
+    if plan.pulls_back:
         copy(d_action, given, plan.nudge_rows)
     else:
         call(plan.advance_back, (now, noise, delta, frame + layout.output, adjoint, adjoint, d_delta, d_action, work))
     call(plan.backward, (weights, plan.layout, frame, d_frame, gradient, spans, t))
-    if not plan.nudge_rows:
+    if not plan.pulls_back:
         call(plan.observe_back, (now, noise, delta, d_frame + 1, adjoint, d_delta, adjoint, d_delta, work))
 
 
@@ -157,8 +162,7 @@ def rollout_kernel(table: Any, work: Any, queue: Any) -> None:
                 copy(plan.results + job * plan.n_results, record, plan.n_loop)
             draw, delta = noise + t * plan.noise_rows, deltas + t * plan.delta_rows
             _choose_action(plan, weights, record, draw, delta, work)
-            for i in range(plan.nudge_rows):
-                record[plan.n_loop + layout.output + i] += plan.nudges[(job * plan.n_steps + t) * plan.nudge_rows + i]
+            _nudge(plan, layout, record, job, t)
             total += _apply_action(plan, layout, record, record, draw, delta, work)
         plan.costs[job] = _finish(plan, total, record)
 
@@ -288,7 +292,11 @@ def attack_kernel(table: Any, work: Any, queue: Any) -> None:
                 for h in range(1 if real else plan.horizon):
                     draw = noise + t * plan.noise_rows if real else nothing
                     change = best if real else delta if h == 0 else nothing
-                    ahead += _step(plan, layout, weights, tape + h * size, tape + (h + 1) * size, draw, change, work)
+                    now = tape + h * size
+                    _choose_action(plan, weights, now, draw, change, work)
+                    if real:
+                        _nudge(plan, layout, now, job, t)
+                    ahead += _apply_action(plan, layout, now, now + size, draw, change, work)
                 if real:
                     total += ahead
                 elif k >= 1:

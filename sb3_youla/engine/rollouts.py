@@ -96,13 +96,16 @@ class Rollouts:
         shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.n_noises
         return normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)
 
-    def run(self, net: PackedNet, perturbations: Array | None = None) -> Outcome:
-        """`perturbations` (episodes, steps, measurements) are added to the measurements."""
+    def run(self, net: PackedNet, perturbations: Array | None = None, nudges: Array | None = None) -> Outcome:
+        """`perturbations` (episodes, steps, measurements) are added to the measurements, and `nudges`
+        (candidates, blocks, steps, inputs, lanes) to the actions.
+        """
         dtype, n_candidates = self.states.dtype, len(net.weights)
-        plan = self._plan(net, self.loop.graphs.n_states, perturbations)
+        plan = self._plan(net, self.loop.graphs.n_states, perturbations)._replace(**self._nudging(net, nudges))
+        is_plain = perturbations is None and nudges is None
         n_left_over, n_groups = self.n_episodes % lane_count(dtype), block_count(n_candidates, dtype)
         # With a candidate in each lane the weights no longer fit the first cache, and a step costs about triple.
-        if not 0 < 3 * n_left_over * n_groups < n_candidates or plan.n_weights >= 10_000 or plan.delta_rows:
+        if not 0 < 3 * n_left_over * n_groups < n_candidates or plan.n_weights >= 10_000 or not is_plain:
             run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
         else:  # first, as these jobs are the longest
             plan = plan._replace(n_left_over=n_left_over)
@@ -115,13 +118,15 @@ class Rollouts:
         costs = self._costs(plan)
         return Outcome(costs, from_blocks(plan.results, self.n_episodes), np.zeros((*costs.shape, 0, 0)))
 
-    def attack(self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int) -> Outcome:
-        """`epsilon` is one size, or one for each episode."""
+    def attack(
+        self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int, nudges: Array | None = None
+    ) -> Outcome:
+        """`epsilon` is one size, or one for each episode. The attacker does not foresee the `nudges`."""
         n_loop, n_y = self.loop.graphs.n_states, self.loop.model.n_measurements
         inside = 1 - 8 * np.finfo(self.states.dtype).eps  # so that rounding never takes δ out of the ball
         sizes = to_blocks(np.broadcast_to(epsilon, self.n_episodes) * inside, self.states.dtype)
         plan = self._plan(net, n_loop + self.loop.n_steps * n_y, None, backward=True)
-        plan = plan._replace(epsilon=sizes, horizon=horizon, iterations=iterations)
+        plan = plan._replace(epsilon=sizes, horizon=horizon, iterations=iterations, **self._nudging(net, nudges))
         run_jobs(_jobs(loop_kernels.attack_kernel, plan, horizon + 3, 3 * plan.n_noises))
         costs, results = self._costs(plan), from_blocks(plan.results, self.n_episodes)
         return Outcome(costs, results[..., :n_loop], results[..., n_loop:].reshape(*costs.shape, -1, n_y))
@@ -130,23 +135,17 @@ class Rollouts:
         """Each episode's cost and its derivatives. Those that are not asked for are zero."""
         return self._gradients(net, perturbations, learns=int(by_weights))
 
-    def nudged(self, net: PackedNet, nudges: Array, perturbations: Array | None = None) -> Array:
-        """Costs (tries, episodes), with `nudges` (tries, blocks, steps, inputs, lanes) added to the actions."""
-        copies = replace(net, weights=net.weights.repeat(len(nudges), axis=0))
-        plan = self._plan(copies, self.loop.graphs.n_states, perturbations)._replace(**self._nudging(nudges))
-        run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
-        return self._costs(plan)
-
     def pulled_back(self, net: PackedNet, by_actions: Array, perturbations: Array | None = None) -> Gradients:
         """`gradients` by the weights, from those by the actions, (blocks, steps, inputs, lanes). It has no `slopes`."""
-        return self._gradients(net, perturbations, **self._nudging(by_actions[None]))
+        return self._gradients(net, perturbations, pulls_back=1, **self._nudging(net, by_actions[None]))
 
-    def _nudging(self, nudges: Array) -> dict[str, Any]:
+    def _nudging(self, net: PackedNet, nudges: Array | None) -> dict[str, Any]:
+        if nudges is None:
+            return {}
         dtype, m = self.states.dtype, self.loop.model.n_inputs
-        if nudges.shape[1:] != (
-            shape := (block_count(self.n_episodes, dtype), self.loop.n_steps, m, lane_count(dtype))
-        ):
-            raise ValueError(f"Each set of nudges must have shape {shape}.")
+        shape = len(net.weights), block_count(self.n_episodes, dtype), self.loop.n_steps, m, lane_count(dtype)
+        if nudges.shape != shape:
+            raise ValueError(f"nudges must have shape {shape}.")
         return {"nudges": aligned(nudges.astype(dtype, copy=False)), "nudge_rows": m}
 
     def _gradients(self, net: PackedNet, perturbations: Array | None, **changes: Any) -> Gradients:

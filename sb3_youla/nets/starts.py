@@ -9,6 +9,8 @@ from sb3_youla.nets.network import Matrices, randn
 
 #: Beside columns of V of size 1, a gain bound's rows of this size move a pole by a few percent at most.
 _SMALL_ROWS = 0.3
+#: Beyond this size they would also raise the margin, which grows with all of H.
+_LARGE_ROWS = 10.0
 
 
 def paper_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:
@@ -44,7 +46,9 @@ def under_bound(free: Matrices, gamma: float, input_scale: Tensor, output_scale:
     """
     into, out_of, root = float(input_scale.max()), float(output_scale.max()), math.sqrt(gamma)
     balance = max(math.sqrt(out_of / into), out_of / (root * _SMALL_ROWS))
-    return free | {"B2": free["B2"] * min(1.0, _SMALL_ROWS * root / (into * balance))}, balance
+    rows = into * balance / root
+    shrunk = {"B2": free["B2"] * min(1.0, _SMALL_ROWS / rows), "D12": free["D12"] * min(1.0, _LARGE_ROWS / rows)}
+    return free | shrunk, balance
 
 
 def _slow_states(n: int, q: int, rank: int) -> Tensor:

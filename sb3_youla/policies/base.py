@@ -72,8 +72,8 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         for name in options:
             check_choice("entry of policy_kwargs", name, [*self._net_arguments, *list(ours)[5:-1]])
         actions, observations = (
-            _typical_sizes("action", action_space),
-            _typical_sizes("observation", observation_space),
+            typical_sizes("action", action_space),
+            typical_sizes("observation", observation_space),
         )
         self.net = self._make_net(
             len(observations),
@@ -230,5 +230,5 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         raise NotImplementedError("Call predict, which takes and returns the state.")
 
 
-def _typical_sizes(what: str, space: Space[Any]) -> Array:
+def typical_sizes(what: str, space: Space[Any]) -> Array:
     return np.array(space.sizes) if isinstance(space, SignalBox) else np.ones(vector_space(what, space).shape)

@@ -16,6 +16,7 @@ OPTIONS = st.fixed_dictionaries(
         "rank": st.none() | st.integers(1, 30),
         "activation": st.sampled_from(["relu", "tanh"]),
         "feedthrough": st.booleans(),
+        "init": st.sampled_from(["paper", "memory"]),
         "input_scale": st.sampled_from([1.0, 30.0]),
         "output_scale": st.sampled_from([1.0, 0.1]),
     }
@@ -156,7 +157,7 @@ def test_the_quick_parameter_maps_equal_torchs(sizes, rank, gamma, feedthrough, 
     (m, p, n, q), rng = sizes, np.random.default_rng(seed)
     torch.manual_seed(seed)
     scales = {"input_scale": rng.uniform(1, 9, m), "output_scale": rng.uniform(1, 9, p)}
-    ren = sy.REN(m, p, n, q + 30, rank, gamma, rate=0.9, feedthrough=feedthrough, **scales)
+    ren = sy.REN(m, p, n, q + 30, rank, gamma, rate=0.9, feedthrough=feedthrough, init="memory", **scales)
     offsets = scale * rng.standard_normal((11, len(ren.offset)), dtype=np.float32)
     ours, (cell, layout, theirs) = ren.pack_population(offsets), ren.pack_for_training(torch.from_numpy(offsets))
     assert (ours.cell, ours.layout, cell.kind) == (cell, layout, "factored")

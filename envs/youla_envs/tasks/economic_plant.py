@@ -16,7 +16,7 @@ def economic_plant(
     process_noise: float = 5e-4**0.5,
     measurement_noise: float = 0.02**0.5,
 ) -> Task:
-    """Spend as little input as possible, on a plant that needs some to be stable.
+    """Spend as little input as possible, on a plant that needs some.
 
         ẋ₁ = −x₁ + x₃,   ẋ₂ = x₁² − x₂ − 2·x₁·x₃ + x₃,   ẋ₃ = −x₂ + u        in Euler steps of 0.05 s
 
@@ -30,8 +30,8 @@ def economic_plant(
     Start: uniform within ±10.
     End: truncation after 200 steps.
 
-    The cost would be lowest with the controller switched off. No Q can do that: the observer copies the plant, so
-    the loop contracts whatever is learned.
+    The cost would be lowest with the controller switched off, and the plant would then run away from large starts. The
+    observer copies the plant, so A2 holds. The plant is quadratic, so A4 holds only on a bounded set of states.
     """
     return Task(
         dt=DT,
