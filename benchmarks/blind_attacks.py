@@ -36,6 +36,16 @@ class Search:
         offsets, n = self._offsets(), len(self.states)
         return offsets[self.run(np.concatenate(offsets)).costs.reshape(-1, n).argmax(axis=0), np.arange(n)]
 
+    def critical_offset(self) -> float:
+        """The first size, in steps of 2% from this one, at which some constant offset passes the task's limit.
+
+        The loop must be judged by its deviation.
+        """
+        search, limit = self, self.loop.task.critical_deviation
+        while max(search.run(angles).costs.mean() for angles in self._offsets()[::4]) <= limit:
+            search = replace(search, epsilon=1.02 * search.epsilon)
+        return search.epsilon
+
     def stepwise(self, horizon: int = 10, n_tries: int = 10) -> np.ndarray:
         """The stepwise attack's own problem: at each step, the costliest of a few random directions."""
         n = len(self.states)

@@ -53,7 +53,9 @@ def report() -> None:
     for task in ("MagSusp", "RotaryPendulum"):
         model, env_id = paper_model(task, "REN"), f"{task}-v0"
         print_row(task, "REN forward and backward, 100 steps, batch 64", _adjoint(model))
-        hundred, attack = race(lambda m=model: updates(m, 100), lambda m=model, e=env_id: sy.attack(m, e, 0.003))
+        hundred, attack = race(
+            lambda m=model: updates(m, 100), lambda m=model, e=env_id: sy.attack(m, e, 0.003, iterations=10)
+        )
         print_row(
             task,
             "attack, 100 episodes, 10 iterations",

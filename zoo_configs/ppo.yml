@@ -17,5 +17,11 @@ MagSusp-v0: &magnet
 
 RotaryPendulum-v0:
   <<: *magnet
-  policy_kwargs: {log_std_init: -1.5, critic_cells: 16}
-  n_timesteps: 1000000
+  n_timesteps: 5000000
+  n_envs: 256
+  env_wrapper:
+    - sb3_youla.HistoryWrapper: {window: 24}
+  n_epochs: 1
+  gamma: 0.98
+  learning_rate: lin_0.0015
+  policy_kwargs: {log_std_init: -1.4, critic_cells: 16}

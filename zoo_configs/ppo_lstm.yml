@@ -15,5 +15,10 @@ MagSusp-v0: &magnet
 
 RotaryPendulum-v0:
   <<: *magnet
-  policy_kwargs: {log_std_init: -1.5}
-  n_timesteps: 1500000
+  n_timesteps: 5000000
+  n_envs: 256
+  batch_size: 6400
+  n_epochs: 2
+  gamma: 0.98
+  learning_rate: lin_0.002
+  policy_kwargs: {log_std_init: -1.2, critic_cells: 16}

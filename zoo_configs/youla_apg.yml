@@ -14,11 +14,40 @@ MagSusp-v0:
   lr_decay: cosine
   validation_interval: 200
 
-# The swing-up law switches, which a gradient cannot see: prefer youla_ars here.
+# The swing-up law switches, which an exact gradient cannot see.
 RotaryPendulum-v0:
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 100000000
-  n_eval_episodes: 512
-  learning_rate: 0.005
-  episode_clip: 1
+  n_timesteps: 300000000
+  n_eval_episodes: 256
+  learning_rate: 0.0025
+  nudge_size: 0.2
   lr_decay: cosine
+  validation_interval: 200
+  policy_kwargs: {init: slow}
+
+# These train on wrong models too. The files in pretrained/ do not, like the published runs that they are compared with.
+DoyleLQG-v0: &smooth
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 30000000
+  n_eval_episodes: 16
+  learning_rate: 0.005
+  lr_decay: cosine
+  whiten: true
+  validation_interval: 200
+  n_validation_episodes: 256
+  policy_kwargs: {init: slow}
+
+EconomicPlant-v0:
+  <<: *smooth
+  n_eval_episodes: 64
+  episode_clip: 300
+  n_validation_episodes: 4096
+
+# Each gamma is just below what safe_gamma allows.
+UncertainCartPole-v0:
+  <<: *smooth
+  policy_kwargs: {init: slow, gamma: 115.5}
+
+UncertainCartPoleFiltered-v0:
+  <<: *smooth
+  policy_kwargs: {init: slow, gamma: 1.688}

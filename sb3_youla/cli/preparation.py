@@ -12,7 +12,7 @@ from sb3_youla.cli.comparison import gains_text
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.choice import choose_by_trial
-from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, has_shipped_settings, plain_id
+from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, has_shipped_settings, plain_id, shipped_trainers
 from youla_envs.checks import as_count
 
 #: The model, its recipe, and how many timesteps to train for.
@@ -24,7 +24,8 @@ def prepare(arguments: argparse.Namespace) -> Prepared:
     seed = as_count("--seed", arguments.seed or 0, 0)
     if arguments.resume is not None:
         return _resume(arguments, model_file(arguments.resume), seed)
-    recipe, gains = _recipe(arguments, arguments.algo), None
+    shipped = [] if arguments.config else shipped_trainers(arguments.env_id)
+    recipe, gains = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None)), None
     if arguments.tune:
         gains = tuned_gains(traced_loop(plant_env(recipe.make_env(seed)), "--tune"))
         print(f"Retuned gains: {gains_text(gains)}", flush=True)

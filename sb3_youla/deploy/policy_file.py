@@ -103,8 +103,12 @@ def load_pretrained(env_id: str, kind: str = "best") -> NetworkPolicy:
     """
     folder = resources.files("sb3_youla") / "pretrained"
     check_choice("kind of pretrained policy", kind, ("best", "robust"))
-    env_ids = {file.name.removesuffix(f"_{kind}.npz") for file in folder.iterdir() if file.name.endswith(f"_{kind}.npz")}
+    env_ids = {
+        file.name.removesuffix(f"_{kind}.npz") for file in folder.iterdir() if file.name.endswith(f"_{kind}.npz")
+    }
     if env_id not in env_ids:
-        raise ValueError(f"No policy ships for {env_id!r} as {kind!r}. There are some for {', '.join(sorted(env_ids))}.")
+        raise ValueError(
+            f"No policy ships for {env_id!r} as {kind!r}. There are some for {', '.join(sorted(env_ids))}."
+        )
     with resources.as_file(folder / f"{env_id}_{kind}.npz") as path:
         return load_policy(path)

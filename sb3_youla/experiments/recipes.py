@@ -50,8 +50,13 @@ def shipped_config(algo: str) -> Path:
     return _shipped_folder() / f"{algo}.yml"
 
 
+def shipped_trainers(env_id: str) -> list[str]:
+    """Those whose shipped file has an entry for this env."""
+    return [algo for algo in TRAINERS if plain_id(env_id) in read_yaml(shipped_config(algo))]
+
+
 def has_shipped_settings(env_id: str) -> bool:
-    return any(plain_id(env_id) in read_yaml(shipped_config(algo)) for algo in TRAINERS)
+    return bool(shipped_trainers(env_id))
 
 
 def find_config(name: PathLike, beside: Path | None = None) -> Path:

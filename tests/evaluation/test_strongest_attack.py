@@ -1,14 +1,13 @@
 """The attack on whole episodes, against linear theory and against searches that use no gradient."""
 
-import sys
-
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, random_policy, scalar_task, small_ars
+from helpers import random_policy, scalar_task, small_ars
 
 import sb3_youla as sy
 import youla_envs as ye
+from benchmarks.blind_attacks import harms
 from sb3_youla.evaluation.ascent import CompiledHarm
 from sb3_youla.evaluation.attacks import Attacker
 from sb3_youla.evaluation.autograd import AutogradHarm
@@ -87,10 +86,7 @@ def test_training_against_it_raises_the_critical_size(make):
 @pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "epsilon"), [("MagSusp-v0", 0.003), ("RotaryPendulum-v0", 0.05)])
 @pytest.mark.parametrize("aim", ["cost", "deviation"])
-def test_no_search_without_gradients_does_more_harm(env_id, epsilon, aim, monkeypatch):
-    monkeypatch.setattr(sys, "path", [*sys.path, str(ROOT)])
-    from benchmarks.blind_attacks import harms
-
+def test_no_search_without_gradients_does_more_harm(env_id, epsilon, aim):
     x0 = gym.make(env_id).unwrapped.closed_loop.task.start.sample(np.random.default_rng(0), 32)
     strongest, *blind = harms(sy.load_pretrained(env_id, "robust"), env_id, x0, epsilon, aim).values()
     assert max(blind) <= 1.02 * strongest

@@ -3,10 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import TASKS
+from helpers import ROOT, TASKS, published
 
 import sb3_youla as sy
 import youla_envs as ye
+from benchmarks.follow_up import PROBLEMS, widest_gap
 from sb3_youla.experiments.recipes import Recipe
 
 
@@ -34,7 +35,7 @@ def test_failed_solves_fall_back_on_the_base_law_and_are_counted():
     ("task", "kind", "on_reference", "on_fresh"),
     [
         ("mag_susp", "best", 0.47, 0.47),
-        ("rotary_pendulum", "best", 0.58, 0.555),
+        ("rotary_pendulum", "best", 0.535, 0.535),
         ("mag_susp", "robust", 0.659, 0.69),
         ("rotary_pendulum", "robust", 0.620, 0.62),
     ],
@@ -46,8 +47,9 @@ def test_pretrained_costs(reference, task, kind, on_reference, on_fresh):
     assert sy.evaluate(policy, env_id, 4000).relative_cost <= on_fresh
 
 
-@pytest.mark.parametrize("kind", ["best", "robust"])
-@pytest.mark.parametrize("env_id", ["MagSusp-v0", "RotaryPendulum-v0"])
+@pytest.mark.parametrize(
+    ("env_id", "kind"), sorted(file.stem.split("_") for file in (ROOT / "sb3_youla/pretrained").iterdir())
+)
 def test_pretrained_are_certified_and_of_their_configs_shape(env_id, kind):
     policy = sy.load_pretrained(env_id, kind)
     assert sy.certify(policy).holds
@@ -61,3 +63,41 @@ def test_pretrained_are_certified_and_of_their_configs_shape(env_id, kind):
 @pytest.mark.parametrize("env_id", ["MagSusp-v0", "RotaryPendulum-v0"])
 def test_pretrained_keep_every_margin(env_id, kind):
     assert sy.margins(sy.load_pretrained(env_id, kind), env_id).lost == []
+
+
+def test_a_kind_that_does_not_ship_is_named():
+    with pytest.raises(ValueError, match="as 'robust'. There are some for MagSusp-v0, RotaryPendulum-v0"):
+        sy.load_pretrained("DoyleLQG-v0", "robust")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("env_id", "n_draws", "most"),
+    [
+        ("UncertainCartPoleFiltered-v0", 256, 0.0292),
+        ("UncertainCartPole-v0", 8, 0.308),
+        ("DoyleLQG-v0", 100, 1.03),
+        ("EconomicPlant-v0", 20_000, 0.027),
+    ],
+)
+def test_the_follow_ups_problems(env_id, n_draws, most):
+    policy = sy.load_pretrained(env_id)
+    cost, yardstick = PROBLEMS[env_id][0](policy, env_id, n_draws)
+    assert cost / yardstick <= most
+    if "CartPole" in env_id:
+        assert sy.certify(policy).gamma <= sy.safe_gamma(env_id).gamma
+
+
+@pytest.mark.slow
+def test_the_economic_loop_meets_a2_and_its_runs_merge():
+    assert sy.check_task("EconomicPlant-v0").violations == ["A4"]  # it is quadratic
+    first, last = widest_gap(sy.load_pretrained("EconomicPlant-v0"), "EconomicPlant-v0", 100)
+    assert last < 1e-5 * first
+
+
+@pytest.mark.slow
+def test_the_robust_magnet_takes_half_as_much_again_as_the_published_one(reference):
+    theirs, x0 = published(reference, "mag_susp", "youla_ren")[0], reference("mag_susp/base")["x0"][:24]
+    ours = sy.load_pretrained("MagSusp-v0", "robust")
+    sizes = [sy.critical_attack_size(policy, "MagSusp-v0", x0) for policy in (ours, theirs)]
+    assert sizes[0] > 1.5 * sizes[1]
