@@ -30,6 +30,7 @@ def test_it_reaches_the_riccati_cost_on_doyles_example():
     env = gym.make("DoyleLQG-v0", episode_length=10_000)
     result = sy.evaluate(policy := started(env), env, 200)
     assert result.base_cost / 10_000 == pytest.approx(16_730, rel=0.03)  # published
+    assert doyle_optimum(False) == pytest.approx(4084, rel=0.02)  # published, from a sample
     assert result.mean_cost / 10_000 == pytest.approx(doyle_optimum(True), rel=0.015)
     assert sy.certify(policy).holds
 

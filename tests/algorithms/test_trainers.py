@@ -263,4 +263,4 @@ def test_a_size_that_cannot_fit_is_refused_with_the_estimate(make):
 
 def test_the_attack_grows_over_its_warmup():
     model = small_apg(attack_size=0.004, attack_warmup=0.5)
-    assert [model._adversary(remaining).size for remaining in (1.0, 0.75, 0.5, 0.0)] == [0, 0.002, 0.004, 0.004]
+    assert [model._adversary(None, remaining).size for remaining in (1.0, 0.75, 0.5, 0.0)] == [0, 0.002, 0.004, 0.004]

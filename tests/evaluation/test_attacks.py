@@ -105,7 +105,7 @@ def test_callbacks_repeat_and_leave_the_training_alone(make):
     logged = []
     for folder in ("first", "second"):
         watchers = [
-            sy.RobustnessCallback(UPDATE, n_episodes=8, best_model_save_path=folder),
+            sy.RobustnessCallback(UPDATE, n_episodes=8, iterations=1, best_model_save_path=folder),
             sy.CertificateCallback(UPDATE),
         ]
         watched = make(tensorboard_log=folder).learn(UPDATE, watchers)

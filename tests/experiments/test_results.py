@@ -66,7 +66,7 @@ def test_pretrained_keep_every_margin(env_id, kind):
 
 
 def test_a_kind_that_does_not_ship_is_named():
-    with pytest.raises(ValueError, match="as 'robust'. There are some for MagSusp-v0, RotaryPendulum-v0"):
+    with pytest.raises(ValueError, match=r"as 'robust'. There are some for MagSusp-v0, RotaryPendulum-v0"):
         sy.load_pretrained("DoyleLQG-v0", "robust")
 
 
