@@ -236,12 +236,12 @@ def test_keep_best_undoes_a_ruinous_learning_rate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda **more: small_ars(n_delta=16, **more), small_apg])
-def test_adversarial_training_lowers_the_attacked_cost(make):
+def test_adversarial_training_lowers_the_cost_under_the_stepwise_attack(make):
     env = ye.YoulaEnv(scalar_task(cost=lambda x, u: x**2 + 0.01 * u**2, action_size=0.1, innovation_size=0.5))
     models = [
         make(env=env, attack_size=size, attack_share=1.0, attack_horizon=3).learn(1_000_000) for size in (0.0, 0.5)
     ]
-    plain, robust = (sy.attack(model, env, 0.5, horizon=3).mean_cost for model in models)
+    plain, robust = (sy.attack(model, env, 0.5, horizon=3, iterations=10).mean_cost for model in models)
     assert robust < 0.7 * plain
 
 

@@ -7,6 +7,7 @@ import pytest
 import yaml
 from helpers import ROOT, run_python
 
+from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.recipes import Recipe
 
 FILES = sorted((ROOT / "zoo_configs").rglob("*.yml"))
@@ -27,13 +28,14 @@ for line in sys.argv[1:]:
 def test_every_shipped_entry_trains_and_plays_in_the_zoo():
     lines = []
     for k, (path, env_id) in enumerate(ENTRIES):
-        algo = Recipe.read(env_id, config=path).algo
+        algo, settings = (recipe := Recipe.read(env_id, config=path)).algo, recipe.settings
+        length = max(traced_loop(env_id).n_steps, settings.get("env_kwargs", {}).get("episode_length", 0))
         common = f"--algo|{algo}|--env|{env_id}|-f|logs{k}"
         launcher = "sb3_youla|zoo|{}" if algo.startswith("youla") else "rl_zoo3.{}|--gym-packages|sb3_youla"
         lighter = {"ars": "|-params|n_delta:2|n_eval_episodes:1", "ppo": "|-params|n_epochs:1"}.get(algo[:3], "")
         n = 6400 if "ppo" in algo else 1  # a whole rollout, or the zoo's linear schedule would turn negative
         lines.append(f"{launcher.format('train')}|{common}|-conf|{path}|-n|{n}|--eval-freq|-1|--seed|0{lighter}")
-        lines.append(f"{launcher.format('enjoy')}|{common}|-n|100|--no-render")
+        lines.append(f"{launcher.format('enjoy')}|{common}|-n|{length}|--no-render")
     stock_first = sorted(lines, key=lambda line: line.startswith("sb3_youla"))
     assert run_python("-c", RUN_ALL, *stock_first).count("Mean reward:") == len(ENTRIES) >= 22
 
