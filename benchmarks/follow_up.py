@@ -13,6 +13,7 @@ import numpy as np
 
 import sb3_youla as sy
 from benchmarks.common import print_header, print_row
+from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.recipes import Recipe
 
 #: No training and no choice of settings uses these draws.
@@ -44,7 +45,7 @@ def economic(policy: Any, env_id: str, n_draws: int = 100_000) -> tuple[float, f
 
 def widest_gap(policy: Any, env_id: str, n_starts: int = 1000) -> tuple[float, float]:
     """Between noise-free runs from different starts: in any state at first, and after ten episodes' time."""
-    length = 10 * gym.make(env_id).get_wrapper_attr("closed_loop").n_steps
+    length = 10 * traced_loop(env_id).n_steps
     x = sy.simulate(policy, gym.make(env_id, noise_scale=0.0, episode_length=length), n_starts, seed=TEST_SEED).x
     return np.ptp(x[:, 0], axis=0).max(), np.ptp(x[:, -1], axis=0).max()
 

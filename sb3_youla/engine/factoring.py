@@ -156,8 +156,9 @@ def _kernel(
 def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -> Array:
     """(candidates, weights) in float32, from float32 parameters `initial` + `offsets` (candidates, parameters).
 
-    :param numbers: γ, the rate bound, ε, the input scales, the output scales and the balance of γ.
+    :param numbers: γ, the rate bound, ε, the input scales, the output scales and the balance of γ, by default 1.
     """
+    numbers = np.append(numbers, 1.0)
     R, offsets = S.n_rows, np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)
     n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R)

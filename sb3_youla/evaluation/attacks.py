@@ -80,7 +80,9 @@ def attack_curve(
     attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)
     sizes = np.linspace(0, typical_attack_size(attacker.loop) / 2, 11) if sizes is None else sizes
     sizes = as_array("sizes", sizes, (None,))
-    return AttackCurve(sizes, np.array([attacker(size).mean_cost for size in sizes]), float(attacker.base_costs.mean()))
+    rising, places = np.unique(sizes, return_inverse=True)  # each search goes on from the last
+    costs = np.array([attacker(size).mean_cost for size in rising])
+    return AttackCurve(sizes, costs[places], float(attacker.base_costs.mean()))
 
 
 def has_critical_size(loop: ClosedLoop) -> bool:

@@ -1,7 +1,7 @@
 """The REN of Revay, Wang and Manchester (IEEE TAC, 2023): contracting for every value of its parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,6 +42,12 @@ class _QuickMap(NamedTuple):
     form: tuple[Cell, Layout]
     shape: Shape
     numbers: tuple[float, ...]
+
+
+def _rebalanced(free: Matrices, balance: float) -> Matrices:
+    """Scaling all of H leaves the explicit model as it is, and has the effect of a balance on a gain bound's rows."""
+    scaled = {name: free[name] * balance**2 for name in ("Y", "B2", "D12")}
+    return free | scaled | {"rho": free["rho"] + 2 * math.log(balance)}
 
 
 class REN(EquilibriumNetwork):
@@ -126,6 +132,15 @@ class REN(EquilibriumNetwork):
         """Just below γ, to leave room for rounding."""
         return (self.gamma or math.inf) * (1 - self.epsilon / 10)
 
+    def free(self, offset: Tensor | None = None) -> Matrices:
+        """Those that give this network at a balance of 1, so that they mean the same in any REN of this shape."""
+        return _rebalanced(super().free(offset), self._balance)
+
+    def load_free(self, values: Mapping[str, ArrayLike]) -> None:
+        super().load_free(values)
+        with torch.no_grad():
+            super().load_free({k: v.cpu() for k, v in _rebalanced(super().free(), 1 / self._balance).items()})
+
     def load_linear(self, system: Any, dt: float | None = None) -> None:
         """Become this stable linear system: discrete-time (A, B, C, D), or one of python-control's.
 
@@ -152,8 +167,8 @@ class REN(EquilibriumNetwork):
 
         into, out_of = (scale.double().numpy(force=True) for scale in (self.input_scale, self.output_scale))
         target = Target(self._inner_gamma, self._balance, self.rate, self.epsilon, into, out_of, rows)
-        own = {name: value.numpy(force=True) for name, value in self.free().items()}
-        self.load_free(design(own, target))
+        own = {name: value.numpy(force=True) for name, value in super().free().items()}
+        super().load_free(design(own, target))
 
     def _physical(self, F: Matrices) -> Matrices:
         into, out_of = self.input_scale.double(), self.output_scale.double()
@@ -164,7 +179,7 @@ class REN(EquilibriumNetwork):
         return F
 
     def _implicit(self, offset: Tensor | None) -> _Implicit:
-        n, q, F = self.n_states, self.n_neurons, self._physical(self.free(offset))
+        n, q, F = self.n_states, self.n_neurons, self._physical(super().free(offset))
         # The size of V is e^ρ. Beyond these limits float32 could not hold the explicit model.
         size = F["rho"].clamp(-30, 30).exp()[..., None]
         norm = (F["X"] * F["X"]).sum((-2, -1), keepdim=True)

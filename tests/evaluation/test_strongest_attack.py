@@ -90,3 +90,11 @@ def test_no_search_without_gradients_does_more_harm(env_id, epsilon, aim):
     x0 = gym.make(env_id).unwrapped.closed_loop.task.start.sample(np.random.default_rng(0), 32)
     strongest, *blind = harms(sy.load_pretrained(env_id, "robust"), env_id, x0, epsilon, aim).values()
     assert max(blind) <= 1.02 * strongest
+
+
+def test_the_order_of_sizes_does_not_change_a_curve():
+    options = {"n_episodes": 4, "rounds": 1}
+    rising = sy.attack_curve(None, "MagSusp-v0", [0.0005, 0.002], **options).costs
+    shuffled = sy.attack_curve(None, "MagSusp-v0", [0.002, 0.0005, 0.002], **options).costs
+    assert rising[0] < rising[1]
+    np.testing.assert_array_equal(shuffled, rising[[1, 0, 1]])

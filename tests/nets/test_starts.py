@@ -56,6 +56,15 @@ def test_after_a_linear_start_the_neurons_and_spare_states_can_learn():
     assert slopes["D21"].any()
 
 
+def test_free_parameters_give_the_same_network_at_any_balance():
+    plain, balanced = (sy.REN(2, 1, 3, 4, gamma=250.0, init=init).double() for init in ("paper", "memory"))
+    u = torch.randn(20, 3, 2, dtype=torch.float64)
+    for source, target in ((plain, balanced), (sy.REN(2, 1, 3, 4, gamma=250.0, init="memory").double(), plain)):
+        source.offset.data.normal_(std=0.1)
+        target.load_free({name: value.detach() for name, value in source.free().items()})
+        torch.testing.assert_close(target(u)[0], source(u)[0])
+
+
 def test_a_policy_samples_a_continuous_system_at_its_envs_rate():
     env, lag = gym.make("DoyleLQG-v0"), control.tf(2.0, [0.1, 1.0])
     policy = sy.YoulaRENPolicy(env.observation_space, env.action_space).start_from(lag)
