@@ -17,10 +17,11 @@ MagSusp-v0: &magnet
 
 RotaryPendulum-v0:
   <<: *magnet
-  n_timesteps: 5000000
-  n_envs: 256
+  n_timesteps: 8000000
+  n_envs: 512
   env_wrapper:
-    - sb3_youla.HistoryWrapper: {window: 24}
+    - sb3_youla.HistoryWrapper: {window: 32}
+  batch_size: 6400
   n_epochs: 1
   gamma: 0.98
   learning_rate: lin_0.0015
