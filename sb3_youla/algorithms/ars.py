@@ -9,12 +9,14 @@ from sb3_contrib.common.vec_env.async_eval import AsyncEval
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import FloatSchedule
 
+from sb3_youla.algorithms.bank import INTERVAL, Bank
 from sb3_youla.algorithms.clock import Clock
-from sb3_youla.algorithms.objective import Compiled
+from sb3_youla.algorithms.objective import Compiled, deviation_price
 from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
-from sb3_youla.common.env_access import NotTraced, as_vec_env
+from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
+from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal
 from sb3_youla.evaluation.playing import play_team
 from sb3_youla.policies.teams import team_of
@@ -35,9 +37,14 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     :param shared_starts: If false, each pair gets starts of its own. An update then sees `n_delta` times as
         many for the same work, which pays with many directions and few episodes.
+    :param attack_bank: To raise the critical attack size of a loop that switches, a size somewhat above the one you
+        want. Every 40 updates the strongest attack of this size is searched for and stored, and each update replays
+        some of the stored ones. Validation does not see them, so pass `keep_best=False`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES
+    attack_bank = 0.0  # also for a file that states none
+    _bank: Bank | None = None
 
     def __init__(
         self,
@@ -66,6 +73,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         attack_horizon: int = 10,
         attack_warmup: float = 0.0,
         attack_aim: str = "cost",
+        attack_bank: float = 0.0,
         validation_interval: int = 50,
         n_validation_episodes: int = 256,
         keep_best: bool = True,
@@ -88,7 +96,7 @@ class ARS(Trainer, sb3_contrib.ARS):
             _init_setup_model=False,
         )
         self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]
-        self.shared_starts = shared_starts
+        self.shared_starts, self.attack_bank = shared_starts, attack_bank
         self._async_eval: AsyncEval | None = None
         self._configure(
             lr_decay=lr_decay,
@@ -108,6 +116,7 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     def _setup_model(self) -> None:
         self.pop_size = 2 * as_count("n_delta", self.n_delta)
+        as_positive("attack_bank", self.attack_bank, or_zero=True)
         if self.n_top is not None:
             as_count("n_top", self.n_top)
         if not callable(self.delta_std):
@@ -134,15 +143,18 @@ class ARS(Trainer, sb3_contrib.ARS):
     def _choose_path(self) -> Compiled | str:
         fix = "Lower n_delta, n_eval_episodes, the episode length or the size of the network."
         weights = self.pop_size * (100 * self.n_params + 24 * self.n_eval_episodes)
+        purpose = "attack_bank" if self.attack_bank else "attack_size"
         try:
             if self._async_eval is not None:
-                raise NotTraced("async_eval steps envs of its own", "attack_size")
-            path = self._compiled("attack_size")
+                raise NotTraced("async_eval steps envs of its own", purpose)
+            path = self._compiled(purpose)
         except NotTraced as error:
-            if self.attack_size:
+            if self.attack_size or self.attack_bank:
                 raise
             require_memory(weights, "An update of this size", fix)
             return error.reason
+        if self.attack_bank:
+            deviation_price(path.loop)  # which refuses a task without a critical deviation
         loop, attacked = path.loop, self.attack_share if self.attack_size else 0.0
         steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
         episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.n_states)
@@ -158,15 +170,17 @@ class ARS(Trainer, sb3_contrib.ARS):
         candidates = np.empty((self.pop_size, self.n_params), np.float32)
         np.add(weights, steps, out=candidates[0::2])
         np.subtract(weights, steps, out=candidates[1::2])
+        penalties: Array | float = 0.0
         if path is None:
             costs, lengths = self._play(candidates, int(rng.integers(2**31)), clock)
         else:
             objective = self._objective(path.loop, n_streams=self.n_delta, shared_starts=self.shared_starts)
             middle = None if objective.adversary.price is None else path.net.pack_population(weights)
-            costs = objective.costs(path.net.pack_population(candidates), middle)
+            costs = objective.costs(population := path.net.pack_population(candidates), middle)
+            penalties = self._banked_costs(population, rng) if self.attack_bank else 0.0
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
-        J = (costs - self.alive_bonus_offset * lengths).mean(axis=1).reshape(self.n_delta, 2)
+        J = ((costs - self.alive_bonus_offset * lengths).mean(axis=1) + penalties).reshape(self.n_delta, 2)
         usable = np.abs(J) < 1e100
         if not usable.any():
             return Estimate(None, costs, lengths)
@@ -178,6 +192,13 @@ class ARS(Trainer, sb3_contrib.ARS):
         if spread > 0:
             factors[top] = (J[top, 0] - J[top, 1]) / (2 * sigma**2 * len(top) * spread)
         return Estimate(np.einsum("d,dp->p", factors, steps), costs, lengths)
+
+    def _banked_costs(self, population: PackedNet, rng: np.random.Generator) -> Array:
+        loop = traced_loop(self.env)
+        bank = self._bank if self._bank and self._bank.fits(loop) else None
+        if bank is None or self._n_updates % INTERVAL == 0:
+            bank = self._bank = Bank.renewed(bank, self.policy, self.env, self.attack_bank, int(rng.integers(2**31)))
+        return bank.costs(loop, population, rng)
 
     def _play(self, candidates: Array, seed: int, clock: Clock) -> tuple[Array, Array]:
         """Costs and lengths, (candidates, episodes), from stepping."""

@@ -52,7 +52,7 @@ class Adversary(NamedTuple):
 def deviation_price(loop: ClosedLoop) -> float:
     """An episode that ends at the critical deviation costs as much as one at the end of the margins."""
     if not has_critical_size(loop):
-        raise ValueError("attack_aim='deviation' needs a task with deviation= and critical_deviation=. Give it both.")
+        raise ValueError("An attack on the deviation needs a task with deviation= and critical_deviation=. Give both.")
     base = Rollouts.drawn(replace(loop.base, spread=None), np.random.default_rng(0), 256)
     cost = abs(float(base.run(silent_network(loop).packed()).costs.mean()))
     return Yardstick().limit(cost) / float(loop.task.critical_deviation or 1)

@@ -16,7 +16,7 @@ from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled
 from youla_envs.checks import check_choice
 
 #: docs/deployment.md says what each version added.
-ZIP_VERSION = 4
+ZIP_VERSION = 5
 
 
 def engine_device(device: torch.device | str) -> torch.device | str:

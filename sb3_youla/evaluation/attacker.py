@@ -56,7 +56,8 @@ class Attacker:
         self.rollouts = Rollouts.given(self.loop, self.states)
         self.net = silent_network(loop) if policy is None else compiled_network(self.policy)
         self.base_costs = replace(self.rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
-        self._last_shape: list[Array] = []
+        #: Perturbations of size 1 from which the next search also starts.
+        self.shapes: list[Array] = []
 
     def __call__(self, epsilon: float, aim: str = "cost", enough: float = np.inf, quickly: bool = False) -> Attack:
         """`aim` is "cost", or the name of a deviation. The search may stop at a mean harm above `enough`."""
@@ -64,11 +65,11 @@ class Attacker:
         if self.iterations is not None or not epsilon:
             return self._result(*stepwise)
         harm, radius, rounds = self._harm(aim), epsilon * (1 - 1e-14), 0 if quickly else self.rounds
-        starts = [stepwise[2], *(radius * shape for shape in self._last_shape)]
+        starts = [stepwise[2], *(radius * shape for shape in self.shapes)]
         if aim != "cost":  # whose gradient sees only the end of an episode
             starts.append(ascend(self._harm("cost"), radius, starts[:1], self._rng, rounds // 5).delta)
         delta = ascend(harm, radius, starts, self._rng, rounds, enough).delta
-        self._last_shape = [delta / epsilon]
+        self.shapes = [delta / epsilon]
         return self._result(*self._replay(delta), delta)
 
     def _stepwise(self, epsilon: float, iterations: int) -> tuple[Array, Array, Array]:

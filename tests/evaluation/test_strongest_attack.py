@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import random_policy, scalar_task, small_ars
+from helpers import random_policy, scalar_task, small_ars, weights
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -81,6 +81,20 @@ def test_training_against_it_raises_the_critical_size(make):
     model = make(env, keep_margins=False, n_validation_episodes=16, **options).learn(200_000)
     learned, base = (sy.critical_attack_size(p, env, n_episodes=4, rounds=1) for p in (model, None))
     assert learned > 2 * base
+
+
+@pytest.mark.filterwarnings("ignore:Training found no improvement")
+def test_a_bank_of_attacks_raises_the_critical_size_and_is_saved():
+    sizes = {"action_size": 0.3, "innovation_size": 0.3}
+    env = ye.YoulaEnv(scalar_task(**RINGING | sizes | {"cost": lambda: 1.0}))  # so that only the bank teaches
+    banked = small_ars(env, attack_bank=0.2, keep_margins=False).learn(100_000)
+    learned, base = (sy.critical_attack_size(p, env, n_episodes=4, rounds=1) for p in (banked, None))
+    assert learned > 2 * base
+    banked.save("banked")
+    resumed = sy.ARS.load("banked", env).learn(5000, reset_num_timesteps=False)
+    np.testing.assert_array_equal(weights(resumed), weights(banked.learn(5000, reset_num_timesteps=False)))
+    with pytest.raises(ValueError, match="critical_deviation"):
+        small_ars(ye.YoulaEnv(scalar_task()), attack_bank=0.1)
 
 
 @pytest.mark.slow

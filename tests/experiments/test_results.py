@@ -96,8 +96,8 @@ def test_the_economic_loop_meets_a2_and_its_runs_merge():
 
 
 @pytest.mark.slow
-def test_the_robust_magnet_takes_half_as_much_again_as_the_published_one(reference):
-    theirs, x0 = published(reference, "mag_susp", "youla_ren")[0], reference("mag_susp/base")["x0"][:24]
-    ours = sy.load_pretrained("MagSusp-v0", "robust")
-    sizes = [sy.critical_attack_size(policy, "MagSusp-v0", x0) for policy in (ours, theirs)]
+@pytest.mark.parametrize("task", TASKS)
+def test_a_robust_policy_takes_half_as_much_again_as_the_published_one(reference, task):
+    (theirs, env_id, _), x0 = published(reference, task, "youla_ren"), reference(f"{task}/base")["x0"][:24]
+    sizes = [sy.critical_attack_size(policy, env_id, x0) for policy in (sy.load_pretrained(env_id, "robust"), theirs)]
     assert sizes[0] > 1.5 * sizes[1]

@@ -1,0 +1,56 @@
+"""A store of the strongest attacks on a policy as it learns, which its candidates must then withstand.
+
+On a loop that switches, the strongest attack is a rare sequence that trips a switch. A short ascent in each update does
+not find one, and a policy dodges any single one that is held fixed. Some hundreds of them are harder to dodge.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sb3_youla.algorithms.objective import deviation_price
+from sb3_youla.engine.layout import PackedNet
+from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.attacker import Attacker
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+
+#: Every so many updates, so many episodes are attacked anew. As many are replayed in each update.
+INTERVAL, _BATCH, _CAPACITY = 40, 32, 384
+#: They weigh as much as this share of the ordinary episodes, and count as at most so many critical deviations.
+_SHARE, _CEILING = 0.07, 3.0
+
+
+class Bank(NamedTuple):
+    """Loop states at the start, and perturbations (attacks, steps, measurements), oldest first."""
+
+    states: Array
+    perturbations: Array
+
+    def fits(self, loop: ClosedLoop) -> bool:
+        shapes = self.states.shape[1:], self.perturbations.shape[1:]
+        return shapes == ((loop.graphs.n_states,), (loop.n_steps, loop.model.n_measurements))
+
+    @classmethod
+    def renewed(cls, old: Self | None, policy: Any, env: Any, size: float, seed: int) -> Self:
+        """The search also starts from those of the `old` attacks that still do the most harm."""
+        attacker = Attacker(policy, env, None, 10, None, _BATCH, seed)
+        if old is not None:
+            harm = old._deviations(attacker.loop, policy.net.packed(), np.arange(len(old.states)))[0]
+            worst = old.perturbations[np.argsort(-harm, kind="stable")[:_BATCH]]
+            attacker.shapes = [worst / max(size, np.linalg.norm(worst, axis=-1).max())]
+        found = attacker.states, attacker(size, "deviation").perturbations
+        parts = zip(old, found, strict=True) if old else zip(found)
+        return cls(*(np.concatenate(part, dtype=np.float32)[-_CAPACITY:] for part in parts))
+
+    def costs(self, loop: ClosedLoop, net: PackedNet, rng: np.random.Generator) -> Array:
+        """For each candidate, what a draw of the attacks adds to its mean cost."""
+        deviations = self._deviations(loop, net, rng.choice(len(self.states), _BATCH, replace=False))
+        ceiling = _CEILING * float(loop.task.critical_deviation or 1)
+        return _SHARE * deviation_price(loop) * np.minimum(deviations, ceiling).mean(axis=1)
+
+    def _deviations(self, loop: ClosedLoop, net: PackedNet, chosen: Array) -> Array:
+        rollouts = Rollouts.given(
+            loop.judged_by(loop.model.deviation, measured=False), self.states[chosen], dtype=np.float32
+        )
+        return rollouts.run(net, self.perturbations[chosen]).costs
