@@ -9,6 +9,7 @@ from sb3_youla.algorithms.tuning import tune
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
+from sb3_youla.deploy.fmu_export import export_fmu
 from sb3_youla.deploy.onnx_export import export_onnx
 from sb3_youla.deploy.policy_file import load_policy, load_pretrained, save_policy
 from sb3_youla.evaluation.attacks import attack, attack_curve, critical_attack_size
@@ -24,6 +25,10 @@ from sb3_youla.guarantees.certificate import certify
 from sb3_youla.guarantees.converse import EquivalentQ
 from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.guarantees.small_gain import safe_gamma
+from sb3_youla.identification.fitting import fit
+from sb3_youla.identification.log import Log
+from sb3_youla.identification.reading import read_log
+from sb3_youla.identification.replaying import replay
 from sb3_youla.nets.lstm import LSTM
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.lstm import LSTMPolicy
@@ -46,6 +51,7 @@ __all__ = [
     "HistoryWrapper",
     "LQGStart",
     "LSTMPolicy",
+    "Log",
     "MarginCallback",
     "RejectedMeasurement",
     "RobustnessCallback",
@@ -58,7 +64,9 @@ __all__ = [
     "critical_attack_size",
     "evaluate",
     "export_c",
+    "export_fmu",
     "export_onnx",
+    "fit",
     "lipschitz_lower_bound",
     "lipschitz_upper_bound",
     "load_policy",
@@ -67,6 +75,8 @@ __all__ = [
     "lqg_q",
     "margin_spread",
     "margins",
+    "read_log",
+    "replay",
     "response_figure",
     "safe_gamma",
     "save_policy",

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for add in (add_train, add_evaluate, add_export, add_sweep, add_zoo):
+    for add in (add_fit, add_train, add_evaluate, add_replay, add_export, add_sweep, add_zoo):
         add(commands)
     return parser
 
@@ -34,6 +35,64 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--env", help="the env's id, or module:id (default: the env that it was trained on)")
 
 
+def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="a CSV file")
+    columns = parser.add_argument_group("columns", "By header or by letter. By default, those with the task's labels.")
+    for signal in ("inputs", "measurements", "setpoints", "disturbances"):
+        columns.add_argument(f"--{signal}", nargs="+", metavar="COLUMN")
+    timing = columns.add_mutually_exclusive_group()
+    timing.add_argument("--time", metavar="COLUMN")
+    timing.add_argument("--dt", type=float, help="the sample time in seconds, in place of a time column")
+    columns.add_argument(
+        "--scale", type=_scale, action="append", metavar="COLUMN=FACTOR", help="to the task's unit; may be repeated"
+    )
+
+
+def _scale(text: str) -> tuple[str, float]:
+    column, _, factor = text.rpartition("=")
+    with suppress(ValueError):
+        if column:
+            return column, float(factor)
+    raise argparse.ArgumentTypeError(f"write COLUMN=FACTOR, as in level=0.01, not {text!r}")
+
+
+def _free(text: str) -> tuple[str, tuple[float, float] | None]:
+    name, has_bounds, bounds = text.partition("=")
+    low, _, high = bounds.partition(":")
+    try:
+        return name, (float(low), float(high)) if has_bounds else None
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write NAME or NAME=LOW:HIGH, as in offset=-1:1, not {text!r}") from None
+
+
+def add_fit(commands: Any) -> None:
+    parser = commands.add_parser("fit", help="fit a task's parameters to measured logs")
+    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
+    _add_log_arguments(parser)
+    parser.add_argument(
+        "--free", type=_free, nargs="+", default=[], metavar="NAME", help="the parameters to fit; or NAME=LOW:HIGH"
+    )
+    parser.add_argument(
+        "--method",
+        choices=("prediction", "simulation"),
+        default="prediction",
+        help="lower the error one step ahead (default), or that of a free run",
+    )
+    parser.add_argument("--out", type=Path, default=Path("fit.json"), help="default: fit.json, with fit.png beside it")
+    parser.set_defaults(run=partial(_run, "logs", "fit"))
+
+
+def add_replay(commands: Any) -> None:
+    parser = commands.add_parser("replay", help="the model's error, Q's correction and the guard on a measured log")
+    parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, the folder of a run, or a fit file")
+    _add_log_arguments(parser)
+    parser.add_argument("--env", help="the env's id, or module:id (default: the env of MODEL)")
+    parser.add_argument("--guard", action=argparse.BooleanOptionalAction, help="default: as for export")
+    parser.add_argument("--insist", action="store_true", help="replay a policy that learned in another loop")
+    parser.add_argument("--figure", type=Path, help="where to draw it (default: replay.png beside MODEL)")
+    parser.set_defaults(run=partial(_run, "logs", "replay"))
+
+
 def add_train(commands: Any) -> None:
     parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
     parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
@@ -46,6 +105,7 @@ def add_train(commands: Any) -> None:
     parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
     parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
     parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
+    parser.add_argument("--fit", type=Path, metavar="FILE", help="train on the plant of this file from sb3-youla fit")
     parser.add_argument("--tune", action="store_true", help="retune the base law's gains first, and learn on top")
     parser.add_argument("--out", type=Path, help="a folder for the results (default: runs/ENV_ID_N)")
     parser.set_defaults(run=partial(_run, "train", "train"))
@@ -71,16 +131,16 @@ def add_evaluate(commands: Any) -> None:
 
 
 def add_export(commands: Any) -> None:
-    parser = commands.add_parser("export", help="write the controller as C, or the network as ONNX")
+    parser = commands.add_parser("export", help="write the controller as C or as an FMU, or the network as ONNX")
     add_model_arguments(parser)
-    parser.add_argument("--format", choices=("c", "onnx"), default="c")
+    parser.add_argument("--format", choices=("c", "fmu", "onnx"), default="c")
     parser.add_argument("--out", type=Path, default=Path("export"), help="a folder (default: export)")
     parser.add_argument("--name", default="controller", help="of the files and the C functions (default: controller)")
-    parser.add_argument("--dtype", choices=("float", "double"), default="float", help="for C")
+    parser.add_argument("--dtype", choices=("float", "double"), help="default: float for C, and double for an FMU")
     parser.add_argument(
         "--guard",
         action=argparse.BooleanOptionalAction,
-        help="for C: fall back to the base controller under large errors (default: if trained with keep_margins)",
+        help="fall back to the base controller under large errors (default: if trained with keep_margins)",
     )
     parser.add_argument("--insist", action="store_true", help="export a policy that learned in another loop")
     parser.add_argument("--overwrite", action="store_true", help="replace files of these names, and keep no backup")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import scipy.signal
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -91,6 +92,35 @@ def scalar_task(**changes):
     return ye.Task(**fields | changes)
 
 
+def heater(**changes):
+    """Ṫ = gain·u − loss·T under a PI controller. `heater_log` is of a gain of 1.5 and a loss of 0.4."""
+    fields = {
+        "dt": 0.1,
+        "dynamics": lambda x, u, p: p.gain * u - p.loss * x,
+        "parameters": {"gain": 1.0, "loss": 0.7},
+        "base_law": ye.PID(kp=1.0, ki=0.5),
+        "setpoint": ye.Steps(-1.0, 1.0, hold=(2.0, 5.0)),
+        "input_limits": (-5.0, 5.0),
+        "cost": lambda x, u, r: (x - r) ** 2 + 0.01 * u**2,
+        "start": ye.Uniform([-1.0], [1.0]),
+        "measurement_noise": 0.02,
+        "process_noise": 0.01,
+        "episode_length": 50,
+        "measurement_names": ["temperature [°C]"],
+        "input_names": ["power [kW]"],
+    }
+    return ye.Task(**fields | changes)
+
+
+def heater_log(n_rows=600, seed=0, dt=0.1, delay=0):
+    """The columns t, u and y, from the exact solution of the heater's equation."""
+    rng, pole = np.random.default_rng(seed), np.exp(-0.4 * dt)
+    u = np.repeat(rng.uniform(-1, 1, n_rows // 15 + 1), 15)[:n_rows]
+    kicks = 1.5 / 0.4 * (1 - pole) * np.roll(u, delay) + rng.normal(0, 0.01 * (dt / 0.1) ** 0.5, n_rows)
+    x = scipy.signal.lfilter([0, 1], [1, -pole], kicks)
+    return dt * np.arange(n_rows), u.round(4), (x + rng.normal(0, 0.02, n_rows)).round(4)
+
+
 def read_events(folder):
     events = EventAccumulator(str(next(Path(folder).rglob("events.*")).parent))
     events.Reload()
@@ -121,12 +151,13 @@ class CController:
             "-shared",
             "-fPIC",
         ]
-        subprocess.run(["cc", *flags, source, "peek.c", "-o", library, "-lm"], check=True)
+        subprocess.run(["cc", *flags, source, "c/k_selftest.c", "peek.c", "-o", library, "-lm"], check=True)
         self.library, self.dtype = (
             ctypes.CDLL(str(library)),
             {"float": np.float32, "double": np.float64}[dtype],
         )
         self.state, self.n_inputs = np.zeros(4096), as_env(env).action_space.shape[0]
+        assert self.library.k_selftest() == 0
         self.reset()
 
     def reset(self):

@@ -15,12 +15,13 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import CONDITIONS, conditions_of
 from youla_envs.loop.episodes import Episodes, signal_sizes
 from youla_envs.loop.signature import signature_of
+from youla_envs.modelling.fitted import read_fit, with_fit
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
-_LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", *CONDITIONS)
+_LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", "fitted", *CONDITIONS)
 #: A task's function may have an argument of one of these names, which then wins.
 _YIELDING = (
     "actuator_gain",
@@ -31,13 +32,19 @@ _YIELDING = (
     "setpoint",
     "disturbance",
     "gains",
+    "fitted",
 )
+
+
+def _resolve(task: TaskSource) -> tuple[Task | Callable[..., Task], Mapping[str, inspect.Parameter]]:
+    """The task or its function, and that function's arguments."""
+    source = pkgutil.resolve_name(task) if isinstance(task, str) else task
+    return source, {} if isinstance(source, Task) else inspect.signature(source).parameters
 
 
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     """Share `options` between the loop and the function that makes the task."""
-    source = pkgutil.resolve_name(task) if isinstance(task, str) else task
-    accepted = {} if isinstance(source, Task) else inspect.signature(source).parameters
+    source, accepted = _resolve(task)
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         for name in options:
             check_choice("env argument", name, [*_LOOP_OPTIONS, *accepted])
@@ -47,6 +54,8 @@ def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     made = source if isinstance(source, Task) else source(**for_task)
     if not isinstance(made, Task):
         raise ValueError(f"{source!r} must return a youla_envs.Task, got {made!r}.")
+    if "fitted" in for_loop:
+        made = with_fit(made, for_loop.pop("fitted"))
     return ClosedLoop(made, **for_loop)
 
 
@@ -89,6 +98,7 @@ class YoulaEnv(gym.Env[Array, Array]):
           distribution that is drawn from in each episode, and is unknown to the controller.
         - `setpoint`, `disturbance`: other signals of the same size, such as one step for a test.
         - `gains`: new values for some of the base law's gains.
+        - `fitted`: the path of a fit file, whose parameters and noise replace the task's; see `sb3_youla.fit`.
         - `spread`: model errors to draw in each episode, from `sb3_youla.margin_spread`.
         - `innovation_filter`: a stable linear system between the innovation and Q, as discrete-time
           (A, B, C, D) or from python-control.
@@ -101,6 +111,8 @@ class YoulaEnv(gym.Env[Array, Array]):
     def __init__(
         self, task: TaskSource, render_mode: str | None = None, env_id: str | None = None, **options: Any
     ) -> None:
+        if options.get("fitted") is not None and "fitted" not in _resolve(task)[1]:
+            options["fitted"] = read_fit(options["fitted"])  # so that a saved policy does not need the file
         is_fixed = isinstance(task, Task) or (isinstance(task, str) and task.startswith("youla_envs.tasks."))
         if is_fixed and all(isinstance(v, str | int | float) for v in options.values()):
             loop = _shared_loop(task, **options)

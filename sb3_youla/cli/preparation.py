@@ -14,6 +14,7 @@ from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, has_shipped_settings, plain_id, shipped_trainers
 from youla_envs.checks import as_count
+from youla_envs.modelling.fitted import read_fit
 
 #: The model, its recipe, and how many timesteps to train for.
 Prepared = tuple[Any, Recipe, int]
@@ -37,7 +38,10 @@ def prepare(arguments: argparse.Namespace) -> Prepared:
 
 
 def _recipe(arguments: argparse.Namespace, algo: str | None) -> Recipe:
-    return Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
+    recipe = Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
+    if arguments.fit is not None:
+        recipe.settings["env_kwargs"] = (recipe.settings.get("env_kwargs") or {}) | {"fitted": read_fit(arguments.fit)}
+    return recipe
 
 
 def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
@@ -80,7 +84,7 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
     """That of the earlier run, unless the command names another."""
     command, name = getattr(old, "_command", None), plain_id(arguments.env_id)
     same_run = command and command["env_id"].rpartition(":")[2] == name and arguments.algo in (None, earlier)
-    if command and same_run and not arguments.config:
+    if command and same_run and not (arguments.config or arguments.fit):
         return Recipe(arguments.env_id, command["algo"], command["settings"]).changed(arguments.timesteps)
     recipe = _recipe(arguments, arguments.algo or (None if arguments.config else earlier))
     if (origin := getattr(old.observation_space, "origin", None)) and origin["id"] == name:

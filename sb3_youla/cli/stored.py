@@ -55,9 +55,14 @@ def open_model(path: Path) -> Any:
 def model_and_env(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any]]:
     """With the arguments that the env was made with, if it is the one that the model was trained on."""
     model = open_model(model_file(arguments.model))
-    origin = getattr(model.observation_space, "origin", None) or {"id": None}
+    return model, env_of(arguments, getattr(model.observation_space, "origin", None))
+
+
+def env_of(arguments: argparse.Namespace, origin: dict[str, Any] | None, **options: Any) -> gym.Env[Any, Any]:
+    """That of --env, or else of `origin`: the id and the arguments that MODEL records."""
+    origin = origin or {"id": None}
     if arguments.env is None and origin["id"] not in gym.registry:
         hint = f"module:{origin['id']}, with the module that registers it" if origin["id"] else "ID"
         raise ValueError(f"The env of {arguments.model} is not known here. Pass --env {hint}.")
     env_id = origin["id"] if arguments.env is None else plain_id(arguments.env)
-    return model, gym.make(env_id, **(origin["kwargs"] if env_id == origin["id"] else {}))
+    return gym.make(env_id, **(origin["kwargs"] if env_id == origin["id"] else {}) | options)

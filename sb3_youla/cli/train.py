@@ -17,7 +17,7 @@ from sb3_youla.cli.preparation import note_command, prepare
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.common.files import save_atomically, write_atomically
-from sb3_youla.deploy.c_export import certificate_text
+from sb3_youla.deploy.description import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.figures import save_figure, training_figure
 from sb3_youla.evaluation.simulation import response_figure

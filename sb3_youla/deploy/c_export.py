@@ -1,10 +1,8 @@
 """Writes the whole controller as C."""
 
 import copy
-import re
-import textwrap
 import warnings
-from collections.abc import Iterable
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -13,21 +11,19 @@ from typing import Any
 import numpy as np
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
-from sb3_youla.common.files import PathLike, write_atomically, write_keeping_backup
+from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
+from sb3_youla.deploy.controller import Controller
+from sb3_youla.deploy.description import as_comment, certificate_text, description_lines, findings_of
+from sb3_youla.deploy.selftest import record
+from sb3_youla.deploy.targets import check_name, export_paths, write_export
 from sb3_youla.evaluation.guard import Guard, choose_guard, watched
 from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.evaluation.margin_search import NoYardstick
-from sb3_youla.evaluation.margins import margins as measure_margins
-from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.access import policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
-
-#: How a C file of ours begins, and an ONNX file's field for its producer.
-_OURS = rb"[Gg]enerated by sb3-youla|\x12\tsb3-youla"
 
 
 def exportable(source: Any, env: Any) -> NetworkPolicy:
@@ -39,28 +35,20 @@ def exportable(source: Any, env: Any) -> NetworkPolicy:
     return policy
 
 
-def certificate_text(policy: NetworkPolicy) -> str:
-    try:
-        return str(certify(policy))
-    except ImportError as error:
-        return f"NOT CHECKED. {error}"
+@dataclass(frozen=True)
+class Translation:
+    """A controller, ready to be written into the templates."""
 
+    policy: NetworkPolicy | None
+    loop: ClosedLoop
+    guard: Guard | None
+    description: list[str]
+    writer: CWriter
+    fields: dict[str, object]
 
-def check_name(name: str) -> None:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() == "math":
-        raise ValueError(f"name must be a C identifier of at most 40 characters, other than 'math', got {name!r}.")
-
-
-def export_paths(folder: PathLike, name: str, suffixes: Iterable[str], overwrite: bool) -> list[Path]:
-    """Refuses to take the place of a file that we did not write."""
-    paths = [Path(folder) / f"{name}.{suffix}" for suffix in suffixes]
-    for path in paths:
-        if path.exists() and not overwrite and not re.search(_OURS, path.read_bytes()[:200]):
-            raise ValueError(
-                f"{path} exists, and is no export of ours. Choose another name or folder, or pass overwrite=True "
-                "(in the shell, --overwrite)."
-            )
-    return paths
+    def fill(self, template: str, **more: object) -> str:
+        text = (resources.files("sb3_youla.deploy") / f"{template}.in").read_text()
+        return Template(text).substitute(self.fields | more)
 
 
 def export_c(
@@ -77,7 +65,8 @@ def export_c(
 ) -> tuple[Path, Path]:
     """Write NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm, and return their paths.
 
-    They hold what `Controller` does: observers, base law, Q, guard and saturation.
+    They hold what `Controller` does: observers, base law, Q, guard and saturation. Beside them it writes
+    NAME_selftest.c, whose NAME_selftest replays recorded steps on the target.
 
     :param policy: A model or policy, or None for the base controller alone.
     :param dtype: "float" or "double".
@@ -88,11 +77,40 @@ def export_c(
     :param overwrite: Replace files of these names. Otherwise an earlier export is kept beside the new one, as
         NAME.c.1.bak, and any other file is refused.
     """
-    check_choice("dtype", dtype, ("float", "double"))
     check_name(name)
+    source, header, test = c_paths(folder, name, overwrite)
+    code = translate(policy, env, name, dtype, guard, margins, insist)
+    texts = {source: code.fill("controller.c"), header: code.fill("controller.h"), test: _selftest(code, env)}
+    for path, text in texts.items():
+        write_export(path, text, overwrite)
+    return source, header
+
+
+def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
+    """The source, the header and the self-test."""
+    return export_paths(folder, name, "ch", overwrite) + export_paths(folder, f"{name}_selftest", "c", overwrite)
+
+
+def _selftest(code: Translation, env: Any) -> str:
+    with warnings.catch_warnings(action="ignore"):  # `translate` has given them
+        flags, signals = record(Controller(code.policy, env, code.guard or False, insist=True), code.policy, code.loop)
+    if not len(flags):
+        flags, signals = np.array([[1, 1, 0]]), np.zeros((1, signals.shape[1]))
+        signals[0, 0], signals[0, -code.loop.model.n_inputs :] = np.nan, np.inf
+        warnings.warn(
+            "The self-test checks no input, since this controller overflows or magnifies rounding.", stacklevel=3
+        )
+    tables = {"flags": code.writer.array(flags, str), "signals": code.writer.array(signals), "n_steps": len(flags)}
+    return code.fill("selftest.c", r_argument="y + N_Y, " * bool(code.loop.model.n_references), **tables)
+
+
+def translate(
+    policy: Any, env: Any, name: str, dtype: str, guard: bool | Guard | None, margins: bool | Margins, insist: bool
+) -> Translation:
+    """The arguments are those of `export_c`."""
+    check_choice("dtype", dtype, ("float", "double"))
     env = as_vec_env(env)
-    loop = traced_loop(env, "export_c translates the base law and the observer, so it")
-    paths, warning = export_paths(folder, name, "ch", overwrite), None
+    loop, warning = traced_loop(env, "This export translates the base law and the observer, so it"), None
     if policy is None:
         loop, net, window, certificate = loop.base, silent_network(loop), None, "none needed; there is no network"
     else:
@@ -102,17 +120,16 @@ def export_c(
             policy.float()  # so that the certificate is about the numbers in the file
         net, window, certificate = policy.net, policy.window, certificate_text(policy)
     chosen = choose_guard(guard, policy, loop)
-    loop, findings = (
-        watched(loop) if chosen else loop,
-        [] if policy is None else _findings(policy, env, margins, chosen),
-    )
+    loop = watched(loop) if chosen else loop
+    findings = [] if policy is None else findings_of(policy, env, margins, chosen)
+    description = description_lines(loop, certificate, [f"WARNING: {warning}"] * bool(warning) + findings)
     model, graphs, writer = loop.model, loop.controller, CWriter("f" if dtype == "float" else "")
-    fields = {
+    fields: dict[str, object] = {
         "name": name,
         "NAME": name.upper(),
         "real": dtype,
         "dt": repr(float(loop.task.dt)),
-        "description": _description(loop, certificate, [f"WARNING: {warning}"] * bool(warning) + findings),
+        "description": as_comment(description),
         "has_guard": int(chosen is not None),
         "watch": writer.guard(name, chosen, graphs.innovation),
         "n_y": model.n_measurements,
@@ -129,65 +146,4 @@ def export_c(
         "network": writer.network(net),
         "run_network": (WINDOWED if window else RECURRENT).format(name=name, window=window),
     }
-    templates = resources.files("sb3_youla.deploy")
-    source, header = (Template((templates / f"controller.{kind}.in").read_text()).substitute(fields) for kind in "ch")
-    write = write_atomically if overwrite else write_keeping_backup
-    return write(paths[0], source), write(paths[1], header)
-
-
-def _findings(policy: NetworkPolicy, env: Any, report: bool | Margins, guard: Guard | None) -> list[str]:
-    """The paragraphs that the header leads with."""
-    verdict = "Margins were NOT MEASURED."
-    if report is True:
-        try:
-            report = measure_margins(policy, env)
-            if not report.kept:
-                warnings.warn(f"{report.verdict} Train with keep_margins=True, and for longer.", stacklevel=3)
-        except NoYardstick as error:
-            warnings.warn(verdict := f"{verdict} {error}", stacklevel=3)
-    if isinstance(report, Margins):
-        verdict = report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
-    watching = (
-        "A guard watches the innovation. Past its limit it sets fell_back, and only the base controller acts."
-        if guard
-        else "There is no guard: the network acts whatever the plant does."
-    )
-    return [verdict, watching]
-
-
-def _description(loop: ClosedLoop, certificate: str, findings: list[str]) -> str:
-    model = loop.model
-    lines = [line for paragraph in findings for line in (*textwrap.wrap(paragraph, 96), "")]
-    lines += [f"Sample time: {loop.task.dt} s. Wiring: {loop.wiring}. Units are those of the task:"]
-    lines += [f"  y[{i}]: {label}" for i, label in enumerate(model.measurement_names)]
-    for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
-        lines.append(f"  u[{i}]: {label}, within [{low:g}, {high:g}]")
-    for i, (step, first) in enumerate(zip(model.input_step, model.initial_input, strict=True)):
-        lines += [f"  u[{i}] changes by at most {step:g} in a step, from {first:g} at the reset."] * int(step < np.inf)
-    if model.has_setpoint:
-        lines.append("  r: the setpoint. u is the whole input.")
-    if model.delay:
-        lines.append(f"The observer expects u to reach the plant {model.delay} samples late. Do not add that delay.")
-    if model.limited_states:
-        lines.append("The task's limits on states are NOT enforced.")
-    if model.adds_reference:
-        lines.append("  r: the reference, in the units of u. Apply u + r to the plant.")
-    scope = (
-        "The closed loop is stable only if the plant, the base law and the observer meet the assumptions of the "
-        "Youla theorem, which a model with errors, contacts or switches does not. See check_task."
-        if loop.wiring == "youla"
-        else "In this wiring nothing follows from it for the closed loop."
-    )
-    if loop.innovation_filter is not None:
-        scope = f"Its gain counts from the filtered innovation. {scope}"
-    lines += ["", *textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96)]
-    lines += textwrap.wrap(
-        f"That is a statement about Q alone, in exact arithmetic on the weights in the file. {scope}", 96
-    )
-    return "\n".join(f" * {_comment(line)}".rstrip() for line in lines)
-
-
-def _comment(text: str) -> str:
-    """ASCII that can neither end a C comment nor start one, a trigraph or a new line."""
-    escaped = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in text)
-    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", escaped)
+    return Translation(policy, loop, chosen, description, writer, fields)

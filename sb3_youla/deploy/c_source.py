@@ -139,13 +139,15 @@ class CWriter:
     def number(self, value: float) -> str:
         with np.errstate(over="ignore"):
             rounded = np.float32(value) if self.suffix else np.float64(value)
+        if np.isnan(rounded):
+            return "NAN"
         if np.isinf(rounded):
             return "INFINITY" if value > 0 else "-INFINITY"
         return f"{rounded!s}{self.suffix}"
 
     def array(self, values: Array, spell: Callable[[Any], str] | None = None) -> str:
         if values.ndim == 2:
-            return "{\n" + "".join(f"    {self.array(row)},\n" for row in values) + "}"
+            return "{\n" + "".join(f"    {self.array(row, spell)},\n" for row in values) + "}"
         lines = [", ".join(map(spell or self.number, values[i : i + 8])) for i in range(0, len(values), 8)]
         return "{" + ",\n     ".join(lines) + "}"
 

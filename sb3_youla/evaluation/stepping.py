@@ -38,6 +38,9 @@ def policy_driver(policy: Any, loop: ClosedLoop) -> Driver:
         # One episode that diverges must not stop the others. Its cost becomes infinite all the same.
         sane = np.abs(episodes.observation) < 1e30
         episodes.loop_state[~sane.all(axis=1)] = np.nan
+        for memory in actor.state or ():  # (layers, episodes, size)
+            if (lost := ~np.isfinite(memory).all(axis=(0, 2))).any():
+                episodes.loop_state[lost], memory[:, lost] = np.nan, 0.0
         return actor(np.where(sane, episodes.observation, 0.0).astype(np.float32))
 
     return drive

@@ -140,7 +140,7 @@ def test_an_export_never_costs_a_file():
     source = USES[1](first, env_of())[0].read_text()
     for _ in range(2):
         USES[1](second, env_of())
-    assert [path.read_text() for path in Path("out").glob("*.c.*")] == [source]
+    assert [path.read_text() for path in Path("out").glob("controller.c.*")] == [source]
     Path("out/controller.h").write_text("/* Mine. */")
     with pytest.raises(ValueError, match="no export of ours"):
         USES[1](first, env_of())

@@ -55,7 +55,7 @@ def trace_law(given: Any, sizes: Sizes, n_r: int) -> Law:
 @waiting("Reading the task's equations")
 def build_model(task: "Task") -> Model:
     _check_numbers(task)
-    model, n_steps = _trace_functions(task), min(task.episode_length, _LONGEST_RUN)
+    model, n_steps = trace_functions(task), min(task.episode_length, _LONGEST_RUN)
     _check_signals_are_read(model)
     model.law.gains_with(task.retuned)
     point = cache(lambda: operating_point(model, task.start, n_steps))
@@ -101,7 +101,7 @@ def _check_numbers(task: "Task") -> None:
         raise ValueError(f"exact_parameters must be a list of names. Write [{task.exact_parameters!r}].")
 
 
-def _trace_functions(task: "Task") -> Model:
+def trace_functions(task: "Task") -> Model:
     """The model as far as the user stated it: without observers, and with placeholders for what a run must show."""
     n, m = len(task.start.center), task.n_inputs
     stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)

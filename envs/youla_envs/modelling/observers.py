@@ -71,6 +71,8 @@ def _gain(model: "Model", given: Kalman | Luenberger, measured_by: str) -> Array
 
 def trace_observer(model: "Model", given: Any, measured_by: str) -> ca.Function:
     """(x̂, u, y) -> x̂⁺. `measured_by` is how an error names the measurement."""
+    if isinstance(given, ca.Function):  # traced already, for another task
+        return given
     sizes = {"x_hat": model.n_states, "u": model.n_inputs, "y": model.n_measurements}
     if not isinstance(given, Kalman | Luenberger):
         return trace("observer", given, sizes, model.n_states)

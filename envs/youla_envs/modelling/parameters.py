@@ -19,9 +19,10 @@ def nominal_value(name: str, value: Any, what: str = "parameter") -> float:
 
 
 def shapes_of(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
-    """A vector with one entry counts as a number."""
+    """A vector with one entry counts as a number. A name such as "area[0]" only replaces an entry of "area"."""
+    whole = {name: value for name, value in values.items() if "[" not in name or name.partition("[")[0] not in values}
     shapes = {
-        name: np.shape(value.center if isinstance(value, Distribution) else value) for name, value in values.items()
+        name: np.shape(value.center if isinstance(value, Distribution) else value) for name, value in whole.items()
     }
     return {name: () if shape == (1,) else shape for name, shape in shapes.items()}
 

@@ -1,6 +1,7 @@
 """What a user writes down: a plant, its base controller and a cost."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +11,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.modelling.building import build_model
+from youla_envs.modelling.building import build_model, trace_functions
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.laws import DynamicLaw
 from youla_envs.modelling.model import Model
@@ -134,6 +135,13 @@ class Task:
 def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
     """Unlike `dataclasses.replace`, it traces nothing again."""
     return _assemble(vars(task) | {"retuned": dict(gains)})
+
+
+def plant_at(task: Task, dt: float) -> Model:
+    """A continuous-time plant at another sample time, with its delay rounded. Use none of its controller."""
+    ratio = dt / task.dt
+    changes = {"dt": dt, "substeps": math.ceil(task.substeps * ratio), "delay": round(task.delay / ratio)}
+    return trace_functions(_assemble(vars(task) | changes))
 
 
 def _assemble(attributes: Mapping[str, Any]) -> Task:

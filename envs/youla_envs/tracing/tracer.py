@@ -48,6 +48,10 @@ def _argument(entries: Array, kind: int | Shapes | None) -> Any:
     """What the user's function gets for these numbers, traced or plain."""
     if not isinstance(kind, Mapping):
         return entries[0] if kind is None else entries
+    return named_values(entries, kind)
+
+
+def named_values(entries: Array, kind: Shapes) -> SimpleNamespace:
     if not any(kind.values()):  # quickly, as there may be a hundred thousand
         return SimpleNamespace(**dict(zip(kind, entries, strict=False)))
     ends = itertools.accumulate(map(math.prod, kind.values()))

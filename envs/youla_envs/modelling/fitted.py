@@ -1,0 +1,119 @@
+"""The record of a fit, as in a fit file, and the task that follows from it. docs/logs.md has the format."""
+
+import inspect
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from youla_envs.checks import Array, check_choice
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.observers import Kalman, Luenberger
+from youla_envs.modelling.parameters import entry_names
+from youla_envs.modelling.task import Task
+from youla_envs.tracing.arguments import call
+from youla_envs.tracing.graph import reads
+from youla_envs.tracing.tracer import named_values
+
+FORMAT, VERSION = "sb3-youla fit", 1
+_NEEDED = "format", "version", "dt", "parameters", "measurement_noise", "process_noise"
+FitSource = Mapping[str, Any] | str | os.PathLike[str]
+
+
+def fit_record(
+    origin: Mapping[str, Any] | None,
+    dt: float,
+    values: Mapping[str, float],
+    spreads: Mapping[str, tuple[float, float]],
+    measurement_noise: Array,
+    process_noise: Array,
+) -> dict[str, Any]:
+    """`origin` is the env's id and arguments. If those hold an earlier fit, what this one did not fit stays from it."""
+    arguments = dict((origin or {}).get("kwargs", {}))
+    earlier = arguments.pop("fitted", None) or {"parameters": {}}
+    own = {name: {"value": value, "low": spreads[name][0], "high": spreads[name][1]} for name, value in values.items()}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "env": origin and {"id": origin["id"], "kwargs": arguments},
+        "dt": float(dt),
+        "parameters": earlier["parameters"] | own,
+        "measurement_noise": measurement_noise.tolist(),
+        "process_noise": process_noise.tolist(),
+    }
+
+
+def read_fit(source: FitSource) -> dict[str, Any]:
+    """From a fit file or its content, without the report."""
+    title = "The option fitted" if isinstance(source, Mapping) else str(source)
+    try:
+        record = source if isinstance(source, Mapping) else json.loads(Path(source).read_bytes())
+        newer = record["format"] == FORMAT and record["version"] > VERSION
+        if not newer:
+            found = {key: record[key] for key in _NEEDED} | {"env": record.get("env")}
+            _spreads(found)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{title} is no fit, or is damaged. Give the file that sb3-youla fit or Fit.save wrote."
+        ) from error
+    if newer:
+        raise ValueError(f"{title} was written by a newer release. Upgrade sb3-youla.")
+    return found
+
+
+def _spreads(record: Mapping[str, Any]) -> dict[str, Uniform | float]:
+    ranges = {
+        name: [float(entry[key]) for key in ("low", "high", "value")] for name, entry in record["parameters"].items()
+    }
+    return {name: Uniform(low, high, value) if low != high else value for name, (low, high, value) in ranges.items()}
+
+
+def with_fit(task: Task, source: FitSource) -> Task:
+    """The base controller stays the one that runs on the rig: its law, and any observer that the law reads."""
+    record, old = read_fit(source), task.model
+    if record["dt"] != task.dt:
+        raise ValueError(f"This fit is of a task with dt = {record['dt']}, not {task.dt}. Fit this task anew.")
+    for name in (spreads := _spreads(record)):
+        check_choice("fitted parameter", name, old.parameters)
+    nominal = dict(zip(old.parameters, old.nominal, strict=True)) | {
+        k: v["value"] for k, v in record["parameters"].items()
+    }
+    p = named_values(np.array(list(nominal.values())), old.parameter_shapes)
+    exact = [entry for name in task.exact_parameters for entry in entry_names(name, old.parameter_shapes.get(name, ()))]
+    fitted = replace(
+        task,
+        parameters={**task.parameters, **spreads},
+        exact_parameters=[name for name in exact if name not in spreads],
+        measurement_noise=record["measurement_noise"],
+        process_noise=record["process_noise"],
+        observer=_given(p, task.observer),
+        innovation_observer=_given(p, task.innovation_observer),
+    )
+    if not any(reads(part, 1) for part in (old.law.output, old.law.update)):
+        return fitted
+    observers = {"observer": old.observers[0], "innovation_observer": fitted.model.observers[-1]}
+    return replace(fitted, initial_estimate=old.initial_estimate, **observers)
+
+
+def _takes_parameters(observer: Any) -> bool:
+    return inspect.isroutine(getattr(observer, "func", observer)) and "p" in inspect.signature(observer).parameters
+
+
+def observer_follows(task: Task) -> bool:
+    """Whether the observer behind the innovation gets the fitted values."""
+    observer = task.innovation_observer or task.observer
+    return observer is None or isinstance(observer, Kalman | Luenberger) or _takes_parameters(observer)
+
+
+def _given(p: SimpleNamespace, observer: Any) -> Any:
+    return partial(_observe, observer, p=p) if _takes_parameters(observer) else observer
+
+
+def _observe(observer: Any, x_hat: Array, u: Array, y: Array, *, p: SimpleNamespace) -> Any:
+    return call(observer, {"x_hat": x_hat, "u": u, "y": y, "p": p})

@@ -1,0 +1,90 @@
+"""Packs the controller's C as an FMU, which Simulink, Dymola, OpenModelica and test benches import."""
+
+import io
+import os
+import shlex
+import subprocess
+import tempfile
+import uuid
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sb3_youla.common.files import PathLike
+from sb3_youla.deploy.c_export import translate
+from sb3_youla.deploy.fmu_description import model_description
+from sb3_youla.deploy.targets import check_name, export_paths, write_export
+from sb3_youla.evaluation.guard import Guard
+from sb3_youla.evaluation.margin_report import Margins
+from youla_envs.checks import import_extra
+
+
+def export_fmu(
+    policy: Any,
+    env: Any,
+    folder: PathLike,
+    *,
+    name: str = "controller",
+    dtype: str = "double",
+    guard: bool | Guard | None = None,
+    margins: bool | Margins = True,
+    insist: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write NAME.fmu, an FMI 2.0 co-simulation of all that `export_c` writes, and return its path.
+
+    It holds the C sources, and a binary for this machine. Without a C compiler or the `fmu` extra it warns, and holds
+    the sources alone, which most tools can compile. The arguments are those of `export_c`.
+    """
+    check_name(name)
+    (path,) = export_paths(folder, name, ["fmu"], overwrite)
+    code = translate(policy, env, name, dtype, guard, margins, insist)
+    model, source, header = code.loop.model, code.fill("controller.c"), code.fill("controller.h")
+    y = np.nan_to_num(model.measure(code.loop.task.start.center, model.nominal).full().ravel(), posinf=0, neginf=0)
+    first, guid = np.append(y, model.setpoint_center), f"{{{uuid.uuid5(uuid.NAMESPACE_OID, header + source)}}}"
+    fields = {
+        "guid": guid,
+        "first_inputs": code.writer.array(first),
+        "r_argument": "m->given + N_Y, " * bool(model.n_references),
+    }
+    sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": code.fill("fmu.c", **fields)}
+    files = {f"sources/{file}": text.encode() for file, text in sources.items()}
+    files["modelDescription.xml"] = model_description(code.loop, name, guid, " ".join(code.description), first)
+    return write_export(path, _zipped(files | _binary(name, sources)), overwrite)
+
+
+def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
+    """By its path in the FMU. FMPy has the standard's headers."""
+    try:
+        fmpy, compiler = import_extra("fmpy", "fmu"), shlex.split(os.environ.get("CC") or "cc")
+        with tempfile.TemporaryDirectory() as scratch:
+            for file, text in sources.items():
+                Path(scratch, file).write_text(text)
+            library, headers = name + fmpy.sharedLibraryExtension, Path(fmpy.__path__[0], "c-code")
+            flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"
+            command = [*compiler, *flags, f"{name}_fmu.c", "-o", library, "-lm"]
+            subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)
+            return {f"binaries/{fmpy.platform}/{library}": Path(scratch, library).read_bytes()}
+    except subprocess.CalledProcessError as error:
+        cause = f"The C compiler failed: {error.stderr[-500:]}"
+    except FileNotFoundError:
+        cause = "There is no C compiler; install one, or name it in CC."
+    except ImportError as error:
+        cause = str(error)
+    warnings.warn(f"The FMU holds its sources, but no binary. {cause}", stacklevel=3)
+    return {}
+
+
+def _zipped(files: Mapping[str, bytes]) -> bytes:
+    """The first file is not compressed, so that its opening line marks the FMU as ours."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for i, (name, content) in enumerate(files.items()):
+            entry = zipfile.ZipInfo(name)  # without a date, so that the same controller gives the same bytes
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED if i else zipfile.ZIP_STORED)
+    return buffer.getvalue()

@@ -1,0 +1,1 @@
+"""Measured logs: reading them, fitting a task to them, and replaying them."""

@@ -1,0 +1,122 @@
+"""A model beside a log: one step ahead, and running free."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import casadi as ca
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
+from sb3_youla.identification.log import Stretch, settling_rows
+from sb3_youla.identification.predictor import OUTLIER, Predictor
+from youla_envs.checks import Array
+from youla_envs.tracing.graph import Batched, function
+
+_MOST_DRAWN = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The stretches end to end: `t` is (rows,), and the others (rows, entries). The model is NaN while it settles.
+
+    :ivar simulated: The model on the logged inputs alone. None for an unstable plant, which would leave any log.
+    :ivar predicted: The model one step ahead, through a Kalman filter.
+    :ivar spikes: The share of measurements that are far from that, for the noise.
+    """
+
+    t: Array
+    u: Array
+    y: Array
+    simulated: Array | None
+    predicted: Array
+    spikes: float
+    input_names: Sequence[str]
+    measurement_names: Sequence[str]
+
+    @classmethod
+    def of(cls, predictor: Predictor, theta: Array, p: Array) -> Self:
+        """`p` is all of the parameters, with those of θ in their places."""
+        model, stretches, n_first = predictor.model, predictor.stretches, settling_rows(predictor.model)
+        predicted, log_variances, states = zip(*(predictor.run(i, theta) for i in range(len(stretches))), strict=True)
+        stable = not is_unstable(predictor, p, states)
+        free = [predictor.run(i, theta, n_first)[0] for i in range(len(stretches) * stable)]
+        for run in (*predicted, *free):
+            run[~np.isfinite(run)], run[:n_first] = np.inf, np.nan
+        y, ahead = np.vstack([stretch.y for stretch in stretches]), np.vstack(predicted)
+        with np.errstate(all="ignore"):
+            spikes = np.mean(np.abs(y - ahead) > OUTLIER * np.exp(np.vstack(log_variances) / 2))
+        u, names = np.vstack([stretch.u for stretch in stretches]), (model.input_names, model.measurement_names)
+        return cls(_end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
+
+    @property
+    def rmse(self) -> Array | None:
+        return None if self.simulated is None else root_mean_square(self.y - self.simulated)
+
+    @property
+    def step_rmse(self) -> Array:
+        return root_mean_square(self.y - self.predicted)
+
+    def lines(self) -> list[str]:
+        """The errors, in words."""
+        rmse, spreads = self.rmse, root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
+        return [
+            f"Error (RMS) of {name}: {'' if rmse is None else f'{rmse[i]:.3g} running free, '}"
+            f"{self.step_rmse[i]:.3g} one step ahead. The signal varies by {spreads[i]:.3g}."
+            for i, name in enumerate(self.measurement_names)
+        ] + ["The plant is unstable, so it cannot be run free."] * (rmse is None)
+
+    def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
+        """Measured against the model, and the inputs. Also `n_more` empty panels below."""
+        outputs, inputs = self.measurement_names[:4], self.input_names[:3]
+        n_panels = len(outputs) + len(inputs) + n_more
+        figure = Figure(figsize=(9, 1 + 1.9 * n_panels), layout="constrained")
+        panels, rows = figure.subplots(n_panels, sharex=True), drawn_rows(len(self.t))
+        model, label = (self.predicted, "one step ahead") if self.simulated is None else (self.simulated, "simulated")
+        for i, (panel, name) in enumerate(zip(panels, outputs, strict=False)):
+            panel.plot(self.t[rows], self.y[rows, i], color=BASE_COLOR, linewidth=1.6, label="measured")
+            low, high = panel.get_ylim()
+            panel.plot(self.t[rows], model[rows, i].clip(-1e30, 1e30), color=LEARNED_COLOR, linewidth=1, label=label)
+            panel.set(ylabel=plain(name), ylim=np.clip(panel.get_ylim(), 1.5 * low - high / 2, 1.5 * high - low / 2))
+        for i, (panel, name) in enumerate(zip(panels[len(outputs) :], inputs, strict=False)):
+            panel.plot(self.t[rows], self.u[rows, i], color=BASE_COLOR, linewidth=1)
+            panel.set_ylabel(plain(name))
+        panels[-1].set_xlabel("time [s]")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+        return figure, panels[n_panels - n_more :]
+
+
+def drawn_rows(n_rows: int) -> slice:
+    return slice(None, None, -(-n_rows // _MOST_DRAWN))
+
+
+@np.errstate(all="ignore")
+def root_mean_square(errors: Array) -> Array:
+    """Of each column, over the rows that are not NaN. Infinite if there is none."""
+    return np.nan_to_num(
+        np.sqrt(np.nansum(errors**2, axis=0) / (~np.isnan(errors)).sum(axis=0)), nan=np.inf, posinf=np.inf
+    )
+
+
+def _end_to_end(stretches: Sequence[Stretch]) -> Array:
+    """A stretch keeps its time, unless that is earlier than the last one's end."""
+    times, shift = [stretches[0].t], 0.0
+    for stretch in stretches[1:]:
+        shift = max(shift, times[-1][-1] - stretch.t[0])
+        times.append(stretch.t + shift)
+    return np.concatenate(times)
+
+
+def is_unstable(predictor: Predictor, p: Array, states: Sequence[Array]) -> bool:
+    """Whether the plant, at the `states` of each stretch, would magnify an error a thousandfold over the longest."""
+    model, longest = predictor.model, max(range(len(states)), key=lambda i: len(states[i]))
+    x, u, held = model.step.sx_in()
+    rows = np.linspace(0, len(states[longest]) - 1, 200).astype(int)
+    slope = Batched(function("slope", [x, u, held], [ca.jacobian(model.step(x, u, held), x)]), len(rows))
+    (A,) = slope(states[longest][rows], predictor.stretches[longest].applied[rows], p)
+    radii = np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0).reshape(-1, *[model.n_states] * 2))).max(
+        axis=1
+    )
+    return bool(np.log(radii.clip(1e-3)).mean() * len(states[longest]) > np.log(1000))

@@ -1,0 +1,100 @@
+"""The order of searches that leads from a first guess to the best parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sb3_youla.identification.comparison import is_unstable
+from sb3_youla.identification.likelihood import Found, Likelihood, search
+from sb3_youla.identification.log import Stretch
+from sb3_youla.identification.predictor import Predictor, measurement_sizes
+from sb3_youla.identification.unknowns import Unknowns
+from youla_envs.checks import Array
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.model import Model
+
+#: A long log is first fitted on so many rows, then on ten times as many, and so on.
+_FIRST_ROWS = 4000
+#: Each has unknowns of its own in a simulation.
+MOST_SIMULATED = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """The unknowns of `filtered` are the free parameters, the two noises, and a first state that stays at 0."""
+
+    filtered: Likelihood
+    parameters: Unknowns
+    noise: Unknowns
+    free: Sequence[int]
+    start: Distribution
+
+    @classmethod
+    def of(
+        cls, model: Model, start: Distribution, stretches: Sequence[Stretch], free: Sequence[int], parameters: Unknowns
+    ) -> Self:
+        """The first guess of the process noise is large, so that the filter follows the log under wrong parameters."""
+        predictor, sizes = Predictor(model, start, stretches, free, filters=True), measurement_sizes(stretches)
+        roughness = measurement_sizes([s._replace(y=np.diff(s.y, 2, axis=0)) for s in stretches]) / np.sqrt(6)
+        guess = np.append(np.minimum(roughness, sizes), predictor.state_sizes / 30)
+        noise = Unknowns.positive(guess, 1e-6 * np.append(sizes, predictor.state_sizes))
+        unknowns = Unknowns.joined(parameters, noise, Unknowns.about_zero(predictor.state_sizes))
+        return cls(Likelihood(predictor, unknowns, sum(len(s.t) for s in stretches)), parameters, noise, free, start)
+
+    def _mask(self, size: int, parameters: bool) -> Array:
+        n_free, numbers = len(self.free), np.arange(size)
+        return (numbers < n_free + len(self.noise.guess)) & (parameters | (numbers >= n_free))
+
+    def all_parameters(self, c: Array) -> Array:
+        p = self.filtered.predictor.model.nominal.copy()
+        p[list(self.free)] = self.parameters.values(c[: len(self.free)])
+        return p
+
+    def by_prediction(self) -> Found:
+        c = np.zeros(len(self.filtered.unknowns.guess))
+        return _in_stages(self.filtered, c, self._mask(len(c), parameters=True))
+
+    def noise_for(self, c: Array, earlier: Found) -> Found:
+        """With the parameters held where the coordinates `c` begin with."""
+        c = np.append(c[: len(self.free)], np.maximum(earlier.c[len(self.free) :], -2))
+        return _in_stages(self.filtered, c, self._mask(len(c), parameters=False))
+
+    def by_simulation(self, predicted: Found) -> tuple[Likelihood, Found]:
+        """From the first guess and from the best prediction, since a simulation's error has many minima."""
+        filtering, n_free = self.filtered.predictor, len(self.free)
+        model, theta = filtering.model, self.filtered.unknowns.values(predicted.c)
+        states = [filtering.run(i, theta)[2] for i in range(len(filtering.stretches))]
+        if is_unstable(filtering, self.all_parameters(predicted.c), states):
+            raise ValueError("This plant is unstable, so no simulation follows its log. Use the method 'prediction'.")
+        stretches = sorted(filtering.stretches, key=lambda stretch: -len(stretch.t))[:MOST_SIMULATED]
+        shifts = Unknowns.about_zero(np.tile(filtering.state_sizes, len(stretches)))
+        n_y, sizes = model.n_measurements, measurement_sizes(stretches)
+        noise = replace(self.noise, guess=np.append(sizes, self.noise.guess[n_y:]))
+        simulated = Likelihood(
+            Predictor(model, self.start, stretches, self.free, filters=False),
+            Unknowns.joined(self.parameters, noise, shifts),
+            sum(len(stretch.t) for stretch in stretches),
+        )
+        c = np.zeros(len(simulated.unknowns.guess))
+        starts = c, np.append(predicted.c[:n_free], c[n_free:])
+        found = [_in_stages(simulated, start, np.ones(len(c), bool), required=False) for start in starts]
+        return simulated, _finite(min(found, key=lambda one: one.score.value))
+
+
+def _in_stages(likelihood: Likelihood, c: Array, moving: Array, required: bool = True) -> Found:
+    n_rows = _FIRST_ROWS
+    while 2 * n_rows < likelihood.n_rows:
+        c, n_rows = search(replace(likelihood, n_rows=n_rows), c, moving).c, 10 * n_rows
+    found = search(likelihood, c, moving)
+    return _finite(found) if required else found
+
+
+def _finite(found: Found) -> Found:
+    if not np.isfinite(found.score.value):
+        raise ValueError(
+            "The model gives NaN or infinity along this log. Check the columns and their units, start from values "
+            "nearer the truth, and guard any root or logarithm, as in np.sqrt(np.maximum(x, 0))."
+        )
+    return found

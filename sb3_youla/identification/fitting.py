@@ -1,0 +1,134 @@
+"""Fits a task's parameters to measured logs."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.identification.comparison import Comparison
+from sb3_youla.identification.estimation import MOST_SIMULATED, Estimation
+from sb3_youla.identification.intervals import Tie, uncertainty
+from sb3_youla.identification.log import Log, Note, Stretch
+from sb3_youla.identification.reading import as_logs
+from sb3_youla.identification.result import Fit
+from sb3_youla.identification.unknowns import Free, Unknowns, free_parameters
+from youla_envs.checks import Array, check_choice
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.fitted import fit_record, observer_follows
+from youla_envs.modelling.model import Model
+from youla_envs.modelling.task import Task, plant_at
+from youla_envs.progress import waiting
+
+
+@waiting("Fitting")
+def fit(env: Any, logs: Any, free: Free, *, method: str = "prediction") -> Fit:
+    """The likeliest values of the `free` parameters, and the noise that is left. Each note is also a warning.
+
+    The search is local, and starts from the task's own values.
+
+    :param env: A `Task`, its env or its id.
+    :param logs: A `Log`, a path or a DataFrame, or a list of them. To name columns, use `read_log`.
+    :param free: Names of parameters, or a mapping from names to (low, high) or None. A parameter keeps its sign,
+        unless it is 0 or its bounds say otherwise.
+    :param method: "prediction" lowers the error one step ahead, through a Kalman filter. It holds in closed loop and
+        for an unstable plant. "simulation" lowers the error of a free run, which suits a rough model of a stable plant
+        and a log taken in open loop.
+    """
+    check_choice("method", method, ("prediction", "simulation"))
+    env = as_vec_env(env)
+    task = traced_loop(env, "fit").task
+    names, parameters = free_parameters(task.model, free)
+    model, dt, notes = _sampled_like(task, logs := as_logs(logs, env))
+    stretches = list[Stretch]()
+    for log in logs:
+        more, remarks = log.stretches(model, dt)
+        stretches, notes = stretches + more, notes + remarks
+    estimation = Estimation.of(
+        model, task.start, stretches, [list(model.parameters).index(n) for n in names], parameters
+    )
+    likelihood, found = estimation.filtered, (filtered := estimation.by_prediction())
+    if method == "simulation":
+        likelihood, found = estimation.by_simulation(filtered)
+        filtered = estimation.noise_for(found.c, filtered)
+        notes += [f"Only the {MOST_SIMULATED} longest stretches were simulated."] * (len(stretches) > MOST_SIMULATED)
+    theta = estimation.filtered.unknowns.values(filtered.c)
+    values, v, w, _ = np.split(theta, np.cumsum([len(names), model.n_measurements, model.n_states]))
+    w = w * math.sqrt(task.dt / dt)
+    comparison = Comparison.of(estimation.filtered.predictor, theta, estimation.all_parameters(found.c))
+    widths, pinned, ties = uncertainty(likelihood, found, len(names))
+    notes += ["The search had not settled when it stopped. Start it from these values."] * (not found.settled)
+    notes += [_tie_note(tie, names, values) for tie in ties]
+    notes += _parameter_notes(task, names, parameters, values, widths, {i for tie in ties for i in tie.members})
+    notes += _model_notes(task, comparison)
+    for note in notes:
+        warnings.warn(note, Note, stacklevel=3)
+
+    def around(half: Array) -> dict[str, tuple[float, float]]:
+        ends = np.maximum(values - half, parameters.low).tolist(), np.minimum(values + half, parameters.high).tolist()
+        return dict(zip(names, zip(*ends, strict=True), strict=True))
+
+    best, origin = dict(zip(names, values.tolist(), strict=True)), getattr(env.observation_space, "origin", None)
+    record = fit_record(origin, task.dt, best, around(np.where(np.isfinite(pinned), pinned, 0)), v, w)
+    tied = tuple(tuple(names[i] for i in tie.members) for tie in ties)
+    return Fit(best, around(widths), tied, v, w, tuple(notes), comparison, task, record)
+
+
+def _sampled_like(task: Task, logs: Sequence[Log]) -> tuple[Model, float, list[str]]:
+    """The plant at the logs' sample time, that time, and a note if it is not the task's."""
+    if all(log.is_sampled_at(task.dt) for log in logs):
+        return task.model, task.dt, []
+    dt = next(log.dt for log in logs if log.dt and not log.is_sampled_at(task.dt))
+    differs = f"The log's sample time is {dt:.5g} s, and the task's {task.dt:g} s."
+    if not all(log.dt and log.is_sampled_at(dt) for log in logs):
+        times = ", ".join(f"{log.dt or task.dt:.5g}" for log in logs)
+        raise ValueError(f"The logs have different sample times: {times} s. Resample them, or fit them one by one.")
+    if not 1 / 30 <= dt / task.dt <= 10.5:
+        raise ValueError(f"{differs} Check the unit of its time, which scales (--scale) converts; or else resample it.")
+    if task.dynamics is None:
+        raise ValueError(f"{differs} A discrete-time step= holds at one sample time only. Resample the log.")
+    model = plant_at(task, dt)
+    note = f"{differs} The plant is integrated at the log's, with each input held until the next row."
+    if not math.isclose(model.delay * dt, task.delay * task.dt, rel_tol=0.02):
+        note += f" Its delay is rounded to {model.delay} rows."
+    return model, dt, [note]
+
+
+def _tie_note(tie: Tie, names: Sequence[str], values: Array) -> str:
+    *most, last = (names[i] for i in tie.members)
+    text = f"The log cannot tell {', '.join(most)} and {last} apart"
+    if tie.powers is not None:
+        factors = [(names[i], int(power)) for i, power in zip(tie.members, tie.powers, strict=True)]
+        term = "".join(f"{'·/'[k < 0]}{name}{f'^{abs(k)}' * (abs(k) > 1)}" for name, k in factors)[1:]
+        value, kind = np.prod(values[tie.members] ** tie.powers), "product" if tie.powers.min() > 0 else "ratio"
+        share = tie.share * np.abs(tie.powers).max()
+        text += f": only their {kind} counts, {term} = {value:.5g} ± {abs(value) * share:.2g}"
+    return f"{text}. These values are one choice of many. Measure one of them, and leave it out of free."
+
+
+def _parameter_notes(
+    task: Task, names: Sequence[str], parameters: Unknowns, values: Array, widths: Array, tied: set[int]
+) -> list[str]:
+    notes = []
+    for i, name in enumerate(names):
+        size = parameters.step[i] or abs(parameters.guess[i])
+        if i not in tied and np.isinf(widths[i]):
+            notes.append(f"The log says nothing of {name}, so it gets no spread. Leave it out, or excite it.")
+        elif i not in tied and not parameters.step[i] and widths[i] > abs(values[i]):
+            notes.append(f"The interval of {name} reaches 0, and so does its spread. Leave it out, or give it bounds.")
+        elif min(values[i] - parameters.low[i], parameters.high[i] - values[i]) < 1e-9 * size:
+            notes.append(f"{name} ended at one of its bounds, so its interval means little. Widen them.")
+        if isinstance(task.model.parameters[name], Distribution):
+            notes.append(f"The interval of {name} replaces its range in the task. Do not fit what varies between runs.")
+    return notes
+
+
+def _model_notes(task: Task, comparison: Comparison) -> list[str]:
+    notes = []
+    if comparison.spikes > 0.001:
+        notes.append(f"{comparison.spikes:.1%} of the measurements are spikes for this model, and had little say.")
+    if not observer_follows(task):
+        notes.append("The task's own observer keeps its old values. To follow a fit, it needs an argument p=None.")
+    return notes

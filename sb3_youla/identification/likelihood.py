@@ -1,0 +1,113 @@
+"""How unlikely a log is under a model, and the search for the unknowns that make it likeliest."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from sb3_youla.identification.log import settling_rows
+from sb3_youla.identification.predictor import OUTLIER, Errors, Predictor
+from sb3_youla.identification.unknowns import Unknowns
+from youla_envs.checks import Array
+
+#: The standard deviation of a prior on each coordinate. It only settles what the log leaves open.
+PRIOR = 10.0
+N_BLOCKS = 16
+_MOST_STEPS = 200
+
+
+class Score(NamedTuple):
+    """Minus the log-likelihood, its slope from each of `N_BLOCKS` parts of the log, and Fisher's information."""
+
+    value: float
+    slopes: Array
+    information: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """In the coordinates of `unknowns`: the predictor's θ, where a simulation has a first state for each stretch.
+
+    :ivar n_rows: Only so many of the log's rows count.
+    """
+
+    predictor: Predictor
+    unknowns: Unknowns
+    n_rows: int
+
+    def __call__(self, c: Array) -> Score:
+        predictor, values = self.predictor, self.unknowns.values(c)
+        n, done = predictor.model.n_states, 0
+        n_shared = len(c) - n * (1 if predictor.filters else len(predictor.stretches))
+        value, slopes, information = 0.0, np.zeros((N_BLOCKS, len(c))), np.zeros((len(c), len(c)))
+        for number, stretch in enumerate(predictor.stretches):
+            if done >= self.n_rows:
+                break
+            own = np.append(np.arange(n_shared), n_shared + np.arange(n) + n * number * (not predictor.filters))
+            counts = np.isfinite(stretch.y)
+            counts[: settling_rows(predictor.model) * predictor.filters] = False
+            for part in predictor.errors(number, values[own], self.n_rows - done):
+                rows = part.first + np.arange(len(part.errors))
+                more, by_error, block = _terms(part, counts[rows])
+                if not np.isfinite(more + block.sum()):
+                    return Score(np.inf, slopes, information)
+                value += more
+                information[np.ix_(own, own)] += block
+                blocks = (done + rows[np.nonzero(counts[rows])[0]]) * N_BLOCKS // self.n_rows
+                slopes[:, own] += (blocks == np.arange(N_BLOCKS)[:, None]) @ by_error
+            done += len(counts)
+        scale = self.unknowns.slopes(c)
+        return Score(value, slopes * scale, information * scale * scale[:, None])
+
+
+@np.errstate(all="ignore")
+def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
+    """Errors are Gaussian up to `OUTLIER` standard deviations, and beyond that their cost grows by its logarithm."""
+    spread = np.exp(part.log_variances[counts] / 2)
+    z, by_error, by_variance = part.errors[counts] / spread, part.error_slopes[counts], part.log_variance_slopes[counts]
+    excess = np.maximum(1, (z / OUTLIER) ** 2)
+    value = (z**2 / excess + OUTLIER**2 * np.log(excess) + part.log_variances[counts]).sum() / 2
+    by_error = by_error / spread[:, None]
+    slopes = (z / excess)[:, None] * by_error + ((1 - z**2 / excess) / 2)[:, None] * by_variance
+    return value, slopes, by_error.T @ (by_error / excess[:, None]) + by_variance.T @ by_variance / 2
+
+
+class Found(NamedTuple):
+    c: Array
+    score: Score
+    settled: bool
+
+
+def search(likelihood: Likelihood, c: Array, moving: Array) -> Found:
+    """Fisher scoring from `c`, within a box that shrinks when a step fails. Only the `moving` coordinates change."""
+    low, high = (bound[moving] for bound in likelihood.unknowns.bounds())
+    score, reach = likelihood(c), 0.5
+
+    def total(score: Score, c: Array) -> float:
+        return score.value + c @ c / (2 * PRIOR**2)
+
+    for _ in range(_MOST_STEPS if np.isfinite(score.value) else 0):
+        slope = (score.slopes.sum(axis=0) + c / PRIOR**2)[moving]
+        curvature = score.information[np.ix_(moving, moving)]
+        curvature = curvature + np.diag(1 / PRIOR**2 + 1e-12 * curvature.diagonal())
+        step = _best_step(slope, curvature, np.maximum(low - c[moving], -reach), np.minimum(high - c[moving], reach))
+        if (promise := -step @ (slope + curvature @ step / 2)) < 1e-3:
+            return Found(c, score, True)
+        trial = c.copy()
+        trial[moving] += step
+        tried = likelihood(trial)
+        gain, length = total(score, c) - total(tried, trial), np.abs(step).max()
+        c, score = (trial, tried) if gain > 0 else (c, score)
+        reach = min(2 * reach, 1.0) if gain > promise / 2 else reach if gain > promise / 10 else length / 3
+    return Found(c, score, False)
+
+
+def _best_step(slope: Array, curvature: Array, low: Array, high: Array) -> Array:
+    """The least of slope·s + sᵀ·curvature·s/2 within the bounds."""
+    scale = np.sqrt(curvature.diagonal())
+    root = scipy.linalg.cholesky(curvature / scale / scale[:, None])
+    target = -scipy.linalg.solve_triangular(root, slope / scale, trans="T")
+    bounds = np.minimum(low, -1e-15) * scale, high * scale
+    return scipy.optimize.lsq_linear(root, target, bounds, method="bvls").x / scale

@@ -1,0 +1,133 @@
+"""A record of what went into a plant and what came out."""
+
+import itertools
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_youla.identification.timing import sampling_of
+from youla_envs.checks import Array, as_array, as_positive
+from youla_envs.modelling.model import Model
+
+
+class Note(UserWarning):
+    """Something unusual about a log or a fit, which its report also states."""
+
+
+class Stretch(NamedTuple):
+    """Rows of a log that follow each other without a gap. `applied` is what reaches the plant, after its delay."""
+
+    t: Array
+    u: Array
+    y: Array
+    r: Array | None
+    d: Array | None
+    applied: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """In each row, y is measured first; then u is sent, and held until the next row. Units are the task's.
+
+    Each signal is (rows, entries), or (rows,). A NaN in y is a missed measurement. One in any other signal, or a jump
+    in time, cuts the log into stretches, each of which starts from an unknown state.
+
+    :param t: Time stamps in seconds. Without them the rows are `dt` apart, or else the task's sample time.
+    :param r: The setpoints, which `replay` needs.
+    :param d: The disturbances, if they were measured.
+    :ivar notes: All that was unusual about it, in words.
+    """
+
+    u: Any
+    y: Any
+    t: Any = None
+    _: KW_ONLY
+    r: Any = None
+    d: Any = None
+    dt: float | None = None
+    name: str = "The log"
+    notes: tuple[str, ...] = ()
+    _breaks: Array = field(init=False, repr=False)
+    _doubt: float = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        given = {key: _signal(key, value) for key in "uyrd" if (value := getattr(self, key)) is not None or key in "uy"}
+        n_rows, notes = len(given["y"]), list(self.notes)
+        if len({len(signal) for signal in given.values()}) > 1 or n_rows < 2:
+            lengths = ", ".join(f"{key} has {len(signal)}" for key, signal in given.items())
+            raise ValueError(f"{self.name} needs many rows, and as many of each signal, but {lengths}.")
+        vars(self).update(given, _breaks=np.zeros(0, int), _doubt=1e-3)
+        if self.t is not None and self.dt is not None:
+            raise ValueError("Give a log its time stamps t or its sample time dt, not both.")
+        if self.t is not None:
+            t = as_array("The time t", self.t, (n_rows,), finite=False)
+            dt, breaks, jitter, doubt = sampling_of(t, self.name)
+            vars(self).update(t=t, dt=dt, _breaks=breaks, _doubt=doubt)
+            if len(breaks):
+                notes.append(f"The time jumps {len(breaks):,} times, first at row {breaks[0] + 1:,}. It is cut there.")
+            if jitter > 0.05:
+                notes.append(f"Its steps in time jitter by {jitter:.0%}. They are all taken as {dt:.4g} s.")
+        elif self.dt is not None:
+            as_positive("dt", self.dt)
+        for key, signal in given.items():
+            if len(rows := np.flatnonzero(np.isnan(signal).any(axis=1))):
+                remedy = "Those measurements are skipped" if key == "y" else "It is cut there"
+                notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
+        vars(self)["notes"] = tuple(notes)
+
+    def is_sampled_at(self, dt: float) -> bool:
+        return self.dt is None or abs(self.dt / dt - 1) <= self._doubt
+
+    def stretches(self, model: Model, dt: float) -> tuple[list[Stretch], list[str]]:
+        """Those that are long enough to use, and the notes on this log for this plant."""
+        notes = [*self.notes, *self._check(model)]
+        if self.dt is None:
+            notes.append(f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task.")
+        if model.disturbance.size and self.d is None:
+            notes.append("It has no disturbance, which is thus estimated in a prediction, and left out of a free run.")
+        t = dt * np.arange(len(self.y)) if self.t is None else self.t - self.t[np.isfinite(self.t)][0]
+        u = np.clip(self.u, model.input_low, model.input_high)
+        needed = [t, *(signal for signal in (u, self.r, self.d) if signal is not None)]
+        known = np.isfinite(np.column_stack(needed).sum(axis=1))
+        edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
+        shortest, found = model.delay + 2 * settling_rows(model), []
+        for first, end in itertools.pairwise(edges):
+            if known[first] and end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
+                rows = slice(first + model.delay, end)
+                r, d = (None if signal is None else signal[rows] for signal in (self.r, self.d))
+                applied = model.with_reference(u[first : end - model.delay], r)
+                found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied))
+        if not found:
+            raise ValueError(
+                f"{self.name} has no {shortest} sound rows in a row, which this task needs. {' '.join(notes)}"
+            )
+        if n_lost := known.sum() - sum(len(stretch.t) + model.delay for stretch in found):
+            notes.append(f"{n_lost:,} rows are left out, in stretches of under {shortest} or without a measurement.")
+        return found, [f"{self.name}: {note}" for note in notes]
+
+    def _check(self, model: Model) -> list[str]:
+        sizes = {"u": model.n_inputs, "y": model.n_measurements, "r": model.n_references, "d": model.disturbance.size}
+        for key, size in sizes.items():
+            if (signal := getattr(self, key)) is not None and signal.shape[1] != size:
+                raise ValueError(f"{self.name} has {signal.shape[1]} columns of {key}, but the task has {size}.")
+        if model.adds_reference and self.r is None:
+            raise ValueError(f"This task adds a reference to its input, so {self.name} needs it as r, or setpoints.")
+        slack = np.nan_to_num(1e-3 * (model.input_high - model.input_low), posinf=0.0)
+        share = ((self.u < model.input_low - slack) | (self.u > model.input_high + slack)).any(axis=1).mean()
+        beyond = f"u is beyond the task's input_limits in {100 * share:.2g}% of the rows"
+        if share > 0.5:
+            raise ValueError(f"{self.name}: {beyond}. Check the column and its unit; scales (--scale) converts it.")
+        return [f"{beyond}, and is clipped there. Check its unit."] if share else []
+
+
+def settling_rows(model: Model) -> int:
+    """The first rows of a stretch serve to find the state, and do not count as errors."""
+    return 5 * model.n_states
+
+
+def _signal(key: str, value: ArrayLike) -> Array:
+    signal = as_array(f"A log's {key}", value, (None,) * min(max(np.ndim(value), 1), 2), finite=False)
+    signal[np.isinf(signal)] = np.nan
+    return signal if signal.ndim == 2 else signal[:, None]

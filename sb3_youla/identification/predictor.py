@@ -1,0 +1,174 @@
+"""What a plant's model says of each next measurement: by an extended Kalman filter, or by plain simulation.
+
+Both depend on the unknowns θ = (free parameters, measurement noise, process noise, shift of the first state).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sb3_youla.identification.log import Stretch
+from sb3_youla.identification.scan import Scan
+from youla_envs.checks import Array
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.gains import jacobians
+from youla_envs.modelling.model import Model
+from youla_envs.modelling.signals import Signal
+from youla_envs.tracing.graph import Batched, function, pieces, stack
+
+#: An error of more standard deviations counts as a spike, and has less say.
+OUTLIER = 4.0
+MOST_FILTERED = 24
+
+
+class Errors(NamedTuple):
+    """From row `first` of a stretch on, (rows, measurements). The slopes are by θ, on one more axis."""
+
+    first: int
+    errors: Array
+    log_variances: Array
+    error_slopes: Array
+    log_variance_slopes: Array
+
+
+def _finite(matrix: ca.SX) -> ca.SX:
+    """A slope such as that of √x at an empty tank counts as 0."""
+    return ca.if_else(ca.fabs(matrix) < 1e150, matrix, 0)
+
+
+def state_sizes(model: Model, start: Distribution, stretches: Sequence[Stretch]) -> Array:
+    """How far each state may be from a first guess: the spread of the task's starts, or what the log shows."""
+    C = np.nan_to_num(jacobians(model.measure, start.center, model.nominal, by=[0])[0], posinf=0, neginf=0)
+    spread = start.sample(np.random.default_rng(0), 200).std(axis=0)
+    sizes = np.maximum(spread, np.abs(np.linalg.pinv(C)) @ measurement_sizes(stretches))
+    return np.where(sizes > 1e-9 * np.abs(start.center), sizes, np.abs(start.center) / 10 + (start.center == 0))
+
+
+def measurement_sizes(stretches: Sequence[Stretch]) -> Array:
+    y = np.ma.masked_invalid(np.vstack([stretch.y for stretch in stretches]))
+    return np.maximum(y.std(axis=0).filled(1.0), 1e-6 * np.abs(y).max(axis=0).filled(0.0) + 1e-12)
+
+
+class Predictor:
+    """The filter also estimates a disturbance that was not logged, as noise with the mean and memory of the task's.
+
+    :param free: The numbers of the parameters that θ begins with.
+    :param filters: If false it only simulates, and every error has the variance of the measurement noise.
+    """
+
+    def __init__(
+        self, model: Model, start: Distribution, stretches: Sequence[Stretch], free: Sequence[int], filters: bool
+    ) -> None:
+        if filters and model.n_states > MOST_FILTERED:
+            raise ValueError(
+                f"A log can be compared with up to {MOST_FILTERED} states, but this task has {model.n_states}. "
+                "Use a reduced model."
+            )
+        self.model, self.stretches, self.filters, self._free = model, stretches, filters, list(free)
+        self.state_sizes, self._center = state_sizes(model, start, stretches), start.center
+        self._length = int(np.median([len(stretch.t) for stretch in stretches]))
+        self._hidden = Signal("disturbance", model.disturbance.gaussian, model.disturbance.dt, model.parameter_shapes)
+        self._step = self._wire()
+
+    def _wire(self) -> ca.Function:
+        """(state, row, θ) -> next state, (errors, log variances, x). The state is z = (x, load), then any P."""
+        model, hidden, n, n_y = self.model, self._hidden, self.model.n_states, self.model.n_measurements
+        theta, (free, v, w, _) = pieces("theta", [len(self._free), n_y, n, n])
+        row, (u, measured, seen, t, logged, is_logged) = pieces("row", [model.n_inputs, n_y, n_y, 1, hidden.size, 1])
+        z, (x, load) = pieces("z", [n, len(hidden.rest)])
+        p, kicks = ca.SX(model.nominal), ca.SX.sym("kicks", hidden.n_noises)
+        for i, number in enumerate(self._free):
+            p[number] = free[i]
+        d = ca.if_else(is_logged, logged, hidden.value(load, t, p)) if hidden.size else logged
+        after = stack(model.constraint(model.disturbed_step(x, u, p, d), p), hidden.next(load, kicks))
+        move = function(
+            "move", [z, kicks, row, theta], [after, _finite(ca.jacobian(after, z)), ca.jacobian(after, kicks)]
+        )
+        y = model.measure(x, p)
+        if not self.filters:
+            errors = stack(measured - y, 2 * ca.log(v), x)
+            return function("simulate", [z, row, theta], [move(z, 0 * kicks, row, theta)[0], errors])
+
+        triangle = ca.SX.sym("P", ca.Sparsity.lower(z.numel()))
+        P, C = ca.tril2symm(triangle), _finite(ca.jacobian(y, z))
+        shift, errors, variances = ca.SX.zeros(z.numel()), [], []
+        for i in range(n_y):  # one at a time, so that any may be missing
+            errors.append(error := measured[i] - y[i] - C[i, :] @ shift)
+            variances.append(variance := ca.fmax(C[i, :] @ (PC := P @ C[i, :].T), 0) + v[i] ** 2)
+            gain = PC / (variance * ca.fmax(1, ca.fabs(error) / (OUTLIER * ca.sqrt(variance))))
+            shift, P = shift + ca.if_else(seen[i], gain * error, 0), P - ca.if_else(seen[i], gain @ PC.T, 0)
+        corrected = z + shift
+        z_next, A, G = move(stack(model.constraint(corrected[:n], p), corrected[n:, 0]), 0 * kicks, row, theta)
+        P = A @ P @ A.T + G @ G.T + ca.diag(stack(w**2, 0 * load))
+        state, lower = stack(z, *triangle.nonzeros()), ca.tril(ca.densify(P)).nonzeros()
+        return function(
+            "filter", [state, row, theta], [stack(z_next, *lower), stack(*errors, ca.log(stack(*variances)), x)]
+        )
+
+    @cached_property
+    def _plain(self) -> Scan:
+        return Scan(self._step, self._length)
+
+    @cached_property
+    def _with_slopes(self) -> Scan:
+        """Carries the state's slopes by θ along with the state."""
+        state, row, theta = self._step.sx_in()
+        after, result = self._step(state, row, theta)
+        result, slopes = result[: 2 * self.model.n_measurements], ca.SX.sym("slopes", state.numel(), theta.numel())
+        moving = ca.SX(slopes)
+        if self.filters:  # which forgets its first state
+            moving[:, theta.numel() - self.model.n_states :] = 0
+        both = _finite(
+            ca.jtimes(stack(after, result), stack(state, theta), ca.vertcat(moving, ca.SX.eye(theta.numel())))
+        )
+        carried, shown = ca.vec(both[: state.numel(), :].T), ca.vec(both[state.numel() :, :].T)
+        step = function(
+            "slopes", [stack(state, ca.vec(slopes.T)), row, theta], [stack(after, carried), stack(result, shown)]
+        )
+        return Scan(step, self._length)
+
+    @cached_property
+    def first_states(self) -> Array:
+        """For each stretch, the centre of the task's starts, moved onto its first measurement."""
+        model, (x, p) = self.model, self.model.measure.sx_in()
+        y = np.array([[column[np.isfinite(column).argmax()] for column in stretch.y.T] for stretch in self.stretches])
+        look = function("look", [x, p], [model.measure(x, p), _finite(ca.jacobian(model.measure(x, p), x)).T])
+        measure, states = Batched(look, len(y)), np.tile(self._center, (len(y), 1))
+        for _ in range(3):
+            expected, C = measure(states, model.nominal)
+            inverse = np.linalg.pinv(C.reshape(*y.shape, -1) * self.state_sizes)
+            states += self.state_sizes * np.einsum("sxy,sy->sx", inverse, np.nan_to_num(y - expected))
+        return Batched(model.constraint, len(y))(states, model.nominal)[0]
+
+    def _arguments(self, number: int, theta: Array, n_seen: int | None, n_rows: int | None) -> tuple[Array, Array]:
+        stretch, hidden = self.stretches[number], self._hidden
+        u, y, t = (signal[:n_rows] for signal in (stretch.applied, stretch.y, stretch.t))
+        seen, d = np.isfinite(y), np.zeros((len(t), hidden.size)) if stretch.d is None else stretch.d[:n_rows]
+        seen[len(t) if n_seen is None else n_seen :] = False
+        state = np.append(self.first_states[number] + theta[len(theta) - self.model.n_states :], hidden.rest)
+        if self.filters:
+            P = np.diag(np.append(self.state_sizes, np.ones(len(hidden.rest))) ** 2)
+            state = np.append(state, P[np.triu_indices(len(P))])
+        return state, np.column_stack([u, np.nan_to_num(y), seen, t, d, np.full(len(t), stretch.d is not None)])
+
+    def errors(self, number: int, theta: Array, n_rows: int | None = None) -> Iterator[Errors]:
+        """Of one stretch, a piece at a time."""
+        state, rows = self._arguments(number, theta, None, n_rows)
+        n, n_y, slopes = self.model.n_states, self.model.n_measurements, np.zeros((len(state), len(theta)))
+        slopes[:n, len(theta) - n :] = np.eye(n)
+        for first, results in self._with_slopes(np.append(state, slopes), rows, theta):
+            by_theta: Any = results[:, 2 * n_y :].reshape(len(results), 2, n_y, -1).swapaxes(0, 1)
+            yield Errors(first, results[:, :n_y], results[:, n_y : 2 * n_y], *by_theta)
+
+    def run(self, number: int, theta: Array, n_seen: int | None = None) -> tuple[Array, Array, Array]:
+        """The predicted measurements, their log variances and the states. After `n_seen` rows the model runs free."""
+        state, rows = self._arguments(number, theta, n_seen, None)
+        results, n_y = np.vstack([part for _, part in self._plain(state, rows, theta)]), self.model.n_measurements
+        return (
+            np.nan_to_num(self.stretches[number].y) - results[:, :n_y],
+            results[:, n_y : 2 * n_y],
+            results[:, 2 * n_y :],
+        )

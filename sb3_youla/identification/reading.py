@@ -1,0 +1,237 @@
+"""Picks a task's signals from the columns of a file or a DataFrame."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.files import PathLike
+from sb3_youla.identification.log import Log
+from sb3_youla.identification.tables import find_table
+from sb3_youla.identification.timing import stamps_as_seconds
+from sb3_youla.identification.units import SECONDS, name_and_unit, time_unit
+from youla_envs.checks import Array, as_array
+from youla_envs.modelling.model import Model
+from youla_envs.progress import waiting
+
+Names = str | Sequence[str] | None
+_TIME = re.compile(r"(t|(elapsed |date ?)?time( ?stamp)?|elapsed|seconds|millis)( \w{1,7})?")
+_OPTIONS = {"u": "inputs", "y": "measurements", "r": "setpoints", "d": "disturbances"}
+_USUAL_NAMES = {
+    "u": ("u", "input"),
+    "y": ("y", "measurement"),
+    "r": ("r", "setpoint", "reference"),
+    "d": ("disturbance",),
+}
+
+
+class _Columns:
+    """The headers of a table. A column also answers to its letter in a spreadsheet."""
+
+    def __init__(self, source: str, headers: Sequence[str]) -> None:
+        self.source, self.headers = source, [header or _letters(i) for i, header in enumerate(headers)]
+        self._names = [name_and_unit(header)[0] for header in headers]
+
+    def search(self, wanted: str) -> int | None:
+        exact = [i for i, header in enumerate(self.headers) if header == wanted]
+        found = exact or [i for i, name in enumerate(self._names) if name == name_and_unit(wanted)[0]]
+        if len(found) > 1:
+            letters = " or ".join(map(_letters, found))
+            raise ValueError(
+                f"{self.source} has {len(found)} columns called {wanted!r}. Name it by its letter: {letters}."
+            )
+        return found[0] if found else None
+
+    def find(self, wanted: str) -> int:
+        found, letters = self.search(str(wanted)), [_letters(i) for i in range(len(self.headers))]
+        if found is None and wanted not in letters:
+            raise ValueError(f"{self.source} has no column {wanted!r}. {self}")
+        return letters.index(wanted) if found is None else found
+
+    def time(self) -> int | None:
+        """ "T" is more often a temperature."""
+        named = (i for i, name in enumerate(self._names) if _TIME.fullmatch(name))
+        return next(
+            (
+                i
+                for i in named
+                if not re.match(r"T\b|T_", self.headers[i]) or name_and_unit(self.headers[i])[1] in SECONDS
+            ),
+            None,
+        )
+
+    def __str__(self) -> str:
+        return f"Its columns are {', '.join(map(repr, self.headers[:40]))}."
+
+
+def _letters(i: int) -> str:
+    return (_letters(i // 26 - 1) if i >= 26 else "") + chr(ord("A") + i % 26)
+
+
+@waiting("Reading the log")
+def read_log(
+    source: PathLike | pd.DataFrame,
+    env: Any,
+    *,
+    inputs: Names = None,
+    measurements: Names = None,
+    setpoints: Names = None,
+    disturbances: Names = None,
+    time: str | None = None,
+    dt: float | None = None,
+    scales: Mapping[str, float] | None = None,
+) -> Log:
+    """The signals of `env`'s task, from a CSV file or a DataFrame. What is unusual about it ends up in `Log.notes`.
+
+    Name a column by its header, with or without the unit, or by its letter in a spreadsheet. By default the task's own
+    labels are looked for, then "u", "y" and "r", and a column such as "t" or "Time [ms]".
+
+    :param dt: The sample time in seconds, in place of any time column.
+    :param scales: For a column that is not in the task's unit, the factor that takes it there: `{"level": 0.01}`.
+    """
+    model = traced_loop(env, "A log is read for a task, so this").model
+    if time is not None and dt is not None:
+        raise ValueError("Give the time column or the sample time dt, not both.")
+    columns, chunks, decimal = _open(source)
+    factors = {columns.find(k): float(as_array(f"The scale of {k!r}", v, ())) for k, v in (scales or {}).items()}
+    asked = {"u": inputs, "y": measurements, "r": setpoints, "d": disturbances}
+    chosen = {key: _choose(columns, key, asked[key], labels, factors) for key, labels in _labels(model).items()}
+    used = [i for numbers in chosen.values() for i in numbers]
+    if twice := [columns.headers[i] for i in used if used.count(i) > 1]:
+        raise ValueError(f"The column {twice[0]!r} is chosen for two signals. {columns}")
+    clock = columns.find(time) if time is not None else columns.time() if dt is None else None
+    if idle := [columns.headers[i] for i in factors if i not in (*used, clock)]:
+        raise ValueError(f"There is a scale for {idle[0]!r}, but that column is not read. Check its name.")
+    cells, notes = _collect(chunks, [*used, *([] if clock is None else [clock])], len(columns.headers))
+    values = {i: factors.get(i, 1.0) * _numbers(cells.pop(i), columns, i, decimal, notes) for i in used}
+    signals = {key: np.column_stack([values[i] for i in numbers]) for key, numbers in chosen.items() if numbers}
+    t = None if clock is None else _seconds(cells[clock], columns, clock, decimal, factors.get(clock), notes)
+    return Log(**signals, t=t, dt=dt, name=columns.source, notes=tuple(notes))
+
+
+def as_logs(logs: Any, env: Any) -> list[Log]:
+    """From one or several of `Log`, path and DataFrame."""
+    listed = list(logs) if isinstance(logs, list | tuple) else [logs]
+    if not listed:
+        raise ValueError("Give at least one log.")
+    return [log if isinstance(log, Log) else read_log(log, env) for log in listed]
+
+
+def _open(source: PathLike | pd.DataFrame) -> tuple[_Columns, Iterable[pd.DataFrame], str]:
+    """The headers, the rows with columns by number, and the decimal mark."""
+    if isinstance(source, pd.DataFrame):
+        if isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            source = source.rename_axis("time").reset_index(allow_duplicates=True)
+        frame = source.reset_index(drop=source.index.name is None, allow_duplicates=True)
+        return (
+            _Columns("The DataFrame", list(map(str, frame.columns))),
+            [frame.set_axis(range(frame.shape[1]), axis=1)],
+            ".",
+        )
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"A log is a path, a DataFrame or sb3_youla.Log(u, y), got {type(source).__name__}.")
+    table = find_table(Path(source))
+    return _Columns(Path(source).name, table.headers), table.chunks(), table.decimal
+
+
+def _labels(model: Model) -> dict[str, Sequence[str]]:
+    """A setpoint has no label, but the unit of the measurement that follows it."""
+    tracked = [name_and_unit(model.measurement_names[i])[1] for i in model.law.tracked]
+    units = tracked if model.has_setpoint and len(tracked) == model.n_references else [""] * model.n_references
+    return {
+        "u": model.input_names,
+        "y": model.measurement_names,
+        "r": [f"r{i + 1} [{unit}]" for i, unit in enumerate(units)],
+        "d": [f"d{i + 1}" for i in range(model.disturbance.size)],
+    }
+
+
+def _choose(columns: _Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
+    """The columns of one signal. There may be none for a setpoint or a disturbance."""
+    option, chosen = _OPTIONS[key], []
+    if asked is not None:
+        chosen = [columns.find(name) for name in ([asked] if isinstance(asked, str) else asked)]
+        if len(chosen) != len(labels):
+            raise ValueError(f"The task has {len(labels)} {option}, but {len(chosen)} columns are named for them.")
+    for i, label in enumerate(labels if asked is None else ()):
+        names = label, f"{key}{i + 1}", *(_USUAL_NAMES[key] if len(labels) == 1 else ())
+        if (found := next((j for j in map(columns.search, names) if j is not None), None)) is None:
+            if key in "rd":
+                return []
+            raise ValueError(
+                f"{columns.source} has no column {label!r}. Name one with {option}= (--{option}). {columns}"
+            )
+        chosen.append(found)
+    for i, label in zip(chosen, labels, strict=True):
+        theirs, ours = name_and_unit(columns.headers[i])[1], name_and_unit(label)[1]
+        if theirs and ours and theirs.lower() != ours.lower() and i not in scaled:
+            raise ValueError(
+                f"The column {columns.headers[i]!r} is in {theirs}, but the task's signal is in {ours}. Give the "
+                f"factor from one to the other in scales (--scale {_letters(i)}=FACTOR), or 1 if they are the same."
+            )
+    return chosen
+
+
+def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> tuple[dict[int, pd.Series], list[str]]:
+    """The `wanted` columns, whole, and a note on rows with too many cells."""
+    parts, overfull = [], list[int]()
+    for chunk in chunks:
+        if not isinstance(chunk.index, pd.RangeIndex):  # pandas makes an index of what a first row has too many
+            raise ValueError("A row of the log has more cells than its header. Mend or delete it.")
+        damaged = chunk[width].notna() if width in chunk else pd.Series(False, chunk.index)
+        overfull += chunk.index[damaged].tolist()
+        parts.append(
+            chunk[list(dict.fromkeys(wanted))].mask(damaged, axis=0)
+            if damaged.any()
+            else chunk[list(dict.fromkeys(wanted))]
+        )
+    whole = pd.concat(parts)
+    notes = (
+        [f"{len(overfull):,} rows have too many cells and are not read, first row {overfull[0] + 1:,}."]
+        if overfull
+        else []
+    )
+    return {i: whole[i] for i in wanted}, notes
+
+
+def _as_floats(cells: pd.Series, decimal: str) -> Array:
+    """NaN for text, also for a number with the other decimal mark, which may be one of thousands."""
+    if not pd.api.types.is_numeric_dtype(cells):
+        swap = str.maketrans("−,.", "-.," if decimal == "," else "-,.")
+        cells = pd.to_numeric(
+            cells.map(lambda c: c.strip().translate(swap) if isinstance(c, str) else c), errors="coerce"
+        )
+    return cells.to_numpy(float, na_value=np.nan)
+
+
+def _numbers(cells: pd.Series, columns: _Columns, i: int, decimal: str, notes: list[str]) -> Array:
+    return _checked(_as_floats(cells, decimal), cells, columns, i, notes)
+
+
+def _checked(values: Array, cells: pd.Series, columns: _Columns, i: int, notes: list[str]) -> Array:
+    """Names the cells that gave no value, and refuses a column that is mostly such."""
+    unread, title = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()), f"column {columns.headers[i]!r}"
+    first = f", first {str(cells.iloc[unread[0]])[:40]!r} in row {unread[0] + 1:,}" if len(unread) else ""
+    if np.isfinite(values).sum() < max(2, len(unread)):
+        raise ValueError(f"{columns.source}: the {title} is empty or mostly text{first}. {columns}")
+    if len(unread):
+        notes.append(f"The {title} has text in {len(unread):,} rows{first}.")
+    return values
+
+
+def _seconds(cells: pd.Series, columns: _Columns, i: int, decimal: str, scale: float | None, notes: list[str]) -> Array:
+    if (
+        cells.dtype.kind in "mM"
+        or np.isnan(_as_floats(cells.dropna().iloc[:100], decimal)).sum() > min(cells.count(), 100) / 2
+    ):
+        return _checked(stamps_as_seconds(cells), cells, columns, i, notes)
+    if scale is None and (unit := time_unit(columns.headers[i])) not in SECONDS:
+        raise ValueError(
+            f"The time is in {unit!r}. Give its factor to seconds in scales (--scale {_letters(i)}=FACTOR)."
+        )
+    return (SECONDS[unit] if scale is None else scale) * _numbers(cells, columns, i, decimal, notes)

@@ -1,0 +1,158 @@
+"""What a model, a policy and its guard make of a measured log."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
+from sb3_youla.evaluation.guard import Guard, choose_guard
+from sb3_youla.identification.comparison import Comparison, drawn_rows, root_mean_square
+from sb3_youla.identification.log import Log, Note, Stretch
+from sb3_youla.identification.predictor import Predictor, measurement_sizes
+from sb3_youla.identification.reading import as_logs
+from sb3_youla.policies.access import Actor, policy_for
+from sb3_youla.policies.provenance import require_same_loop
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.controller import shared_controller
+from youla_envs.modelling.systems import read_filter
+from youla_envs.progress import waiting
+from youla_envs.tracing.graph import Batched
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replay:
+    """Print it for a report. Signals have a row for each row of the log that was used.
+
+    :ivar correction: What Q would have added to the input, guard or no guard. None without a policy.
+    :ivar guard_level: The guard fires above 1. None without a guard.
+    :ivar notes: All that was unusual about the logs.
+    """
+
+    correction: Array | None
+    guard_level: Array | None
+    notes: tuple[str, ...]
+    _comparison: Comparison
+
+    @property
+    def t(self) -> Array:
+        """In seconds from the log's first row."""
+        return self._comparison.t
+
+    @property
+    def rmse(self) -> Array | None:
+        """Of each measurement when the model runs free on the logged inputs. None for an unstable plant."""
+        return self._comparison.rmse
+
+    @property
+    def step_rmse(self) -> Array:
+        """Of each measurement, predicted one step ahead."""
+        return self._comparison.step_rmse
+
+    @property
+    def fired_at(self) -> float | None:
+        """The time at which the guard would first have fired."""
+        fired = self.t[:0] if self.guard_level is None else self.t[self.guard_level > 1]
+        return float(fired[0]) if len(fired) else None
+
+    def figure(self) -> Figure:
+        """Measured against simulated, the correction, and the guard's level."""
+        figure, panels = self._comparison.figure(sum(part is not None for part in (self.correction, self.guard_level)))
+        rows = drawn_rows(len(self.t))
+        if self.correction is not None:
+            panels[0].plot(self.t[rows], self.correction[rows], linewidth=1)
+            panels[0].set_ylabel(plain("correction of\n" + ", ".join(self._comparison.input_names[:2])))
+        if self.guard_level is not None:
+            peaks = np.maximum.reduceat(self.guard_level, np.arange(len(self.t))[rows])
+            panels[1].plot(self.t[rows], peaks.clip(max=1e3), color=LEARNED_COLOR, linewidth=1)
+            panels[1].axhline(1, color="black", linestyle=":", linewidth=1)
+            panels[1].set_ylabel("guard's level")
+        return figure
+
+    def __str__(self) -> str:
+        lines = self._comparison.lines()
+        for i, added in enumerate(() if self.correction is None else self.correction.T):
+            name, u = self._comparison.input_names[i], self._comparison.u[:, i]
+            sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
+            lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
+        if self.guard_level is None:
+            verdict = ["There is no guard."] * (self.correction is not None)
+        elif self.fired_at is None:
+            verdict = [f"The guard would have stayed quiet, at up to {self.guard_level.max():.0%} of its limit."]
+        else:
+            verdict = [
+                f"WARNING: The guard would have fired at {self.fired_at:.6g} s, and is past its limit in "
+                f"{100 * np.mean(self.guard_level > 1):.2g}% of the rows. Fit the model, or widen the task's noise, "
+                "disturbance and starts, and train again."
+            ]
+        return "\n".join([*verdict, *lines, *(f"Note: {note}" for note in self.notes)])
+
+    __repr__ = __str__
+
+
+@waiting("Replaying")
+def replay(policy: Any, env: Any, logs: Any, *, guard: bool | Guard | None = None, insist: bool = False) -> Replay:
+    """Feed a log's measurements and inputs to the observer, Q and the guard, as if switched on at its first row.
+
+    The logged plant never felt the correction. So a replay can show that the model does not fit, but not that the loop
+    with Q is stable. Each note is also a warning.
+
+    :param policy: A model or policy; or None, to judge the task's model alone.
+    :param logs: As for `fit`. They must have the task's sample time.
+    :param guard: As for `Controller`; likewise `insist`.
+    """
+    env = as_vec_env(env)
+    loop, policy = traced_loop(env, "replay"), policy_for(policy, env)
+    model, stretches, notes = loop.model, list[Stretch](), list(filter(None, [require_same_loop(policy, env, insist)]))
+    for log in as_logs(logs, env):
+        _check(log, loop, policy)
+        more, remarks = log.stretches(model, loop.task.dt)
+        stretches, notes = stretches + more, notes + remarks
+    for note in notes:
+        warnings.warn(note, Note, stacklevel=3)
+    predictor = Predictor(model, loop.task.start, stretches, [], filters=True)
+    noise = np.maximum(model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
+    comparison = Comparison.of(predictor, np.append(noise, np.zeros(model.n_states)), model.nominal)
+    if policy is None:
+        return Replay(None, None, tuple(notes), comparison)
+    chosen = choose_guard(guard, policy, loop)
+    corrections, levels = zip(*(_follow(policy, loop, chosen, stretch) for stretch in stretches), strict=True)
+    return Replay(np.vstack(corrections), np.concatenate(levels) if chosen else None, tuple(notes), comparison)
+
+
+def _check(log: Log, loop: ClosedLoop, policy: Any) -> None:
+    if not log.is_sampled_at(loop.task.dt):
+        raise ValueError(
+            f"{log.name} has a sample time of {log.dt:.5g} s, but the controller runs at {loop.task.dt:g} s. "
+            "Check the unit of its time, or resample it."
+        )
+    if policy is not None and loop.model.n_references and log.r is None:
+        raise ValueError(f"Q sees the setpoint, which {log.name} lacks. Name its column with setpoints= (--setpoints).")
+
+
+def _follow(policy: Any, loop: ClosedLoop, guard: Guard | None, stretch: Stretch) -> tuple[Array, Array]:
+    """Q's output and the guard's level. The observers get the logged input, as in the direct wiring they get any."""
+    model, n_rows = loop.model, len(stretch.t)
+    F = read_filter(loop.innovation_filter, loop.task.dt, model.n_measurements)
+    driven = shared_controller(model, "direct", F, True, tuple(loop.gain_values.values()))
+    observe, innovation, act = (Batched(graph, 1) for graph in (loop.controller.observe, driven.innovation, driven.act))
+    memory, actor, watch = driven.initial.copy(), Actor(policy, model.n_inputs), guard and guard.start(1)
+    under_way = stretch.applied[: model.delay] - (stretch.r[: model.delay] if model.adds_reference else 0)  # type: ignore[index]
+    past = under_way[::-1] if model.delay else stretch.u[: model.n_past_inputs]
+    memory[len(memory) - past.size :] = past.ravel()
+    corrections, levels = np.zeros((n_rows, model.n_inputs)), np.zeros(n_rows)
+    for k, (u, y, missed) in enumerate(zip(stretch.u, stretch.y, np.isnan(stretch.y), strict=True)):
+        r = 0.0 if stretch.r is None else stretch.r[k]
+        y = np.where(missed, -innovation(memory, 0.0)[0][0], y) if missed.any() else y  # as the observer expects it
+        (seen,) = observe(memory, y, r)
+        if not (np.abs(seen) < 1e30).all():
+            raise ValueError(f"The observer diverges at {stretch.t[k]:.6g} s of the log. Check its columns and units.")
+        corrections[k] = actor(seen)[0]
+        if guard and watch:
+            levels[k] = (watch := guard.step(watch, innovation(memory, y)[0])).energy.max()
+        memory = act(memory, y, r, u)[1]
+    return corrections, np.sqrt(levels)

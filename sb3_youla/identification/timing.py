@@ -1,0 +1,84 @@
+"""Time stamps as seconds, and the sample time, jitter and gaps that they show."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from youla_envs.checks import Array
+
+_DAY = 86_400.0
+
+
+class Sampling(NamedTuple):
+    """`breaks` are rows that do not come one sample after the last. `jitter` and `doubt` are shares of `dt`."""
+
+    dt: float
+    breaks: Array
+    jitter: float
+    doubt: float
+
+
+def stamps_as_seconds(stamps: pd.Series) -> Array:
+    """Since the first. What is no date or time gives NaN. Of day first and month first, the shorter log wins."""
+    if pd.api.types.is_timedelta64_dtype(stamps):
+        return stamps.dt.total_seconds().to_numpy(float)
+    if pd.api.types.is_datetime64_any_dtype(stamps):
+        return _since_first(stamps)
+    text = stamps.astype("string").str.strip().str.replace(",", ".", regex=False)
+    if not len(known := text.dropna()):
+        return np.full(len(text), np.nan)
+    has_date = ":" not in known.iloc[0][:3]
+    text = text if has_date else "2000-01-01 " + text
+    readings = [_parsed(text, "ISO8601")]
+    if np.isnan(readings[0]).mean() > 0.5:
+        readings += [_parsed(text, form) for form in _forms(text.dropna().iloc[0])]
+    seconds = min(readings, key=lambda found: (np.isnan(found).sum(), np.abs(np.nan_to_num(found)).max()))
+    if not has_date:
+        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=_DAY)  # over midnight
+    return seconds
+
+
+def _forms(stamp: str) -> list[str]:
+    """The formats that a stamp such as "03.02.26 11:59:30.5 PM" may have."""
+    found = re.fullmatch(r"(\d+)([-./])\d+\2(\d+)([T ]+)\d+:\d+(:\d+)?(\.\d+)?( ?)([AP]M)?", stamp)
+    if not found:
+        return ["mixed"] if re.search("[A-Za-z]{3}", stamp) else []  # which is slow, but knows the months
+    first, mark, last, gap, seconds, fraction, space, half = found.groups("")
+    clock = f"{'%I' if half else '%H'}:%M{seconds and ':%S'}{fraction and '.%f'}{space}{half and '%p'}"
+    year = "%Y" if len(last) == 4 else "%y"
+    orders = [("%Y", "%m", "%d")] if len(first) == 4 else [("%d", "%m", year), ("%m", "%d", year)]
+    return [mark.join(order) + gap + clock for order in orders]
+
+
+def _parsed(text: pd.Series, form: str) -> Array:
+    return _since_first(pd.to_datetime(text, format=form, errors="coerce", utc=True))
+
+
+def _since_first(stamps: pd.Series) -> Array:
+    known = stamps.dropna()
+    return (
+        (stamps - known.iloc[0]).dt.total_seconds().to_numpy(float, copy=True)
+        if len(known)
+        else np.full(len(stamps), np.nan)
+    )
+
+
+def sampling_of(t: Array, name: str) -> Sampling:
+    """Raises unless most rows of the log `name` are evenly spaced."""
+    steps = np.diff(t)
+    mean = (t[-1] - t[0]) / len(steps)
+    if np.ptp(t - mean * np.arange(len(t))) < 0.8 * mean:  # one even grid, however much each stamp jitters
+        even = np.ones(len(steps), bool)
+    else:
+        usual = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0.0
+        even = np.abs(steps - usual) < usual / 2
+    if even.mean() < 0.75:
+        raise ValueError(
+            f"{name} is not evenly sampled: in {1 - even.mean():.0%} of its rows the time jumps, stands still or runs "
+            "back. Resample it; or, if only its stamps are coarse, give the sample time as dt (in the shell, --dt)."
+        )
+    dt, breaks = float(steps[even].mean()), np.flatnonzero(~even) + 1
+    jitter = float(steps[even].std()) / dt
+    return Sampling(dt, breaks, jitter, 1e-3 + 4 * jitter * np.sqrt(1 + len(breaks)) / even.sum())

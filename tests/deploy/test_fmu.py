@@ -1,0 +1,109 @@
+import zipfile
+from pathlib import Path
+
+import fmpy
+import fmpy.build
+import gymnasium as gym
+import numpy as np
+import pytest
+from fmpy.fmi1 import FMICallException
+from fmpy.validation import validate_fmu
+from helpers import heater, random_policy
+
+import sb3_youla as sy
+import youla_envs as ye
+
+
+class Slave:
+    """An FMU, through FMPy, with the `step` of `Controller`."""
+
+    def __init__(self, path, folder=None):
+        self.about, self.time = fmpy.read_model_description(path), 0.0
+        self.fmu = fmpy.instantiate_fmu(
+            folder or fmpy.extract(path, Path(f"unpacked_{id(self)}").resolve()), self.about
+        )
+        reals = [v for v in self.about.modelVariables if v.type == "Real"]
+        self.inputs, self.outputs = ([v.valueReference for v in reals if v.causality == c] for c in ("input", "output"))
+        self.dt = float(self.about.defaultExperiment.stepSize)
+        self.fmu.setupExperiment(startTime=0.0)
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+
+    def step(self, *signals, parts=1):
+        for part in range(parts):  # only the first part's inputs may count
+            self.fmu.setReal(self.inputs, list(np.concatenate(signals) + part))
+            early = self.fmu.getReal(self.outputs)
+            self.fmu.doStep(self.time, self.dt / parts)
+            self.time += self.dt / parts
+            assert self.fmu.getReal(self.outputs) == early
+        return np.array(early)
+
+    @property
+    def fell_back(self):
+        return bool(self.fmu.getBoolean([0])[0])
+
+
+@pytest.mark.parametrize(("env_id", "parts"), [("MagSusp-v0", 1), ("QuadrupleTank-v0", 3)])
+def test_it_is_valid_and_closes_the_loop_like_the_controller(env_id, parts):
+    policy, plant = random_policy(env_id), gym.make(env_id, wiring="direct")
+    guard = sy.Guard([0, 40], [[100.0, 100.0], [1e-9, 1e-9]])
+    path = sy.export_fmu(policy, env_id, "out", guard=guard, margins=False)
+    assert validate_fmu(str(path)) == []
+    slave, controller, (_, info) = Slave(path), sy.Controller(policy, env_id, guard), plant.reset(seed=0)
+    for k in range(60):
+        signals = [info[name] for name in ("measurement", "setpoint") if name in info]
+        u = slave.step(*signals, parts=parts)
+        np.testing.assert_allclose(u, controller.step(*signals), rtol=1e-4, atol=1e-4)
+        assert slave.fell_back == controller.fell_back == (k >= 40)
+        *_, info = plant.step(u)
+
+
+def test_faults_rearming_and_saved_states():
+    env = ye.YoulaEnv(heater())
+    slave = Slave(sy.export_fmu(random_policy(env), env, ".", guard=sy.Guard([0], [[0.5]]), margins=False))
+    last, saved = slave.step([0.1], [0.5]), slave.fmu.getFMUstate()
+    assert slave.step([np.nan], [0.5]) == last
+    assert slave.fmu.getInteger([0]) == [1]
+    first = slave.step([3.0], [0.5])
+    assert slave.fell_back
+    slave.fmu.setFMUstate(saved)
+    slave.time = slave.dt
+    assert not slave.fell_back
+    assert slave.step([3.0], [0.5]) == first
+    slave.fmu.setBoolean([1], [True])
+    for _ in range(30):
+        slave.step([0.0], [0.0])
+    assert not slave.fell_back
+    with pytest.raises(FMICallException):
+        slave.fmu.doStep(slave.time, 1.5 * slave.dt)
+
+
+def test_labels_stay_text():
+    label = "<a b=\"c\">&'θ' */\x00 [m<s]"
+    path = sy.export_fmu(None, heater(measurement_names=[label], input_names=["status [%]"]), ".")
+    assert validate_fmu(str(path)) == []
+    found = [(v.name, v.unit) for v in fmpy.read_model_description(path).modelVariables]
+    name = "<a b=\"c\">&'θ' */"
+    assert found[:3] == [(name, "m<s"), (f"{name}_setpoint", "m<s"), ("status_2", "%")]
+    assert len(fmpy.simulate_fmu(str(path), stop_time=1.0, output_interval=0.1)) == 11
+
+
+@pytest.mark.slow
+def test_without_a_compiler_it_holds_sources_that_another_tool_builds(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("CC", "no-such-compiler")
+        with pytest.warns(UserWarning, match="no binary.*no C compiler"):
+            path = sy.export_fmu(None, heater(), ".", dtype="float")
+    assert not [name for name in zipfile.ZipFile(path).namelist() if name.startswith("binaries")]
+    fmpy.build.build_platform_binary(folder := fmpy.extract(path, Path("built").resolve()))
+    assert Slave(path, folder).step([0.1], [0.6]) == pytest.approx(sy.Controller(None, heater()).step([0.1], [0.6]))
+
+
+def test_it_replaces_only_its_own_files():
+    for _ in range(2):
+        sy.export_fmu(None, heater(), ".")
+    sy.export_fmu(None, heater(base_law=ye.PID(2.0)), ".")
+    assert sorted(path.name for path in Path().iterdir()) == ["controller.fmu", "controller.fmu.1.bak"]
+    Path("controller.fmu").write_text("another's")
+    with pytest.raises(ValueError, match="no export of ours"):
+        sy.export_fmu(None, heater(), ".")
