@@ -19,6 +19,8 @@ from youla_envs.loop.closed_loop import ClosedLoop
 INTERVAL, _BATCH, _CAPACITY = 40, 32, 384
 #: They weigh as much as this share of the ordinary episodes, and count as at most so many critical deviations.
 _SHARE, _CEILING = 0.07, 3.0
+#: The search comes from these multiples of the size. A larger attack trips a switch more easily, and shows the way.
+_APPROACH = 1.3, 1.15
 
 
 class Bank(NamedTuple):
@@ -39,6 +41,8 @@ class Bank(NamedTuple):
             harm = old._deviations(attacker.loop, policy.net.packed(), np.arange(len(old.states)))[0]
             worst = old.perturbations[np.argsort(-harm, kind="stable")[:_BATCH]]
             attacker.shapes = [worst / max(size, np.linalg.norm(worst, axis=-1).max())]
+        for factor in _APPROACH:
+            attacker(factor * size, "deviation")
         found = attacker.states, attacker(size, "deviation").perturbations
         parts = zip(old, found, strict=True) if old else zip(found)
         return cls(*(np.concatenate(part, dtype=np.float32)[-_CAPACITY:] for part in parts))

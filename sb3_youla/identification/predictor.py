@@ -5,7 +5,7 @@ Both depend on the unknowns θ = (free parameters, measurement noise, process no
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -100,8 +100,7 @@ class Predictor:
             variances.append(variance := ca.fmax(C[i, :] @ (PC := P @ C[i, :].T), 0) + v[i] ** 2)
             gain = PC / (variance * ca.fmax(1, ca.fabs(error) / (OUTLIER * ca.sqrt(variance))))
             shift, P = shift + ca.if_else(seen[i], gain * error, 0), P - ca.if_else(seen[i], gain @ PC.T, 0)
-        corrected = z + shift
-        z_next, A, G = move(stack(model.constraint(corrected[:n], p), corrected[n:, 0]), 0 * kicks, row, theta)
+        z_next, A, G = move(z + shift, 0 * kicks, row, theta)
         P = A @ P @ A.T + G @ G.T + ca.diag(stack(w**2, 0 * load))
         state, lower = stack(z, *triangle.nonzeros()), ca.tril(ca.densify(P)).nonzeros()
         return function(
@@ -160,15 +159,13 @@ class Predictor:
         n, n_y, slopes = self.model.n_states, self.model.n_measurements, np.zeros((len(state), len(theta)))
         slopes[:n, len(theta) - n :] = np.eye(n)
         for first, results in self._with_slopes(np.append(state, slopes), rows, theta):
-            by_theta: Any = results[:, 2 * n_y :].reshape(len(results), 2, n_y, -1).swapaxes(0, 1)
-            yield Errors(first, results[:, :n_y], results[:, n_y : 2 * n_y], *by_theta)
+            errors, log_variances, rest = np.split(results, [n_y, 2 * n_y], axis=1)
+            by_theta = rest.reshape(len(results), 2, n_y, -1)
+            yield Errors(first, errors, log_variances, by_theta[:, 0], by_theta[:, 1])
 
     def run(self, number: int, theta: Array, n_seen: int | None = None) -> tuple[Array, Array, Array]:
         """The predicted measurements, their log variances and the states. After `n_seen` rows the model runs free."""
         state, rows = self._arguments(number, theta, n_seen, None)
         results, n_y = np.vstack([part for _, part in self._plain(state, rows, theta)]), self.model.n_measurements
-        return (
-            np.nan_to_num(self.stretches[number].y) - results[:, :n_y],
-            results[:, n_y : 2 * n_y],
-            results[:, 2 * n_y :],
-        )
+        errors, log_variances, states = np.split(results, [n_y, 2 * n_y], axis=1)
+        return np.nan_to_num(self.stretches[number].y) - errors, log_variances, states

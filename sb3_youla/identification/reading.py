@@ -1,8 +1,7 @@
-"""Picks a task's signals from the columns of a file or a DataFrame."""
+"""Reads a task's signals from a file or a DataFrame, and names each cell that is no number."""
 
 import os
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,66 +10,13 @@ import pandas as pd
 
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.common.files import PathLike
+from sb3_youla.identification.columns import Columns, Names, choose, labels_of, letter
 from sb3_youla.identification.log import Log
 from sb3_youla.identification.tables import find_table
 from sb3_youla.identification.timing import stamps_as_seconds
-from sb3_youla.identification.units import SECONDS, name_and_unit, time_unit
+from sb3_youla.identification.units import SECONDS, time_unit
 from youla_envs.checks import Array, as_array
-from youla_envs.modelling.model import Model
 from youla_envs.progress import waiting
-
-Names = str | Sequence[str] | None
-_TIME = re.compile(r"(t|(elapsed |date ?)?time( ?stamp)?|elapsed|seconds|millis)( \w{1,7})?")
-_OPTIONS = {"u": "inputs", "y": "measurements", "r": "setpoints", "d": "disturbances"}
-_USUAL_NAMES = {
-    "u": ("u", "input"),
-    "y": ("y", "measurement"),
-    "r": ("r", "setpoint", "reference"),
-    "d": ("disturbance",),
-}
-
-
-class _Columns:
-    """The headers of a table. A column also answers to its letter in a spreadsheet."""
-
-    def __init__(self, source: str, headers: Sequence[str]) -> None:
-        self.source, self.headers = source, [header or _letters(i) for i, header in enumerate(headers)]
-        self._names = [name_and_unit(header)[0] for header in headers]
-
-    def search(self, wanted: str) -> int | None:
-        exact = [i for i, header in enumerate(self.headers) if header == wanted]
-        found = exact or [i for i, name in enumerate(self._names) if name == name_and_unit(wanted)[0]]
-        if len(found) > 1:
-            letters = " or ".join(map(_letters, found))
-            raise ValueError(
-                f"{self.source} has {len(found)} columns called {wanted!r}. Name it by its letter: {letters}."
-            )
-        return found[0] if found else None
-
-    def find(self, wanted: str) -> int:
-        found, letters = self.search(str(wanted)), [_letters(i) for i in range(len(self.headers))]
-        if found is None and wanted not in letters:
-            raise ValueError(f"{self.source} has no column {wanted!r}. {self}")
-        return letters.index(wanted) if found is None else found
-
-    def time(self) -> int | None:
-        """ "T" is more often a temperature."""
-        named = (i for i, name in enumerate(self._names) if _TIME.fullmatch(name))
-        return next(
-            (
-                i
-                for i in named
-                if not re.match(r"T\b|T_", self.headers[i]) or name_and_unit(self.headers[i])[1] in SECONDS
-            ),
-            None,
-        )
-
-    def __str__(self) -> str:
-        return f"Its columns are {', '.join(map(repr, self.headers[:40]))}."
-
-
-def _letters(i: int) -> str:
-    return (_letters(i // 26 - 1) if i >= 26 else "") + chr(ord("A") + i % 26)
 
 
 @waiting("Reading the log")
@@ -100,7 +46,7 @@ def read_log(
     columns, chunks, decimal = _open(source)
     factors = {columns.find(k): float(as_array(f"The scale of {k!r}", v, ())) for k, v in (scales or {}).items()}
     asked = {"u": inputs, "y": measurements, "r": setpoints, "d": disturbances}
-    chosen = {key: _choose(columns, key, asked[key], labels, factors) for key, labels in _labels(model).items()}
+    chosen = {key: choose(columns, key, asked[key], labels, factors) for key, labels in labels_of(model).items()}
     used = [i for numbers in chosen.values() for i in numbers]
     if twice := [columns.headers[i] for i in used if used.count(i) > 1]:
         raise ValueError(f"The column {twice[0]!r} is chosen for two signals. {columns}")
@@ -122,59 +68,18 @@ def as_logs(logs: Any, env: Any) -> list[Log]:
     return [log if isinstance(log, Log) else read_log(log, env) for log in listed]
 
 
-def _open(source: PathLike | pd.DataFrame) -> tuple[_Columns, Iterable[pd.DataFrame], str]:
+def _open(source: PathLike | pd.DataFrame) -> tuple[Columns, Iterable[pd.DataFrame], str]:
     """The headers, the rows with columns by number, and the decimal mark."""
     if isinstance(source, pd.DataFrame):
         if isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex):
             source = source.rename_axis("time").reset_index(allow_duplicates=True)
         frame = source.reset_index(drop=source.index.name is None, allow_duplicates=True)
-        return (
-            _Columns("The DataFrame", list(map(str, frame.columns))),
-            [frame.set_axis(range(frame.shape[1]), axis=1)],
-            ".",
-        )
+        numbered = frame.set_axis(range(frame.shape[1]), axis=1)
+        return Columns("The DataFrame", list(map(str, frame.columns))), [numbered], "."
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"A log is a path, a DataFrame or sb3_youla.Log(u, y), got {type(source).__name__}.")
     table = find_table(Path(source))
-    return _Columns(Path(source).name, table.headers), table.chunks(), table.decimal
-
-
-def _labels(model: Model) -> dict[str, Sequence[str]]:
-    """A setpoint has no label, but the unit of the measurement that follows it."""
-    tracked = [name_and_unit(model.measurement_names[i])[1] for i in model.law.tracked]
-    units = tracked if model.has_setpoint and len(tracked) == model.n_references else [""] * model.n_references
-    return {
-        "u": model.input_names,
-        "y": model.measurement_names,
-        "r": [f"r{i + 1} [{unit}]" for i, unit in enumerate(units)],
-        "d": [f"d{i + 1}" for i in range(model.disturbance.size)],
-    }
-
-
-def _choose(columns: _Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
-    """The columns of one signal. There may be none for a setpoint or a disturbance."""
-    option, chosen = _OPTIONS[key], []
-    if asked is not None:
-        chosen = [columns.find(name) for name in ([asked] if isinstance(asked, str) else asked)]
-        if len(chosen) != len(labels):
-            raise ValueError(f"The task has {len(labels)} {option}, but {len(chosen)} columns are named for them.")
-    for i, label in enumerate(labels if asked is None else ()):
-        names = label, f"{key}{i + 1}", *(_USUAL_NAMES[key] if len(labels) == 1 else ())
-        if (found := next((j for j in map(columns.search, names) if j is not None), None)) is None:
-            if key in "rd":
-                return []
-            raise ValueError(
-                f"{columns.source} has no column {label!r}. Name one with {option}= (--{option}). {columns}"
-            )
-        chosen.append(found)
-    for i, label in zip(chosen, labels, strict=True):
-        theirs, ours = name_and_unit(columns.headers[i])[1], name_and_unit(label)[1]
-        if theirs and ours and theirs.lower() != ours.lower() and i not in scaled:
-            raise ValueError(
-                f"The column {columns.headers[i]!r} is in {theirs}, but the task's signal is in {ours}. Give the "
-                f"factor from one to the other in scales (--scale {_letters(i)}=FACTOR), or 1 if they are the same."
-            )
-    return chosen
+    return Columns(Path(source).name, table.headers), table.chunks(), table.decimal
 
 
 def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> tuple[dict[int, pd.Series], list[str]]:
@@ -185,17 +90,11 @@ def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> t
             raise ValueError("A row of the log has more cells than its header. Mend or delete it.")
         damaged = chunk[width].notna() if width in chunk else pd.Series(False, chunk.index)
         overfull += chunk.index[damaged].tolist()
-        parts.append(
-            chunk[list(dict.fromkeys(wanted))].mask(damaged, axis=0)
-            if damaged.any()
-            else chunk[list(dict.fromkeys(wanted))]
-        )
-    whole = pd.concat(parts)
-    notes = (
-        [f"{len(overfull):,} rows have too many cells and are not read, first row {overfull[0] + 1:,}."]
-        if overfull
-        else []
-    )
+        part = chunk[sorted(set(wanted))]
+        parts.append(part.mask(damaged, axis=0) if damaged.any() else part)
+    whole, notes = pd.concat(parts), []
+    if overfull:
+        notes.append(f"{len(overfull):,} rows have too many cells and are not read, first row {overfull[0] + 1:,}.")
     return {i: whole[i] for i in wanted}, notes
 
 
@@ -209,11 +108,11 @@ def _as_floats(cells: pd.Series, decimal: str) -> Array:
     return cells.to_numpy(float, na_value=np.nan)
 
 
-def _numbers(cells: pd.Series, columns: _Columns, i: int, decimal: str, notes: list[str]) -> Array:
+def _numbers(cells: pd.Series, columns: Columns, i: int, decimal: str, notes: list[str]) -> Array:
     return _checked(_as_floats(cells, decimal), cells, columns, i, notes)
 
 
-def _checked(values: Array, cells: pd.Series, columns: _Columns, i: int, notes: list[str]) -> Array:
+def _checked(values: Array, cells: pd.Series, columns: Columns, i: int, notes: list[str]) -> Array:
     """Names the cells that gave no value, and refuses a column that is mostly such."""
     unread, title = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()), f"column {columns.headers[i]!r}"
     first = f", first {str(cells.iloc[unread[0]])[:40]!r} in row {unread[0] + 1:,}" if len(unread) else ""
@@ -224,14 +123,10 @@ def _checked(values: Array, cells: pd.Series, columns: _Columns, i: int, notes: 
     return values
 
 
-def _seconds(cells: pd.Series, columns: _Columns, i: int, decimal: str, scale: float | None, notes: list[str]) -> Array:
-    if (
-        cells.dtype.kind in "mM"
-        or np.isnan(_as_floats(cells.dropna().iloc[:100], decimal)).sum() > min(cells.count(), 100) / 2
-    ):
+def _seconds(cells: pd.Series, columns: Columns, i: int, decimal: str, scale: float | None, notes: list[str]) -> Array:
+    first = cells.dropna().iloc[:100]
+    if cells.dtype.kind in "mM" or 2 * np.isnan(_as_floats(first, decimal)).sum() > len(first):
         return _checked(stamps_as_seconds(cells), cells, columns, i, notes)
     if scale is None and (unit := time_unit(columns.headers[i])) not in SECONDS:
-        raise ValueError(
-            f"The time is in {unit!r}. Give its factor to seconds in scales (--scale {_letters(i)}=FACTOR)."
-        )
+        raise ValueError(f"The time is in {unit!r}. Give its factor to seconds in scales (--scale {letter(i)}=FACTOR).")
     return (SECONDS[unit] if scale is None else scale) * _numbers(cells, columns, i, decimal, notes)

@@ -14,17 +14,7 @@ import pandas as pd
 from sb3_youla.identification.units import is_unit, name_and_unit
 
 #: Delimiter and decimal mark. Of those that explain a file equally well, the first wins.
-_DIALECTS = [
-    (",", "."),
-    (";", "."),
-    (";", ","),
-    ("\t", "."),
-    ("\t", ","),
-    ("|", "."),
-    (" ", "."),
-    (" ", ","),
-    (",", ","),
-]
+_DIALECTS = ",.", ";.", ";,", "\t.", "\t,", "|.", " .", " ,", ",,"
 _STAMP = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T ]+)?\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?")
 _NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -33,7 +23,7 @@ _SNIFFED_CHARACTERS, _CELLS_AT_ONCE = 2**20, 500_000
 
 @dataclass(frozen=True)
 class TextTable:
-    """`headers` has one entry for each column, with its unit if the file gives one; it is empty without a header."""
+    """`headers` has one entry for each column, with its unit if the file gives one; without a header, each is empty."""
 
     path: Path
     encoding: str
@@ -70,7 +60,7 @@ def find_table(path: Path) -> TextTable:
     with path.open(encoding=encoding, errors="replace") as file:
         lines = (file.read(_SNIFFED_CHARACTERS) + file.readline()).split("\n")
     sample = [line for line in lines[:: len(lines) // 200 + 1] if line.strip()]
-    delimiter, decimal = max(_DIALECTS, key=lambda dialect: _explained(sample, *dialect))
+    delimiter, decimal = max(map(tuple, _DIALECTS), key=lambda dialect: _explained(sample, *dialect))
     rows = [_cells(line, delimiter) for line in sample]
     widths = Counter(len(row) for row in rows if len(row) > 1 and any(_is_value(cell, decimal) for cell in row))
     if not widths:
