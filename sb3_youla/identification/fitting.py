@@ -17,7 +17,7 @@ from sb3_youla.identification.result import Fit
 from sb3_youla.identification.unknowns import Free, Unknowns, free_parameters
 from youla_envs.checks import Array, check_choice
 from youla_envs.modelling.distributions import Distribution
-from youla_envs.modelling.fitted import fit_record, observer_follows
+from youla_envs.modelling.fitted import as_written, fit_record, observer_follows
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.task import Task, plant_at
 from youla_envs.progress import waiting
@@ -61,8 +61,10 @@ def fit(env: Any, logs: Any, free: Free, *, method: str = "prediction") -> Fit:
     widths, pinned, ties = uncertainty(likelihood, found, len(names))
     notes += ["The search had not settled when it stopped. Start it from these values."] * (not found.settled)
     notes += [_tie_note(tie, names, values) for tie in ties]
-    notes += _parameter_notes(task, names, parameters, values, widths, {i for tie in ties for i in tie.members})
-    notes += _model_notes(task, comparison)
+    notes += _parameter_notes(
+        as_written(task), names, parameters, values, widths, {i for tie in ties for i in tie.members}
+    )
+    notes += _model_notes(as_written(task), comparison)
     for note in notes:
         warnings.warn(note, Note, stacklevel=3)
 
@@ -71,7 +73,7 @@ def fit(env: Any, logs: Any, free: Free, *, method: str = "prediction") -> Fit:
         return dict(zip(names, zip(*ends, strict=True), strict=True))
 
     best, origin = dict(zip(names, values.tolist(), strict=True)), getattr(env.observation_space, "origin", None)
-    record = fit_record(origin, task.dt, best, around(np.where(np.isfinite(pinned), pinned, 0)), v, w)
+    record = fit_record(task, origin, best, around(np.where(np.isfinite(pinned), pinned, 0)), v, w)
     tied = tuple(tuple(names[i] for i in tie.members) for tie in ties)
     return Fit(best, around(widths), tied, v, w, tuple(notes), comparison, task, record)
 

@@ -59,11 +59,11 @@ class Log:
             lengths = ", ".join(f"{key} has {len(signal)}" for key, signal in given.items())
             raise ValueError(f"{self.name} needs many rows, and as many of each signal, but {lengths}.")
         vars(self).update(given, _breaks=np.zeros(0, int), _doubt=1e-3)
-        if self.t is not None and self.dt is not None:
-            raise ValueError("Give a log its time stamps t or its sample time dt, not both.")
         if self.t is not None:
             t = as_array("The time t", self.t, (n_rows,), finite=False)
             dt, breaks, jitter, doubt = sampling_of(t, self.name)
+            if self.dt is not None and abs(self.dt / dt - 1) > doubt:
+                raise ValueError(f"{self.name} has dt = {self.dt:g}, but its t is {dt:.5g} s apart. Leave out one.")
             vars(self).update(t=t, dt=dt, _breaks=breaks, _doubt=doubt)
             if len(breaks):
                 notes.append(f"The time jumps {len(breaks):,} times, first at row {breaks[0] + 1:,}. It is cut there.")
@@ -75,7 +75,7 @@ class Log:
             if len(rows := np.flatnonzero(np.isnan(signal).any(axis=1))):
                 remedy = "Those measurements are skipped" if key == "y" else "It is cut there"
                 notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
-        vars(self)["notes"] = tuple(notes)
+        vars(self)["notes"] = tuple(dict.fromkeys(notes))
 
     def is_sampled_at(self, dt: float) -> bool:
         return self.dt is None or abs(self.dt / dt - 1) <= self._doubt

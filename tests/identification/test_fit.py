@@ -1,4 +1,5 @@
 import json
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -149,6 +150,15 @@ def test_the_task_has_the_intervals_as_its_spread_and_is_saved():
             ye.YoulaEnv(TASK, fitted=record | change)
 
 
+def test_a_second_fit_keeps_what_the_first_found():
+    first = sy.fit(TASK, log(), list(TRUTH))
+    second = sy.fit(first.task, log(seed=1), "gain")
+    expected = [second.values["gain"], first.values["loss"]]
+    assert ye.YoulaEnv(TASK, fitted=second.save("fit.json")).closed_loop.model.nominal.tolist() == expected
+    assert pickle.loads(pickle.dumps(second.task)).model.nominal.tolist() == expected
+    assert not second.notes
+
+
 def test_a_fit_file_of_version_1_still_opens():
     path = ROOT / "tests/data/fit_v1.json"
     mass = gym.make("MagSusp-v0", fitted=path).unwrapped.closed_loop.drawn["m"]
@@ -166,7 +176,7 @@ def test_a_fit_file_of_version_1_still_opens():
         (TASK, log(n_rows=8), "gain", "no 10 sound rows"),
         (TASK, log(dt=100.0), "gain", "unit of its time"),
         (TASK, [log(), log(dt=0.2)], "gain", "different sample times"),
-        (TASK, replace(log(), u=100 * log().u, dt=None), "gain", "beyond the task's input_limits.*unit"),
+        (TASK, replace(log(), u=100 * log().u), "gain", "beyond the task's input_limits.*unit"),
         (TASK, sy.Log(np.zeros((50, 2)), np.zeros(50)), "gain", "2 columns of u"),
         (heater(dynamics=None, step=lambda x, u, p: p.loss * x + u), log(dt=0.2), "loss", "discrete-time"),
         (

@@ -27,26 +27,34 @@ FitSource = Mapping[str, Any] | str | os.PathLike[str]
 
 
 def fit_record(
+    task: Task,
     origin: Mapping[str, Any] | None,
-    dt: float,
     values: Mapping[str, float],
     spreads: Mapping[str, tuple[float, float]],
     measurement_noise: Array,
     process_noise: Array,
 ) -> dict[str, Any]:
-    """`origin` is the env's id and arguments. If those hold an earlier fit, what this one did not fit stays from it."""
-    arguments = dict((origin or {}).get("kwargs", {}))
-    earlier = arguments.pop("fitted", None) or {"parameters": {}}
+    """`origin` is the env's id and arguments. What an earlier fit of `task` found stays, unless this one fits it."""
+    arguments = {name: value for name, value in (origin or {}).get("kwargs", {}).items() if name != "fitted"}
     own = {name: {"value": value, "low": spreads[name][0], "high": spreads[name][1]} for name, value in values.items()}
     return {
         "format": FORMAT,
         "version": VERSION,
         "env": origin and {"id": origin["id"], "kwargs": arguments},
-        "dt": float(dt),
-        "parameters": earlier["parameters"] | own,
+        "dt": float(task.dt),
+        "parameters": _earlier(task) | own,
         "measurement_noise": measurement_noise.tolist(),
         "process_noise": process_noise.tolist(),
     }
+
+
+def _earlier(task: Task) -> dict[str, Any]:
+    return dict(task._fitted_from[1]["parameters"]) if task._fitted_from else {}
+
+
+def as_written(task: Task) -> Task:
+    """Before any fit."""
+    return task._fitted_from[0] if task._fitted_from else task
 
 
 def read_fit(source: FitSource) -> dict[str, Any]:
@@ -76,7 +84,9 @@ def _spreads(record: Mapping[str, Any]) -> dict[str, Uniform | float]:
 
 def with_fit(task: Task, source: FitSource) -> Task:
     """The base controller stays the one that runs on the rig: its law, and any observer that the law reads."""
-    record, old = read_fit(source), task.model
+    record = read_fit(source)
+    record["parameters"], task = _earlier(task) | record["parameters"], as_written(task)
+    old = task.model
     if record["dt"] != task.dt:
         raise ValueError(f"This fit is of a task with dt = {record['dt']}, not {task.dt}. Fit this task anew.")
     for name in (spreads := _spreads(record)):
@@ -95,10 +105,11 @@ def with_fit(task: Task, source: FitSource) -> Task:
         observer=_given(p, task.observer),
         innovation_observer=_given(p, task.innovation_observer),
     )
-    if not any(reads(part, 1) for part in (old.law.output, old.law.update)):
-        return fitted
-    observers = {"observer": old.observers[0], "innovation_observer": fitted.model.observers[-1]}
-    return replace(fitted, initial_estimate=old.initial_estimate, **observers)
+    if any(reads(part, 1) for part in (old.law.output, old.law.update)):
+        observers = {"observer": old.observers[0], "innovation_observer": fitted.model.observers[-1]}
+        fitted = replace(fitted, initial_estimate=old.initial_estimate, **observers)
+    vars(fitted)["_fitted_from"] = task, record
+    return fitted
 
 
 def _takes_parameters(observer: Any) -> bool:

@@ -117,6 +117,8 @@ class Task:
     input_names: Sequence[str] | None = None
     draw: Function | None = None
     model: Model = field(init=False, repr=False)
+    #: Of a fitted task: the task as it was written, and the record of the fit.
+    _fitted_from: "tuple[Task, Mapping[str, Any]] | None" = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("parameters", "exact_parameters", "retuned"):
