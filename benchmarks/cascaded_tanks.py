@@ -57,9 +57,9 @@ def cascaded_tanks() -> ye.Task:
 
 def fit_and_test(folder: Path) -> tuple[Fit, Replay]:
     task, path = cascaded_tanks(), folder / "cascaded_tanks.csv"
-    first, second = (sy.read_log(path, task, inputs=f"u{k}", measurements=f"y{k}", dt=4.0) for k in ("Est", "Val"))
-    fit = sy.fit(task, first, list(task.parameters), method="simulation")
-    return fit, sy.replay(None, fit.task, second)
+    first, second = ({"inputs": f"u{record}", "measurements": f"y{record}", "dt": 4.0} for record in ("Est", "Val"))
+    fit = sy.fit(task, path, list(task.parameters), method="simulation", **first)
+    return fit, sy.replay(None, fit.task, path, **second)
 
 
 if __name__ == "__main__":

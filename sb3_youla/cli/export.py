@@ -32,7 +32,10 @@ def run(arguments: argparse.Namespace) -> None:
     if kind == "onnx":
         write_export(paths[0], onnx_model(model, env, insist=True), overwrite)
     else:
-        options = {"name": name, "guard": arguments.guard, "overwrite": overwrite, "margins": report or False}
+        options = {"guard": arguments.guard, "overwrite": overwrite, "margins": report or False, "insist": True}
         options |= {"dtype": arguments.dtype} if arguments.dtype else {}
-        (export_c if kind == "c" else export_fmu)(model, env, folder, insist=True, **options)
+        if kind == "c":
+            export_c(model, env, folder, name=name, **options)
+        else:
+            export_fmu(model, env, paths[0], **options)
     print(*paths, sep="\n")

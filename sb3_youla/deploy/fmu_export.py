@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shlex
 import subprocess
 import tempfile
@@ -17,7 +18,7 @@ import numpy as np
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_export import translate
 from sb3_youla.deploy.fmu_description import model_description
-from sb3_youla.deploy.targets import check_name, export_paths, write_export
+from sb3_youla.deploy.targets import export_paths, write_export
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
 from youla_envs.checks import import_extra
@@ -26,22 +27,24 @@ from youla_envs.checks import import_extra
 def export_fmu(
     policy: Any,
     env: Any,
-    folder: PathLike,
+    path: PathLike,
     *,
-    name: str = "controller",
     dtype: str = "double",
     guard: bool | Guard | None = None,
     margins: bool | Margins = True,
     insist: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write NAME.fmu, an FMI 2.0 co-simulation of all that `export_c` writes, and return its path.
+    """Write all that `export_c` does as an FMI 2.0 co-simulation to `path`, such as "magnet.fmu", and return that.
 
     It holds the C sources, and a binary for this machine. Without a C compiler or the `fmu` extra it warns, and holds
-    the sources alone, which most tools can compile. The arguments are those of `export_c`.
+    the sources alone, which most tools can compile. The other arguments are those of `export_c`.
     """
-    check_name(name)
-    (path,) = export_paths(folder, name, ["fmu"], overwrite)
+    if (path := Path(path)).suffix != ".fmu":
+        raise ValueError(f"The name of an FMU ends in .fmu, as in {path / 'controller.fmu'}. Got {path}.")
+    export_paths(path.parent, path.stem, ["fmu"], overwrite)
+    name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem)[:36]  # of its C functions
+    name = name if name[0].isalpha() and name.lower() != "math" else f"fmu_{name}"
     code = translate(policy, env, name, dtype, guard, margins, insist)
     model, source, header = code.loop.model, code.fill("controller.c"), code.fill("controller.h")
     y = np.nan_to_num(model.measure(code.loop.task.start.center, model.nominal).full().ravel(), posinf=0, neginf=0)

@@ -52,8 +52,8 @@ class Comparison:
         return cls(_end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
 
     @property
-    def rmse(self) -> Array | None:
-        return None if self.simulated is None else root_mean_square(self.y - self.simulated)
+    def rmse(self) -> Array:
+        return self.step_rmse if self.simulated is None else root_mean_square(self.y - self.simulated)
 
     @property
     def step_rmse(self) -> Array:
@@ -61,7 +61,10 @@ class Comparison:
 
     def lines(self) -> list[str]:
         """The errors, in words."""
-        rmse, spreads = self.rmse, root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
+        rmse, spreads = (
+            None if self.simulated is None else self.rmse,
+            root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0)),
+        )
         return [
             f"Error (RMS) of {name}: {'' if rmse is None else f'{rmse[i]:.3g} running free, '}"
             f"{self.step_rmse[i]:.3g} one step ahead. The signal varies by {spreads[i]:.3g}."

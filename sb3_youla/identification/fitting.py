@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sb3_youla.identification.comparison import Comparison
 from sb3_youla.identification.estimation import MOST_SIMULATED, Estimation
 from sb3_youla.identification.intervals import Tie, uncertainty
 from sb3_youla.identification.log import Log, Note, Stretch
-from sb3_youla.identification.reading import as_logs
+from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.identification.result import Fit
 from sb3_youla.identification.unknowns import Free, Unknowns, free_parameters
 from youla_envs.checks import Array, check_choice
@@ -24,26 +24,27 @@ from youla_envs.progress import waiting
 
 
 @waiting("Fitting")
-def fit(env: Any, logs: Any, free: Free, *, method: str = "prediction") -> Fit:
+def fit(env: Any, logs: Logs, free: Free = (), *, method: str = "prediction", **columns: Unpack[Reading]) -> Fit:
     """The likeliest values of the `free` parameters, and the noise that is left. Each note is also a warning.
 
     The search is local, and starts from the task's own values.
 
     :param env: A `Task`, its env or its id.
-    :param logs: A `Log`, a path or a DataFrame, or a list of them. To name columns, use `read_log`.
+    :param logs: A `Log`, a path or a DataFrame, or a list of them.
     :param free: Names of parameters, or a mapping from names to (low, high) or None. A parameter keeps its sign,
         unless it is 0 or its bounds say otherwise.
     :param method: "prediction" lowers the error one step ahead, through a Kalman filter. It holds in closed loop and
         for an unstable plant. "simulation" lowers the error of a free run, which suits a rough model of a stable plant
         and a log taken in open loop.
+    :param columns: `inputs`, `measurements`, `time` and the other options of `read_log`, for each file.
     """
     check_choice("method", method, ("prediction", "simulation"))
     env = as_vec_env(env)
     task = traced_loop(env, "fit").task
     names, parameters = free_parameters(task.model, free)
-    model, dt, notes = _sampled_like(task, logs := as_logs(logs, env))
+    model, dt, notes = _sampled_like(task, read := as_logs(logs, env, columns))
     stretches = list[Stretch]()
-    for log in logs:
+    for log in read:
         more, remarks = log.stretches(model, dt)
         stretches, notes = stretches + more, notes + remarks
     estimation = Estimation.of(

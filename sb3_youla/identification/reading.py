@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from sb3_youla.identification.log import Log
 from sb3_youla.identification.tables import find_table
 from sb3_youla.identification.timing import stamps_as_seconds
 from sb3_youla.identification.units import SECONDS, time_unit
-from youla_envs.checks import Array, as_array
+from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.progress import waiting
+
+Source: TypeAlias = Log | PathLike | pd.DataFrame
+Logs: TypeAlias = Source | list[Source] | tuple[Source, ...]
 
 
 @waiting("Reading the log")
@@ -60,12 +63,27 @@ def read_log(
     return Log(**signals, t=t, dt=dt, name=columns.source, notes=tuple(notes))
 
 
-def as_logs(logs: Any, env: Any) -> list[Log]:
-    """From one or several of `Log`, path and DataFrame."""
+class Reading(TypedDict, total=False):
+    """The options of `read_log`."""
+
+    inputs: Names
+    measurements: Names
+    setpoints: Names
+    disturbances: Names
+    time: str | None
+    dt: float | None
+    scales: Mapping[str, float] | None
+
+
+def as_logs(logs: Logs, env: Any, options: Reading) -> list[Log]:
+    for name in options:
+        check_choice("argument", name, Reading.__annotations__)
     listed = list(logs) if isinstance(logs, list | tuple) else [logs]
     if not listed:
         raise ValueError("Give at least one log.")
-    return [log if isinstance(log, Log) else read_log(log, env) for log in listed]
+    if options and all(isinstance(log, Log) for log in listed):
+        raise ValueError(f"A Log has been read already, so {' and '.join(options)} would do nothing. Leave that out.")
+    return [log if isinstance(log, Log) else read_log(log, env, **options) for log in listed]
 
 
 def _open(source: PathLike | pd.DataFrame) -> tuple[Columns, Iterable[pd.DataFrame], str]:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.identification.comparison import Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.log import Log, Note, Stretch
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
-from sb3_youla.identification.reading import as_logs
+from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.policies.access import Actor, policy_for
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array
@@ -44,9 +44,14 @@ class Replay:
         return self._comparison.t
 
     @property
-    def rmse(self) -> Array | None:
-        """Of each measurement when the model runs free on the logged inputs. None for an unstable plant."""
+    def rmse(self) -> Array:
+        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
         return self._comparison.rmse
+
+    @property
+    def runs_free(self) -> bool:
+        """False for an unstable plant, whose simulation would leave any log."""
+        return self._comparison.simulated is not None
 
     @property
     def step_rmse(self) -> Array:
@@ -95,20 +100,28 @@ class Replay:
 
 
 @waiting("Replaying")
-def replay(policy: Any, env: Any, logs: Any, *, guard: bool | Guard | None = None, insist: bool = False) -> Replay:
+def replay(
+    policy: Any,
+    env: Any,
+    logs: Logs,
+    *,
+    guard: bool | Guard | None = None,
+    insist: bool = False,
+    **columns: Unpack[Reading],
+) -> Replay:
     """Feed a log's measurements and inputs to the observer, Q and the guard, as if switched on at its first row.
 
     The logged plant never felt the correction. So a replay can show that the model does not fit, but not that the loop
     with Q is stable. Each note is also a warning.
 
     :param policy: A model or policy; or None, to judge the task's model alone.
-    :param logs: As for `fit`. They must have the task's sample time.
+    :param logs: As for `fit`, and so are `columns`. They must have the task's sample time.
     :param guard: As for `Controller`; likewise `insist`.
     """
     env = as_vec_env(env)
     loop, policy = traced_loop(env, "replay"), policy_for(policy, env)
     model, stretches, notes = loop.model, list[Stretch](), list(filter(None, [require_same_loop(policy, env, insist)]))
-    for log in as_logs(logs, env):
+    for log in as_logs(logs, env, columns):
         _check(log, loop, policy)
         more, remarks = log.stretches(model, loop.task.dt)
         stretches, notes = stretches + more, notes + remarks

@@ -18,14 +18,14 @@ from youla_envs.modelling.task import Task
 class Fit:
     """Print it for a report.
 
-    :ivar values: Of the free parameters.
+    :ivar parameters: The values of the free ones.
     :ivar intervals: (low, high) of each, at 95%. They hold only as far as the model has the plant's form.
     :ivar tied: Groups of parameters that the log cannot tell apart.
     :ivar measurement_noise: The standard deviation that is left; likewise `process_noise`, per step of the task.
     :ivar notes: All that was unusual about the logs and the fit.
     """
 
-    values: dict[str, float]
+    parameters: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     tied: tuple[tuple[str, ...], ...]
     measurement_noise: Array
@@ -42,9 +42,14 @@ class Fit:
         return with_fit(self._unfitted, self._record)
 
     @property
-    def rmse(self) -> Array | None:
-        """Of each measurement when the model runs free on the logged inputs. None for an unstable plant."""
+    def rmse(self) -> Array:
+        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
         return self._comparison.rmse
+
+    @property
+    def runs_free(self) -> bool:
+        """False for an unstable plant, whose simulation would leave any log."""
+        return self._comparison.simulated is not None
 
     def figure(self) -> Figure:
         """Measured against simulated."""
@@ -58,10 +63,10 @@ class Fit:
         return strict_json(self._record | {"report": str(self).splitlines()})
 
     def __str__(self) -> str:
-        width = max(len("Parameter"), *map(len, self.values))
+        width = max(len("Parameter"), *map(len, self.parameters))
         rows = [
             f"{name:{width}}  {value:11.5g}  {self.intervals[name][0]:.5g} to {self.intervals[name][1]:.5g}"
-            for name, value in self.values.items()
+            for name, value in self.parameters.items()
         ]
         noises = (", ".join(f"{size:.3g}" for size in noise) for noise in (self.measurement_noise, self.process_noise))
         noise = "Noise on the measurements: {}. On the states, per step: {}.".format(*noises)

@@ -47,7 +47,7 @@ class Slave:
 def test_it_is_valid_and_closes_the_loop_like_the_controller(env_id, parts):
     policy, plant = random_policy(env_id), gym.make(env_id, wiring="direct")
     guard = sy.Guard([0, 40], [[100.0, 100.0], [1e-9, 1e-9]])
-    path = sy.export_fmu(policy, env_id, "out", guard=guard, margins=False)
+    path = sy.export_fmu(policy, env_id, "out/2 rigs; é.fmu", guard=guard, margins=False)
     assert validate_fmu(str(path)) == []
     slave, controller, (_, info) = Slave(path), sy.Controller(policy, env_id, guard), plant.reset(seed=0)
     for k in range(60):
@@ -60,7 +60,7 @@ def test_it_is_valid_and_closes_the_loop_like_the_controller(env_id, parts):
 
 def test_faults_rearming_and_saved_states():
     env = ye.YoulaEnv(heater())
-    slave = Slave(sy.export_fmu(random_policy(env), env, ".", guard=sy.Guard([0], [[0.5]]), margins=False))
+    slave = Slave(sy.export_fmu(random_policy(env), env, "controller.fmu", guard=sy.Guard([0], [[0.5]]), margins=False))
     last, saved = slave.step([0.1], [0.5]), slave.fmu.getFMUstate()
     assert slave.step([np.nan], [0.5]) == last
     assert slave.fmu.getInteger([0]) == [1]
@@ -80,7 +80,7 @@ def test_faults_rearming_and_saved_states():
 
 def test_labels_stay_text():
     label = "<a b=\"c\">&'θ' */\x00 [m<s]"
-    path = sy.export_fmu(None, heater(measurement_names=[label], input_names=["status [%]"]), ".")
+    path = sy.export_fmu(None, heater(measurement_names=[label], input_names=["status [%]"]), "controller.fmu")
     assert validate_fmu(str(path)) == []
     found = [(v.name, v.unit) for v in fmpy.read_model_description(path).modelVariables]
     name = "<a b=\"c\">&'θ' */"
@@ -93,7 +93,7 @@ def test_without_a_compiler_it_holds_sources_that_another_tool_builds(monkeypatc
     with monkeypatch.context() as patch:
         patch.setenv("CC", "no-such-compiler")
         with pytest.warns(UserWarning, match="no binary.*no C compiler"):
-            path = sy.export_fmu(None, heater(), ".", dtype="float")
+            path = sy.export_fmu(None, heater(), "controller.fmu", dtype="float")
     assert not [name for name in zipfile.ZipFile(path).namelist() if name.startswith("binaries")]
     fmpy.build.build_platform_binary(folder := fmpy.extract(path, Path("built").resolve()))
     assert Slave(path, folder).step([0.1], [0.6]) == pytest.approx(sy.Controller(None, heater()).step([0.1], [0.6]))
@@ -101,9 +101,9 @@ def test_without_a_compiler_it_holds_sources_that_another_tool_builds(monkeypatc
 
 def test_it_replaces_only_its_own_files():
     for _ in range(2):
-        sy.export_fmu(None, heater(), ".")
-    sy.export_fmu(None, heater(base_law=ye.PID(2.0)), ".")
+        sy.export_fmu(None, heater(), "controller.fmu")
+    sy.export_fmu(None, heater(base_law=ye.PID(2.0)), "controller.fmu")
     assert sorted(path.name for path in Path().iterdir()) == ["controller.fmu", "controller.fmu.1.bak"]
     Path("controller.fmu").write_text("another's")
     with pytest.raises(ValueError, match="no export of ours"):
-        sy.export_fmu(None, heater(), ".")
+        sy.export_fmu(None, heater(), "controller.fmu")

@@ -26,7 +26,9 @@ def log(**options):
 def holds(fit, truth, room=1.5):
     """Within `room` times its intervals, which are narrow."""
     halves = {name: np.ptp(fit.intervals[name]) / 2 for name in truth}
-    return all(abs(fit.values[name] - value) < room * halves[name] < 0.15 * abs(value) for name, value in truth.items())
+    return all(
+        abs(fit.parameters[name] - value) < room * halves[name] < 0.15 * abs(value) for name, value in truth.items()
+    )
 
 
 @pytest.mark.parametrize("method", ["prediction", "simulation"])
@@ -48,7 +50,7 @@ def test_with_an_exact_sensor_it_is_least_squares():
     fit, regressors = sy.fit(task, sy.Log(u, x, dt=0.1), list(TRUTH)), np.column_stack([u, x])[4:-1]
     expected, (residual,), *_ = np.linalg.lstsq(regressors, x[5:])
     widths = 1.96 * np.sqrt(residual / 395 * np.linalg.inv(regressors.T @ regressors).diagonal())
-    assert list(fit.values.values()) == pytest.approx(expected, abs=widths.min() / 2)
+    assert list(fit.parameters.values()) == pytest.approx(expected, abs=widths.min() / 2)
     ratios = np.ptp(list(fit.intervals.values()), axis=1) / 2 / widths
     assert 0.85 < ratios.min() < ratios.max() < 1.5  # each is the wider of two estimates
 
@@ -71,7 +73,8 @@ def test_the_unstable_magnet_from_a_closed_loop_keeps_its_base_controller():
     (record,) = simulated_logs("MagSusp-v0", truth, n_rows, 1)
     fit = sy.fit("MagSusp-v0", record, list(truth))
     assert holds(fit, truth)
-    assert fit.rmse is None
+    assert not fit.runs_free
+    assert fit.rmse == pytest.approx([0.0013, 0.0013], rel=0.1)
     before, after = (sy.Controller(None, env) for env in ("MagSusp-v0", fit.task))
     for y in record.y[:30]:
         assert after.step(y) == pytest.approx(before.step(y), rel=1e-12)
@@ -111,7 +114,7 @@ def test_what_the_log_does_not_pin_down_is_named():
     ):
         fit = sy.fit(task, log(), {"gain": None, "loss": (0.45, 1.0), "idle": None})
     assert len(fit.notes) >= 3
-    assert (fit.values["idle"], fit.values["loss"]) == pytest.approx((2.0, 0.45))
+    assert (fit.parameters["idle"], fit.parameters["loss"]) == pytest.approx((2.0, 0.45))
 
 
 def test_entries_of_arrays_offsets_and_a_delay():
@@ -120,7 +123,7 @@ def test_entries_of_arrays_offsets_and_a_delay():
     task = heater(**plant, parameters={"k": [1.0, 0.7], "offset": 0.0}, exact_parameters=["k"], base_law=ye.PID(0.3))
     fit = sy.fit(task, sy.Log(u, y - 0.5, t), ["k", "offset"])
     assert holds(fit, {"k[0]": 1.5, "k[1]": 0.4, "offset": -0.5})
-    assert fit.task.model.nominal.tolist() == list(fit.values.values())
+    assert fit.task.model.nominal.tolist() == list(fit.parameters.values())
     assert "k[0] up" in ye.YoulaEnv(fit.task).closed_loop.axes
 
 
@@ -153,7 +156,7 @@ def test_the_task_has_the_intervals_as_its_spread_and_is_saved():
 def test_a_second_fit_keeps_what_the_first_found():
     first = sy.fit(TASK, log(), list(TRUTH))
     second = sy.fit(first.task, log(seed=1), "gain")
-    expected = [second.values["gain"], first.values["loss"]]
+    expected = [second.parameters["gain"], first.parameters["loss"]]
     assert ye.YoulaEnv(TASK, fitted=second.save("fit.json")).closed_loop.model.nominal.tolist() == expected
     assert pickle.loads(pickle.dumps(second.task)).model.nominal.tolist() == expected
     assert not second.notes

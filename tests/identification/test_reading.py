@@ -71,7 +71,7 @@ def test_all_give_the_same_fit():
         sy.fit(TASK, read(text, **more), ["gain", "loss"]) for text, more in [(CLEAN, {}), *FILES.values()]
     )
     for other in others:
-        assert other.values == pytest.approx(clean.values, rel=1e-6)
+        assert other.parameters == pytest.approx(clean.parameters, rel=1e-6)
 
 
 def test_a_dataframe_may_have_its_time_in_the_index():
@@ -79,6 +79,16 @@ def test_a_dataframe_may_have_its_time_in_the_index():
     for index in (pd.Index(T, name="t"), pd.to_timedelta(T, "s"), pd.date_range("2026", periods=len(T), freq="100ms")):
         assert sy.read_log(frame.set_axis(index), TASK).dt == pytest.approx(0.1)
     assert sy.read_log(frame, TASK).dt is None
+
+
+def test_fit_and_replay_read_files_themselves():
+    Path("log.csv").write_text(f"s,volts,level\n{rows()}")
+    columns = {"inputs": ["volts"], "measurements": ["level"], "time": "s"}
+    fitted = sy.fit(TASK, "log.csv", **columns, free=["gain", "loss"])
+    assert fitted.parameters == sy.fit(TASK, sy.Log(U, Y, T), ["gain", "loss"]).parameters
+    assert sy.replay(None, fitted.task, "log.csv", **columns).rmse == pytest.approx(fitted.rmse, rel=1e-3)
+    with pytest.raises(ValueError, match="Did you mean 'inputs'"):
+        sy.fit(TASK, "log.csv", "gain", input="volts")
 
 
 def test_a_temperature_is_not_taken_for_the_time():
@@ -113,7 +123,7 @@ def test_damage_is_named_and_does_not_spoil_the_fit(text, note):
     with pytest.warns(UserWarning, match="log.csv") as caught:
         fit = sy.fit(TASK, read(text), ["gain", "loss"])
     assert any(pd.Series([str(warning.message) for warning in caught]).str.contains(note))
-    assert fit.values == pytest.approx({"gain": 1.5, "loss": 0.4}, rel=0.03)
+    assert fit.parameters == pytest.approx({"gain": 1.5, "loss": 0.4}, rel=0.03)
 
 
 @pytest.mark.parametrize(
