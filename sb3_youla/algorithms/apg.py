@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import FloatSchedule
 
@@ -49,7 +50,7 @@ class APG(Trainer):
 
     def __init__(
         self,
-        policy: Any,
+        policy: str | type[BasePolicy],
         env: GymEnv | str | None,
         learning_rate: float | Schedule = 0.01,
         n_eval_episodes: int = 128,
@@ -89,21 +90,9 @@ class APG(Trainer):
             support_multi_env=True,
             seed=seed,
         )
-        self.n_eval_episodes, self.episode_clip, self.piece_length = n_eval_episodes, episode_clip, piece_length
+        self.episode_clip, self.piece_length = episode_clip, piece_length
         self.nudge_size, self.whiten = nudge_size, whiten
-        self._configure(
-            lr_decay=lr_decay,
-            max_grad_norm=max_grad_norm,
-            attack_size=attack_size,
-            attack_share=attack_share,
-            attack_horizon=attack_horizon,
-            attack_warmup=attack_warmup,
-            attack_aim=attack_aim,
-            validation_interval=validation_interval,
-            n_validation_episodes=n_validation_episodes,
-            keep_best=keep_best,
-            keep_margins=keep_margins,
-        )
+        self._configure(locals())
         if _init_setup_model:
             self._setup_model()
 

@@ -1,11 +1,12 @@
 """Augmented random search (Mania, Guy and Recht, 2018), in the variant of the Youla-REN paper."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import sb3_contrib
 import torch
 from sb3_contrib.common.vec_env.async_eval import AsyncEval
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import FloatSchedule
 
@@ -19,6 +20,7 @@ from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal
 from sb3_youla.evaluation.playing import play_team
+from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.teams import team_of
 from youla_envs.checks import Array, as_count, as_positive
 
@@ -48,7 +50,7 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     def __init__(
         self,
-        policy: Any,
+        policy: str | type[BasePolicy],
         env: GymEnv | str | None,
         n_delta: int = 16,
         n_top: int | None = None,
@@ -80,7 +82,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         keep_margins: bool = True,
     ) -> None:
         super().__init__(
-            policy,
+            policy,  # type: ignore[arg-type]
             env,  # type: ignore[arg-type]
             n_delta=as_count("n_delta", n_delta),
             learning_rate=learning_rate,
@@ -98,19 +100,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]
         self.shared_starts, self.attack_bank = shared_starts, attack_bank
         self._async_eval: AsyncEval | None = None
-        self._configure(
-            lr_decay=lr_decay,
-            max_grad_norm=max_grad_norm,
-            attack_size=attack_size,
-            attack_share=attack_share,
-            attack_horizon=attack_horizon,
-            attack_warmup=attack_warmup,
-            attack_aim=attack_aim,
-            validation_interval=validation_interval,
-            n_validation_episodes=n_validation_episodes,
-            keep_best=keep_best,
-            keep_margins=keep_margins,
-        )
+        self._configure(locals())
         if _init_setup_model:
             self._setup_model()
 
@@ -197,7 +187,10 @@ class ARS(Trainer, sb3_contrib.ARS):
         loop = traced_loop(self.env)
         bank = self._bank if self._bank and self._bank.fits(loop) else None
         if bank is None or self._n_updates % INTERVAL == 0:
-            bank = self._bank = Bank.renewed(bank, self.policy, self.env, self.attack_bank, int(rng.integers(2**31)))
+            policy = cast(NetworkPolicy, self.policy)
+            bank = self._bank = Bank.renewed(
+                bank, policy, as_vec_env(self.env), self.attack_bank, int(rng.integers(2**31))
+            )
         return bank.costs(loop, population, rng)
 
     def _play(self, candidates: Array, seed: int, clock: Clock) -> tuple[Array, Array]:

@@ -4,14 +4,16 @@ On a loop that switches, the strongest attack is a rare sequence that trips a sw
 not find one, and a policy dodges any single one that is held fixed. Some hundreds of them are harder to dodge.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sb3_youla.algorithms.objective import deviation_price
+from sb3_youla.common.env_access import EnvLike
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.attacker import Attacker
+from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -19,8 +21,6 @@ from youla_envs.loop.closed_loop import ClosedLoop
 INTERVAL, _BATCH, _CAPACITY = 40, 32, 384
 #: They weigh as much as this share of the ordinary episodes, and count as at most so many critical deviations.
 _SHARE, _CEILING = 0.07, 3.0
-#: The search comes from these multiples of the size. A larger attack trips a switch more easily, and shows the way.
-_APPROACH = 1.3, 1.15
 
 
 class Bank(NamedTuple):
@@ -34,15 +34,13 @@ class Bank(NamedTuple):
         return shapes == ((loop.graphs.n_states,), (loop.n_steps, loop.model.n_measurements))
 
     @classmethod
-    def renewed(cls, old: Self | None, policy: Any, env: Any, size: float, seed: int) -> Self:
+    def renewed(cls, old: Self | None, policy: NetworkPolicy, env: EnvLike, size: float, seed: int) -> Self:
         """The search also starts from those of the `old` attacks that still do the most harm."""
         attacker = Attacker(policy, env, None, 10, None, _BATCH, seed)
         if old is not None:
             harm = old._deviations(attacker.loop, policy.net.packed(), np.arange(len(old.states)))[0]
             worst = old.perturbations[np.argsort(-harm, kind="stable")[:_BATCH]]
             attacker.shapes = [worst / max(size, np.linalg.norm(worst, axis=-1).max())]
-        for factor in _APPROACH:
-            attacker(factor * size, "deviation")
         found = attacker.states, attacker(size, "deviation").perturbations
         parts = zip(old, found, strict=True) if old else zip(found)
         return cls(*(np.concatenate(part, dtype=np.float32)[-_CAPACITY:] for part in parts))

@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.evaluation.attacks import (
@@ -33,7 +33,7 @@ from youla_envs.checks import as_count, as_positive
 VALIDATION_SEED = 1_000_003
 
 
-def plant_env(env: Any) -> VecEnv:
+def plant_env(env: EnvLike) -> VecEnv:
     """`env` without a normalisation of its rewards alone."""
     env = as_vec_env(env)
     return env.venv if isinstance(env, VecNormalize) and not env.norm_obs else env

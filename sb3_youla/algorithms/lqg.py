@@ -10,7 +10,7 @@ import scipy.linalg
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_youla.algorithms.callbacks import plant_env
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.evaluation.transfer import NotLinearisable, rest_state
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array
@@ -108,7 +108,7 @@ def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
 
 
 @waiting("Designing the best linear Q")
-def lqg_q(env: Any) -> Any:
+def lqg_q(env: EnvLike) -> Any:
     """The Q with which the base controller becomes the optimal LQG controller, as a python-control `StateSpace`.
 
     Pass it to `policy.start_from`. It is designed for the nominal plant, linearised where the base loop comes to

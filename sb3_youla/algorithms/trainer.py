@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from abc import abstractmethod
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -15,14 +16,15 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
-from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.descent import adam
-from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
+from sb3_youla.algorithms.learner import Learner
+from sb3_youla.algorithms.objective import Compiled, Objective, Supply
+from sb3_youla.algorithms.options import DECAYS
 from sb3_youla.algorithms.storage import Storable
 from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
-from sb3_youla.common.env_access import NotTraced, as_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, traced_loop
 from sb3_youla.common.logs import record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
@@ -32,18 +34,12 @@ from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.provenance import remember_training
 from sb3_youla.policies.ren import YoulaRENPolicy
-from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
-#: Factors on the learning rate, by the share of the run that is done.
-DECAYS = {
-    "constant": lambda done: 1.0,
-    "step": lambda done: 1.0 if done < 0.7 else 0.1,
-    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-}
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 #: Streams of random numbers, apart from each other and from those of `evaluate` and the spread.
 _UPDATES, _VALIDATION, _EPISODES = 1, 2, 4
@@ -57,7 +53,7 @@ class Estimate(NamedTuple):
     lengths: Array
 
 
-class Trainer(Storable):
+class Trainer(Learner, Storable):
     """Lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
 
     Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
@@ -82,36 +78,16 @@ class Trainer(Storable):
         controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
     """
 
-    n_eval_episodes: int
-    improved: bool | None = None
-    attack_aim = "cost"  # also for a file that states none
-
-    def _configure(
-        self,
-        *,
-        lr_decay: str,
-        max_grad_norm: float,
-        attack_size: float,
-        attack_share: float,
-        attack_horizon: int,
-        attack_warmup: float,
-        attack_aim: str,
-        validation_interval: int,
-        n_validation_episodes: int,
-        keep_best: bool,
-        keep_margins: bool,
-    ) -> None:
-        self.lr_decay, self.max_grad_norm, self.keep_best = lr_decay, max_grad_norm, keep_best
-        self.attack_size, self.attack_share, self.attack_horizon = attack_size, attack_share, attack_horizon
-        self.validation_interval, self.n_validation_episodes = validation_interval, n_validation_episodes
-        self.attack_warmup, self.attack_aim, self.keep_margins = attack_warmup, attack_aim, keep_margins
-        self.learning_curve: list[list[float]] = []
+    def _configure(self, arguments: Mapping[str, Any]) -> None:
+        """With the `locals()` of a subclass's constructor."""
+        self._take_options(arguments)
+        self.learning_curve = []
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
-        self._trained_steps = 0  # `num_timesteps` at the end of the last whole update
+        self._trained_steps = 0
 
     @staticmethod
-    def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+    def _wrap_env(env: EnvLike, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         """So that `load` and `set_env` take an id too."""
         return BaseAlgorithm._wrap_env(
             as_env(env) if isinstance(env, str | Task | VectorEnv) else env, verbose, monitor_wrapper
@@ -120,16 +96,7 @@ class Trainer(Storable):
     @torch.inference_mode(False)
     def _setup_model(self) -> None:
         """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
-        for name in ("n_eval_episodes", "validation_interval", "n_validation_episodes"):
-            as_count(name, getattr(self, name))
-        as_count("attack_horizon", self.attack_horizon, most=10_000)
-        check_choice("lr_decay", self.lr_decay, DECAYS)
-        check_choice("attack_aim", self.attack_aim, ("cost", "deviation"))
-        as_positive("max_grad_norm", self.max_grad_norm)
-        as_positive("attack_size", self.attack_size, or_zero=True)
-        for name in ("attack_share", "attack_warmup"):
-            if as_positive(name, getattr(self, name), or_zero=name == "attack_warmup") > 1:
-                raise ValueError(f"{name} is a share, at most 1, got {getattr(self, name)}.")
+        self._check_options()
         if not callable(self.learning_rate):
             as_positive("learning_rate", self.learning_rate, or_zero=True)
         if self.seed is not None:
@@ -151,20 +118,6 @@ class Trainer(Storable):
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=stream))
-
-    def _get_weights(self) -> Array:
-        return np.concatenate([parameter.numpy(force=True).ravel() for parameter in self._parameters])
-
-    def _set_weights(self, weights: Array) -> None:
-        if len(self._parameters) == 1 and self.device.type == "cpu":  # the same, in a tenth of the time
-            self._parameters[0].data = torch.from_numpy(weights.reshape(self._parameters[0].shape).copy())
-        else:
-            vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
-
-    def _adversary(self, loop: ClosedLoop, remaining: float) -> Adversary:
-        growth = min(1.0, (1 - remaining) / self.attack_warmup) if self.attack_warmup else 1.0
-        price = deviation_price(loop) if self.attack_size and self.attack_aim == "deviation" else None
-        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon, price)
 
     def _update_rng(self) -> np.random.Generator:
         return self._rng(_UPDATES, self._n_updates)

@@ -2,13 +2,12 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 
 from sb3_youla.algorithms.validation import is_no_worse
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, with_spread
 from sb3_youla.evaluation.trials import OWN, Trial, cost_ceiling
@@ -96,7 +95,7 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
     return problem.own if share is None else problem.gains(share * steps)
 
 
-def tune(env: Any, *, n_episodes: int = 512, seed: int = 0) -> Task:
+def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0) -> Task:
     """The env's task with the base law's named gains retuned; its `retuned` holds them. Train on it like on any task.
 
     Nelder–Mead lowers the mean cost on the spread that `keep_margins` trains on, without losing a margin of the

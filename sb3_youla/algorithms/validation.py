@@ -4,11 +4,11 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from sb3_youla.algorithms.learner import Learner
 from sb3_youla.algorithms.objective import Compiled, Objective
 from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.common.logs import record_cost
@@ -16,13 +16,15 @@ from sb3_youla.evaluation.limits import Violation, violations
 from sb3_youla.evaluation.margin_search import LONG, Yardstick
 from sb3_youla.evaluation.playing import play, unnormalised_rewards
 from sb3_youla.evaluation.trials import Trial, cost_ceiling
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array
-
-if TYPE_CHECKING:
-    from sb3_youla.algorithms.trainer import Trainer
 
 #: Stepping is slow, so it validates on no more episodes than this.
 _MOST_STEPPED = 32
+
+
+class NoImprovement(UserWarning):
+    """Training did not beat the base controller."""
 
 
 def is_no_worse(costs: Array, reference: Array) -> bool:
@@ -50,7 +52,7 @@ class CompiledJudge(Judge):
     Nor may a state pass its limits more often or further than under the base controller.
     """
 
-    def __init__(self, model: "Trainer", path: Compiled, rng: np.random.Generator) -> None:
+    def __init__(self, model: Learner, path: Compiled, rng: np.random.Generator) -> None:
         loop, self._net, n = path.loop, path.net, model.n_validation_episodes
         self._objective = Objective.draw(loop, rng, n, model._adversary(loop, remaining=0.0))
         untrained = path.net.pack_population(np.zeros_like(model._get_weights()))
@@ -84,7 +86,7 @@ class CompiledJudge(Judge):
 class SteppedJudge(Judge):
     """Where the env has no base controller, the untrained weights stand in for it."""
 
-    def __init__(self, model: "Trainer", rng: np.random.Generator) -> None:
+    def __init__(self, model: Learner, rng: np.random.Generator) -> None:
         self._env, self._policy = as_vec_env(model.env), copy.deepcopy(model.policy)
         self._n_episodes, self._seed = min(model.n_validation_episodes, _MOST_STEPPED), int(rng.integers(2**31))
         self._played: dict[bytes, Array] = {}
@@ -92,7 +94,7 @@ class SteppedJudge(Judge):
         has_base = getattr(model.observation_space, "wiring", "direct") != "direct"
         self.base_cost = float((self._play(None) if has_base else self._untrained).mean())
 
-    def _play(self, policy: object) -> Array:
+    def _play(self, policy: PolicyLike) -> Array:
         with unnormalised_rewards(self._env):
             return play(policy, self._env, self._n_episodes, self._seed)[0]
 
@@ -112,16 +114,18 @@ class SteppedJudge(Judge):
 class Validation:
     """Follows the cost during one call of `learn`, and keeps the best weights: at first, the untrained ones."""
 
-    def __init__(self, model: "Trainer", judge: Judge) -> None:
+    def __init__(self, model: Learner, judge: Judge) -> None:
         self.model, self.judge = model, judge
         best, last = model._best_and_last.numpy(force=True)
         if model.keep_best and np.array_equal(model._get_weights(), best) and last.any():
             model._set_weights(last)  # `finish` put the best in its place
         untrained = np.zeros_like(best)
-        if best.any() and not (judge.cost(untrained) >= judge.cost(best) and judge.accepts(best)):
-            best = untrained  # they were the best on another env
+        self.best_cost = judge.cost(untrained)
+        if best.any() and (cost := judge.cost(best)) <= self.best_cost and judge.accepts(best):
+            self.best_cost = cost
+        else:
+            best = untrained  # any others were the best on another env
         model._best_and_last = torch.tensor(np.array([best, untrained]))
-        self.best_cost = judge.cost(best)
         if not model.learning_curve:
             self.check()
 
@@ -153,5 +157,6 @@ class Validation:
             warnings.warn(
                 f"Training found no improvement on the base controller, and {ending}. Train for longer, lower the "
                 "learning rate, or try the other of APG and ARS.",
+                NoImprovement,
                 stacklevel=4,
             )

@@ -15,7 +15,7 @@ from sb3_youla.cli.comparison import compare, gains_text
 from sb3_youla.cli.interruption import Interruption
 from sb3_youla.cli.preparation import note_command, prepare
 from sb3_youla.cli.verdict import lead_with_verdict
-from sb3_youla.common.env_access import NotTraced, traced_loop
+from sb3_youla.common.env_access import EnvLike, NotTraced, traced_loop
 from sb3_youla.common.files import save_atomically, write_atomically
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
@@ -48,7 +48,7 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
             return folder
 
 
-def _print_costs(model: Any, env: Any, n_episodes: int, retune: bool) -> None:
+def _print_costs(model: Any, env: EnvLike, n_episodes: int, retune: bool) -> None:
     costs = compare(model, env, n_episodes, retune=retune)
     print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
     if (relative := costs.relative(costs.cost)) is not None:
@@ -102,7 +102,9 @@ def train(arguments: argparse.Namespace) -> int:
 
 
 @waiting("Reporting")
-def _report(model: Any, env: Any, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool) -> None:
+def _report(
+    model: Any, env: EnvLike, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool
+) -> None:
     report = lead_with_verdict(model, env) if whole else None
     _print_costs(model, env, 2000 if loop else 20, retune=whole)
     if isinstance(model.policy, NetworkPolicy):

@@ -2,13 +2,13 @@
 
 from typing import Any, TextIO
 
-from sb3_youla.common.env_access import NotTraced
+from sb3_youla.common.env_access import EnvLike, NotTraced
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.evaluation.margin_search import NoYardstick
 from sb3_youla.evaluation.margins import margins
 
 
-def lead_with_verdict(model: Any, env: Any, seed: int = 0, file: TextIO | None = None) -> Margins | None:
+def lead_with_verdict(model: Any, env: EnvLike, seed: int = 0, file: TextIO | None = None) -> Margins | None:
     """Measures the margins and prints what they say, or why there are none."""
     try:
         report = margins(model, env, seed=seed)

@@ -1,7 +1,7 @@
 """Finds the traced loop behind whatever a user passes as `env`."""
 
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 from stable_baselines3.common.vec_env import (
@@ -19,6 +19,8 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
 from youla_envs.vector import YoulaVectorEnv
 
+#: What a user may pass as `env`. A string is an id.
+EnvLike: TypeAlias = str | Task | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
 _TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}
 
@@ -34,7 +36,7 @@ class NotTraced(ValueError):
         self.reason = reason
 
 
-def as_env(env: Any) -> Any:
+def as_env(env: EnvLike | None) -> gym.Env[Any, Any] | VecEnv:
     """A Gymnasium env or an SB3 `VecEnv`, made from an id or a `Task` if need be."""
     if isinstance(env, str):
         if ":" not in env:
@@ -54,12 +56,12 @@ def as_env(env: Any) -> Any:
     return env
 
 
-def as_vec_env(env: Any) -> VecEnv:
+def as_vec_env(env: EnvLike | None) -> VecEnv:
     env = as_env(env)
     return env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
 
 
-def traced_loop(env: Any, purpose: str = "This") -> ClosedLoop:
+def traced_loop(env: EnvLike | None, purpose: str = "This") -> ClosedLoop:
     """The loop that computes exactly what stepping `env` would. Raises `NotTraced` if there is none."""
     env = as_vec_env(env)
     while isinstance(env, VecEnvWrapper):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
 from sb3_youla.deploy.controller import Controller
@@ -19,15 +19,15 @@ from sb3_youla.deploy.selftest import record
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
 from sb3_youla.evaluation.guard import Guard, choose_guard, watched
 from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.policies.access import policy_for, silent_network
+from sb3_youla.policies.access import PolicyLike, policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 
 
-def exportable(source: Any, env: Any) -> NetworkPolicy:
-    policy = policy_for(source, env)
+def exportable(source: Any, env: EnvLike) -> NetworkPolicy:
+    policy = policy_for(source, as_env(env))
     if not isinstance(policy, NetworkPolicy):
         raise ValueError(f"Only a YoulaRENPolicy or an LSTMPolicy can be exported, got {type(policy).__name__}.")
     policy = copy.deepcopy(policy).cpu()
@@ -52,8 +52,8 @@ class Translation:
 
 
 def export_c(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     folder: PathLike,
     *,
     name: str = "controller",
@@ -91,7 +91,7 @@ def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
     return export_paths(folder, name, "ch", overwrite) + export_paths(folder, f"{name}_selftest", "c", overwrite)
 
 
-def _selftest(code: Translation, env: Any) -> str:
+def _selftest(code: Translation, env: EnvLike) -> str:
     with warnings.catch_warnings(action="ignore"):  # `translate` has given them
         flags, signals = record(Controller(code.policy, env, code.guard or False, insist=True), code.policy, code.loop)
     if not len(flags):
@@ -105,7 +105,13 @@ def _selftest(code: Translation, env: Any) -> str:
 
 
 def translate(
-    policy: Any, env: Any, name: str, dtype: str, guard: bool | Guard | None, margins: bool | Margins, insist: bool
+    policy: PolicyLike,
+    env: EnvLike,
+    name: str,
+    dtype: str,
+    guard: bool | Guard | None,
+    margins: bool | Margins,
+    insist: bool,
 ) -> Translation:
     """The arguments are those of `export_c`."""
     check_choice("dtype", dtype, ("float", "double"))

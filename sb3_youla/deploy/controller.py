@@ -1,14 +1,13 @@
 """The whole controller as one object, from measurement to input."""
 
 import copy
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.evaluation.guard import Guard, choose_guard, watched
-from sb3_youla.policies.access import Actor, policy_for
+from sb3_youla.policies.access import Actor, PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, as_array
 from youla_envs.tracing.graph import Batched
@@ -36,7 +35,9 @@ class Controller:
     :param insist: Accept a policy that learned with another sample time, base law, observer, filter or limit.
     """
 
-    def __init__(self, policy: Any, env: Any, guard: bool | Guard | None = None, *, insist: bool = False) -> None:
+    def __init__(
+        self, policy: PolicyLike, env: EnvLike, guard: bool | Guard | None = None, *, insist: bool = False
+    ) -> None:
         env = as_vec_env(env)
         self._policy, self.guard = copy.deepcopy(policy_for(policy, env)), None
         require_same_loop(self._policy, env, insist)

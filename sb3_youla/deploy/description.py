@@ -3,10 +3,10 @@
 import re
 import textwrap
 import warnings
-from typing import Any
 
 import numpy as np
 
+from sb3_youla.common.env_access import EnvLike
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.evaluation.margin_search import NoYardstick
@@ -23,7 +23,7 @@ def certificate_text(policy: NetworkPolicy) -> str:
         return f"NOT CHECKED. {error}"
 
 
-def findings_of(policy: NetworkPolicy, env: Any, report: bool | Margins, guard: Guard | None) -> list[str]:
+def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, guard: Guard | None) -> list[str]:
     """The paragraphs that the header leads with."""
     verdict = "Margins were NOT MEASURED."
     if report is True:

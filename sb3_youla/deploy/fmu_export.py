@@ -11,22 +11,23 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_export import translate
 from sb3_youla.deploy.fmu_description import model_description
 from sb3_youla.deploy.targets import export_paths, write_export
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import import_extra
 
 
 def export_fmu(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     path: PathLike,
     *,
     dtype: str = "double",

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.deploy.c_export import exportable
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import PolicyLike
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, import_extra
 
@@ -84,7 +85,7 @@ class _Builder:
         return y
 
 
-def export_onnx(policy: Any, env: Any, path: PathLike, *, insist: bool = False) -> Path:
+def export_onnx(policy: PolicyLike, env: EnvLike, path: PathLike, *, insist: bool = False) -> Path:
     """Write what `predict` computes, in float32: ("observation", "state") → ("action", "next_state").
 
     All are (batch, size), and the state starts at zero. A policy with a history window takes
@@ -96,7 +97,7 @@ def export_onnx(policy: Any, env: Any, path: PathLike, *, insist: bool = False) 
     return write_atomically(path, onnx_model(policy, env, insist))
 
 
-def onnx_model(policy: Any, env: Any, insist: bool) -> bytes:
+def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     policy = exportable(policy, env := as_vec_env(env)).float()
     warning = require_same_loop(policy, env, insist)
     builder = _Builder(policy.net)

@@ -14,7 +14,7 @@ from gymnasium.spaces import Box
 
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.nets.network import own_generator
-from sb3_youla.policies.access import physical_policy
+from sb3_youla.policies.access import PolicyLike, physical_policy
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
@@ -41,7 +41,7 @@ def write_policy(source: Any, file: io.BytesIO) -> None:
     np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
-def save_policy(policy: Any, path: PathLike) -> Path:
+def save_policy(policy: PolicyLike, path: PathLike) -> Path:
     """Write the network and the spaces of a model or policy to exactly `path`, atomically.
 
     The critic and the exploration noise are left out.

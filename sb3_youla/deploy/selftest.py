@@ -5,12 +5,13 @@ step's tolerance comes from shaking the measurements, and a run ends where that 
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
 from sb3_youla.evaluation.simulation import simulate_loop
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
@@ -27,7 +28,7 @@ class Recording(NamedTuple):
     signals: Array
 
 
-def record(controller: Controller, policy: Any, loop: ClosedLoop) -> Recording:
+def record(controller: Controller, policy: PolicyLike, loop: ClosedLoop) -> Recording:
     """From episodes of the task. The second meets a NaN, and the third a jump that fires any guard."""
     model, rng, n_y = loop.model, np.random.default_rng(0), loop.model.n_measurements
     length = int(np.clip(_MOST_NUMBERS / _N_RUNS / (loop.n_observations + 2 * model.n_inputs), 4, _LONGEST))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.ascent import CompiledHarm, Harm, ascend
 from sb3_youla.evaluation.autograd import AutogradHarm, attack_with_autograd
 from sb3_youla.evaluation.cost import Evaluation, read_starts
-from sb3_youla.policies.access import compiled_network, policy_for, silent_network
+from sb3_youla.policies.access import PolicyLike, compiled_network, policy_for, silent_network
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.tracing.graph import Batched
 
@@ -34,8 +34,8 @@ class Attacker:
 
     def __init__(
         self,
-        policy: Any,
-        env: Any,
+        policy: PolicyLike,
+        env: EnvLike,
         x0: ArrayLike | None,
         horizon: int,
         iterations: int | None,

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_youla.common.env_access import EnvLike
 from sb3_youla.evaluation.attacker import ROUNDS, Attack, Attacker
 from sb3_youla.evaluation.cost import Evaluation
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array, as_array, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
@@ -30,8 +31,8 @@ class AttackCurve:
 
 @waiting("Attacking")
 def attack(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     epsilon: float,
     x0: ArrayLike | None = None,
     horizon: int = 10,
@@ -65,8 +66,8 @@ def typical_attack_size(loop: ClosedLoop) -> float:
 
 @waiting("Measuring the attack curve")
 def attack_curve(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     sizes: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     horizon: int = 10,
@@ -91,8 +92,8 @@ def has_critical_size(loop: ClosedLoop) -> bool:
 
 @waiting("Searching for the critical attack size")
 def critical_attack_size(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     x0: ArrayLike | None = None,
     horizon: int = 10,
     iterations: int | None = None,

@@ -10,6 +10,7 @@ from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor
 
+from sb3_youla.policies.access import PolicyLike
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -22,7 +23,7 @@ Memory = tuple[Tensor, ...]
 class TorchActor:
     """A policy's deterministic action as a differentiable function of the observation and a memory."""
 
-    def __init__(self, policy: Any) -> None:
+    def __init__(self, policy: PolicyLike) -> None:
         if not isinstance(policy, BasePolicy):
             raise ValueError(
                 f"This needs the policy's gradient, which a {type(policy).__name__} lacks. Pass an SB3 policy."
@@ -84,7 +85,7 @@ class _Graph(torch.autograd.Function):
 class AutogradHarm:
     """The costs of noise-free episodes from `states`, as `ascent.CompiledHarm` has them."""
 
-    def __init__(self, policy: Any, loop: ClosedLoop, states: Array) -> None:
+    def __init__(self, policy: PolicyLike, loop: ClosedLoop, states: Array) -> None:
         self.actor, self.states, n = TorchActor(policy), states, len(states)
         self._graphs = [_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance)]
         self._n_noises = loop.n_noises
@@ -125,7 +126,7 @@ def _or_infinite(costs: Tensor) -> Array:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def attack_with_autograd(
-    policy: Any, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
+    policy: PolicyLike, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
 ) -> tuple[Array, Array, Array]:
     """What the engine's attack kernel computes: costs, last loop states and perturbations."""
     harm, n, radius = AutogradHarm(policy, loop, states), len(states), epsilon * (1 - 1e-15)

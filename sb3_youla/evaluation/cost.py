@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, watched
 from sb3_youla.evaluation.playing import play, unnormalised_rewards
 from sb3_youla.evaluation.stepping import Driver, policy_driver, simulate
-from sb3_youla.policies.access import compiled_network, policy_for, silent_network
+from sb3_youla.policies.access import PolicyLike, compiled_network, policy_for, silent_network
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -74,7 +74,9 @@ class Planner(ABC):
         """The actions for this step."""
 
 
-def driver_for(policy: Any, loop: ClosedLoop, guard: Guard | None, n_episodes: int) -> tuple[Driver, ClosedLoop]:
+def driver_for(
+    policy: PolicyLike | Planner, loop: ClosedLoop, guard: Guard | None, n_episodes: int
+) -> tuple[Driver, ClosedLoop]:
     """What steps a planner, a policy or the base controller, and the loop that it must run in."""
     if isinstance(policy, Planner):
         policy.prepare(loop := policy.wire(loop))
@@ -93,8 +95,8 @@ def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> 
 
 
 def evaluate(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike | Planner,
+    env: EnvLike,
     n_episodes: int = 100,
     x0: ArrayLike | None = None,
     seed: int = 0,
@@ -153,7 +155,7 @@ def evaluate(
 
 @waiting("Running episodes")
 def _evaluate_traced(
-    policy: Any, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int, guard: Guard | None
+    policy: PolicyLike | Planner, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int, guard: Guard | None
 ) -> Evaluation:
     require_memory(24 * n_episodes * loop.n_steps * loop.n_noises, "This evaluation", "Use fewer episodes.")
     rng = np.random.default_rng(seed)  # drawn in the order of `Episodes`, so that `simulate` sees the same
@@ -172,7 +174,7 @@ def _evaluate_traced(
 
 
 @waiting("Running episodes")
-def _evaluate_by_stepping(policy: Any, env: VecEnv, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+def _evaluate_by_stepping(policy: PolicyLike, env: VecEnv, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
     if getattr(env.observation_space, "wiring", None) == "direct":
         raise ValueError("A wrapped env in the direct wiring has no base controller to compare with. Unwrap it.")
     if x0 is not None and not env.has_attr("closed_loop"):

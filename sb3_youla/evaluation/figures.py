@@ -10,6 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.evaluation.stepping import policy_driver, simulate
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.loop.closed_loop import ClosedLoop
 
 BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR = "#8c8c8c", "#0072b2", "#e69f00"
@@ -24,7 +25,7 @@ def save_figure(figure: Figure, path: PathLike, *, backup: bool = False) -> Path
     return save_atomically(path, lambda file: figure.savefig(file, format="png", dpi=110), backup=backup)
 
 
-def draw_trajectories(figure: FigureBase, policy: Any, loop: ClosedLoop, n_episodes: int = 4) -> None:
+def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, n_episodes: int = 4) -> None:
     """A few episodes under the base controller and under `policy`, with the same starts and noise."""
     names = loop.model.state_names[:6] + loop.model.input_names[:3]
     axes = figure.subplots(len(names), 2, sharex=True, sharey="row", squeeze=False)
@@ -39,7 +40,7 @@ def draw_trajectories(figure: FigureBase, policy: Any, loop: ClosedLoop, n_episo
         axes[-1, column].set_xlabel("time [s]")
 
 
-def trajectory_figure(policy: Any, loop: ClosedLoop) -> Figure:
+def trajectory_figure(policy: PolicyLike, loop: ClosedLoop) -> Figure:
     figure = Figure(figsize=(8, 6.5), layout="constrained")
     draw_trajectories(figure, policy, loop)
     return figure
@@ -54,7 +55,7 @@ def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]]) -> None:
     axes.legend()
 
 
-def training_figure(policy: Any, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
+def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
     """The learning curve and, for a traced env, trajectories."""
     figure = Figure(figsize=(12 if loop else 6, 6.5), layout="constrained")
     if loop is None:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.margin_search import LONG
 from sb3_youla.evaluation.stepping import policy_driver, steps
-from sb3_youla.policies.access import policy_for
+from sb3_youla.policies.access import PolicyLike, policy_for
 from youla_envs.checks import Array, as_array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
@@ -53,7 +53,7 @@ class Guard:
         vars(self).update(first_steps=first, limits=limits)
 
     @classmethod
-    def calibrate(cls, policy: Any, env: Any, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
+    def calibrate(cls, policy: PolicyLike, env: EnvLike, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
         """Limits of `factor` times the largest innovation of `policy` on exactly this env, errors included.
 
         It runs `n_episodes` episodes, and a tenth as many of ten times the length.
@@ -66,7 +66,7 @@ class Guard:
 
     @classmethod
     @waiting("Calibrating the guard")
-    def _measure(cls, policy: Any, loop: ClosedLoop, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
+    def _measure(cls, policy: PolicyLike, loop: ClosedLoop, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
         loop, rng = watched(loop), np.random.default_rng(_CALIBRATION_SEED)
         # Two rows an octave, up to the episode's end.
         first_steps = np.unique(np.append(0, 2 ** np.arange(0, np.log2(loop.n_steps), 0.5)).astype(int))
@@ -98,7 +98,7 @@ def _row(first_steps: Array, step: int) -> int:
     return int(np.searchsorted(first_steps, step, side="right")) - 1
 
 
-def _peaks(policy: Any, loop: ClosedLoop, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
+def _peaks(policy: PolicyLike, loop: ClosedLoop, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
     """(episodes, rows, measurements): the largest |ỹ| while each row is in force."""
     episodes, innovation = Episodes(loop, n), Batched(loop.controller.innovation, n)
     peaks, act = np.zeros((n, len(first_steps), loop.model.n_measurements)), policy_driver(policy, loop)
@@ -120,7 +120,7 @@ def watched(loop: ClosedLoop) -> ClosedLoop:
     return loop if loop.wiring == "youla" else replace(loop, watched=True)
 
 
-def _training_conditions(policy: Any) -> dict[str, Any]:
+def _training_conditions(policy: object) -> dict[str, Any]:
     """A file from before spaces held them still has the arguments of its env."""
     space = getattr(policy, "observation_space", None)
     if (conditions := getattr(space, "conditions", None)) is not None:
@@ -129,7 +129,7 @@ def _training_conditions(policy: Any) -> dict[str, Any]:
     return {name: arguments[name] for name in ("noise_scale", "sensor_delay", "plant_parameters") if name in arguments}
 
 
-def choose_guard(choice: "bool | Guard | None", policy: Any, loop: ClosedLoop) -> Guard | None:
+def choose_guard(choice: bool | Guard | None, policy: object, loop: ClosedLoop) -> Guard | None:
     """The meaning of every `guard=` argument.
 
     True calibrates one on what the policy was trained on, whatever errors `loop` has. None does so for a
@@ -153,7 +153,7 @@ def choose_guard(choice: "bool | Guard | None", policy: Any, loop: ClosedLoop) -
 class GuardedDriver:
     """Drives a batch of episodes of a `watched` loop, as `Controller` would each."""
 
-    def __init__(self, policy: Any, loop: ClosedLoop, guard: Guard, n_episodes: int) -> None:
+    def __init__(self, policy: PolicyLike, loop: ClosedLoop, guard: Guard, n_episodes: int) -> None:
         self._act, self._innovation = policy_driver(policy, loop), Batched(loop.controller.innovation, n_episodes)
         self._guard, self.watch = guard, guard.start(n_episodes)
 

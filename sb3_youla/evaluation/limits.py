@@ -1,10 +1,11 @@
 """How often and how far a controller passes the limits on the task's states."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sb3_youla.evaluation.simulation import simulate_loop
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.loop.closed_loop import ClosedLoop
 
 
@@ -21,7 +22,7 @@ class Violation(NamedTuple):
         return f"{100 * self.share:.2g}%, by {self.furthest:.3g}" if self.share else "never"
 
 
-def violations(policy: Any, loop: ClosedLoop, seed: int, n_episodes: int = 1000) -> list[Violation]:
+def violations(policy: PolicyLike, loop: ClosedLoop, seed: int, n_episodes: int = 1000) -> list[Violation]:
     """For each of the model's `limited_states`."""
     model, limited = loop.model, loop.model.limited_states
     if not limited:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sb3_youla.common.env_access import traced_loop
-from sb3_youla.evaluation.trials import OWN, Trial
+from sb3_youla.common.env_access import EnvLike, traced_loop
+from sb3_youla.evaluation.trials import OWN, Contender, Trial
 from youla_envs.checks import as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.progress import waiting
@@ -83,7 +83,7 @@ class MarginSearch:
             )
         return cls(trial, caps, yardstick.limit(long))
 
-    def margins(self, policy: Any) -> dict[str, float]:
+    def margins(self, policy: Contender) -> dict[str, float]:
         """For each axis, the largest error found to hold below the smallest found to fail."""
 
         def holds(sizes: dict[str, float]) -> dict[str, bool]:
@@ -125,7 +125,7 @@ def with_spread(loop: ClosedLoop) -> ClosedLoop:
     return replace(loop, spread=_spread_of(loop)) if loop.spread is None else loop
 
 
-def margin_spread(env: Any) -> dict[str, float]:
+def margin_spread(env: EnvLike) -> dict[str, float]:
     """The model errors that `keep_margins` trains on: on each axis, up to 1.15 of the base controller's margin.
 
     `gym.make(env_id, spread=margin_spread(env_id))` gives any algorithm the same. Sizes are shares of a

@@ -1,19 +1,18 @@
 """Measures what a learned controller survives, beside the base controller."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.classical import classical_margins
 from sb3_youla.evaluation.limits import Violation, violations
 from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair
 from sb3_youla.evaluation.margin_search import LONG, MarginSearch, Yardstick
 from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.evaluation.transfer import NotLinearisable, linearise
-from sb3_youla.evaluation.trials import OWN, Trial
-from sb3_youla.policies.access import compiled_network, policy_for
+from sb3_youla.evaluation.trials import OWN, Contender, Trial
+from sb3_youla.policies.access import PolicyLike, compiled_network, policy_for
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.spread import draw_errors
@@ -22,8 +21,8 @@ from youla_envs.progress import waiting
 
 @waiting("Measuring the margins")
 def margins(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     *,
     n_episodes: int | None = None,
     n_draws: int | None = None,
@@ -85,11 +84,11 @@ def margins(
     )
 
 
-def _wired(policy: Any, loop: ClosedLoop) -> tuple[Any, ClosedLoop]:
+def _wired(policy: Contender, loop: ClosedLoop) -> tuple[PolicyLike, ClosedLoop]:
     return (None, loop.own) if policy is OWN else (policy, loop.base if policy is None else loop)
 
 
-def _activity(policy: Any, loop: ClosedLoop, seed: int) -> Array:
+def _activity(policy: Contender, loop: ClosedLoop, seed: int) -> Array:
     """Each input's root mean square change in a step, over the episode that follows the first."""
     policy, loop = _wired(policy, loop)
     loop = loop.lasting(2 * loop.n_steps + 1)
@@ -98,13 +97,13 @@ def _activity(policy: Any, loop: ClosedLoop, seed: int) -> Array:
         return np.nan_to_num(np.sqrt(np.mean(np.diff(inputs, axis=1) ** 2, axis=(0, 1))), nan=np.inf, posinf=np.inf)
 
 
-def _limits(policy: Any, loop: ClosedLoop, seed: int) -> dict[str, Pair[Violation]]:
+def _limits(policy: PolicyLike, loop: ClosedLoop, seed: int) -> dict[str, Pair[Violation]]:
     pairs = map(Pair, *(violations(*_wired(who, loop), seed) for who in (policy, OWN)))
     return {loop.model.state_names[i]: pair for i, pair in zip(loop.model.limited_states, pairs, strict=True)}
 
 
 def _failures(
-    policy: Any, like: Trial, spread: dict[str, float], too_costly: float, n_draws: int, rng: np.random.Generator
+    policy: PolicyLike, like: Trial, spread: dict[str, float], too_costly: float, n_draws: int, rng: np.random.Generator
 ) -> Pair[Failures]:
     loop, counts = like.loop, np.zeros(2, dtype=int)
     at_once = max(32, 30_000_000 // (like.n_steps * loop.n_noises))  # 120 MB of noise
@@ -115,7 +114,7 @@ def _failures(
     return Pair(*(Failures(int(count), n_draws) for count in counts))
 
 
-def _linearised(policy: Any, loop: ClosedLoop) -> Linearised:
+def _linearised(policy: Contender, loop: ClosedLoop) -> Linearised:
     try:
         L = linearise(*_wired(policy, loop))
     except NotLinearisable as error:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, unwrap_vec_normalize
 
+from sb3_youla.policies.access import PolicyLike
 from sb3_youla.policies.teams import Team, team_of
 from youla_envs.checks import Array, is_finite
 
@@ -30,7 +31,7 @@ def unnormalised_rewards(env: VecEnv) -> Iterator[None]:
 
 
 def play(
-    policy: Any, env: VecEnv, n_episodes: int, seed: int, x0: Array | None = None, on_step: OnStep | None = None
+    policy: PolicyLike, env: VecEnv, n_episodes: int, seed: int, x0: Array | None = None, on_step: OnStep | None = None
 ) -> tuple[Array, Array]:
     """The costs and lengths of episodes of any env. A seed gives every policy the same draws.
 

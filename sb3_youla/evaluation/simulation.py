@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.evaluation.cost import Planner, driver_for, read_starts
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.evaluation.stepping import simulate as step_through
-from sb3_youla.policies.access import policy_for
+from sb3_youla.policies.access import PolicyLike, policy_for
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -33,7 +33,12 @@ class Simulation:
 
 
 def simulate_loop(
-    policy: Any, loop: ClosedLoop, n_episodes: int, x0: Array | None = None, seed: int = 0, guard: Guard | None = None
+    policy: PolicyLike | Planner,
+    loop: ClosedLoop,
+    n_episodes: int,
+    x0: Array | None = None,
+    seed: int = 0,
+    guard: Guard | None = None,
 ) -> Simulation:
     """`simulate` for a policy that is known to fit `loop`."""
     model = loop.model
@@ -51,8 +56,8 @@ def simulate_loop(
 
 
 def simulate(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike | Planner,
+    env: EnvLike,
     n_episodes: int = 4,
     x0: ArrayLike | None = None,
     seed: int = 0,
@@ -83,7 +88,7 @@ def simulate(
     return simulate_loop(policy, replace(loop, **changes), n_episodes, starts, as_count("seed", seed, 0), chosen)
 
 
-def response_figure(policy: Any, env: Any, *, setpoint: SignalLike | None = None, seed: int = 0) -> Figure:
+def response_figure(policy: PolicyLike, env: EnvLike, *, setpoint: SignalLike | None = None, seed: int = 0) -> Figure:
     """One episode under the base controller and under `policy`: measurements against setpoints, limits, and inputs.
 
     Of eight episodes it shows the one whose setpoint moves most. On a retuned task it shows both sets of gains.

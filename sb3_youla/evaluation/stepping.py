@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sb3_youla.evaluation.playing import play, unnormalised_rewards  # noqa: F401  (released names)
-from sb3_youla.policies.access import Actor
+from sb3_youla.policies.access import Actor, PolicyLike
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -31,7 +30,7 @@ class Trajectories:
         return np.where(np.isfinite(total), total, np.inf)
 
 
-def policy_driver(policy: Any, loop: ClosedLoop) -> Driver:
+def policy_driver(policy: PolicyLike, loop: ClosedLoop) -> Driver:
     actor = Actor(policy, loop.model.n_inputs)
 
     def drive(episodes: Episodes) -> Array:

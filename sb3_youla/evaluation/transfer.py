@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
-from sb3_youla.policies.access import policy_for, silent_network
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
+from sb3_youla.policies.access import PolicyLike, policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -109,7 +109,7 @@ def _connected(A: Array, seeds: Array) -> Array:
     return seeds
 
 
-def linearise(policy: Any, loop: ClosedLoop) -> Any:
+def linearise(policy: PolicyLike, loop: ClosedLoop) -> Any:
     """`loop_transfer` for a policy that is known to fit `loop`."""
     import control  # takes a second
 
@@ -133,7 +133,7 @@ def linearise(policy: Any, loop: ClosedLoop) -> Any:
     return control.ss(A, B[keep], -C[:, keep], np.zeros((len(C), len(C))), float(loop.task.dt))
 
 
-def loop_transfer(policy: Any, env: Any) -> Any:
+def loop_transfer(policy: PolicyLike, env: EnvLike) -> Any:
     """L(z), as a python-control `StateSpace`: the loop broken at the plant's input, for negative feedback.
 
     `control.feedback(L, I)` closes it again. The controller keeps feeding its observer the input that it asked

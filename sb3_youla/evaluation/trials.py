@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from enum import Enum, auto
+from typing import Final, Self, TypeAlias
 
 import numpy as np
 
@@ -10,15 +11,22 @@ from sb3_youla.engine.arrays import from_blocks, to_blocks
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.stepping import policy_driver, total_costs
-from sb3_youla.policies.access import compiled_network, silent_network
+from sb3_youla.policies.access import PolicyLike, compiled_network, silent_network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
 
 #: Sizes of errors by axis: one number, or one for each episode.
 Errors = Mapping[str, Array | float]
+
+
+class Own(Enum):
+    OWN = auto()
+
+
 #: In place of a policy: the user's own controller. None is the base law with the gains that it has now.
-OWN = object()
+OWN: Final = Own.OWN
+Contender: TypeAlias = PolicyLike | Own
 
 
 def cost_ceiling(nominal_costs: Array) -> float:
@@ -41,7 +49,7 @@ class Trial:
         starts, values = loop.draw_without_errors(rng, n_episodes)
         return cls(loop, starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps)
 
-    def costs(self, policy: Any, variants: Sequence[Errors] = ({},)) -> Array:
+    def costs(self, policy: Contender, variants: Sequence[Errors] = ({},)) -> Array:
         """(variants, episodes)."""
         if policy is OWN:
             return self.with_gains(self.loop.model.law.gains).costs(None, variants)

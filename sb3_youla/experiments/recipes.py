@@ -20,6 +20,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
+from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
 from sb3_youla.experiments.entries import entry_for, read_settings
 from sb3_youla.experiments.yaml_files import read_yaml
@@ -136,7 +137,7 @@ class Recipe:
         return int(self.settings["n_timesteps"])
 
     def make_env(self, seed: int) -> VecEnv:
-        def wrap(env: Any, key: str) -> Any:
+        def wrap(env: EnvLike, key: str) -> Any:
             for wrapper, options in _named(self.settings.get(key)):
                 env = wrapper(env, **options)
             return env

@@ -1,11 +1,10 @@
 """Tests the assumptions of the theorems on a task."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.guarantees.linear_loop import (
     close_loop,
     is_linear,
@@ -48,7 +47,7 @@ class TaskReport(dict[str, Finding]):
 
 
 @waiting("Checking the task")
-def check_task(env: Any, *, n_samples: int = 200, n_steps: int = 2000, seed: int = 0) -> TaskReport:
+def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed: int = 0) -> TaskReport:
     """Look for violations of A1 to A5. Sampling can refute an assumption but never prove it.
 
     A linear task without input limits or random parameters is decided exactly.

@@ -1,12 +1,11 @@
 """Theorem 2 of the paper, as code: the Youla parameter that reproduces a given controller."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import EnvLike, traced_loop
 from youla_envs.checks import Array, as_array
 from youla_envs.tracing.graph import Batched
 
@@ -23,7 +22,7 @@ class EquivalentQ:
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         controller: Callable[[Array, Array], tuple[ArrayLike, ArrayLike]],
         initial_state: ArrayLike = (),
     ) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.guarantees.linear_loop import close_loop, is_linear, parameter_grid, plant_is_linear, plant_matrices
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.gains import spectral_radius
@@ -24,7 +24,7 @@ class SmallGain:
 
 
 @waiting("Finding a safe gamma")
-def safe_gamma(env: Any, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
+def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
     """γ = `margin`/norm. Every Q with that Lipschitz bound keeps each of `plants` stable.
 
     The guarantee covers the listed plants, and none between them. On a window of K steps a policy's gain is √K

@@ -3,11 +3,11 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.identification.comparison import Comparison
 from sb3_youla.identification.estimation import MOST_SIMULATED, Estimation
 from sb3_youla.identification.intervals import Tie, uncertainty
@@ -24,7 +24,7 @@ from youla_envs.progress import waiting
 
 
 @waiting("Fitting")
-def fit(env: Any, logs: Logs, free: Free = (), *, method: str = "prediction", **columns: Unpack[Reading]) -> Fit:
+def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction", **columns: Unpack[Reading]) -> Fit:
     """The likeliest values of the `free` parameters, and the noise that is left. Each note is also a warning.
 
     The search is local, and starts from the task's own values.

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict
+from typing import TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.identification.columns import Columns, Names, choose, labels_of, letter
 from sb3_youla.identification.log import Log
@@ -25,7 +25,7 @@ Logs: TypeAlias = Source | list[Source] | tuple[Source, ...]
 @waiting("Reading the log")
 def read_log(
     source: PathLike | pd.DataFrame,
-    env: Any,
+    env: EnvLike,
     *,
     inputs: Names = None,
     measurements: Names = None,
@@ -75,7 +75,7 @@ class Reading(TypedDict, total=False):
     scales: Mapping[str, float] | None
 
 
-def as_logs(logs: Logs, env: Any, options: Reading) -> list[Log]:
+def as_logs(logs: Logs, env: EnvLike, options: Reading) -> list[Log]:
     for name in options:
         check_choice("argument", name, Reading.__annotations__)
     listed = list(logs) if isinstance(logs, list | tuple) else [logs]

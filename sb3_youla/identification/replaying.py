@@ -2,19 +2,19 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.identification.comparison import Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.log import Log, Note, Stretch
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
-from sb3_youla.policies.access import Actor, policy_for
+from sb3_youla.policies.access import Actor, PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -101,8 +101,8 @@ class Replay:
 
 @waiting("Replaying")
 def replay(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     logs: Logs,
     *,
     guard: bool | Guard | None = None,
@@ -137,7 +137,7 @@ def replay(
     return Replay(np.vstack(corrections), np.concatenate(levels) if chosen else None, tuple(notes), comparison)
 
 
-def _check(log: Log, loop: ClosedLoop, policy: Any) -> None:
+def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
     if not log.is_sampled_at(loop.task.dt):
         raise ValueError(
             f"{log.name} has a sample time of {log.dt:.5g} s, but the controller runs at {loop.task.dt:g} s. "
@@ -147,7 +147,7 @@ def _check(log: Log, loop: ClosedLoop, policy: Any) -> None:
         raise ValueError(f"Q sees the setpoint, which {log.name} lacks. Name its column with setpoints= (--setpoints).")
 
 
-def _follow(policy: Any, loop: ClosedLoop, guard: Guard | None, stretch: Stretch) -> tuple[Array, Array]:
+def _follow(policy: PolicyLike, loop: ClosedLoop, guard: Guard | None, stretch: Stretch) -> tuple[Array, Array]:
     """Q's output and the guard's level. The observers get the logged input, as in the direct wiring they get any."""
     model, n_rows = loop.model, len(stretch.t)
     F = read_filter(loop.innovation_filter, loop.task.dt, model.n_measurements)

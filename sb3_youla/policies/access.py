@@ -1,9 +1,11 @@
 """Finds the policy behind whatever a user passes as `policy`, and checks that it fits an env."""
 
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.nets.explicit import ExplicitREN
 from sb3_youla.nets.network import Network
@@ -13,6 +15,18 @@ from youla_envs.checks import Array
 from youla_envs.history import push
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.spaces import SignalBox
+
+
+class Predicts(Protocol):
+    """An SB3 model or policy, or anything else with their `predict`."""
+
+    def predict(
+        self, observation: Any, state: Any = ..., episode_start: Any = ..., deterministic: bool = ...
+    ) -> Any: ...
+
+
+#: What a user may pass as `policy`. None is the base controller.
+PolicyLike: TypeAlias = Predicts | None
 
 
 def physical_policy(source: Any) -> Any:
@@ -31,7 +45,7 @@ def physical_policy(source: Any) -> Any:
     return source.policy if isinstance(source, BaseAlgorithm) else source
 
 
-def policy_for(source: Any, env: Any) -> Any:
+def policy_for(source: Any, env: gym.Env[Any, Any] | VecEnv) -> Any:
     """`physical_policy(source)`, which must have been made for the signals of `env`."""
     policy = physical_policy(source)
     if not hasattr(policy, "observation_space"):
@@ -56,10 +70,11 @@ def silent_network(loop: ClosedLoop) -> Network:
     return ExplicitREN(loop.n_observations, loop.model.n_inputs, 0, 0)
 
 
-def compiled_network(policy: Any) -> Network | None:
+def compiled_network(policy: object) -> Network | None:
     """The network whose compiled form is exactly `policy`, if there is one."""
-    exact = isinstance(policy, NetworkPolicy) and type(policy).predict is NetworkPolicy.predict
-    return policy.net if exact and policy.window is None else None
+    if isinstance(policy, NetworkPolicy) and type(policy).predict is NetworkPolicy.predict and policy.window is None:
+        return policy.net
+    return None
 
 
 class Actor:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_youla.common.env_access import as_env
+from sb3_youla.common.env_access import EnvLike, as_env
 from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
@@ -51,7 +51,7 @@ class YoulaRENPolicy(NetworkPolicy):
 
     @classmethod
     def from_explicit(
-        cls, env: Any, matrices: Mapping[str, ArrayLike], *, gamma: float | None = None, activation: str = "relu"
+        cls, env: EnvLike, matrices: Mapping[str, ArrayLike], *, gamma: float | None = None, activation: str = "relu"
     ) -> Self:
         """A policy with the given A, B1, B2, C1, D11, D12, C2, D21, D22, bx, bv and by.
 

@@ -85,3 +85,15 @@ def test_only_the_plant_gets_the_disturbance_and_the_observer_assumes_its_centre
 def test_bad_signals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_an_override_that_computes_the_same_shares_its_graphs():
+    loop = gym.make("CruiseControl-v0").unwrapped.closed_loop
+    same = [
+        ({"setpoint": 20.0}, {"setpoint": lambda t: 20.0}),
+        ({"disturbance": ye.Steps(0, 0.01, (1, 2))}, {"disturbance": ye.Steps(0, 0.01, (1, 2))}),
+        ({"sensor_delay": 0.3}, {"sensor_delay": 0.6}),
+    ]
+    graphs = [[replace(loop, **options).graphs for options in pair] for pair in same]
+    assert all(first is second for first, second in graphs)
+    assert replace(loop, setpoint=21.0).graphs is not graphs[0][0]

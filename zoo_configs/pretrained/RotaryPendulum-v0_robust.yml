@@ -16,6 +16,6 @@ RotaryPendulum-v0:
   attack_size: 0.105
   attack_horizon: 5
   attack_share: 0.125
-  attack_bank: 0.062
+  attack_bank: 0.07
   validation_interval: 200
   n_validation_episodes: 1024

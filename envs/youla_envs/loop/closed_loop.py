@@ -275,6 +275,8 @@ class ClosedLoop:
 
         def span(name: str) -> tuple[float, float]:
             low, high = bounds(self.imperfections.get(name, Uniform(0.0, 0.0)))
+            if low == high:  # so that delays between the same two samples share a graph
+                low, high = math.floor(low), math.ceil(high)
             reach = (self.spread or {}).get(name, 0.0)
             return max(low, 0.0), high + _REACH_STEP * math.ceil(reach / _REACH_STEP)
 

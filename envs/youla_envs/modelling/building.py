@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,13 +19,11 @@ from youla_envs.modelling.operating import OperatingPoint, draw_parameters, oper
 from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Signal
+from youla_envs.modelling.statement import Statement
 from youla_envs.modelling.systems import is_system
 from youla_envs.progress import waiting
 from youla_envs.tracing.graph import function, reads
 from youla_envs.tracing.tracer import Shapes, describe, trace
-
-if TYPE_CHECKING:
-    from youla_envs.modelling.task import Task
 
 __all__ = ["Model", "build_model", "input_limits", "nominal_value", "saturate", "trace_law"]
 #: Runs that measure a task at its definition are cut off here.
@@ -53,7 +51,7 @@ def trace_law(given: Any, sizes: Sizes, n_r: int) -> Law:
 
 
 @waiting("Reading the task's equations")
-def build_model(task: "Task") -> Model:
+def build_model(task: Statement) -> Model:
     _check_numbers(task)
     model, n_steps = trace_functions(task), min(task.episode_length, _LONGEST_RUN)
     _check_signals_are_read(model)
@@ -77,7 +75,7 @@ def build_model(task: "Task") -> Model:
     return replace(model, **found)
 
 
-def _check_numbers(task: "Task") -> None:
+def _check_numbers(task: Statement) -> None:
     as_positive("dt", task.dt)
     as_count("episode_length", task.episode_length, most=LONGEST_EPISODE)
     as_count("n_inputs", task.n_inputs, most=1000)
@@ -101,7 +99,7 @@ def _check_numbers(task: "Task") -> None:
         raise ValueError(f"exact_parameters must be a list of names. Write [{task.exact_parameters!r}].")
 
 
-def trace_functions(task: "Task") -> Model:
+def trace_functions(task: Statement) -> Model:
     """The model as far as the user stated it: without observers, and with placeholders for what a run must show."""
     n, m = len(task.start.center), task.n_inputs
     stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)
@@ -173,7 +171,7 @@ def trace_functions(task: "Task") -> Model:
     )
 
 
-def _trace_plant(task: "Task", signature: dict[str, Any], shapes: Shapes) -> tuple[ca.Function, ca.Function]:
+def _trace_plant(task: Statement, signature: dict[str, Any], shapes: Shapes) -> tuple[ca.Function, ca.Function]:
     """The discrete-time step, and the measurement."""
     role, n, default_measure = "step" if task.dynamics is None else "dynamics", signature["x"], lambda x: x
     given: Any = getattr(task, role)

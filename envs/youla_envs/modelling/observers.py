@@ -6,7 +6,7 @@ Started at the true state they copy the plant, so assumption A2 holds by constru
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,12 +14,10 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.modelling.gains import check_detectable, jacobians, kalman_gain
+from youla_envs.modelling.model import Model
 from youla_envs.modelling.operating import OperatingPoint
 from youla_envs.tracing.graph import function
 from youla_envs.tracing.tracer import trace
-
-if TYPE_CHECKING:
-    from youla_envs.modelling.model import Model
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Kalman:
     u: ArrayLike = 0.0
 
 
-def design_observer(model: "Model", point: OperatingPoint) -> Kalman:
+def design_observer(model: Model, point: OperatingPoint) -> Kalman:
     """At the operating point. The disturbance counts as process noise, and so does a tenth of the input's spread.
 
     Small floors keep both covariances definite in a task without noise.
@@ -55,7 +53,7 @@ def design_observer(model: "Model", point: OperatingPoint) -> Kalman:
     return Kalman(pushes @ pushes.T, model.noise_std[:n_y] ** 2 + (np.abs(C) @ spread / 300) ** 2 + 1e-24, point.x, u)
 
 
-def _gain(model: "Model", given: Kalman | Luenberger, measured_by: str) -> Array:
+def _gain(model: Model, given: Kalman | Luenberger, measured_by: str) -> Array:
     n, n_y, noise = model.n_states, model.n_measurements, model.noise_std
     if isinstance(given, Luenberger):
         return as_array("Luenberger's gain", given.gain, (n, n_y))
@@ -69,7 +67,7 @@ def _gain(model: "Model", given: Kalman | Luenberger, measured_by: str) -> Array
     return kalman_gain(A, C, noise[n_y:] ** 2 if W is None else W, noise[:n_y] ** 2 if V is None else V)
 
 
-def trace_observer(model: "Model", given: Any, measured_by: str) -> ca.Function:
+def trace_observer(model: Model, given: Any, measured_by: str) -> ca.Function:
     """(x̂, u, y) -> x̂⁺. `measured_by` is how an error names the measurement."""
     if isinstance(given, ca.Function):  # traced already, for another task
         return given

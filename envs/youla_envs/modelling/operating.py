@@ -1,17 +1,14 @@
 """Where the base loop runs: what the designed observer, the centres and the penalty are taken from."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched, function
-
-if TYPE_CHECKING:
-    from youla_envs.modelling.model import Model
 
 _N_EPISODES = 32
 
@@ -36,7 +33,7 @@ def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.
     return np.hstack([np.zeros((_N_EPISODES, 0)), *columns])
 
 
-def _run(model: "Model", x: Array, r: Array, d: Array) -> list[Array]:
+def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     """States, inputs and costs, (steps, episodes, ...), where the law knows the true state and nothing is late."""
     law, gains = model.law, list(model.law.gains.values())
     z, state, _, setpoint, _ = law.output.sx_in()
@@ -57,7 +54,7 @@ def _run(model: "Model", x: Array, r: Array, d: Array) -> list[Array]:
     return [np.array(signal) for signal in zip(*steps, strict=True)]
 
 
-def operating_point(model: "Model", start: Distribution, n_steps: int) -> OperatingPoint:
+def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
     rng = np.random.default_rng(0)
     starts, p = start.sample(rng, _N_EPISODES), draw_parameters(model.parameters, rng)
     r, d = model.setpoint.sample(rng, p, n_steps), model.disturbance.sample(rng, p, n_steps)

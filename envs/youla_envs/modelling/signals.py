@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_positive, as_vector
 from youla_envs.modelling.distributions import Distribution
-from youla_envs.tracing.graph import Batched, function, pieces, stack
+from youla_envs.tracing.graph import Batched, flatten, function, pieces, stack
 from youla_envs.tracing.tracer import Shapes, trace
 
 #: A Lehmer generator in the graph itself, so that steps go on when the noise is off. Its products stay below
@@ -181,6 +182,18 @@ class Signal:
         self.size, self.n_seeds, self.n_noises = self.value.nnz_out(0), seed.numel(), noise.numel()
         #: The same signal with `Noise` in place of `Steps`, as a linear design takes it. Give it in this one's place.
         self.gaussian = [source.gaussian() for source in sources]
+
+    @cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        graphs = (flatten(graph) for graph in (self.first, self.value, self.next))
+        return self.dt, self.rest.tobytes(), self.n_seeds, self.n_noises, self.value.nnz_in(2), *graphs
+
+    def __eq__(self, other: object) -> bool:
+        """By what they compute, so that loops with the same signal share their graphs."""
+        return isinstance(other, Signal) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def sample(self, rng: np.random.Generator, p: Array, n_steps: int, at_rest: bool = False) -> Array:
         """(steps, episodes, entries), with one episode for each row of parameters `p`."""
