@@ -140,7 +140,8 @@ def evaluate(
     except NotTraced:
         if needs_model:
             raise
-        result = _evaluate_by_stepping(getattr(policy, "policy", policy), env, *read_starts(x0, n_episodes, None), seed)
+        actor: Any = getattr(policy, "policy", policy)
+        result = _evaluate_by_stepping(actor, env, *read_starts(x0, n_episodes, None), seed)
     else:
         if plant_parameters is not None:
             changes["plant_parameters"] = {**loop.plant_parameters, **plant_parameters}

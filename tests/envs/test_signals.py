@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
