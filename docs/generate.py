@@ -35,6 +35,7 @@ _ALSO = {
         "guarantees.certificate.Certificate",
         "identification.result.Fit",
         "identification.replaying.Replay",
+        "identification.comparison.Compared",
         "policies.base.NetworkPolicy",
     ]
 }
@@ -68,7 +69,10 @@ def _env_pages(task: str, ids: list[str]) -> Iterator[tuple[str, str | bytes]]:
     function, picture = pkgutil.resolve_name(task), io.BytesIO()
     is_shipped = (ROOT / f"sb3_youla/pretrained/{ids[0]}_best.npz").exists()
     sy.response_figure(sy.load_pretrained(ids[0]) if is_shipped else None, ids[0]).savefig(picture, dpi=90)
-    arguments = [f"`{p.name}={p.default!r}`" for p in inspect.signature(function).parameters.values()]
+    arguments = [
+        f"`{p.name}={p.default:{'g' * isinstance(p.default, float)}}`"
+        for p in inspect.signature(function).parameters.values()
+    ]
     source = Path(inspect.getfile(function)).relative_to(ROOT).as_posix()
     parts = [
         f"# {ids[0]}",
@@ -81,7 +85,7 @@ def _env_pages(task: str, ids: list[str]) -> Iterator[tuple[str, str | bytes]]:
         ids[1:] and f"[Variants](../tasks.md#built-in-envs): {', '.join(f'`{other}`' for other in ids[1:])}.",
         f"The equations are in [{Path(source).name}](../source/{source}.txt).",
     ]
-    yield f"envs/{ids[0]}.md", "\n\n".join(part for part in parts if part)
+    yield f"envs/{ids[0]}.md", re.sub(r"\n(?=(Start|End):)", "\n\n", "\n\n".join(part for part in parts if part))
     yield f"envs/{ids[0]}.png", picture.getvalue()
     yield f"source/{source}.txt", (ROOT / source).read_bytes()
 

@@ -91,6 +91,27 @@ class Comparison:
         return figure, panels[n_panels - n_more :]
 
 
+class Compared:
+    """The errors that a fit and a replay both report."""
+
+    _comparison: Comparison
+
+    @property
+    def rmse(self) -> Array:
+        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
+        return self._comparison.rmse
+
+    @property
+    def runs_free(self) -> bool:
+        """False for an unstable plant, whose simulation would leave any log."""
+        return self._comparison.simulated is not None
+
+    @property
+    def step_rmse(self) -> Array:
+        """Of each measurement, predicted one step ahead."""
+        return self._comparison.step_rmse
+
+
 def drawn_rows(n_rows: int) -> slice:
     return slice(None, None, -(-n_rows // _MOST_DRAWN))
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
-from sb3_youla.identification.comparison import Comparison, drawn_rows, root_mean_square
+from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.log import Log, Note, Stretch
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
@@ -25,7 +25,7 @@ from youla_envs.tracing.graph import Batched
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Replay:
+class Replay(Compared):
     """Print it for a report. Signals have a row for each row of the log that was used.
 
     :ivar correction: What Q would have added to the input, guard or no guard. None without a policy.
@@ -42,21 +42,6 @@ class Replay:
     def t(self) -> Array:
         """In seconds from the log's first row."""
         return self._comparison.t
-
-    @property
-    def rmse(self) -> Array:
-        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
-        return self._comparison.rmse
-
-    @property
-    def runs_free(self) -> bool:
-        """False for an unstable plant, whose simulation would leave any log."""
-        return self._comparison.simulated is not None
-
-    @property
-    def step_rmse(self) -> Array:
-        """Of each measurement, predicted one step ahead."""
-        return self._comparison.step_rmse
 
     @property
     def fired_at(self) -> float | None:

@@ -8,14 +8,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from sb3_youla.common.files import PathLike, strict_json, write_atomically
-from sb3_youla.identification.comparison import Comparison
+from sb3_youla.identification.comparison import Compared, Comparison
 from youla_envs.checks import Array
 from youla_envs.modelling.fitted import with_fit
 from youla_envs.modelling.task import Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Compared):
     """Print it for a report.
 
     :ivar parameters: The values of the free ones.
@@ -40,16 +40,6 @@ class Fit:
     def task(self) -> Task:
         """With the values as nominal, the intervals as their spread, and this noise. The base controller stays."""
         return with_fit(self._unfitted, self._record)
-
-    @property
-    def rmse(self) -> Array:
-        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
-        return self._comparison.rmse
-
-    @property
-    def runs_free(self) -> bool:
-        """False for an unstable plant, whose simulation would leave any log."""
-        return self._comparison.simulated is not None
 
     def figure(self) -> Figure:
         """Measured against simulated."""

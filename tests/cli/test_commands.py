@@ -53,7 +53,7 @@ def test_train_then_evaluate_then_export(capsys):
     assert printed.splitlines()[0].removeprefix("WARNING: ") == verdict == report["margins"]["verdict"]
 
     assert main(["export", "run", "--name", "k"]) == main(["export", "run", "--format", "onnx"]) == 0
-    assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "controller.onnx"}
+    assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "k_selftest.c", "controller.onnx"}
     assert capsys.readouterr().out.splitlines()[0].endswith(verdict)
     assert "K_HAS_GUARD 1" in Path("export/k.h").read_text()
 

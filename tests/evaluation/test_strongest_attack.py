@@ -83,7 +83,6 @@ def test_training_against_it_raises_the_critical_size(make):
     assert learned > 2 * base
 
 
-@pytest.mark.filterwarnings("ignore:Training found no improvement")
 def test_a_bank_of_attacks_raises_the_critical_size_and_is_saved():
     sizes = {"action_size": 0.3, "innovation_size": 0.3}
     env = ye.YoulaEnv(scalar_task(**RINGING | sizes | {"cost": lambda: 1.0}))  # so that only the bank teaches
