@@ -120,7 +120,8 @@ def _parameter_notes(
         if i not in tied and np.isinf(widths[i]):
             notes.append(f"The log says nothing of {name}, so it gets no spread. Leave it out, or excite it.")
         elif i not in tied and not parameters.step[i] and widths[i] > abs(values[i]):
-            notes.append(f"The interval of {name} reaches 0, and so does its spread. Leave it out, or give it bounds.")
+            advice = "Check its sign and the log's columns; or else leave it out, or give it bounds."
+            notes.append(f"The interval of {name} reaches 0, and so does its spread. {advice}")
         elif min(values[i] - parameters.low[i], parameters.high[i] - values[i]) < 1e-9 * size:
             notes.append(f"{name} ended at one of its bounds, so its interval means little. Widen them.")
         if isinstance(task.model.parameters[name], Distribution):

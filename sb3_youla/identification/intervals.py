@@ -55,6 +55,7 @@ def uncertainty(likelihood: Likelihood, found: Found, n_free: int) -> Uncertaint
     for members, directions in groups:
         pinned[members] = others[members]
         powers = _powers(likelihood, found, members, directions * scale[members])
+        widths[members] = widths[members] if powers is None else np.inf  # whatever rounding has left of a slope
         ties.append(Tie(members, powers, float((others * sizes)[members] @ (1 / np.abs(values[members]).clip(1e-300)))))
     return Uncertainty(widths * sizes, pinned * sizes, ties)
 

@@ -112,6 +112,9 @@ class Log:
         for key, size in sizes.items():
             if (signal := getattr(self, key)) is not None and signal.shape[1] != size:
                 raise ValueError(f"{self.name} has {signal.shape[1]} columns of {key}, but the task has {size}.")
+        for name, is_known in zip(model.measurement_names, np.isfinite(self.y).any(axis=0), strict=True):
+            if not is_known:
+                raise ValueError(f"{self.name} has no value of {name}. Log it, or leave it out of the task's measure.")
         if model.adds_reference and self.r is None:
             raise ValueError(f"This task adds a reference to its input, so {self.name} needs it as r, or setpoints.")
         slack = np.nan_to_num(1e-3 * (model.input_high - model.input_low), posinf=0.0)

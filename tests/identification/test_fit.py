@@ -107,6 +107,12 @@ def test_parameters_that_only_count_together_are_reported(gain, words):
     assert all(0.9 < spread.low / spread.high < 1 for spread in drawn.values())
 
 
+def test_a_wrong_sign_is_pointed_to():
+    t, u, y = heater_log()
+    with pytest.warns(UserWarning, match="reaches 0.*Check its sign"):
+        assert sy.fit(TASK, sy.Log(-u, y, t), list(TRUTH)).intervals["gain"][0] == 0
+
+
 def test_what_the_log_does_not_pin_down_is_named():
     task = heater(parameters={"gain": 1.0, "loss": 0.7, "idle": 2.0}, observer=lambda x, u, y: 0.9 * y + 0.1 * u)
     with pytest.warns(
@@ -180,6 +186,7 @@ def test_a_fit_file_of_version_1_still_opens():
         (TASK, log(dt=100.0), "gain", "unit of its time"),
         (TASK, [log(), log(dt=0.2)], "gain", "different sample times"),
         (TASK, replace(log(), u=100 * log().u), "gain", "beyond the task's input_limits.*unit"),
+        (TASK, sy.Log(np.zeros(50), np.full(50, np.nan)), "gain", "no value of temperature"),
         (TASK, sy.Log(np.zeros((50, 2)), np.zeros(50)), "gain", "2 columns of u"),
         (heater(dynamics=None, step=lambda x, u, p: p.loss * x + u), log(dt=0.2), "loss", "discrete-time"),
         (
