@@ -131,8 +131,9 @@ def _draw_robustness(attacks: Axes, scatter: Axes, models: Models) -> None:
                     mean[0], mean[1], xerr=bars[:, :1], yerr=bars[:, 1:], marker="o", color=color, capsize=3
                 )
                 scatter.set_xscale("log", subs=[2, 5])
-                scatter.xaxis.set_major_formatter("{x:g}")
-                scatter.xaxis.set_minor_formatter("{x:g}")
+    if scatter.get_xscale() == "log" and np.ptp(np.log10(scatter.get_xlim())) < 2.5:  # too few powers of ten to read by
+        scatter.xaxis.set_major_formatter("{x:g}")
+        scatter.xaxis.set_minor_formatter("{x:g}")
     attacks.set(xlabel="attack size", ylabel="cost / base cost without attack", ylim=(0, min(attacks.get_ylim()[1], 5)))
     attacks.legend(fontsize=7, ncols=2, loc="upper left")
     scatter.set(xlabel="Lipschitz lower bound of the network", ylabel="critical attack size")
