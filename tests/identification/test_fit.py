@@ -14,6 +14,7 @@ from benchmarks.cascaded_tanks import fit_and_test
 from benchmarks.identification import RIGS, coverage, simulated_logs
 from sb3_youla.identification.estimation import Estimation
 from sb3_youla.identification.unknowns import free_parameters
+from youla_envs.modelling.task import with_retuned
 
 TASK, TRUTH = heater(), {"gain": 1.5, "loss": 0.4}
 
@@ -161,11 +162,12 @@ def test_the_task_has_the_intervals_as_its_spread_and_is_saved():
 
 def test_a_second_fit_keeps_what_the_first_found():
     first = sy.fit(TASK, log(), list(TRUTH))
-    second = sy.fit(first.task, log(seed=1), "gain")
+    second = sy.fit(with_retuned(first.task, {"kp": 2.0}), log(seed=1), "gain")
     expected = [second.parameters["gain"], first.parameters["loss"]]
     assert ye.YoulaEnv(TASK, fitted=second.save("fit.json")).closed_loop.model.nominal.tolist() == expected
     assert pickle.loads(pickle.dumps(second.task)).model.nominal.tolist() == expected
     assert not second.notes
+    assert second.task.retuned["kp"] == 2.0
 
 
 def test_a_fit_file_of_version_1_still_opens():

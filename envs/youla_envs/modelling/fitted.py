@@ -16,7 +16,7 @@ from youla_envs.checks import Array, check_choice
 from youla_envs.modelling.distributions import Uniform
 from youla_envs.modelling.observers import Kalman, Luenberger
 from youla_envs.modelling.parameters import entry_names
-from youla_envs.modelling.task import Task
+from youla_envs.modelling.task import Task, with_retuned
 from youla_envs.tracing.arguments import call
 from youla_envs.tracing.graph import reads
 from youla_envs.tracing.tracer import named_values
@@ -85,7 +85,8 @@ def _spreads(record: Mapping[str, Any]) -> dict[str, Uniform | float]:
 def with_fit(task: Task, source: FitSource) -> Task:
     """The base controller stays the one that runs on the rig: its law, and any observer that the law reads."""
     record = read_fit(source)
-    record["parameters"], task = _earlier(task) | record["parameters"], as_written(task)
+    record["parameters"] = _earlier(task) | record["parameters"]
+    task = with_retuned(as_written(task), task.model.law.gains_with(task.retuned) if task.retuned else {})
     old = task.model
     if record["dt"] != task.dt:
         raise ValueError(f"This fit is of a task with dt = {record['dt']}, not {task.dt}. Fit this task anew.")
