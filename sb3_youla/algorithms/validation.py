@@ -23,10 +23,6 @@ from youla_envs.checks import Array
 _MOST_STEPPED = 32
 
 
-class NoImprovement(UserWarning):
-    """Training did not beat the base controller."""
-
-
 def is_no_worse(costs: Array, reference: Array) -> bool:
     """On the same episodes, and with a standard error to spare, so that luck is not taken for progress."""
     gaps = np.minimum(costs, 1e100) - np.minimum(reference, 1e100)
@@ -157,6 +153,5 @@ class Validation:
             warnings.warn(
                 f"Training found no improvement on the base controller, and {ending}. Train for longer, lower the "
                 "learning rate, or try the other of APG and ARS.",
-                NoImprovement,
                 stacklevel=4,
             )

@@ -8,7 +8,8 @@ from sb3_youla.cli.stored import env_of, model_and_env, model_file
 from sb3_youla.common.files import write_keeping_backup
 from sb3_youla.evaluation.figures import save_figure
 from sb3_youla.identification import fitting, replaying
-from sb3_youla.identification.log import Note
+from sb3_youla.identification.replaying import Replay
+from sb3_youla.identification.result import Fit
 from youla_envs.modelling.fitted import read_fit
 
 
@@ -17,13 +18,21 @@ def _columns(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names} | {"scales": dict(arguments.scale or ())}
 
 
+def _report(found: Fit | Replay, caught: list[warnings.WarningMessage]) -> None:
+    """The report has the notes, so they are not shown as warnings too."""
+    for warning in caught:
+        if str(warning.message) not in found.notes:
+            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    print(found)
+
+
 def fit(arguments: argparse.Namespace) -> None:
     if arguments.out.suffix != ".json":
         raise ValueError(f"--out names the fit file, which ends in .json, got {arguments.out}.")
     free, columns = dict(arguments.free), _columns(arguments)
-    with warnings.catch_warnings(action="ignore", category=Note):  # the report has them
+    with warnings.catch_warnings(record=True) as caught:
         found = fitting.fit(arguments.env_id, arguments.logs, free, method=arguments.method, **columns)
-    print(found)
+    _report(found, caught)
     print(f"Fit: {write_keeping_backup(arguments.out, found.to_json())}")
     print(f"Figure: {save_figure(found.figure(), arguments.out.with_suffix('.png'), backup=True)}")
     print(f"To train on it: sb3-youla train {arguments.env_id} --fit {arguments.out}")
@@ -35,10 +44,10 @@ def replay(arguments: argparse.Namespace) -> int:
         policy, env = None, env_of(arguments, read_fit(source)["env"], fitted=source)
     else:
         policy, env = model_and_env(arguments)
-    with warnings.catch_warnings(action="ignore", category=Note):
+    with warnings.catch_warnings(record=True) as caught:
         found = replaying.replay(
             policy, env, arguments.logs, guard=arguments.guard, insist=arguments.insist, **_columns(arguments)
         )
-    print(found)
+    _report(found, caught)
     print(f"Figure: {save_figure(found.figure(), arguments.figure or source.with_name('replay.png'), backup=True)}")
     return int(found.fired_at is not None)

@@ -11,7 +11,7 @@ from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.identification.comparison import Comparison
 from sb3_youla.identification.estimation import MOST_SIMULATED, Estimation
 from sb3_youla.identification.intervals import Tie, uncertainty
-from sb3_youla.identification.log import Log, Note, Stretch
+from sb3_youla.identification.log import Log, Stretch
 from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.identification.result import Fit
 from sb3_youla.identification.unknowns import Free, Unknowns, free_parameters
@@ -67,7 +67,7 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     )
     notes += _model_notes(as_written(task), comparison)
     for note in notes:
-        warnings.warn(note, Note, stacklevel=3)
+        warnings.warn(note, stacklevel=3)
 
     def around(half: Array) -> dict[str, tuple[float, float]]:
         ends = np.maximum(values - half, parameters.low).tolist(), np.minimum(values + half, parameters.high).tolist()

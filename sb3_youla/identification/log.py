@@ -12,10 +12,6 @@ from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.modelling.model import Model
 
 
-class Note(UserWarning):
-    """Something unusual about a log or a fit, which its report also states."""
-
-
 class Stretch(NamedTuple):
     """Rows of a log that follow each other without a gap. `applied` is what reaches the plant, after its delay."""
 

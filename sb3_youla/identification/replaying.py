@@ -11,7 +11,7 @@ from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
-from sb3_youla.identification.log import Log, Note, Stretch
+from sb3_youla.identification.log import Log, Stretch
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.policies.access import Actor, PolicyLike, policy_for
@@ -111,7 +111,7 @@ def replay(
         more, remarks = log.stretches(model, loop.task.dt)
         stretches, notes = stretches + more, notes + remarks
     for note in notes:
-        warnings.warn(note, Note, stacklevel=3)
+        warnings.warn(note, stacklevel=3)
     predictor = Predictor(model, loop.task.start, stretches, [], filters=True)
     noise = np.maximum(model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
     comparison = Comparison.of(predictor, np.append(noise, np.zeros(model.n_states)), model.nominal)
