@@ -7,6 +7,7 @@ import numpy as np
 
 from sb3_youla.evaluation.playing import play, unnormalised_rewards  # noqa: F401  (released names)
 from sb3_youla.policies.access import Actor, PolicyLike
+from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -37,9 +38,10 @@ def policy_driver(policy: PolicyLike, loop: ClosedLoop) -> Driver:
         # One episode that diverges must not stop the others. Its cost becomes infinite all the same.
         sane = np.abs(episodes.observation) < 1e30
         episodes.loop_state[~sane.all(axis=1)] = np.nan
-        for memory in actor.state or ():  # (layers, episodes, size)
-            if (lost := ~np.isfinite(memory).all(axis=(0, 2))).any():
-                episodes.loop_state[lost], memory[:, lost] = np.nan, 0.0
+        if isinstance(policy, NetworkPolicy) and actor.state:  # whose `predict` refuses a state that is not finite
+            memory = actor.state[0][0]
+            lost = ~np.isfinite(memory).all(axis=1)
+            episodes.loop_state[lost], memory[lost] = np.nan, 0.0
         return actor(np.where(sane, episodes.observation, 0.0).astype(np.float32))
 
     return drive

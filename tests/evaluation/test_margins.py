@@ -205,3 +205,11 @@ def test_the_callback_logs_margins():
     assert [event.value for event in events.Scalars("margins/n_lost")] == [0, len(callback.report.lost)]
     assert events.Scalars("margins/sensor_delay")[0].value == 1
     assert "margins/report" in events.Tags()["images"]
+
+
+def test_a_policy_of_ones_own_may_keep_any_state():
+    class Counting:
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            return np.zeros((len(observation), 1)), np.ones((len(observation), 2)) + (0 if state is None else state)
+
+    assert sy.evaluate(Counting(), "MagSusp-v0", 3).relative_cost == pytest.approx(1)
