@@ -39,9 +39,7 @@ def prepare(arguments: argparse.Namespace) -> Prepared:
 
 def _recipe(arguments: argparse.Namespace, algo: str | None) -> Recipe:
     recipe = Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
-    if arguments.fit is not None:
-        recipe.settings["env_kwargs"] = (recipe.settings.get("env_kwargs") or {}) | {"fitted": read_fit(arguments.fit)}
-    return recipe
+    return recipe if arguments.fit is None else recipe.with_env_options(fitted=read_fit(arguments.fit))
 
 
 def note_command(model: Any, recipe: Recipe, finished: bool) -> None:

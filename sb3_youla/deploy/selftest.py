@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
+from sb3_youla.evaluation.guard import row_in_force
 from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array
@@ -36,10 +37,8 @@ def record(controller: Controller, policy: PolicyLike, loop: ClosedLoop) -> Reco
         episodes = simulate_loop(policy, (replace(loop, spread=None) if loop.spread else loop).lasting(length), _N_RUNS)
         given = np.concatenate([episodes.y, episodes.r], axis=2)
         given[1, length // 2, 0] = np.nan
-        if controller.guard is not None:
-            given[2, length // 2 :, :n_y] += (
-                4 * controller.guard.limits[controller.guard.first_steps <= length // 2][-1]
-            )
+        if (guard := controller.guard) is not None:
+            given[2, length // 2 :, :n_y] += 4 * guard.limits[row_in_force(guard.first_steps, length // 2)]
         given = given.astype(np.float32).astype(float)
     (seen, sizes), flags, signals = signal_sizes(loop), [], []
     for run in given:

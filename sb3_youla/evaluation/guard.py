@@ -89,12 +89,12 @@ class Guard:
     def step(self, watch: Watch, innovation: Array) -> Watch:
         """Comes before the action of the same step."""
         with np.errstate(over="ignore", invalid="ignore"):
-            share = innovation / self.limits[_row(self.first_steps, watch.n_steps)]
+            share = innovation / self.limits[row_in_force(self.first_steps, watch.n_steps)]
             energy = (1 - WEIGHT) * watch.energy + WEIGHT * share**2
         return Watch(energy, watch.n_steps + 1, watch.fell_back | ~(energy <= 1).all(axis=1))
 
 
-def _row(first_steps: Array, step: int) -> int:
+def row_in_force(first_steps: Array, step: int) -> int:
     return int(np.searchsorted(first_steps, step, side="right")) - 1
 
 
@@ -104,7 +104,7 @@ def _peaks(policy: PolicyLike, loop: ClosedLoop, n: int, first_steps: Array, rng
     peaks, act = np.zeros((n, len(first_steps), loop.model.n_measurements)), policy_driver(policy, loop)
 
     def drive(episodes: Episodes) -> Array:
-        row = peaks[:, _row(first_steps, episodes.n_steps)]
+        row = peaks[:, row_in_force(first_steps, episodes.n_steps)]
         np.maximum(row, np.abs(innovation(episodes.controller_memory, episodes.measurement)[0]), out=row)
         return act(episodes)
 

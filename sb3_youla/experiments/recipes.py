@@ -128,9 +128,11 @@ class Recipe:
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
             settings["policy_kwargs"] = self.policy_kwargs | {"gamma": bound}
-        if gains is not None:
-            settings["env_kwargs"] = (settings.get("env_kwargs") or {}) | {"gains": gains}
-        return replace(self, settings=settings)
+        changed = replace(self, settings=settings)
+        return changed if gains is None else changed.with_env_options(gains=gains)
+
+    def with_env_options(self, **options: Any) -> Self:
+        return replace(self, settings=self.settings | {"env_kwargs": (self.settings.get("env_kwargs") or {}) | options})
 
     @property
     def n_timesteps(self) -> int:

@@ -43,9 +43,10 @@ class Estimation:
         unknowns = Unknowns.joined(parameters, noise, Unknowns.about_zero(predictor.state_sizes))
         return cls(Likelihood(predictor, unknowns, sum(len(s.t) for s in stretches)), parameters, noise, free, start)
 
-    def _mask(self, size: int, parameters: bool) -> Array:
-        n_free, numbers = len(self.free), np.arange(size)
-        return (numbers < n_free + len(self.noise.guess)) & (parameters | (numbers >= n_free))
+    def _filter_from(self, c: Array, first_moving: int) -> Found:
+        moving = np.zeros(len(c), bool)
+        moving[first_moving : len(self.free) + len(self.noise.guess)] = True
+        return _finite(_in_stages(self.filtered, c, moving))
 
     def all_parameters(self, c: Array) -> Array:
         p = self.filtered.predictor.model.nominal.copy()
@@ -54,12 +55,12 @@ class Estimation:
 
     def by_prediction(self) -> Found:
         c = np.zeros(len(self.filtered.unknowns.guess))
-        return _in_stages(self.filtered, c, self._mask(len(c), parameters=True))
+        return self._filter_from(c, first_moving=0)
 
     def noise_for(self, c: Array, earlier: Found) -> Found:
         """With the parameters held where the coordinates `c` begin with."""
         c = np.append(c[: len(self.free)], np.maximum(earlier.c[len(self.free) :], -2))
-        return _in_stages(self.filtered, c, self._mask(len(c), parameters=False))
+        return self._filter_from(c, first_moving=len(self.free))
 
     def by_simulation(self, predicted: Found) -> tuple[Likelihood, Found]:
         """From the first guess and from the best prediction, since a simulation's error has many minima."""
@@ -79,16 +80,15 @@ class Estimation:
         )
         c = np.zeros(len(simulated.unknowns.guess))
         starts = c, np.append(predicted.c[:n_free], c[n_free:])
-        found = [_in_stages(simulated, start, np.ones(len(c), bool), required=False) for start in starts]
+        found = [_in_stages(simulated, start, np.ones(len(c), bool)) for start in starts]
         return simulated, _finite(min(found, key=lambda one: one.score.value))
 
 
-def _in_stages(likelihood: Likelihood, c: Array, moving: Array, required: bool = True) -> Found:
+def _in_stages(likelihood: Likelihood, c: Array, moving: Array) -> Found:
     n_rows = _FIRST_ROWS
     while 2 * n_rows < likelihood.n_rows:
         c, n_rows = search(replace(likelihood, n_rows=n_rows), c, moving).c, 10 * n_rows
-    found = search(likelihood, c, moving)
-    return _finite(found) if required else found
+    return search(likelihood, c, moving)
 
 
 def _finite(found: Found) -> Found:
