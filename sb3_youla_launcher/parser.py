@@ -6,7 +6,9 @@ import os
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -21,7 +23,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         print(parser.prog, importlib.import_module("importlib.metadata").version("sb3-youla"))
         parser.exit()
 
@@ -65,7 +67,7 @@ def _free(text: str) -> tuple[str, tuple[float, float] | None]:
         raise argparse.ArgumentTypeError(f"write NAME or NAME=LOW:HIGH, as in offset=-1:1, not {text!r}") from None
 
 
-def add_fit(commands: Any) -> None:
+def add_fit(commands: Commands) -> None:
     parser = commands.add_parser("fit", help="fit a task's parameters to measured logs")
     parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
     _add_log_arguments(parser)
@@ -82,7 +84,7 @@ def add_fit(commands: Any) -> None:
     parser.set_defaults(run=partial(_run, "logs", "fit"))
 
 
-def add_replay(commands: Any) -> None:
+def add_replay(commands: Commands) -> None:
     parser = commands.add_parser("replay", help="the model's error, Q's correction and the guard on a measured log")
     parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, the folder of a run, or a fit file")
     _add_log_arguments(parser)
@@ -93,7 +95,7 @@ def add_replay(commands: Any) -> None:
     parser.set_defaults(run=partial(_run, "logs", "replay"))
 
 
-def add_train(commands: Any) -> None:
+def add_train(commands: Commands) -> None:
     parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
     parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
     parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
@@ -111,7 +113,7 @@ def add_train(commands: Any) -> None:
     parser.set_defaults(run=partial(_run, "train", "train"))
 
 
-def add_evaluate(commands: Any) -> None:
+def add_evaluate(commands: Commands) -> None:
     parser = commands.add_parser("evaluate", help="margins, cost, certificate, attack curve and critical attack size")
     add_model_arguments(parser)
     parser.add_argument(
@@ -130,7 +132,7 @@ def add_evaluate(commands: Any) -> None:
     parser.set_defaults(run=partial(_run, "evaluate", "run"))
 
 
-def add_export(commands: Any) -> None:
+def add_export(commands: Commands) -> None:
     parser = commands.add_parser("export", help="write the controller as C or as an FMU, or the network as ONNX")
     add_model_arguments(parser)
     parser.add_argument("--format", choices=("c", "fmu", "onnx"), default="c")
@@ -147,7 +149,7 @@ def add_export(commands: Any) -> None:
     parser.set_defaults(run=partial(_run, "export", "run"))
 
 
-def add_sweep(commands: Any) -> None:
+def add_sweep(commands: Commands) -> None:
     general = commands.add_parser("sweep", help="train and compare models over gamma and seeds")
     general.add_argument("config", type=Path, metavar="CONFIG", help="a sweep file; see docs/experiments.md")
     general.set_defaults(run=partial(_run, "sweep", "sweep"))
@@ -167,7 +169,7 @@ def add_sweep(commands: Any) -> None:
         where.add_argument("--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster")
 
 
-def add_zoo(commands: Any) -> None:
+def add_zoo(commands: Commands) -> None:
     parser = commands.add_parser("zoo", help="run rl-zoo's train or enjoy, with youla_ars and youla_apg registered")
     parser.add_argument("script", choices=("train", "enjoy"), help="for an Optuna search, pass -optimize to train")
     parser.add_argument("rest", nargs=argparse.REMAINDER, help="rl-zoo's own arguments")

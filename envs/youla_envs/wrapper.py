@@ -66,10 +66,8 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
             fitting_steps=fitting_steps,
         )
         super().__init__(env)
-        outputs, inputs = (
-            vector_space("observation", env.observation_space),
-            vector_space("action", env.action_space),
-        )
+        outputs = vector_space("observation", env.observation_space)
+        inputs = vector_space("action", env.action_space)
         low, high = inputs.low.astype(float), inputs.high.astype(float)
         self._input_type = inputs.dtype
         n_y, sizes = outputs.shape[0], [innovation_size, action_size]

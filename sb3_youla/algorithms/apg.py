@@ -141,11 +141,9 @@ class APG(Trainer):
         nudger, clip, n_runs = None, 20.0 if path.loop.model.limited_states else 5.0, 1
         if self.nudge_size is not None:
             share = as_positive("nudge_size", FloatSchedule(self.nudge_size)(self._current_progress_remaining))
-            nudger, clip, n_runs = (
-                Nudger(share * typical_sizes("action", self.action_space), rng),
-                np.inf,
-                1 + 2 * PAIRS,
-            )
+            nudger = Nudger(share * typical_sizes("action", self.action_space), rng)
+            clip = np.inf
+            n_runs = 1 + 2 * PAIRS
         if self.piece_length is None:
             parts, n_steps = self._objective(path.loop).gradients(net, nudger), path.loop.n_steps
         else:

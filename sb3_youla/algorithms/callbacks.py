@@ -7,6 +7,7 @@ from typing import Any
 
 import sb3_contrib
 from numpy.typing import ArrayLike
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
@@ -39,7 +40,7 @@ def plant_env(env: EnvLike) -> VecEnv:
     return env.venv if isinstance(env, VecNormalize) and not env.norm_obs else env
 
 
-def ignores_a_stop(model: Any) -> bool:
+def ignores_a_stop(model: BaseAlgorithm) -> bool:
     """Stock ARS goes on, whatever a callback returns."""
     return isinstance(model, sb3_contrib.ARS) and not isinstance(model, Trainer)
 
@@ -47,7 +48,7 @@ def ignores_a_stop(model: Any) -> bool:
 class PeriodicCallback(BaseCallback):
     """Measures at the start, `every` so many timesteps (by default, each tenth of the run) and at the end."""
 
-    def __init__(self, every: float | None, env: Any = None) -> None:
+    def __init__(self, every: float | None, env: EnvLike | None = None) -> None:
         super().__init__()
         self.every = None if every is None else as_positive("every", every)
         self._env, self._last, self._proceed = env, -1, True
@@ -91,7 +92,7 @@ class CostCallback(PeriodicCallback):
     :param env: Needed only if the training env has no traced model.
     """
 
-    def __init__(self, every: float | None = None, n_episodes: int = 256, env: Any = None) -> None:
+    def __init__(self, every: float | None = None, n_episodes: int = 256, env: EnvLike | None = None) -> None:
         super().__init__(every, env)
         self.n_episodes = as_count("n_episodes", n_episodes)
         self.learning_curve: list[list[float]] = []
@@ -137,7 +138,7 @@ class RobustnessCallback(PeriodicCallback):
         horizon: int = 10,
         iterations: int | None = None,
         best_model_save_path: PathLike | None = None,
-        env: Any = None,
+        env: EnvLike | None = None,
     ) -> None:
         super().__init__(every, env)
         self.epsilon, self.sizes, self.best_model_save_path = epsilon, sizes, best_model_save_path
@@ -180,7 +181,7 @@ class MarginCallback(PeriodicCallback):
     """
 
     def __init__(
-        self, every: float | None = None, env: Any = None, n_episodes: int | None = None, n_draws: int = 459
+        self, every: float | None = None, env: EnvLike | None = None, n_episodes: int | None = None, n_draws: int = 459
     ) -> None:
         super().__init__(every, env)
         self.n_episodes, self.n_draws = n_episodes, n_draws

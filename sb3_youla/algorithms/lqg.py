@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.common.env_access import EnvLike, traced_loop
+from sb3_youla.evaluation.classical import Transfer
 from sb3_youla.evaluation.transfer import NotLinearisable, rest_state
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array
@@ -108,7 +109,7 @@ def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
 
 
 @waiting("Designing the best linear Q")
-def lqg_q(env: EnvLike) -> Any:
+def lqg_q(env: EnvLike) -> Transfer:
     """The Q with which the base controller becomes the optimal LQG controller, as a python-control `StateSpace`.
 
     Pass it to `policy.start_from`. It is designed for the nominal plant, linearised where the base loop comes to

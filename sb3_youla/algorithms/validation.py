@@ -54,10 +54,8 @@ class CompiledJudge(Judge):
         untrained = path.net.pack_population(np.zeros_like(model._get_weights()))
         self._ceiling, self._checks = np.inf, list[tuple[Trial, Array]]()
         if loop.spread:
-            short, long = (
-                Trial.draw(loop, rng, n, loop.n_steps),
-                Trial.draw(loop, rng, min(n, 64), 2 * LONG * loop.n_steps),
-            )
+            short = Trial.draw(loop, rng, n, loop.n_steps)
+            long = Trial.draw(loop, rng, min(n, 64), 2 * LONG * loop.n_steps)
             self._checks = [(short, short.run(untrained)), (long, Yardstick().limit(long.run(untrained)))]
             self._ceiling = cost_ceiling(self._checks[0][1])
         if model.attack_size:  # which asks for that very trade

@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from sb3_youla.common.env_access import as_vec_env, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.margin_search import with_spread
 from youla_envs.checks import Array, as_count
 from youla_envs.env import read_start
@@ -35,7 +35,7 @@ class YoulaVecEnv(VecEnv):
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         n_envs: int | None = None,
         *,
         window: int | None = None,
@@ -45,7 +45,7 @@ class YoulaVecEnv(VecEnv):
     ) -> None:
         if kwargs and not isinstance(env, str):
             raise ValueError(f"{', '.join(kwargs)} can only change an env that is given by its id. Pass that.")
-        source = as_vec_env(gym.make(env, **kwargs) if kwargs else env)
+        source = as_vec_env(gym.make(env, **kwargs) if kwargs and isinstance(env, str) else env)
         loop = traced_loop(source, "YoulaVecEnv")
         loop = with_spread(loop) if keep_margins else loop
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)

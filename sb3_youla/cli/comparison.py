@@ -9,6 +9,7 @@ from sb3_youla.algorithms.tuning import tunable_gains, tuned_gains
 from sb3_youla.common.env_access import EnvLike, NotTraced, traced_loop
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.margin_search import NoYardstick
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.progress import waiting
 
 
@@ -30,7 +31,7 @@ def gains_text(gains: dict[str, float]) -> str:
 
 
 @waiting("Comparing costs")
-def compare(model: Any, env: EnvLike, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
+def compare(model: PolicyLike, env: EnvLike, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
     """All on the same episodes of the nominal plant."""
     try:
         loop = traced_loop(env)

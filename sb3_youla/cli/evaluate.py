@@ -20,7 +20,7 @@ from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
 from sb3_youla.evaluation.figures import attack_figure, save_figure
 from sb3_youla.guarantees.certificate import certify
-from sb3_youla.policies.access import policy_for
+from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.provenance import mismatch
 from sb3_youla_launcher.parser import add_evaluate as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import as_count
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
         _print_tables(report, str(certificate))
 
 
-def _attacks(model: Any, env: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     loop, found = traced_loop(env, "An attack"), dict[str, Any]()
     settings = {
         "iterations": arguments.iterations,

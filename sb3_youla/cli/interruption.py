@@ -3,7 +3,6 @@
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from sb3_youla.algorithms.callbacks import ignores_a_stop
 from sb3_youla.algorithms.clock import Watcher
@@ -23,7 +22,7 @@ class Interruption(Watcher):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        def request(number: int, _: Any) -> None:
+        def request(number: int, _: object) -> None:
             self.signal = number
             if number == signal.SIGINT:
                 signal.signal(number, signal.default_int_handler)  # a second one does not wait

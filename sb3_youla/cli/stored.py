@@ -30,14 +30,12 @@ def algorithm_of(path: Path) -> str | None:
             data = json.loads(archive.read("data"))
     except (zipfile.BadZipFile, KeyError):
         return None
-    space, marks = (
-        data["observation_space"],
-        {"youla_apg": "episode_clip", "youla_ars": "shared_starts", "ars": "n_delta", "ppo": "n_epochs"},
-    )
+    space = data["observation_space"]
     if training := space.get("training"):
         names = {algorithm_name(cls): name for name, cls in ALGORITHMS.items()}
         name = names.get(training["algorithm"])
     else:
+        marks = {"youla_apg": "episode_clip", "youla_ars": "shared_starts", "ars": "n_delta", "ppo": "n_epochs"}
         name = next((name for name, mark in marks.items() if mark in data), None)
         is_ours = data["policy_class"].get("__module__", "").startswith(("sb3_contrib", "sb3_youla"))
         name = "ppo_lstm" if name == "ppo" and is_ours and space.get("window") is None else name

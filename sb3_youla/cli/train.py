@@ -6,7 +6,8 @@ import re
 import signal
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env
 from sb3_youla.algorithms.checkpoints import Checkpoints
@@ -48,7 +49,7 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
             return folder
 
 
-def _print_costs(model: Any, env: EnvLike, n_episodes: int, retune: bool) -> None:
+def _print_costs(model: BaseAlgorithm, env: EnvLike, n_episodes: int, retune: bool) -> None:
     costs = compare(model, env, n_episodes, retune=retune)
     print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
     if (relative := costs.relative(costs.cost)) is not None:
@@ -103,7 +104,7 @@ def train(arguments: argparse.Namespace) -> int:
 
 @waiting("Reporting")
 def _report(
-    model: Any, env: EnvLike, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool
+    model: BaseAlgorithm, env: EnvLike, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool
 ) -> None:
     report = lead_with_verdict(model, env) if whole else None
     _print_costs(model, env, 2000 if loop else 20, retune=whole)

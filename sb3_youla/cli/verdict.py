@@ -1,14 +1,15 @@
 """The line that train, evaluate and export lead with."""
 
-from typing import Any, TextIO
+from typing import TextIO
 
 from sb3_youla.common.env_access import EnvLike, NotTraced
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.evaluation.margin_search import NoYardstick
 from sb3_youla.evaluation.margins import margins
+from sb3_youla.policies.access import PolicyLike
 
 
-def lead_with_verdict(model: Any, env: EnvLike, seed: int = 0, file: TextIO | None = None) -> Margins | None:
+def lead_with_verdict(model: PolicyLike, env: EnvLike, seed: int = 0, file: TextIO | None = None) -> Margins | None:
     """Measures the margins and prints what they say, or why there are none."""
     try:
         report = margins(model, env, seed=seed)

@@ -2,8 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
+import matplotlib.figure
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Figure, HParam, Logger, TensorBoardOutputFormat
 
@@ -16,7 +16,7 @@ def record_cost(logger: Logger, cost: float, base_cost: float) -> None:
         logger.record("validation/relative_cost", cost / base_cost)
 
 
-def record_figure(logger: Logger, tag: str, make: Callable[[], Any]) -> None:
+def record_figure(logger: Logger, tag: str, make: Callable[[], matplotlib.figure.Figure]) -> None:
     """Calls `make` only if TensorBoard is there to show the figure."""
     if any(isinstance(output, TensorBoardOutputFormat) for output in logger.output_formats):
         logger.record(tag, Figure(make(), close=False), exclude=_TEXT_FORMATS)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 
 
-def exportable(source: Any, env: EnvLike) -> NetworkPolicy:
+def exportable(source: PolicyLike, env: EnvLike) -> NetworkPolicy:
     policy = policy_for(source, as_env(env))
     if not isinstance(policy, NetworkPolicy):
         raise ValueError(f"Only a YoulaRENPolicy or an LSTMPolicy can be exported, got {type(policy).__name__}.")

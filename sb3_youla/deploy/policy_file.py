@@ -25,7 +25,7 @@ FORMAT, VERSION = "sb3-youla policy", 3
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
-def write_policy(source: Any, file: io.BytesIO) -> None:
+def write_policy(source: PolicyLike, file: io.BytesIO) -> None:
     policy = physical_policy(source)
     kind = next((name for name, cls in _KINDS.items() if type(policy) is cls), None)
     if kind is None:

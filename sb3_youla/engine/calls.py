@@ -1,20 +1,23 @@
 """How compiled code gets its arguments, and calls other compiled code."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from sb3_youla.engine.simd import Lanes
+from sb3_youla.engine.simd import Intrinsic, Lanes
 
 
 @intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
+def call(_: object, address: types.Type, arguments: types.Type) -> Intrinsic:
     """Runs the routine at `address`, whose parameters must have exactly the types of the tuple `arguments`."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         given = cgutils.unpack_tuple(builder, values[1])
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
@@ -23,21 +26,26 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
     return types.void(address, arguments), lower
 
 
-def pointer_type(letter: str, real: Any) -> Any:
+def pointer_type(letter: str, real: types.Type) -> types.Type:
     """L, f, s and i point to lanes, floats, float32 and int64; n is an int64 itself."""
     targets = {"L": Lanes(real), "f": real, "s": types.float32, "i": types.int64}
     return types.int64 if letter == "n" else types.CPointer(targets[letter])
 
 
-def reader(record: Any) -> Any:
-    """`read(table, like)` gives the named tuple `record` from `compiler.table_of`, in the precision of `like`."""
+def reader(record: type) -> Callable[..., Any]:
+    """`read(table, like)` gives the named tuple `record` from `compiler.table_of`, in the precision of `like`.
+
+    A field is one of the pointers in `kinds`, or else a whole number.
+    """
     letters = [getattr(kind, "__metadata__", "n")[0] for kind in record.__annotations__.values()]
 
-    def read(_: Any, table: Any, like: Any) -> Any:
+    def read(_: object, table: types.Type, like: types.Type) -> Intrinsic:
         kinds = [pointer_type(letter, like.dtype.real) for letter in letters]
         result = types.BaseTuple.from_types(kinds, record)
 
-        def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+        def lower(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+        ) -> ir.Value:
             fields = [builder.load(builder.gep(values[0], [cgutils.intp_t(i)])) for i in range(len(kinds))]
             for i, kind in enumerate(kinds):
                 if kind != types.int64:

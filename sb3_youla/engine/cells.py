@@ -1,12 +1,13 @@
 """One time step of each network, and its adjoint. `layout` describes the frames."""
 
-from typing import Any
+from collections.abc import Callable
 
 from numpy.typing import DTypeLike
 
-from sb3_youla.engine.cell_parts import ACTIVATIONS, outer, tanh_back
+from sb3_youla.engine.cell_parts import ACTIVATIONS, CellFunctions, outer, tanh_back
 from sb3_youla.engine.compiler import Kernel, get_kernel, register_count
 from sb3_youla.engine.factored_cell import factored_cell
+from sb3_youla.engine.kinds import Floats, Integers, Signals, Values
 from sb3_youla.engine.layout import SPAN, TILE, Cell, Layout
 from sb3_youla.engine.simd import (
     axpy,
@@ -24,12 +25,12 @@ _ROWS = min(TILE, register_count() // 2)
 
 
 @device
-def read_layout(numbers: Any) -> Layout:
+def read_layout(numbers: Integers) -> Layout:
     return Layout(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5])
 
 
 @device
-def _product(weights: Any, x: Any, n_columns: int, target: Any) -> None:
+def _product(weights: Floats, x: Signals, n_columns: int, target: Signals) -> None:
     """One tile of rows of a matrix, times x."""
     for first in range(0, TILE, _ROWS):
         rows = zeros(x, _ROWS)
@@ -39,7 +40,7 @@ def _product(weights: Any, x: Any, n_columns: int, target: Any) -> None:
 
 
 @device
-def _product_back(weights: Any, n_columns: int, rows: Any, adjoint: Any) -> None:
+def _product_back(weights: Floats, n_columns: int, rows: Values, adjoint: Signals) -> None:
     for j in range(n_columns):
         adjoint[j] = dot(adjoint[j], weights + TILE * j, rows)
 
@@ -49,12 +50,12 @@ def _in_tiles(row: int, n_columns: int) -> int:
     return row // TILE * TILE * n_columns + row % TILE
 
 
-def _dense(activation: str) -> tuple[Any, Any, Any]:
+def _dense(activation: str) -> CellFunctions:
     """Weights: one matrix from (1, u, x, w) to (v, y, x⁺). Work: w, padded."""
     activate, activate_back = ACTIVATIONS[activation]
 
     @device
-    def forward(weights: Any, layout: Layout, frame: Any) -> None:
+    def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
         first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
         for row in range(first, layout.size, TILE):
             tile = weights + (row - first) * columns
@@ -70,7 +71,7 @@ def _dense(activation: str) -> tuple[Any, Any, Any]:
                     frame[i] = activate(frame[i])
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
+    def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
         first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
         for row in range(layout.size - TILE, first - 1, -TILE):
             at, last = (row - first) * columns, min(row + TILE, columns)
@@ -80,7 +81,7 @@ def _dense(activation: str) -> tuple[Any, Any, Any]:
             _product_back(weights + at, min(row, columns), load(adjoint + row, TILE), adjoint)
 
     @device
-    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+    def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
         first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
         for row in range(first, columns + layout.n_outputs + layout.n_states):
             outer(gradient + _in_tiles(row - first, columns), TILE, adjoints + SPAN * row, frames, min(row, columns))
@@ -88,14 +89,14 @@ def _dense(activation: str) -> tuple[Any, Any, Any]:
     return forward, backward, learn
 
 
-def _lstm() -> tuple[Any, Any, Any]:
+def _lstm() -> CellFunctions:
     """The state is (h, c). Work: tanh(c⁺), then the gates (forget, input, output, cell), padded.
 
     Weights: the matrix from (1, u, h) to the gates; then for each output its bias and its row.
     """
 
     @device
-    def forward(weights: Any, layout: Layout, frame: Any) -> None:
+    def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
         n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
         first, h_next = columns + 2 * n, frame + layout.output + layout.n_outputs
         for row in range(first, layout.output, TILE):
@@ -117,7 +118,7 @@ def _lstm() -> tuple[Any, Any, Any]:
             frame[layout.output + k] = y
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
+    def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
         n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
         first, h_next = columns + 2 * n, layout.output + layout.n_outputs
         for k in range(layout.n_outputs):
@@ -138,24 +139,21 @@ def _lstm() -> tuple[Any, Any, Any]:
             _product_back(weights + (row - first) * columns, columns, load(adjoint + row, TILE), adjoint)
 
     @device
-    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+    def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
         n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
         first, h_next = columns + 2 * n, frames + SPAN * (layout.output + layout.n_outputs)
         for row in range(4 * n):
             outer(gradient + _in_tiles(row, columns), TILE, adjoints + SPAN * (first + row), frames, columns)
         for k in range(layout.n_outputs):
-            readout, d_y = (
-                gradient + (layout.output - first) * columns + (1 + n) * k,
-                adjoints + SPAN * (layout.output + k),
-            )
+            readout = gradient + (layout.output - first) * columns + (1 + n) * k
+            d_y = adjoints + SPAN * (layout.output + k)
             outer(readout, 1, d_y, frames, 1)
             outer(readout + 1, 1, d_y, h_next, n)
 
     return forward, backward, learn
 
 
-def cell_functions(cell: Cell) -> tuple[Any, Any, Any]:
-    """`forward`, `backward` and `learn`."""
+def cell_functions(cell: Cell) -> CellFunctions:
     if cell.kind == "factored":
         return factored_cell(cell.activation, *cell.unrolled)
     return _lstm() if cell.kind == "lstm" else _dense(cell.activation)
@@ -164,7 +162,7 @@ def cell_functions(cell: Cell) -> tuple[Any, Any, Any]:
 def forward_routine(cell: Cell, dtype: DTypeLike, weights_in_lanes: bool = False) -> Kernel:
     """(weights, layout, frame)."""
 
-    def build() -> Any:
+    def build() -> Callable[..., None]:
         forward = cell_functions(cell)[0]
         return lambda weights, layout, frame: forward(weights, read_layout(layout), frame)
 
@@ -177,10 +175,18 @@ def backward_routine(cell: Cell, dtype: DTypeLike) -> Kernel:
     `spans` has room for 2·SPAN frames, and starts as zeros. A negative `step` leaves it and `gradient` alone.
     """
 
-    def build() -> Any:
+    def build() -> Callable[..., None]:
         _, backward, learn = cell_functions(cell)
 
-        def routine(weights: Any, sizes: Any, frame: Any, adjoint: Any, gradient: Any, spans: Any, step: int) -> None:
+        def routine(
+            weights: Floats,
+            sizes: Integers,
+            frame: Signals,
+            adjoint: Signals,
+            gradient: Signals,
+            spans: Signals,
+            step: int,
+        ) -> None:
             layout = read_layout(sizes)
             backward(weights, layout, frame, adjoint)
             if step >= 0:

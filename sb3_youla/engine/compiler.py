@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import casadi
 import llvmlite
@@ -25,6 +25,7 @@ import numpy as np
 import platformdirs
 from llvmlite import ir
 from numba import types
+from numpy.typing import DTypeLike
 
 from sb3_youla.common.files import write_atomically
 from sb3_youla.engine.arrays import lane_count
@@ -39,11 +40,6 @@ from youla_envs.tracing.graph import Graph, without_collection
 _ENTRY = "kernel"
 _kernels: dict[Hashable, "Kernel"] = {}
 _lock = threading.RLock()
-
-#: The kinds of a record's fields; see `table_of`. All others are whole numbers.
-Signals = Annotated[Any, "L"]
-Floats = Annotated[Any, "f"]
-Integers = Annotated[Any, "i"]
 
 
 class Kernel:
@@ -60,20 +56,20 @@ class Kernel:
         arguments = [ctypes.c_int64 if letter == "n" else ctypes.c_void_p for letter in signature]
         self._call = ctypes.CFUNCTYPE(None, *arguments)(self.address)
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Array | int) -> None:
         self._call(*map(as_number, arguments))
 
-    def bind(self, *arguments: Any, keeping: Any = None) -> Callable[[], None]:
+    def bind(self, *arguments: Array | int, keeping: object = None) -> Callable[[], None]:
         """The call with these arguments, ready to be repeated. It holds them, and `keeping`, in memory."""
         values = list(map(as_number, arguments))
 
-        def call(alive: Any = (arguments, keeping)) -> None:
+        def call(alive: object = (arguments, keeping)) -> None:
             self._call(*values)
 
         return call
 
 
-def as_number(argument: Any) -> int:
+def as_number(argument: Array | int) -> int:
     """An array's address, or the whole number itself."""
     return argument.ctypes.data if isinstance(argument, np.ndarray) else argument
 
@@ -83,7 +79,7 @@ def table_of(record: tuple[Any, ...]) -> Array:
     return np.array(list(map(as_number, record)), np.int64)
 
 
-def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
+def get_kernel(key: Hashable, dtype: DTypeLike, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
     """The numba function that `build` returns, which `repr(key)` must identify.
 
     `signature` has a letter for each argument; see `calls.pointer_type`.
@@ -91,12 +87,12 @@ def get_kernel(key: Hashable, dtype: Any, signature: str, build: Callable[[], Ca
     return _cached(key, dtype, signature, lambda: (_from_numba(build(), np.dtype(dtype), signature), 0))
 
 
-def graph_routine(key: Hashable, dtype: Any, build: Callable[[], Graph]) -> Kernel:
+def graph_routine(key: Hashable, dtype: DTypeLike, build: Callable[[], Graph]) -> Kernel:
     """The graph that `build` returns. It takes a pointer to each argument, to each result, and to its work."""
     return _cached(key, dtype, "", lambda: (_from_graph(made := build(), np.dtype(dtype)), work_size(made)))
 
 
-def _cached(key: Hashable, dtype: Any, signature: str, make: Callable[[], tuple[llvm.ModuleRef, int]]) -> Kernel:
+def _cached(key: Hashable, dtype: DTypeLike, signature: str, make: Callable[[], tuple[llvm.ModuleRef, int]]) -> Kernel:
     key = key, np.dtype(dtype).char, signature
     if key not in _kernels:
         with _lock:

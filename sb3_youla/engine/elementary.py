@@ -6,11 +6,12 @@ No operation here assumes that numbers are finite, so NaN survives to the diverg
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
 
+Operand: TypeAlias = ir.Value | float
 _LLVM_NAMES = {"fmin": "minnum", "fmax": "maxnum"} | {n: n for n in ("sqrt", "floor", "ceil", "fabs", "copysign")}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 # π and ln 2 as sums whose first terms are short, so that multiples of them are exact without fused arithmetic.
@@ -19,7 +20,7 @@ _LN2 = (0.693359375, -2.1219444005469058e-4)
 
 
 class VectorMath:
-    """Emits instructions on values of one vector type. Operands may also be Python numbers."""
+    """Emits instructions on values of one vector type."""
 
     def __init__(self, builder: ir.IRBuilder, vector: ir.VectorType) -> None:
         self.builder, self.vector = builder, vector
@@ -32,8 +33,8 @@ class VectorMath:
         """From now on no product is fused, and no quotient becomes one. That would tip a switch at an exact tie."""
         self._shortcuts = ()
 
-    def apply(self, name: str, *operands: Any) -> ir.Value:
-        """The operation that `youla_envs.graph` calls `name`."""
+    def apply(self, name: str, *operands: Operand) -> ir.Value:
+        """The operation that `youla_envs.tracing.graph` calls `name`."""
         if name in _LLVM_NAMES:
             return self._llvm(_LLVM_NAMES[name], *operands)
         if name in _COMPARISONS:
@@ -45,7 +46,7 @@ class VectorMath:
             return self.apply("eq", operands[0], 0.0)
         return getattr(self, name)(*operands) if hasattr(self, name) else self._libm(name, operands)
 
-    def value(self, a: Any) -> ir.Value:
+    def value(self, a: Operand) -> ir.Value:
         """`a` in every lane, if it is a single number."""
         if isinstance(a, float | int):
             largest = 3.4e38 if self.single else math.inf
@@ -57,13 +58,13 @@ class VectorMath:
         first = self.builder.insert_element(empty, scalar, cgutils.int32_t(0))
         return self.builder.shuffle_vector(first, empty, _constant(32, [0] * self.vector.count))
 
-    def _llvm(self, name: str, *operands: Any) -> ir.Value:
+    def _llvm(self, name: str, *operands: Operand) -> ir.Value:
         signature = ir.FunctionType(self.vector, [self.vector] * len(operands))
         full_name = f"llvm.{name}.v{self.vector.count}f{self.bits}"
         callee = cgutils.get_or_insert_function(self.builder.module, signature, full_name)
         return self.builder.call(callee, [self.value(a) for a in operands])
 
-    def _libm(self, name: str, operands: Sequence[Any]) -> ir.Value:
+    def _libm(self, name: str, operands: Sequence[Operand]) -> ir.Value:
         signature = ir.FunctionType(self.vector.element, [self.vector.element] * len(operands))
         callee = cgutils.get_or_insert_function(self.builder.module, signature, name + "f" * self.single)
         result = ir.Constant(self.vector, ir.Undefined)
@@ -72,31 +73,31 @@ class VectorMath:
             result = self.builder.insert_element(result, self.builder.call(callee, scalars), lane)
         return result
 
-    def compare(self, relation: str, a: Any, b: Any) -> ir.Value:
+    def compare(self, relation: str, a: Operand, b: Operand) -> ir.Value:
         compare = self.builder.fcmp_unordered if relation == "!=" else self.builder.fcmp_ordered
         return compare(relation, self.value(a), self.value(b))
 
-    def select(self, mask: ir.Value, a: Any, b: Any) -> ir.Value:
+    def select(self, mask: ir.Value, a: Operand, b: Operand) -> ir.Value:
         return self.builder.select(mask, self.value(a), self.value(b))
 
-    def add(self, a: Any, b: Any) -> ir.Value:
+    def add(self, a: Operand, b: Operand) -> ir.Value:
         return self.builder.fadd(self.value(a), self.value(b), flags=self._shortcuts)
 
-    def sub(self, a: Any, b: Any) -> ir.Value:
+    def sub(self, a: Operand, b: Operand) -> ir.Value:
         return self.builder.fsub(self.value(a), self.value(b), flags=self._shortcuts)
 
-    def mul(self, a: Any, b: Any) -> ir.Value:
+    def mul(self, a: Operand, b: Operand) -> ir.Value:
         return self.builder.fmul(self.value(a), self.value(b), flags=self._shortcuts)
 
-    def div(self, a: Any, b: Any) -> ir.Value:
+    def div(self, a: Operand, b: Operand) -> ir.Value:
         if self._shortcuts and isinstance(b, float) and 1e-30 < abs(b) < 1e30:
             return self.mul(a, 1 / b)
         return self.builder.fdiv(self.value(a), self.value(b))
 
-    def fma(self, a: Any, b: Any, c: Any) -> ir.Value:
+    def fma(self, a: Operand, b: Operand, c: Operand) -> ir.Value:
         return self._llvm("fmuladd", a, b, c)
 
-    def fmod(self, a: Any, b: Any) -> ir.Value:
+    def fmod(self, a: Operand, b: Operand) -> ir.Value:
         """Exact, by a fused product. A quotient beyond the whole numbers goes to libm."""
         builder, quotient = self.builder, self.builder.fdiv(self.value(a), self.value(b))
         rest = self._llvm("fma", self.neg(self._llvm("trunc", quotient)), b, a)
@@ -111,36 +112,36 @@ class VectorMath:
         result.add_incoming(slow, inside)
         return result
 
-    def neg(self, a: Any) -> ir.Value:
+    def neg(self, a: Operand) -> ir.Value:
         return self.builder.fneg(self.value(a))
 
-    def sq(self, a: Any) -> ir.Value:
+    def sq(self, a: Operand) -> ir.Value:
         return self.mul(a, a)
 
-    def twice(self, a: Any) -> ir.Value:
+    def twice(self, a: Operand) -> ir.Value:
         return self.add(a, a)
 
-    def inv(self, a: Any) -> ir.Value:
+    def inv(self, a: Operand) -> ir.Value:
         return self.div(1.0, a)
 
-    def sign(self, a: Any) -> ir.Value:
+    def sign(self, a: Operand) -> ir.Value:
         return self.select(self.compare("<", a, 0.0), -1.0, self.select(self.compare(">", a, 0.0), 1.0, a))
 
-    def if_else_zero(self, condition: Any, a: Any) -> ir.Value:
+    def if_else_zero(self, condition: Operand, a: Operand) -> ir.Value:
         return self.select(self.compare("!=", condition, 0.0), a, 0.0)
 
-    def choose(self, condition: Any, a: Any, b: Any) -> ir.Value:
+    def choose(self, condition: Operand, a: Operand, b: Operand) -> ir.Value:
         return self.select(self.compare("!=", condition, 0.0), a, b)
 
-    def relu(self, a: Any) -> ir.Value:
+    def relu(self, a: Operand) -> ir.Value:
         return self.select(self.compare("<", a, 0.0), 0.0, a)
 
-    def _clamp(self, a: Any, limit: float) -> ir.Value:
+    def _clamp(self, a: Operand, limit: float) -> ir.Value:
         a = self.select(self.compare("<", a, -limit), -limit, a)
         return self.select(self.compare(">", a, limit), limit, a)
 
     def _polynomial(self, x: ir.Value, coefficients: Sequence[float]) -> ir.Value:
-        total: Any = coefficients[-1]
+        total: Operand = coefficients[-1]
         for coefficient in coefficients[-2::-1]:
             total = self.fma(total, x, coefficient)
         return total
@@ -154,12 +155,12 @@ class VectorMath:
     def _shift_left(self, integers: ir.Value, places: int) -> ir.Value:
         return self.builder.shl(integers, _constant(self.bits, [places] * self.vector.count))
 
-    def _reduce(self, a: Any, multiple: ir.Value, period: Sequence[float]) -> ir.Value:
+    def _reduce(self, a: Operand, multiple: ir.Value, period: Sequence[float]) -> ir.Value:
         for part in period:
             a = self.fma(multiple, -part, a)
         return a
 
-    def _sine(self, a: Any, half_turns: float) -> ir.Value:
+    def _sine(self, a: Operand, half_turns: float) -> ir.Value:
         """sin(a + half_turns·π) = (−1)^k·sin(r), with |r| ≤ π/2."""
         k, low_bits = self._round(self.fma(a, 1 / math.pi, half_turns))
         r = self._clamp(self._reduce(a, self.sub(k, half_turns), _PI), 1.6)
@@ -168,10 +169,10 @@ class VectorMath:
         sine = self.builder.bitcast(self.fma(self.mul(r, square), self._polynomial(square, taylor), r), self.integers)
         return self.builder.bitcast(self.builder.xor(sine, self._shift_left(low_bits, self.bits - 1)), self.vector)
 
-    def sin(self, a: Any) -> ir.Value:
+    def sin(self, a: Operand) -> ir.Value:
         return self._sine(a, 0.0)
 
-    def cos(self, a: Any) -> ir.Value:
+    def cos(self, a: Operand) -> ir.Value:
         return self._sine(a, 0.5)
 
     def _exponential(self, a: ir.Value) -> tuple[ir.Value, ir.Value]:
@@ -183,18 +184,18 @@ class VectorMath:
         power = self.builder.bitcast(self.builder.add(one, self._shift_left(low_bits, self.mantissa)), self.vector)
         return power, self.mul(r, self._polynomial(r, taylor))
 
-    def exp(self, a: Any) -> ir.Value:
+    def exp(self, a: Operand) -> ir.Value:
         limit = 87.0 if self.single else 708.0
         power, rest = self._exponential(self._clamp(a, limit))
         result = self.select(self.compare("<", a, -limit), 0.0, self.fma(power, rest, power))
         return self.select(self.compare(">", a, limit), math.inf, result)
 
-    def tanh(self, a: Any) -> ir.Value:
+    def tanh(self, a: Operand) -> ir.Value:
         power, rest = self._exponential(self._clamp(self.twice(a), 40.0))
         expm1 = self.fma(power, rest, self.sub(power, 1.0))
         return self.div(expm1, self.add(expm1, 2.0))
 
-    def sigmoid(self, a: Any) -> ir.Value:
+    def sigmoid(self, a: Operand) -> ir.Value:
         power, rest = self._exponential(self._clamp(self.neg(a), 80.0))
         return self.inv(self.fma(power, rest, self.add(power, 1.0)))
 

@@ -8,16 +8,15 @@ that wait for each other. The entry follows from the other weights, and gets no 
 the CPU's registers it stays in memory, and each sweep over it serves two neurons.
 """
 
-from typing import Any
-
-from sb3_youla.engine.cell_parts import ACTIVATIONS, outer
+from sb3_youla.engine.cell_parts import ACTIVATIONS, CellFunctions, outer
 from sb3_youla.engine.compiler import register_count
+from sb3_youla.engine.kinds import Floats, Signals, Values
 from sb3_youla.engine.layout import SPAN, Layout
 from sb3_youla.engine.simd import accumulate, add_multiple, axpy, copy, device, dot, full, load, store, sweep, zeros
 
 
-def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any, Any]:
-    """As `cells.cell_functions`."""
+def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
+    """For m inputs and p outputs."""
     activate, activate_back = ACTIVATIONS[activation]
     head, n_results = 1 + m, 2 * p + rank
     reads, writes, shows, stride = head, head + rank, head + 2 * rank, head + 2 * rank + p + 1
@@ -25,7 +24,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
     fits, chunk = rank + m + p + 4 <= register_count(), min(n_results, register_count() - 2)
 
     @device
-    def singly(weights: Any, q: int, frame: Any) -> Any:
+    def singly(weights: Floats, q: int, frame: Signals) -> Values:
         u, t, y = load(frame + 1, m), load(frame + head, rank), load(frame + head + rank, p)
         previous, w = weights, full(frame, 0.0)
         for i in range(q):
@@ -39,7 +38,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         return y
 
     @device
-    def singly_back(weights: Any, q: int, frame: Any, adjoint: Any) -> None:
+    def singly_back(weights: Floats, q: int, frame: Signals, adjoint: Signals) -> None:
         d_u, d_t, d_y = load(adjoint + 1, m), load(adjoint + last_t, rank), load(adjoint + head + rank, p)
         for i in range(q - 1, -1, -1):
             row = weights + stride * i
@@ -50,7 +49,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         store(adjoint + head, d_t)
 
     @device
-    def in_pairs(weights: Any, q: int, frame: Any) -> Any:
+    def in_pairs(weights: Floats, q: int, frame: Signals) -> Values:
         t, ws = frame + last_t, frame + first_w
         copy(t, frame + head, rank)
         a, b, w_a, w_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
@@ -69,7 +68,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         return y
 
     @device
-    def in_pairs_back(weights: Any, q: int, frame: Any, adjoint: Any) -> None:
+    def in_pairs_back(weights: Floats, q: int, frame: Signals, adjoint: Signals) -> None:
         d_t, d_vs = adjoint + head, adjoint + first_w
         copy(d_t, adjoint + last_t, rank)
         a, b, d_a, d_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
@@ -88,7 +87,9 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         store(adjoint + 1, d_u)
 
     @device
-    def unwind_together(weights: Any, gradient: Any, q: int, t_at: Any, d_t_at: Any, ws: Any, d_vs: Any) -> None:
+    def unwind_together(
+        weights: Floats, gradient: Signals, q: int, t_at: Signals, d_t_at: Signals, ws: Signals, d_vs: Signals
+    ) -> None:
         t, d_t = load(t_at, SPAN), load(d_t_at, SPAN)
         for i in range(q - 1, -1, -1):
             row, d_row, w, d_v = weights + stride * i, gradient + stride * i, ws + SPAN * i, d_vs + SPAN * i
@@ -98,7 +99,9 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
             d_row[reads], d_row[writes] = by_reads, by_writes
 
     @device
-    def unwind_in_turn(weights: Any, gradient: Any, q: int, t_at: Any, d_t_at: Any, ws: Any, d_vs: Any) -> None:
+    def unwind_in_turn(
+        weights: Floats, gradient: Signals, q: int, t_at: Signals, d_t_at: Signals, ws: Signals, d_vs: Signals
+    ) -> None:
         t = load(t_at, SPAN)
         for i in range(q - 1, -1, -1):
             t = axpy(t, ws + SPAN * i, -weights[stride * i + writes])
@@ -112,7 +115,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
     unwind = unwind_together if register_count() > 4 * SPAN else unwind_in_turn
 
     @device
-    def forward(weights: Any, layout: Layout, frame: Any) -> None:
+    def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
         y, columns = neurons(weights, layout.n_units, frame), weights + stride * layout.n_units
         for k in range(0, n_results, chunk):
             first, results = min(k, n_results - chunk), zeros(frame, chunk)
@@ -122,7 +125,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         accumulate(frame + layout.output, y, frame[0])
 
     @device
-    def backward(weights: Any, layout: Layout, frame: Any, adjoint: Any) -> None:
+    def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
         d_results = load(adjoint + layout.output, n_results)
         for j in range(head + rank):
             at, k = stride * layout.n_units + n_results * j, j if j < head else j - head + last_t
@@ -131,7 +134,7 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> tuple[Any, Any,
         neurons_back(weights, layout.n_units, frame, adjoint)
 
     @device
-    def learn(weights: Any, layout: Layout, frames: Any, adjoints: Any, gradient: Any) -> None:
+    def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
         q, ws, d_vs = layout.n_units, frames + SPAN * first_w, adjoints + SPAN * first_w
         d_results = adjoints + SPAN * layout.output
         for j in range(head + rank):

@@ -4,13 +4,14 @@ This is `REN.pack_for_training` without gradients, and the tests hold the two to
 map takes a third of an ARS update, most of it in the overhead of small operations.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.compiler import get_kernel
+from sb3_youla.engine.kinds import Floats, Integers, Signals, Singles, Value
 from sb3_youla.engine.simd import add_multiple, choose, clear, copy, device, exp, full, move, scalars, sqrt, take
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
@@ -30,13 +31,23 @@ class Shape(NamedTuple):
 
 
 @numba.njit(error_model="numpy")  # not inlined, since its many uses would each be compiled
-def _scale(target: Any, count: int, stride: int, factor: Any) -> None:
+def _scale(target: Signals, count: int, stride: int, factor: Value | float) -> None:
     for i in range(count):
         target[i * stride] = target[i * stride] * factor
 
 
 @device
-def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V: Any, bound: Any) -> Any:
+def _build_v(
+    S: Shape,
+    rho: Value,
+    X: Signals,
+    B2: Signals,
+    D12: Signals,
+    C2: Signals,
+    D21: Signals,
+    V: Signals,
+    bound: tuple[float, float],
+) -> Value:
     """Fills V, and returns s. `bound` is γ and its balance."""
     gamma, balance = bound
     n, q, columns, norm = S.n, S.q, 2 * S.n + S.q, full(V, 0.0)
@@ -60,7 +71,7 @@ def _build_v(S: Shape, rho: Any, X: Any, B2: Any, D12: Any, C2: Any, D21: Any, V
 
 
 @device
-def _solve(S: Shape, V: Any, Y: Any, B2: Any, margin: Any, rate: float, system: Any) -> None:
+def _solve(S: Shape, V: Signals, Y: Signals, B2: Signals, margin: Value, rate: float, system: Signals) -> None:
     """Turns `system` = [E | B2 | V3ᵀ] into [… | E⁻¹·B2 | E⁻¹·V3ᵀ]. E + Eᵀ ≻ 0, so no pivot is zero."""
     n, columns, width = S.n, 2 * S.n + S.q, S.n + S.m + S.n_rows
     V3, slow = V + n + S.q, 1.0 / (rate * rate)
@@ -86,8 +97,8 @@ def _solve(S: Shape, V: Any, Y: Any, B2: Any, margin: Any, rate: float, system: 
 
 
 def _kernel(
-    initial: Any, offsets: Any, sizes: Any, numbers: Any, weights: Any,
-    n_candidates: int, n_weights: int, scratch: Any, queue: Any,
+    initial: Singles, offsets: Singles, sizes: Integers, numbers: Floats, weights: Singles,
+    n_candidates: int, n_weights: int, scratch: Signals, queue: Integers,
 ) -> None:  # fmt: skip
     S = Shape(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5], sizes[6], sizes[7])
     m, p, n, q, R, columns = S.m, S.p, S.n, S.q, S.n_rows, 2 * S.n + S.q

@@ -7,14 +7,13 @@ one the operations of one kind that do not wait for each other become a loop ove
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from sb3_youla.engine.elementary import VectorMath, plain_loop
+from sb3_youla.engine.elementary import Operand, VectorMath, plain_loop
 from sb3_youla.engine.layout import TILE
 from youla_envs.tracing.graph import Graph
 
@@ -33,7 +32,11 @@ def work_size(graph: Graph) -> int:
 
 
 def emit_graph(
-    math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], results: Sequence[ir.Value], work: Any = None
+    math: VectorMath,
+    graph: Graph,
+    arguments: Sequence[ir.Value],
+    results: Sequence[ir.Value],
+    work: ir.Value | None = None,
 ) -> None:
     """All are pointers. Results are written last, so they may overwrite arguments."""
     if not math.single:
@@ -68,10 +71,10 @@ def _tiles(rows: dict[int, Row]) -> Iterator[tuple[list[int], list[int]]]:
 class _Emitter:
     """The value of operation k is in `_registers`, or at `work[k]`, or both."""
 
-    def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: Any) -> None:
+    def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: ir.Value | None) -> None:
         self._math, self._builder, self._operations = math, math.builder, graph.operations
         self._arguments, self._work = arguments, work
-        self._registers, self._stored = dict[int, Any](), set[int]()
+        self._registers, self._stored = dict[int, Operand](), set[int]()
 
     def compute(self, group: list[int]) -> None:
         name = self._operations[group[0]].name
@@ -142,7 +145,7 @@ class _Emitter:
                 self._store(self._work, k, math.fma(*term, self._load(self._work, k)))
         self._stored.update(group)
 
-    def _value(self, k: int) -> Any:
+    def _value(self, k: int) -> Operand:
         return self._registers[k] if k in self._registers else self._load(self._work, k)
 
     def _spill(self, needed: set[int]) -> None:
@@ -156,16 +159,16 @@ class _Emitter:
                 self._store(self._work, k, self._registers[k])
         self._stored |= needed
 
-    def _at(self, pointer: ir.Value, index: Any) -> ir.Value:
+    def _at(self, pointer: ir.Value, index: ir.Value | int) -> ir.Value:
         return self._builder.gep(pointer, [cgutils.intp_t(index) if isinstance(index, int) else index])
 
-    def _load(self, pointer: ir.Value, index: Any) -> ir.Value:
+    def _load(self, pointer: ir.Value, index: ir.Value | int) -> ir.Value:
         return self._builder.load(self._at(pointer, index))
 
-    def _store(self, pointer: ir.Value, index: Any, value: Any) -> None:
+    def _store(self, pointer: ir.Value, index: ir.Value | int, value: Operand) -> None:
         self._builder.store(self._math.value(value), self._at(pointer, index))
 
-    def _table(self, values: ArrayLike, dtype: Any) -> ir.Value:
+    def _table(self, values: ArrayLike, dtype: DTypeLike) -> ir.Value:
         with np.errstate(over="ignore"):
             content = cgutils.make_bytearray(np.asarray(values, dtype).tobytes())
         module = self._builder.module

@@ -7,16 +7,18 @@ its mailbox in machine code, and goes back to sleep only after some milliseconds
 import ctypes
 import sys
 from functools import cache
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from sb3_youla.engine.calls import call
 from sb3_youla.engine.compiler import Kernel, get_kernel
-from sb3_youla.engine.simd import device
+from sb3_youla.engine.kinds import Integers
+from sb3_youla.engine.simd import Intrinsic, device
 
 #: A call is an address and its arguments, padded with zeros. A mailbox is its state, the address of its calls and
 #: their number, padded to a cache line.
@@ -27,33 +29,33 @@ _PATIENCE = 10_000
 
 
 @intrinsic
-def _change(_: Any, state: Any, old: Any, new: Any) -> Any:
+def _change(_: object, state: types.Type, old: types.Type, new: types.Type) -> Intrinsic:
     """Atomically, and only if it is `old`. Says whether it was."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return builder.extract_value(builder.cmpxchg(*values, "acq_rel", "acquire"), 1)
 
     return types.boolean(state, types.int64, types.int64), lower
 
 
 @intrinsic
-def _address(_: Any, pointer: Any) -> Any:
+def _address(_: object, pointer: types.Type) -> Intrinsic:
     return types.int64(pointer), lambda context, builder, signature, values: builder.ptrtoint(values[0], ir.IntType(64))
 
 
 @intrinsic
-def _pointer(_: Any, address: Any, like: Any) -> Any:
+def _pointer(_: object, address: types.Type, like: types.Type) -> Intrinsic:
     return like(address, like), lambda context, builder, signature, values: builder.inttoptr(values[0], values[1].type)
 
 
 @device
-def _make_calls(calls: Any, n_calls: int) -> None:
+def _make_calls(calls: Integers, n_calls: int) -> None:
     for k in range(n_calls):
         c = calls + CALL_SIZE * k
         call(c[0], (c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9], c[10], c[11]))
 
 
-def _help(mailbox: Any, give_way: int) -> None:
+def _help(mailbox: Integers, give_way: int) -> None:
     idle = 0
     while idle < _PATIENCE:
         idle += 1
@@ -65,7 +67,7 @@ def _help(mailbox: Any, give_way: int) -> None:
             call(give_way, (0,))
 
 
-def _share(mailboxes: Any, n_helpers: int, calls: Any, n_calls: int, give_way: int) -> None:
+def _share(mailboxes: Integers, n_helpers: int, calls: Integers, n_calls: int, give_way: int) -> None:
     """`calls` has a row for each helper, and then the caller's. What no helper has begun by then is taken back."""
     for i in range(n_helpers):
         mailbox = mailboxes + MAILBOX_SIZE * i

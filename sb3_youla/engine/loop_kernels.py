@@ -4,15 +4,16 @@ A record on the tape is the loop's state followed by the network's frame. A job 
 episodes. Each kernel takes its `Plan`, its thread's scratch, which begins with the graphs' work, and the queue.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sb3_youla.engine.calls import call, reader
 from sb3_youla.engine.cells import read_layout
-from sb3_youla.engine.compiler import Floats, Integers, Signals
+from sb3_youla.engine.kinds import Floats, Integers, Signals, Value
 from sb3_youla.engine.layout import SPAN, Layout
 from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, move, scalars, sqrt, take
 
 SIGNATURE = "iLi"
+_Triple = tuple[Signals, Signals, Signals]
 
 
 class Plan(NamedTuple):
@@ -61,26 +62,35 @@ _read_plan = reader(Plan)
 
 
 @device
-def _network_state(plan: Plan, layout: Layout, record: Any) -> Any:
+def _network_state(plan: Plan, layout: Layout, record: Signals) -> Signals:
     return record + plan.n_loop + 1 + layout.n_inputs
 
 
 @device
-def _begin(plan: Plan, layout: Layout, record: Any, start: Any) -> None:
+def _begin(plan: Plan, layout: Layout, record: Signals, start: Signals) -> None:
     clear(record, plan.n_loop + layout.size)
     copy(record, start, plan.n_loop)
     copy(_network_state(plan, layout, record), start + plan.n_loop, plan.n_given - plan.n_loop)
 
 
 @device
-def _step(plan: Plan, layout: Layout, weights: Any, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
+def _step(
+    plan: Plan,
+    layout: Layout,
+    weights: Floats,
+    now: Signals,
+    after: Signals,
+    noise: Signals,
+    delta: Signals,
+    work: Signals,
+) -> Value:
     """The stage cost. `after` may be `now`."""
     _choose_action(plan, weights, now, noise, delta, work)
     return _apply_action(plan, layout, now, after, noise, delta, work)
 
 
 @device
-def _choose_action(plan: Plan, weights: Any, now: Any, noise: Any, delta: Any, work: Any) -> None:
+def _choose_action(plan: Plan, weights: Floats, now: Signals, noise: Signals, delta: Signals, work: Signals) -> None:
     frame = now + plan.n_loop
     frame[0] = full(frame, 1.0)
     call(plan.observe, (now, noise, delta, frame + 1, work))
@@ -88,13 +98,15 @@ def _choose_action(plan: Plan, weights: Any, now: Any, noise: Any, delta: Any, w
 
 
 @device
-def _nudge(plan: Plan, layout: Layout, now: Any, job: int, t: int) -> None:
+def _nudge(plan: Plan, layout: Layout, now: Signals, job: int, t: int) -> None:
     for i in range(plan.nudge_rows):
         now[plan.n_loop + layout.output + i] += plan.nudges[(job * plan.n_steps + t) * plan.nudge_rows + i]
 
 
 @device
-def _apply_action(plan: Plan, layout: Layout, now: Any, after: Any, noise: Any, delta: Any, work: Any) -> Any:
+def _apply_action(
+    plan: Plan, layout: Layout, now: Signals, after: Signals, noise: Signals, delta: Signals, work: Signals
+) -> Value:
     frame = now + plan.n_loop
     action = frame + layout.output
     call(plan.advance, (now, noise, delta, action, after, frame, work))
@@ -107,14 +119,22 @@ def _apply_action(plan: Plan, layout: Layout, now: Any, after: Any, noise: Any, 
 
 
 @device
-def _finish(plan: Plan, total: Any, record: Any) -> Any:
+def _finish(plan: Plan, total: Value, record: Signals) -> Value:
     for i in range(plan.n_loop):
         total += 0.0 * record[i]  # and the cost may not depend on every state
     return total
 
 
 @device
-def _step_back(plan: Plan, layout: Layout, weights: Any, step: Any, adjoints: Any, learning: Any, work: Any) -> None:
+def _step_back(
+    plan: Plan,
+    layout: Layout,
+    weights: Floats,
+    step: _Triple,
+    adjoints: _Triple,
+    learning: tuple[Signals, Signals, int],
+    work: Signals,
+) -> None:
     """Turns the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
     (now, noise, delta), (adjoint, d_delta, given), (gradient, spans, t) = step, adjoints, learning
     frame, d_frame = now + plan.n_loop, adjoint + plan.n_loop
@@ -132,7 +152,7 @@ def _step_back(plan: Plan, layout: Layout, weights: Any, step: Any, adjoints: An
 
 
 @device
-def _job_inputs(plan: Plan, job: int) -> tuple[Any, Any, Any, Any]:
+def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals]:
     """The job's weights, starts, noise and perturbations."""
     candidate, block = job // plan.n_blocks, job % plan.n_blocks
     stream = candidate // plan.per_stream * plan.n_blocks + block
@@ -144,7 +164,7 @@ def _job_inputs(plan: Plan, job: int) -> tuple[Any, Any, Any, Any]:
     )
 
 
-def rollout_kernel(table: Any, work: Any, queue: Any) -> None:
+def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """Its results are the loop state at the last step."""
     plan = _read_plan(table, work)
     layout, record = read_layout(plan.layout), work + plan.n_work
@@ -168,11 +188,11 @@ def rollout_kernel(table: Any, work: Any, queue: Any) -> None:
 
 
 @device
-def _move(target: Any, to_lane: int, source: Any, from_lane: int, count: int) -> None:
+def _move(target: Signals, to_lane: int, source: Signals, from_lane: int, count: int) -> None:
     move(scalars(target) + to_lane, lanes_of(target), scalars(source) + from_lane, lanes_of(source), count)
 
 
-def left_over_kernel(table: Any, work: Any, queue: Any) -> None:
+def left_over_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """`rollout_kernel` for a last block that is nearly empty, with one candidate in each lane.
 
     The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of a lane-full of candidates.
@@ -206,7 +226,7 @@ def left_over_kernel(table: Any, work: Any, queue: Any) -> None:
             _move(plan.results + skipped * plan.n_results, episode, last, lane, plan.n_loop)
 
 
-def gradient_kernel(table: Any, work: Any, queue: Any) -> None:
+def gradient_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """Its results are each episode's derivatives by the weights, their norm, and those by its perturbations; then
     the loop's and the network's state after the last step.
     """
@@ -241,7 +261,7 @@ def gradient_kernel(table: Any, work: Any, queue: Any) -> None:
 
 
 @device
-def _norm(vector: Any, size: int) -> Any:
+def _norm(vector: Signals, size: int) -> Value:
     total = full(vector, 0.0)
     for i in range(size):
         total += vector[i] * vector[i]
@@ -249,7 +269,7 @@ def _norm(vector: Any, size: int) -> Any:
 
 
 @device
-def _climb(delta: Any, slope: Any, size: int, radius: Any, iteration: int) -> None:
+def _climb(delta: Signals, slope: Signals, size: int, radius: Value, iteration: int) -> None:
     steepness = _norm(slope, size)
     length = radius * (1.0 / (1.0 + iteration) ** 0.5) / (steepness + 1e-12)
     for i in range(size):
@@ -259,7 +279,7 @@ def _climb(delta: Any, slope: Any, size: int, radius: Any, iteration: int) -> No
         delta[i] = delta[i] * choose(radius < reach, radius / reach, 1.0)
 
 
-def attack_kernel(table: Any, work: Any, queue: Any) -> None:
+def attack_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """Its results are the loop state at the last step, then the perturbations.
 
     At each step it looks `horizon` steps ahead, without noise, and climbs that cost from δ = 0.

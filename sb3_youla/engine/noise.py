@@ -1,11 +1,10 @@
 """Gaussian noise from a counter, at a small fraction of the cost of numpy's."""
 
-from typing import Any
-
 import numpy as np
 
 from sb3_youla.engine.arrays import allocate
 from sb3_youla.engine.compiler import get_kernel
+from sb3_youla.engine.kinds import Floats, Integers, Signals
 from sb3_youla.engine.simd import normal_pair, store, take
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
@@ -13,7 +12,7 @@ from youla_envs.checks import Array
 _PAIRS_PER_JOB = 2048
 
 
-def _kernel(target: Any, std: Any, key: int, n_pairs: int, scratch: Any, queue: Any) -> None:
+def _kernel(target: Signals, std: Floats, key: int, n_pairs: int, scratch: Signals, queue: Integers) -> None:
     for _ in range(queue[1]):
         job = take(queue)
         if job < 0:

@@ -1,14 +1,15 @@
 """Runs one network over given input sequences, and back."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sb3_youla.engine.arrays import allocate
 from sb3_youla.engine.calls import call, reader
 from sb3_youla.engine.cells import backward_routine, forward_routine, read_layout
-from sb3_youla.engine.compiler import Floats, Integers, Signals, get_kernel, table_of
+from sb3_youla.engine.compiler import get_kernel, table_of
+from sb3_youla.engine.kinds import Floats, Integers, Signals
 from sb3_youla.engine.layout import SPAN, Layout, PackedNet
 from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, transpose
 from youla_envs.checks import Array
@@ -37,7 +38,7 @@ _read_plan = reader(_Plan)
 
 
 @device
-def _step(plan: _Plan, layout: Layout, frame: Any, carried: Any, at: int, n_lanes: int) -> None:
+def _step(plan: _Plan, layout: Layout, frame: Signals, carried: Signals, at: int, n_lanes: int) -> None:
     m, n = layout.n_inputs, layout.n_states
     frame[0] = full(frame, 0.0)
     transpose(frame, plan.keep + at, 1, n_lanes)
@@ -49,7 +50,7 @@ def _step(plan: _Plan, layout: Layout, frame: Any, carried: Any, at: int, n_lane
     copy(carried, frame + layout.output + layout.n_outputs, n)
 
 
-def _forward_kernel(table: Any, carried: Any) -> None:
+def _forward_kernel(table: Integers, carried: Signals) -> None:
     plan = _read_plan(table, carried)
     layout = read_layout(plan.layout)
     p, n = layout.n_outputs, layout.n_states
@@ -63,7 +64,7 @@ def _forward_kernel(table: Any, carried: Any) -> None:
         transpose(plan.last + first * n, carried, n, n_lanes)
 
 
-def _reverse_kernel(table: Any, carried: Any) -> None:
+def _reverse_kernel(table: Integers, carried: Signals) -> None:
     plan = _read_plan(table, carried)
     layout = read_layout(plan.layout)
     m, p, n, size = layout.n_inputs, layout.n_outputs, layout.n_states, layout.size

@@ -15,6 +15,9 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sb3_youla.engine.arrays import VECTOR_BYTES
@@ -22,12 +25,14 @@ from sb3_youla.engine.elementary import VectorMath, plain_loop
 from sb3_youla.engine.graphs import emit_graph
 from youla_envs.tracing.graph import Graph
 
+#: What an intrinsic returns for the types of its arguments: its signature, and the function that emits its code.
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 #: Marks a function that kernels call.
 device: Any = partial(numba.njit, inline="always", error_model="numpy")
 
 
 class Lanes(types.Type):
-    def __init__(self, real: Any) -> None:
+    def __init__(self, real: types.Type) -> None:
         self.real, self.width = real, VECTOR_BYTES * 8 // real.bitwidth
         super().__init__(f"Lanes({real})")
 
@@ -40,21 +45,21 @@ class Tile(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.real).get_value_type(), lanes.width))
 
 
 @register_model(Tile)
 class _TileModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, tile: Tile) -> None:
+    def __init__(self, manager: DataModelManager, tile: Tile) -> None:
         super().__init__(manager, tile, ir.ArrayType(manager.lookup(tile.lanes).get_value_type(), tile.rows))
 
 
-def _define(result: Any, arguments: tuple[Any, ...], lanes: Lanes, emit: Callable[..., Any]) -> tuple[Any, Any]:
+def _define(result: types.Type, arguments: tuple[types.Type, ...], lanes: Lanes, emit: Callable[..., Any]) -> Intrinsic:
     """The typing and lowering of an intrinsic. In `emit(math, *arguments)`, tiles are lists of vectors."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
-        def unpack(value: Any, kind: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+        def unpack(value: ir.Value, kind: types.Type) -> ir.Value | list[ir.Value]:
             if isinstance(kind, Tile):
                 return [builder.extract_value(value, row) for row in range(kind.rows)]
             return context.cast(builder, value, kind, lanes.real) if isinstance(kind, types.Float) else value
@@ -76,27 +81,27 @@ def _read(math: VectorMath, pointer: ir.Value, count: int) -> list[ir.Value]:
     return [math.builder.load(_at(math, pointer, i)) for i in range(count)]
 
 
-def _write(math: VectorMath, pointer: ir.Value, values: list[Any]) -> None:
+def _write(math: VectorMath, pointer: ir.Value, values: list[ir.Value]) -> None:
     for i, value in enumerate(values):
         math.builder.store(math.value(value), _at(math, pointer, i))
 
 
-def _lanewise(name: str, *operands: Any) -> Any:
+def _lanewise(name: str, *operands: types.Type) -> Intrinsic:
     lanes = next(kind for kind in operands if isinstance(kind, Lanes))
     return _define(lanes, operands, lanes, lambda math, *values: math.apply(name, *values))
 
 
-def _unary(name: str) -> Any:
+def _unary(name: str) -> Callable[..., Any]:
     return intrinsic(lambda _, a: _lanewise(name, a))
 
 
-def _binary(name: str, symbol: Any) -> None:
+def _binary(name: str, symbol: Callable[..., Any]) -> None:
     """Not by `overload`, which compiles a function of its own for each pair of types."""
 
     def result(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba reads the signature)
         return next((kind for kind in (a, b) if isinstance(kind, Lanes)), None)
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return _lanewise(name, *signature.args)[1](context, builder, signature, values)
 
     type_callable(symbol)(lambda _: result)
@@ -116,17 +121,17 @@ _binary("lt", operator.lt)
 
 
 @type_callable(operator.add)
-def _type_offset(_: Any) -> Any:
+def _type_offset(_: object) -> Callable[..., types.Type | None]:
     return lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
 
 
 @lower_builtin(operator.add, types.CPointer, types.Integer)
-def _offset(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+def _offset(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
     return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
 @intrinsic
-def scalars(_: Any, pointer: Any) -> Any:
+def scalars(_: object, pointer: types.Type) -> Intrinsic:
     """The same memory, number by number."""
     lanes = pointer.dtype
     return _define(
@@ -138,35 +143,35 @@ def scalars(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def lanes_of(_: Any, like: Any) -> Any:
+def lanes_of(_: object, like: types.Type) -> Intrinsic:
     return types.int64(like), lambda context, *_: context.get_constant(types.int64, like.dtype.width)
 
 
 @intrinsic
-def full(_: Any, like: Any, number: Any) -> Any:
+def full(_: object, like: types.Type, number: types.Type) -> Intrinsic:
     """`number` in every lane, in the precision of the pointer `like`."""
     return _define(like.dtype, (like, number), like.dtype, lambda math, _, value: math.value(value))
 
 
 @intrinsic(prefer_literal=True)
-def zeros(_: Any, like: Any, rows: Any) -> Any:
+def zeros(_: object, like: types.Type, rows: types.Type) -> Intrinsic:
     tile = Tile(like.dtype, rows.literal_value)
     return _define(tile, (like, rows), like.dtype, lambda math, *_: [math.value(0.0)] * tile.rows)
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, pointer: Any, rows: Any) -> Any:
+def load(_: object, pointer: types.Type, rows: types.Type) -> Intrinsic:
     tile = Tile(pointer.dtype, rows.literal_value)
     return _define(tile, (pointer, rows), pointer.dtype, lambda math, p, _: _read(math, p, tile.rows))
 
 
 @intrinsic
-def store(_: Any, pointer: Any, tile: Any) -> Any:
+def store(_: object, pointer: types.Type, tile: Tile) -> Intrinsic:
     return _define(types.void, (pointer, tile), tile.lanes, _write)
 
 
 @intrinsic
-def dot(_: Any, start: Any, weights: Any, tile: Any) -> Any:
+def dot(_: object, start: types.Type, weights: types.Type, tile: Tile) -> Intrinsic:
     """start + Σ weights[i]·tile[i], in up to four independent chains."""
 
     def emit(math: VectorMath, first: ir.Value, pointer: ir.Value, rows: list[ir.Value]) -> ir.Value:
@@ -184,7 +189,7 @@ def dot(_: Any, start: Any, weights: Any, tile: Any) -> Any:
 
 
 @intrinsic
-def axpy(_: Any, tile: Any, weights: Any, factor: Any) -> Any:
+def axpy(_: object, tile: Tile, weights: types.Type, factor: types.Type) -> Intrinsic:
     """The tile of tile[i] + weights[i]·factor."""
 
     def emit(math: VectorMath, rows: list[ir.Value], pointer: ir.Value, x: ir.Value) -> list[ir.Value]:
@@ -194,7 +199,7 @@ def axpy(_: Any, tile: Any, weights: Any, factor: Any) -> Any:
 
 
 @intrinsic
-def accumulate(_: Any, pointer: Any, tile: Any, factor: Any) -> Any:
+def accumulate(_: object, pointer: types.Type, tile: Tile, factor: types.Type) -> Intrinsic:
     """pointer[i] += tile[i]·factor."""
 
     def emit(math: VectorMath, target: ir.Value, rows: list[ir.Value], x: ir.Value) -> None:
@@ -206,12 +211,12 @@ def accumulate(_: Any, pointer: Any, tile: Any, factor: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def sweep(_: Any, pointer: Any, count: Any, first: Any, second: Any) -> Any:
+def sweep(_: object, pointer: types.Type, count: types.Type, first: types.Type, second: types.Type) -> Intrinsic:
     """Two of (weights, factor, other weights, sum) in one pass over the memory: each adds weights[i]·factor to
     pointer[i], and then Σ other weights[i]·pointer[i] to its sum. Returns the two sums.
     """
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         math = VectorMath(builder, context.get_value_type(pointer.dtype))
         stages = [cgutils.unpack_tuple(builder, stage) for stage in values[2:]]
         sums = [stage[3] for stage in stages]
@@ -227,16 +232,16 @@ def sweep(_: Any, pointer: Any, count: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def normal_pair(_: Any, like: Any, counter: Any) -> Any:
+def normal_pair(_: object, like: types.Type, counter: types.Type) -> Intrinsic:
     """Two rows of standard normals that depend only on `counter` + lane."""
     return _define(Tile(like.dtype, 2), (like, counter), like.dtype, lambda math, _, at: math.normal_pair(at))
 
 
 @intrinsic
-def take(_: Any, queue: Any) -> Any:
+def take(_: object, queue: types.Type) -> Intrinsic:
     """The next job of a queue (next, count) that threads share, or −1 if none is left."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         job = builder.atomic_rmw("add", values[0], ir.Constant(ir.IntType(64), 1), "monotonic")
         count = builder.load(builder.gep(values[0], [cgutils.intp_t(1)]))
         return builder.select(builder.icmp_signed("<", job, count), job, job.type(-1))
@@ -244,7 +249,7 @@ def take(_: Any, queue: Any) -> Any:
     return types.int64(queue), lower
 
 
-def from_graph(graph: Graph) -> Any:
+def from_graph(graph: Graph) -> Callable[..., None]:
     """`f((argument pointers), (result pointers))`: a small graph, inlined. See `compiler.graph_routine`."""
 
     def emit(math: VectorMath, arguments: ir.Value, results: ir.Value) -> None:
@@ -254,7 +259,7 @@ def from_graph(graph: Graph) -> Any:
 
 
 @intrinsic
-def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
+def copy(_: object, target: types.Type, source: types.Type, count: types.Type) -> Intrinsic:
     """Like all that follow, an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops."""
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value) -> None:
@@ -265,7 +270,7 @@ def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 
 @intrinsic
-def clear(_: Any, target: Any, count: Any) -> Any:
+def clear(_: object, target: types.Type, count: types.Type) -> Intrinsic:
     def emit(math: VectorMath, to: ir.Value, n: ir.Value) -> None:
         with plain_loop(math.builder, n) as i:
             math.builder.store(math.value(0.0), math.builder.gep(to, [i]))
@@ -274,7 +279,7 @@ def clear(_: Any, target: Any, count: Any) -> Any:
 
 
 @intrinsic
-def add_multiple(_: Any, target: Any, source: Any, count: Any, factor: Any) -> Any:
+def add_multiple(_: object, target: types.Type, source: types.Type, count: types.Type, factor: types.Type) -> Intrinsic:
     """target[i] += source[i]·factor, where `source` holds lanes or plain numbers."""
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, x: ir.Value) -> None:
@@ -286,10 +291,17 @@ def add_multiple(_: Any, target: Any, source: Any, count: Any, factor: Any) -> A
 
 
 @intrinsic
-def move(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, count: Any) -> Any:
+def move(
+    _: object,
+    target: types.Type,
+    target_step: types.Type,
+    source: types.Type,
+    source_step: types.Type,
+    count: types.Type,
+) -> Intrinsic:
     """`count` plain numbers that lie so many steps apart, such as one lane of `scalars`."""
 
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         to, to_step, start, step, n = values
         with plain_loop(builder, n) as i:
             value = builder.load(builder.gep(start, [builder.mul(i, step)]))
@@ -301,7 +313,7 @@ def move(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, c
 
 
 @intrinsic
-def transpose(_: Any, target: Any, source: Any, n_rows: Any, n_lanes: Any) -> Any:
+def transpose(_: object, target: types.Type, source: types.Type, n_rows: types.Type, n_lanes: types.Type) -> Intrinsic:
     """From a table of plain numbers, (n_lanes, n_rows), to the first lanes of `n_rows` rows; or the other way."""
     to_lanes = isinstance(target.dtype, Lanes)
 

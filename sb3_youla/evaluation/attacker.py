@@ -1,8 +1,8 @@
 """Runs the stepwise and the strongest attack on one policy."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -100,7 +100,7 @@ class Attacker:
         model = self.loop.model
         _, y, r = Batched(self.loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])
 
-        def distances(distance: Any, points: Array) -> Array | None:
+        def distances(distance: ca.Function | None, points: Array) -> Array | None:
             if distance is None:
                 return None
             return np.where(costs < np.inf, Batched(distance, len(y))(points, r)[0][:, 0], np.inf)

@@ -142,10 +142,8 @@ def attack_with_autograd(
             trial = delta.clone().requires_grad_()
             ahead = harm.run(s, memory, [trial, *[nothing] * (horizon - 1)])[0]
             if k >= 1:
-                best, record = (
-                    torch.where((ahead > record)[:, None], delta, best),
-                    torch.fmax(record, ahead.detach()),
-                )
+                best = torch.where((ahead > record)[:, None], delta, best)
+                record = torch.fmax(record, ahead.detach())
             if k < iterations:
                 (slope,) = torch.autograd.grad(ahead.sum(), trial)
                 direction = (slope / (slope.norm(dim=1, keepdim=True) + 1e-12)).nan_to_num(0.0, 0.0, 0.0)

@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.optimize
 
 from youla_envs.checks import Array
 from youla_envs.modelling.gains import spectral_radius
+
+if TYPE_CHECKING:  # it takes a second to import
+    import control
+
+Transfer: TypeAlias = "control.StateSpace"
 
 
 @dataclass(frozen=True)
@@ -25,19 +30,19 @@ class ClassicalMargins:
     disk: float
 
 
-def single_loop(L: Any, i: int) -> Any:
+def single_loop(L: Transfer, i: int) -> Transfer:
     """The loop at input i."""
     others = np.arange(L.ninputs) != i
     return type(L)(L.A - L.B[:, others] @ L.C[others], L.B[:, [i]], L.C[[i]], [[0.0]], L.dt)
 
 
-def frequencies(L: Any) -> Array:
+def frequencies(L: Transfer) -> Array:
     """In rad/s, up to the Nyquist frequency. The closed loop's own are among them, as it may peak sharply there."""
     angles = np.abs(np.angle(np.linalg.eigvals(L.A - L.B @ L.C)))
     return np.unique(np.append(np.geomspace(1e-5, np.pi, 1000), angles[angles > 1e-5])) / L.dt
 
 
-def _gain_limit(L: Any, far: float) -> float | None:
+def _gain_limit(L: Transfer, far: float) -> float | None:
     def excess(gain: float) -> float:
         return spectral_radius(L.A - gain * L.B @ L.C) - 1
 
@@ -46,7 +51,7 @@ def _gain_limit(L: Any, far: float) -> float | None:
     return None if i is None else scipy.optimize.brentq(excess, gains[i - 1], gains[i])
 
 
-def _delay_limit(L: Any, angles: Array) -> float:
+def _delay_limit(L: Transfer, angles: Array) -> float:
     def excess(angle: Any) -> Any:
         return np.abs(L(np.exp(1j * angle), warn_infinite=False)) - 1
 
@@ -58,7 +63,7 @@ def _delay_limit(L: Any, angles: Array) -> float:
     return float(min(delays, default=math.inf))
 
 
-def classical_margins(L: Any) -> list[ClassicalMargins]:
+def classical_margins(L: Transfer) -> list[ClassicalMargins]:
     """For each input. Gains are searched from 1/1000 to 1000; beyond that they are 0 and infinity."""
     import control  # takes a second
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.evaluation.attacks import AttackCurve
 from sb3_youla.evaluation.stepping import policy_driver, simulate
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -67,8 +67,7 @@ def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence
     return figure
 
 
-def attack_figure(curves: Mapping[str, Any]) -> Figure:
-    """Named `AttackCurve`s."""
+def attack_figure(curves: Mapping[str, AttackCurve]) -> Figure:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for (name, curve), color in zip(curves.items(), (LEARNED_COLOR, BASE_COLOR), strict=False):

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sb3_youla.evaluation.classical import frequencies, single_loop
+from sb3_youla.evaluation.classical import Transfer, frequencies, single_loop
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 
 _LOST_COLOR = "#d55e00"
 
 
-def margin_figure(axes: Mapping[str, Any], transfers: Sequence[Any], title: str) -> Figure:
+def margin_figure(axes: Mapping[str, Any], transfers: Sequence["Transfer | None"], title: str) -> Figure:
     """`axes` holds an `AxisMargin` for each name; `transfers` the learned loop's and the base's, or None."""
     figure = Figure(figsize=(11, max(5.5, 1.8 + 0.22 * len(axes))), layout="constrained")
     figure.suptitle(plain(textwrap.fill(title, 120)), fontsize=11)
@@ -45,9 +45,11 @@ def _draw_bars(panel: Axes, axes: Mapping[str, Any], unit: float, label: str) ->
     panel.set(xlabel=label, xlim=(0, unit * max(axis.cap for axis in axes.values())), ylim=(len(axes) - 0.4, -0.6))
 
 
-def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence[Any]) -> None:
+def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence["Transfer | None"]) -> None:
     for L, color, name in zip(transfers, (LEARNED_COLOR, BASE_COLOR), ("learned", "base controller"), strict=True):
-        for i in range(0 if L is None else L.ninputs):
+        if L is None:
+            continue
+        for i in range(L.ninputs):
             loop = single_loop(L, i)
             omega = frequencies(loop)
             omega = omega[omega * L.dt > 1e-3]

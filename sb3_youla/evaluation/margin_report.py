@@ -9,7 +9,7 @@ import scipy.special
 from matplotlib.figure import Figure
 
 from sb3_youla.common.files import strict_json
-from sb3_youla.evaluation.classical import ClassicalMargins
+from sb3_youla.evaluation.classical import ClassicalMargins, Transfer
 from sb3_youla.evaluation.limits import Violation
 from sb3_youla.evaluation.margin_figure import margin_figure
 
@@ -54,7 +54,7 @@ class Failures:
 class Linearised(NamedTuple):
     """`loop_transfer`, and its margins at each input; or else the reason why there is none."""
 
-    transfer: Any
+    transfer: "Transfer | None"
     margins: list[ClassicalMargins]
     reason: str
 

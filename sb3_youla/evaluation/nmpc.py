@@ -31,10 +31,8 @@ class NMPC(Planner):
     _estimates: Array
 
     def __init__(self, horizon: int = 30, *, max_iterations: int = 200) -> None:
-        self.horizon, self.max_iterations = (
-            as_count("horizon", horizon, most=10_000),
-            as_count("max_iterations", max_iterations, 0),
-        )
+        self.horizon = as_count("horizon", horizon, most=10_000)
+        self.max_iterations = as_count("max_iterations", max_iterations, 0)
 
     def wire(self, loop: ClosedLoop) -> ClosedLoop:
         """It gives the whole input, while the base law runs along."""

@@ -1,11 +1,11 @@
 """The whole loop, Q included, linearised where it comes to rest."""
 
 import copy
-from typing import Any
 
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
+from sb3_youla.evaluation.classical import Transfer
 from sb3_youla.policies.access import PolicyLike, policy_for, silent_network
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
@@ -109,7 +109,7 @@ def _connected(A: Array, seeds: Array) -> Array:
     return seeds
 
 
-def linearise(policy: PolicyLike, loop: ClosedLoop) -> Any:
+def linearise(policy: PolicyLike, loop: ClosedLoop) -> Transfer:
     """`loop_transfer` for a policy that is known to fit `loop`."""
     import control  # takes a second
 
@@ -133,7 +133,7 @@ def linearise(policy: PolicyLike, loop: ClosedLoop) -> Any:
     return control.ss(A, B[keep], -C[:, keep], np.zeros((len(C), len(C))), float(loop.task.dt))
 
 
-def loop_transfer(policy: PolicyLike, env: EnvLike) -> Any:
+def loop_transfer(policy: PolicyLike, env: EnvLike) -> Transfer:
     """L(z), as a python-control `StateSpace`: the loop broken at the plant's input, for negative feedback.
 
     `control.feedback(L, I)` closes it again. The controller keeps feeding its observer the input that it asked

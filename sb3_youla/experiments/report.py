@@ -123,10 +123,8 @@ def _draw_robustness(attacks: Axes, scatter: Axes, models: Models) -> None:
         elif "critical_size" in results[0]:
             points = np.array([[result["lipschitz_lower"], result["critical_size"]] for result in results])
             if np.isfinite(points).all() and (points > 0).all():  # a size of 0 fails without any attack
-                mean, bars = (
-                    points.mean(axis=0),
-                    np.abs([points.min(axis=0), points.max(axis=0)] - points.mean(axis=0)),
-                )
+                mean = points.mean(axis=0)
+                bars = np.abs([points.min(axis=0), points.max(axis=0)] - points.mean(axis=0))
                 scatter.errorbar(
                     mean[0], mean[1], xerr=bars[:, :1], yerr=bars[:, 1:], marker="o", color=color, capsize=3
                 )

@@ -87,10 +87,8 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
     if run.algo == "nmpc":
         policy = NMPC(**run.settings)
     elif run.algo != "base":
-        recipe, checkpoint = (
-            Recipe(run.env_id, run.algo, run.settings),
-            checkpoint_path(folder, run) if folder else None,
-        )
+        recipe = Recipe(run.env_id, run.algo, run.settings)
+        checkpoint = checkpoint_path(folder, run) if folder else None
         policy, result["learning_curve"] = _train(recipe, run.seed, checkpoint)
         result["training_seconds"] = time.perf_counter() - started
         write_policy(policy, file := io.BytesIO())

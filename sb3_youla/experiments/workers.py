@@ -14,7 +14,7 @@ from sb3_youla.experiments.runs import Run, execute
 from youla_envs.checks import as_count, import_extra
 
 #: A run, and what `execute` returned or raised.
-Finished = tuple[Run, Any]
+Finished = tuple[Run, tuple[dict[str, Any], bytes | None] | BaseException]
 
 
 def _begin_worker() -> None:

@@ -8,7 +8,8 @@ import torch
 
 from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
-from sb3_youla.policies.access import physical_policy
+from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import PolicyLike, physical_policy
 from youla_envs.checks import as_positive
 from youla_envs.progress import waiting
 
@@ -45,7 +46,7 @@ def _round_up(bound: float, digits: int = 6) -> str:
     return f"{short if short >= bound else bound * (1 + 10.0 ** (1 - digits)):.{digits}g}"
 
 
-def network_of(source: Any) -> tuple[Any, float]:
+def network_of(source: PolicyLike | Network) -> tuple[Any, float]:
     """The network behind a model, policy or network, and the factor from its gain to the policy's."""
     policy = (
         source if isinstance(source, torch.nn.Module) and not hasattr(source, "predict") else physical_policy(source)
@@ -54,7 +55,7 @@ def network_of(source: Any) -> tuple[Any, float]:
 
 
 @waiting("Checking the certificate")
-def certify(policy_or_ren: Any, gamma: float | None = None) -> Certificate:
+def certify(policy_or_ren: PolicyLike | Network, gamma: float | None = None) -> Certificate:
     """Check the REN's matrix inequality in float64, on its weights as rounded to its own precision.
 
     A `REN` brings the multipliers of its construction. For explicit matrices, or a `gamma` that

@@ -20,7 +20,7 @@ Plant = tuple[Array, Array, Array]
 _MOST_POINTS = 1024
 
 
-def _is_affine(arguments: list[Any], result: Any, constants: Any = None) -> bool:
+def _is_affine(arguments: list[ca.SX], result: ca.SX, constants: ca.SX | None = None) -> bool:
     """For any value of the symbol `constants`. It goes by the operations: a relay's derivative is constant too."""
     graph = flatten(function("candidate", [stack(*arguments), stack() if constants is None else constants], [result]))
     varies = list[bool]()

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +13,13 @@ from sb3_youla.guarantees.certificate import network_of
 from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import as_count
 from youla_envs.progress import waiting
 
 
 @waiting("Bounding the gain")
-def lipschitz_upper_bound(policy_or_ren: Any) -> float:
+def lipschitz_upper_bound(policy_or_ren: PolicyLike | Network) -> float:
     """The smallest γ for which the REN's inequality was proved, by a semidefinite program (the `sdp` extra).
 
     The solver's answer is checked in float64, so this is a true bound. It is infinite if no proof was found.
@@ -34,7 +34,7 @@ def lipschitz_upper_bound(policy_or_ren: Any) -> float:
 @torch.inference_mode(False)
 @waiting("Searching for the largest gain")
 def lipschitz_lower_bound(
-    policy_or_net: Any, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
+    policy_or_net: PolicyLike | Network, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
 ) -> float:
     """The largest ‖Q(u₁) − Q(u₂)‖/‖u₁ − u₂‖ found by gradient ascent on both inputs and the shared start state.
 
@@ -66,14 +66,15 @@ def lipschitz_lower_bound(
     return best
 
 
-def _response(source: Any) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor, int, float]:
+def _response(source: PolicyLike | Network) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor, int, float]:
     """The map (u, state) → y, typical input sizes, the state's size, and the least gap that rounding allows."""
     net, factor = network_of(source)
     if isinstance(net, Network) and math.isclose(factor, 1):
         exact = copy.deepcopy(net).cpu().double().requires_grad_(False)
         exact.packed()  # refuses weights that are not finite
         return lambda u, state: exact(u, state)[0], 1 / exact.input_scale, net.state_size, 0.0
-    actor = TorchActor(getattr(source, "policy", source))
+    policy: Any = getattr(source, "policy", source)
+    actor = TorchActor(policy)
     space = actor.policy.observation_space
 
     def respond(u: Tensor, _: Tensor) -> Tensor:

@@ -87,12 +87,10 @@ def h_infinity_norm(A: Array, B: Array, C: Array, tolerance: float = 1e-6) -> fl
         return 0.0
     # The bilinear map to continuous time keeps the norm, and takes the angle θ to ω = tan(θ/2).
     inverse = np.linalg.inv(A + np.eye(len(A)))
-    Ac, Bc, Cc, D = (
-        inverse @ (A - np.eye(len(A))),
-        np.sqrt(2) * inverse @ B,
-        np.sqrt(2) * C @ inverse,
-        -C @ inverse @ B,
-    )
+    Ac = inverse @ (A - np.eye(len(A)))
+    Bc = np.sqrt(2) * inverse @ B
+    Cc = np.sqrt(2) * C @ inverse
+    D = -C @ inverse @ B
     for _ in range(100):
         level = best * (1 + tolerance)
         R = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)

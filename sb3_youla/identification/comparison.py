@@ -61,10 +61,8 @@ class Comparison:
 
     def lines(self) -> list[str]:
         """The errors, in words."""
-        rmse, spreads = (
-            None if self.simulated is None else self.rmse,
-            root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0)),
-        )
+        rmse = None if self.simulated is None else self.rmse
+        spreads = root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
         return [
             f"Error (RMS) of {name}: {'' if rmse is None else f'{rmse[i]:.3g} running free, '}"
             f"{self.step_rmse[i]:.3g} one step ahead. The signal varies by {spreads[i]:.3g}."

@@ -6,7 +6,6 @@ an APG update, nearly all of it in the overhead of small operations.
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import casadi as ca
 
@@ -51,7 +50,7 @@ def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
     return ca.vertcat(ca.vec(neurons), ca.vec(ca.vertcat(direct, carried)))
 
 
-def _matrices(vector: ca.MX, shapes: list[tuple[int, int]]) -> list[Any]:
+def _matrices(vector: ca.MX, shapes: list[tuple[int, int]]) -> list[ca.MX]:
     """Each is stored row by row, as in torch."""
     ends = [sum(rows * columns for rows, columns in shapes[:k]) for k in range(len(shapes) + 1)]
     return [ca.reshape(part, shape[::-1]).T for part, shape in zip(ca.vertsplit(vector, ends), shapes, strict=True)]

@@ -19,7 +19,7 @@ from sb3_youla.nets.linear import Free, Target, linear_parameters, slow_paramete
 from sb3_youla.nets.network import Matrices, Packed
 from sb3_youla.nets.starts import memory_start, paper_start, under_bound
 from youla_envs.checks import Array, as_count, as_positive, check_choice
-from youla_envs.modelling.systems import read_system
+from youla_envs.modelling.systems import LinearSystem, read_system
 from youla_envs.tracing.graph import evaluate_once
 
 #: The factored form's code is unrolled over its rank, so it serves only up to this one.
@@ -118,7 +118,7 @@ class REN(EquilibriumNetwork):
     def options(self) -> dict[str, Any]:
         return super().options | {"rank": self.rank, "feedthrough": self.feedthrough, "epsilon": self.epsilon}
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if self.gamma is not None and f"{prefix}initial" in state_dict:  # earlier files have no balance
             state_dict.setdefault(f"{prefix}balance", torch.ones_like(self.balance))
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -141,7 +141,7 @@ class REN(EquilibriumNetwork):
         with torch.no_grad():
             super().load_free({k: v.cpu() for k, v in _rebalanced(super().free(), 1 / self._balance).items()})
 
-    def load_linear(self, system: Any, dt: float | None = None) -> None:
+    def load_linear(self, system: LinearSystem, dt: float | None = None) -> None:
         """Become this stable linear system: discrete-time (A, B, C, D), or one of python-control's.
 
         Neurons and spare states are left ready to learn, but do not yet reach the output. The rank must be at least

@@ -29,7 +29,7 @@ class Predicts(Protocol):
 PolicyLike: TypeAlias = Predicts | None
 
 
-def physical_policy(source: Any) -> Any:
+def physical_policy(source: object) -> Any:
     """The policy of a model, or `source` itself. Refuses one that learned in rescaled units."""
     if not (source is None or hasattr(source, "predict")):
         raise ValueError(
@@ -45,7 +45,7 @@ def physical_policy(source: Any) -> Any:
     return source.policy if isinstance(source, BaseAlgorithm) else source
 
 
-def policy_for(source: Any, env: gym.Env[Any, Any] | VecEnv) -> Any:
+def policy_for(source: PolicyLike, env: gym.Env[Any, Any] | VecEnv) -> Any:
     """`physical_policy(source)`, which must have been made for the signals of `env`."""
     policy = physical_policy(source)
     if not hasattr(policy, "observation_space"):

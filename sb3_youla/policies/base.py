@@ -71,10 +71,8 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         ours = inspect.signature(NetworkPolicy.__init__).parameters
         for name in options:
             check_choice("entry of policy_kwargs", name, [*self._net_arguments, *list(ours)[5:-1]])
-        actions, observations = (
-            typical_sizes("action", action_space),
-            typical_sizes("observation", observation_space),
-        )
+        actions = typical_sizes("action", action_space)
+        observations = typical_sizes("observation", observation_space)
         self.net = self._make_net(
             len(observations),
             len(actions),

@@ -68,7 +68,7 @@ def follow_every_algorithm() -> None:
     BaseAlgorithm._setup_learn = setup_and_remember  # type: ignore[method-assign, assignment]
 
 
-def is_rescaled(source: Any) -> bool:
+def is_rescaled(source: object) -> bool:
     """Whether a model or a policy learned in other units than the plant's."""
     if training := getattr(getattr(source, "observation_space", None), "training", None):
         return training["rescaled"]
@@ -99,7 +99,7 @@ def mismatch(policy: Any, env: VecEnv) -> str | None:
     return f"The policy learned in another loop than this env's: {'; '.join(found)}." if found else None
 
 
-def _signature_at_origin(space: Any) -> dict[str, Any] | None:
+def _signature_at_origin(space: object) -> dict[str, Any] | None:
     """A file of version 1 has none, but names its env. Ours have not changed since."""
     origin = getattr(space, "origin", None) or {"id": None}
     task = gym.registry[origin["id"]].kwargs.get("task") if origin["id"] in gym.registry else None

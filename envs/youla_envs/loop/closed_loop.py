@@ -31,7 +31,7 @@ from youla_envs.modelling.distributions import Distribution, Uniform
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.parameters import split
 from youla_envs.modelling.signals import Signal, SignalLike
-from youla_envs.modelling.systems import read_filter
+from youla_envs.modelling.systems import LinearSystem, read_filter
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import Batched, entries_read
 
@@ -54,7 +54,7 @@ class ClosedLoop:
     episode_length: int | None = None
     sensor_delay: Setting = 0.0
     plant_parameters: Mapping[str, ArrayLike | Distribution] = field(default_factory=dict)
-    innovation_filter: Any = None
+    innovation_filter: "LinearSystem | None" = None
     actuator_delay: Setting = 0.0
     actuator_lag: Setting = 0.0
     actuator_gain: Setting = 1.0

@@ -4,7 +4,6 @@ import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -43,7 +42,7 @@ def action_bound(low: Array, high: Array, wiring: str) -> Array:
     return np.minimum(span, UNLIMITED)
 
 
-def limit_rate(u: Any, last: Any, largest: Array) -> Any:
+def limit_rate(u: ca.SX, last: ca.SX, largest: Array) -> ca.SX:
     """An infinite limit adds no operation."""
     limited = [
         clamp(u[i], last[i] - step, last[i] + step) if np.isfinite(step) else u[i]
@@ -52,7 +51,7 @@ def limit_rate(u: Any, last: Any, largest: Array) -> Any:
     return ca.vertcat(*limited)
 
 
-def _minus(signal: Any, center: Array) -> Any:
+def _minus(signal: ca.SX, center: Array) -> ca.SX:
     return signal - center if center.any() else signal
 
 
@@ -77,11 +76,9 @@ def wire_controller(
     law, m = model.law, model.n_inputs
     estimates = [ca.SX.sym("x_hat", model.n_states) for _ in model.observers]
     past = [ca.SX.sym("u", m) for _ in range(model.n_past_inputs)]
-    filtered, stored, started = (
-        ca.SX.sym("f", len(F.A)),
-        ca.SX.sym("z", law.n_states),
-        ca.SX.sym("on", min(law.n_states, 1)),
-    )
+    filtered = ca.SX.sym("f", len(F.A))
+    stored = ca.SX.sym("z", law.n_states)
+    started = ca.SX.sym("on", min(law.n_states, 1))
     y, r = ca.SX.sym("y", model.n_measurements), ca.SX.sym("r", model.n_references)
     action, g = ca.SX.sym("action", m), ca.SX.sym("g", len(gains))
     A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F[:4])

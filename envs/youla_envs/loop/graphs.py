@@ -79,11 +79,9 @@ def join(
     noise, (own_noise, *signal_noises) = pieces(
         "noise", [len(model.noise_std), *(signal.n_noises for signal in signals)]
     )
-    delta, action, push = (
-        ca.SX.sym("delta", n_y),
-        ca.SX.sym("action", model.n_inputs),
-        ca.SX.sym("push", model.n_inputs),
-    )
+    delta = ca.SX.sym("delta", n_y)
+    action = ca.SX.sym("action", model.n_inputs)
+    push = ca.SX.sym("push", model.n_inputs)
     p = ca.SX(ca.DM(model.nominal))
     for i, name in enumerate(map(parameter_quantity, model.parameters)):
         if name in values:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -63,7 +62,9 @@ class Channel:
     def n_states(self) -> int:
         return self.size * (math.ceil(self.delays[1]) + self.has_lag)
 
-    def __call__(self, signal: Any, memory: Any, values: Mapping[str, Any], is_first: Any) -> tuple[Any, Any]:
+    def __call__(
+        self, signal: ca.SX, memory: ca.SX, values: Mapping[str, ca.SX], is_first: ca.SX
+    ) -> tuple[ca.SX, ca.SX]:
         """What comes out, and the next memory. A quantity that is not among `values` is ideal."""
         stored = [ca.if_else(is_first, signal, memory[i : i + self.size]) for i in range(0, self.n_states, self.size)]
         taps = [signal, *stored[: math.ceil(self.delays[1])]]

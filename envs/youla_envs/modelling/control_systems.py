@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,16 @@ from youla_envs.checks import Array
 from youla_envs.modelling.gains import kalman_gain, spectral_radius
 from youla_envs.modelling.integrators import rk4
 from youla_envs.modelling.laws import DynamicLaw, Sizes
-from youla_envs.modelling.systems import check_sample_time, is_system, state_space
+from youla_envs.modelling.systems import System, check_sample_time, is_system, state_space
 from youla_envs.tracing.graph import reads
 from youla_envs.tracing.tracer import trace
 
 
-def _is_nonlinear(system: Any) -> bool:
+def _is_nonlinear(system: System) -> bool:
     return is_system(system) and not hasattr(system, "dcgain")
 
 
-def parameters_of(system: Any) -> dict[str, float]:
+def parameters_of(system: System) -> dict[str, float]:
     """The numbers among the `params` of a `control.nlsys`."""
     given = system.params if _is_nonlinear(system) else {}
     return {
@@ -27,7 +28,7 @@ def parameters_of(system: Any) -> dict[str, float]:
     }
 
 
-def _equations(name: str, system: Any) -> tuple[Callable[..., Any], Callable[..., Any], int]:
+def _equations(name: str, system: System) -> tuple[Callable[..., Any], Callable[..., Any], int]:
     """The update and the output, as functions of (x, u, params), and the number of states."""
     if not _is_nonlinear(system):
         A, B, C, D = state_space(name, system)
@@ -35,13 +36,15 @@ def _equations(name: str, system: Any) -> tuple[Callable[..., Any], Callable[...
     if system.nstates is None or system.ninputs is None:
         raise ValueError(f"{name} does not say how many states and inputs it has. Pass states= and inputs= to nlsys.")
 
-    def bound(user: Any) -> Callable[..., Any]:
+    def bound(user: Callable[..., Any]) -> Callable[..., Any]:
         return lambda x, u, params: np.asarray(user(0.0, x, u, system.params | params), dtype=object).ravel()
 
     return bound(system.updfcn or (lambda t, x, *_: x)), bound(system.outfcn or (lambda t, x, *_: x)), system.nstates
 
 
-def plant_functions(role: str, system: Any, dt: float, n_inputs: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def plant_functions(
+    role: str, system: System, dt: float, n_inputs: int
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """`dynamics` or `step`, and `measure`. The system's inputs are u, then d: `n_inputs` in all."""
     if system.isctime(strict=True) if role == "step" else system.isdtime(strict=True):
         raise ValueError(
@@ -69,7 +72,7 @@ def _tracking_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
     return kalman_gain(A, C, 1.0, 100 * np.linalg.norm(C, 2) ** 2)
 
 
-def system_law(system: Any, sizes: Sizes) -> DynamicLaw:
+def system_law(system: System, sizes: Sizes) -> DynamicLaw:
     """From the error r − y to u. A linear one is sampled by Tustin's rule, and has the gain "scale"."""
     k, dt = system.ninputs, sizes.dt
     check_sample_time("base_law", system, dt)
@@ -85,7 +88,7 @@ def system_law(system: Any, sizes: Sizes) -> DynamicLaw:
     if _is_nonlinear(system):
         update, output, n = _equations("base_law", system)
 
-        def advance(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: Any) -> Any:
+        def advance(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
             e = error(y, r)
             return update(z, e, vars(g)) if system.isdtime(strict=True) else rk4(lambda z: update(z, e, vars(g)), z, dt)
 
@@ -98,10 +101,10 @@ def system_law(system: Any, sizes: Sizes) -> DynamicLaw:
     A, B, C, D = state_space("base_law", system, tustin=dt)
     M = _tracking_gain(A, B, C, D)
 
-    def linear_output(z: Array, x_hat: Array, y: Array, r: Array, g: Any) -> Any:
+    def linear_output(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
         return D @ (g.scale * error(y, r)) + (C @ z if len(A) else 0)
 
-    def linear_update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: Any) -> Any:
+    def linear_update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
         return A @ z + B @ (g.scale * error(y, r)) + M @ (u - linear_output(z, x_hat, y, r, g))
 
     return DynamicLaw(

@@ -1,6 +1,7 @@
 """Tasks for linear plants."""
 
 import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from youla_envs.checks import as_array, as_vector
 from youla_envs.modelling.distributions import Normal
 from youla_envs.modelling.gains import as_weight, check_detectable, lqr_gain, spectral_radius
 from youla_envs.modelling.observers import Kalman, Luenberger
-from youla_envs.modelling.systems import read_system
+from youla_envs.modelling.systems import LinearSystem, read_system
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.symbols import is_traced
 
 
 def linear_task(
-    plant: Any,
+    plant: LinearSystem,
     dt: float | None = None,
     *,
     Q: ArrayLike = 1.0,
@@ -67,7 +68,7 @@ def linear_task(
     fields["parameters"] = entries | dict(fields.get("parameters", {}))
     fields["exact_parameters"] = [*entries, *fields.get("exact_parameters", ())]
 
-    def matrix_of(p: Any, name: str) -> Any:
+    def matrix_of(p: SimpleNamespace, name: str) -> Any:
         values = list(map(vars(p).__getitem__, names[name]))
         return np.fromiter(values, object if is_traced(values[0]) else float).reshape(plant_matrices[name].shape)
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -105,23 +104,23 @@ class Model:
         needs_last = np.isfinite(self.input_step).any() or reads(self.full_cost, 3)
         return max(self.delay, int(needs_last))
 
-    def nominal_step(self, x: Any, u: Any) -> Any:
+    def nominal_step(self, x: ca.SX, u: ca.SX) -> ca.SX:
         """The plant as a controller knows it: nominal parameters, no noise."""
         return self.constraint(self.step(x, u, self.nominal), self.nominal)
 
-    def base_law(self, x_hat: Any, y: Any, r: Any) -> Any:
+    def base_law(self, x_hat: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
         """What the law puts out at its first step, with its own gains."""
         gains = list(self.law.gains.values())
         return self.law.output(self.law.initial(y, r, gains), x_hat, y, r, gains)
 
-    def with_reference(self, u: Any, r: Any) -> Any:
+    def with_reference(self, u: ca.SX, r: ca.SX) -> ca.SX:
         return u + r if self.adds_reference else u
 
-    def saturate(self, u: Any) -> Any:
+    def saturate(self, u: ca.SX) -> ca.SX:
         return saturate(u, self.input_low, self.input_high)
 
 
-def saturate(u: Any, low: Array, high: Array) -> Any:
+def saturate(u: ca.SX, low: Array, high: Array) -> ca.SX:
     """Clip symbols. Infinite limits add no operation, so a linear task stays linear."""
     limited = np.isfinite(low) | np.isfinite(high)
     return ca.vertcat(*(clamp(u[i], low[i], high[i]) if limited[i] else u[i] for i in range(len(low))))

@@ -58,10 +58,8 @@ def _gain(model: Model, given: Kalman | Luenberger, measured_by: str) -> Array:
     if isinstance(given, Luenberger):
         return as_array("Luenberger's gain", given.gain, (n, n_y))
     x0, u0 = as_vector("Kalman's x", given.x, n), as_vector("Kalman's u", given.u, model.n_inputs)
-    A, C = (
-        jacobians(model.step, x0, u0, model.nominal, by=[0])[0],
-        jacobians(model.measure, x0, model.nominal, by=[0])[0],
-    )
+    A = jacobians(model.step, x0, u0, model.nominal, by=[0])[0]
+    C = jacobians(model.measure, x0, model.nominal, by=[0])[0]
     check_detectable(A, C, measured_by)
     W, V = given.process_covariance, given.measurement_covariance
     return kalman_gain(A, C, noise[n_y:] ** 2 if W is None else W, noise[:n_y] ** 2 if V is None else V)

@@ -44,10 +44,8 @@ def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     )
     results = [after, law.update(z, state, y, setpoint, u, gains), u, model.cost(state, u, setpoint)]
     step = Batched(function("ideal", [state, z, setpoint, load], results), len(x))
-    memory, steps = (
-        Batched(function("first", [state, setpoint], [law.initial(y, setpoint, gains)]), len(x))(x, r[0])[0],
-        [],
-    )
+    memory = Batched(function("first", [state, setpoint], [law.initial(y, setpoint, gains)]), len(x))(x, r[0])[0]
+    steps = []
     for signals in zip(r, d, strict=True):
         x, memory, *rest = step(x, memory, *signals)
         steps.append((x, *rest))

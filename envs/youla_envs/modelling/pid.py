@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -58,24 +59,24 @@ class PID:
         # The state is the integrals, then the derivatives' filters: only of those terms that are there.
         integrals, derivatives = np.flatnonzero(gains["ki"]), np.flatnonzero(gains["kd"])
 
-        def signals(y: Array, r: Array, g: Any) -> tuple[Any, ...]:
+        def signals(y: Array, r: Array, g: SimpleNamespace) -> tuple[Array, ...]:
             kp, ki, kd = (np.atleast_1d(gain) for gain in (g.kp, g.ki, g.kd))
             own_filter = abs(kd) / (10 * abs(kp) + 1e-30) * (gains["kp"] != 0) + dt * (gains["kp"] == 0)
             lag = dt + (own_filter if stated_filter is None else stated_filter)
             return y[seen], r if sizes.n_setpoints else np.zeros(m), kp, ki, kd, lag
 
-        def initial(y: Array, r: Array, g: Any) -> Any:
+        def initial(y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, *_ = signals(y, r, g)
             return [(kp * (1 - b) * y)[integrals], ((c - 1) * y)[derivatives]]
 
-        def output(z: Array, x_hat: Array, y: Array, r: Array, g: Any) -> Any:
+        def output(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, _, kd, lag = signals(y, r, g)
             v = bias + kp * (b * r - y)
             v[integrals] += z[: len(integrals)]
             v[derivatives] += (kd / lag)[derivatives] * ((c * r - y)[derivatives] - z[len(integrals) :])
             return v
 
-        def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: Any) -> Any:
+        def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
             cut, filtered = u - output(z, x_hat, y, r, g), z[len(integrals) :]
             y, r, kp, ki, _, lag = signals(y, r, g)
             tracking = abs(ki) / (abs(kp) + 1e-30) if stated_tracking is None else stated_tracking

@@ -73,14 +73,14 @@ class _Source(ABC):
     rest: Sequence[float] = ()
     n_seeds = n_noises = 0
 
-    def first(self, seeds: ca.SX) -> Any:
+    def first(self, seeds: ca.SX) -> ca.SX:
         """From draws that are uniform in [0, 1)."""
         return stack(*self.rest)
 
     @abstractmethod
-    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any: ...
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX: ...
 
-    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+    def next(self, state: ca.SX, noise: ca.SX) -> ca.SX:
         return state
 
     def gaussian(self) -> "_Source":
@@ -92,7 +92,7 @@ class _FunctionSource(_Source):
     def __init__(self, traced: ca.Function) -> None:
         self.traced = traced
 
-    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX:
         return self.traced(t, p)
 
 
@@ -105,18 +105,18 @@ class _StepSource(_Source):
         self.low, self.high, self.hold = low, high, hold
 
     @staticmethod
-    def _draw(number: Any) -> Any:
+    def _draw(number: ca.SX) -> ca.SX:
         product = _MULTIPLIER * number
         return product - _MODULUS * ca.floor((product + 0.5) / _MODULUS)
 
-    def first(self, seeds: ca.SX) -> Any:
+    def first(self, seeds: ca.SX) -> ca.SX:
         number = ca.floor(1 + seeds * (_MODULUS - 1))
         return stack(self._draw(number) / _MODULUS, ca.ceil(seeds * self.hold[1]), self._draw(number))
 
-    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX:
         return self.low + (self.high - self.low) * state[0]
 
-    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+    def next(self, state: ca.SX, noise: ca.SX) -> ca.SX:
         for_hold = self._draw(state[2])
         hold = ca.floor(self.hold[0] + (self.hold[1] - self.hold[0]) / _MODULUS * for_hold + 0.5)
         renewed = stack(self._draw(for_hold) / _MODULUS, hold, self._draw(for_hold))
@@ -133,10 +133,10 @@ class _NoiseSource(_Source):
     def __init__(self, mean: float, std: float, pole: float) -> None:
         self.mean, self.std, self.pole = mean, std, pole
 
-    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> Any:
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX:
         return self.mean + self.std * state
 
-    def next(self, state: ca.SX, noise: ca.SX) -> Any:
+    def next(self, state: ca.SX, noise: ca.SX) -> ca.SX:
         return self.pole * state + math.sqrt(1 - self.pole**2) * noise
 
 

@@ -1,13 +1,22 @@
 """Reads linear systems, given as matrices or as python-control objects, into discrete time."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.modelling.gains import spectral_radius
+
+if TYPE_CHECKING:  # it takes a second to import
+    import control
+
+System: TypeAlias = "control.InputOutputSystem"
+#: Or discrete-time (A, B, C) or (A, B, C, D).
+LinearSystem: TypeAlias = "control.LTI | Sequence[ArrayLike]"
 
 
 class StateSpace(NamedTuple):
@@ -27,12 +36,12 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     return flow[:n, :n], flow[:n, n:]
 
 
-def is_system(value: Any) -> bool:
+def is_system(value: object) -> bool:
     """Whether it is one of python-control's."""
     return hasattr(value, "isctime")
 
 
-def check_sample_time(name: str, system: Any, dt: float | None) -> float | None:
+def check_sample_time(name: str, system: System, dt: float | None) -> float | None:
     """The sample time of a python-control system, or else `dt`. They must agree."""
     if system.dt is None or system.dt is True or system.dt == 0:
         return dt
@@ -76,7 +85,7 @@ def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Arr
     return into @ A @ back, into @ B, C @ back
 
 
-def _realise(system: Any) -> tuple[Array, Array, Array, Array]:
+def _realise(system: System) -> tuple[Array, Array, Array, Array]:
     """A transfer matrix, which python-control realises only with Slycot. Poles that entries share are kept once."""
     import control
 
@@ -92,7 +101,7 @@ def _realise(system: Any) -> tuple[Array, Array, Array, Array]:
     return At.T, Bt.T, Ct.T, np.reshape([part[3] for part in parts], (system.noutputs, system.ninputs))
 
 
-def state_space(name: str, system: Any, tustin: float | None = None) -> tuple[Array, Array, Array, Array]:
+def state_space(name: str, system: System, tustin: float | None = None) -> tuple[Array, Array, Array, Array]:
     """(A, B, C, D) of a linear python-control system. A continuous one is sampled at `tustin`, if that is given."""
     import control  # takes a second, which whoever made `system` has spent
 
@@ -108,14 +117,15 @@ def state_space(name: str, system: Any, tustin: float | None = None) -> tuple[Ar
     return matrices
 
 
-def read_system(name: str, system: Any, dt: float | None) -> StateSpace:
+def read_system(name: str, system: LinearSystem, dt: float | None) -> StateSpace:
     """Read discrete-time (A, B, C[, D]) or a python-control system, sampled by zero-order hold if continuous."""
     continuous = False
     if not isinstance(system, tuple | list):
         if not is_system(system):
             raise ValueError(f"{name} must be (A, B, C), (A, B, C, D) or a python-control system, got {system!r}.")
-        continuous, dt = system.isctime(strict=True), check_sample_time(name, system, dt)
-        system = state_space(name, system)
+        given: System = system
+        continuous, dt = given.isctime(strict=True), check_sample_time(name, given, dt)
+        system = state_space(name, given)
     if dt is None:
         raise ValueError(f"{name} has no sample time. Pass dt, in seconds.")
     dt = as_positive("dt", dt)
@@ -132,7 +142,7 @@ def read_system(name: str, system: Any, dt: float | None) -> StateSpace:
     return StateSpace(A, B, C, D, dt)
 
 
-def read_filter(system: Any, dt: float, size: int) -> StateSpace:
+def read_filter(system: "LinearSystem | None", dt: float, size: int) -> StateSpace:
     """A stable filter of `size` signals. One with a single input and output acts on each signal."""
     if system is None:
         return StateSpace(np.zeros((0, 0)), np.zeros((0, size)), np.zeros((size, 0)), np.eye(size), dt)

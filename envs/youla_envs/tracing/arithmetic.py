@@ -1,19 +1,18 @@
 """numpy's meaning, on CasADi symbols, of the operations where CasADi's own is another."""
 
 import math
-from typing import Any
 
 import casadi as ca
 
-from youla_envs.tracing.graph import apply
+from youla_envs.tracing.graph import Symbolic, apply
 
 
-def only_if(condition: Any, value: Any) -> ca.SX:
+def only_if(condition: Symbolic, value: Symbolic) -> ca.SX:
     """`value` or 0, also where `value` is NaN."""
     return apply("if_else_zero", ca.SX(condition), ca.SX(value))
 
 
-def _keeping_nan(result: Any, *operands: Any) -> Any:
+def _keeping_nan(result: ca.SX, *operands: Symbolic) -> ca.SX:
     """C's fmin and fmax drop a NaN, so a saturation would turn one into the full input.
 
     CasADi takes `a != a` to be false, and so cannot be asked that. The sign of NaN is NaN, and has no slope.
@@ -23,30 +22,30 @@ def _keeping_nan(result: Any, *operands: Any) -> Any:
     return result
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: ca.SX, b: ca.SX) -> ca.SX:
     return _keeping_nan(ca.fmax(a, b), a, b)
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: ca.SX, b: ca.SX) -> ca.SX:
     return _keeping_nan(ca.fmin(a, b), a, b)
 
 
-def clamp(a: Any, low: Any, high: Any) -> Any:
+def clamp(a: ca.SX, low: Symbolic, high: Symbolic) -> ca.SX:
     return _keeping_nan(ca.fmin(ca.fmax(a, low), high), a, low, high)
 
 
-def remainder(a: Any, b: Any) -> Any:
+def remainder(a: ca.SX, b: ca.SX) -> ca.SX:
     """From fmod, which is exact. a − b·floor(a/b) rounds, and may then be a whole b off."""
     rest = ca.fmod(a, b)
     return rest + only_if(rest * ca.sign(b) < 0, b)
 
 
-def copysign(a: Any, b: Any) -> Any:
+def copysign(a: ca.SX, b: ca.SX) -> ca.SX:
     """Some releases of CasADi give their own the wrong slope for a < 0."""
     return ca.fabs(a) * ca.copysign(ca.SX(1), b)
 
 
-def nearest(a: Any) -> Any:
+def nearest(a: ca.SX) -> ca.SX:
     """The nearest whole number, and of two the even one."""
     below = ca.floor(a)
     return below + ca.logic_or(a - below > 0.5, ca.logic_and(a - below == 0.5, below != 2 * ca.floor(below / 2)))

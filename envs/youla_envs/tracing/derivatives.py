@@ -9,22 +9,21 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import casadi as ca
 
 from youla_envs.tracing.arithmetic import only_if
-from youla_envs.tracing.graph import Graph, apply, flatten, stack
+from youla_envs.tracing.graph import Graph, Symbolic, apply, flatten, stack
 from youla_envs.tracing.products import Dots
 
 
-def _shared(f: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def _shared(f: ca.SX, a: ca.SX, b: ca.SX) -> tuple[ca.SX, ca.SX]:
     tie = (a == b) / 2
     return (f == a) - tie, (f == b) - tie
 
 
 #: (result, operands) -> the slope by each operand. An operation that is not here is constant in pieces.
-_SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
+_SLOPES: dict[str, Callable[..., tuple[Symbolic, ...]]] = {
     "add": lambda f, a, b: (1, 1),
     "sub": lambda f, a, b: (1, -1),
     "mul": lambda f, a, b: (b, a),
@@ -66,19 +65,19 @@ _SINGULAR |= {"exp", "expm1", "sinh", "cosh"}
 _SELECTING = {"fmin", "fmax", "if_else_zero"}
 
 
-def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[Any]) -> list[ca.SX]:
+def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[Symbolic]) -> list[ca.SX]:
     """The gradient of Σ seeds[i]·results[i] by each of `arguments`. One number stands for a whole seed."""
     return pull_back_graph(flatten(traced), arguments, seeds, Dots())
 
 
-def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Any], dots: Dots) -> list[ca.SX]:
+def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Symbolic], dots: Dots) -> list[ca.SX]:
     """`pull_back` of a graph that may have dots. Those of the gradient are left to `dots`."""
     values, suspect = _forward(graph, arguments, dots)
-    adjoints, columns = dict[int, Any](), defaultdict[int, list[tuple[int, float]]](list)
+    adjoints, columns = dict[int, ca.SX](), defaultdict[int, list[tuple[int, float]]](list)
     for output, seed in zip(graph.outputs, map(ca.SX, seeds), strict=True):
         for i, k in enumerate(output):
             adjoints[k] = adjoints.get(k, 0) + seed[min(i, seed.numel() - 1)]
-    gradients: list[list[Any]] = [[0] * argument.numel() for argument in arguments]
+    gradients: list[list[ca.SX]] = [[0] * argument.numel() for argument in arguments]
     for k, (name, args) in reversed(list(enumerate(graph.operations))):
         if k in columns:
             adjoints[k] = adjoints.get(k, 0) + dots.dot(*zip(*columns.pop(k), strict=True))
@@ -100,9 +99,9 @@ def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[An
     return [stack(*gradient) for gradient in gradients]
 
 
-def _forward(graph: Graph, arguments: Sequence[ca.SX], dots: Dots) -> tuple[list[Any], list[bool]]:
+def _forward(graph: Graph, arguments: Sequence[ca.SX], dots: Dots) -> tuple[list[ca.SX], list[bool]]:
     """Each operation's value, and whether that may not be finite."""
-    values, suspect = list[Any](), list[bool]()
+    values, suspect = list[ca.SX](), list[bool]()
     handle = cache(lambda i: dots.keep(values[i]))
     for operation in graph.operations:
         name, args = operation

@@ -6,13 +6,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array
 
+#: CasADi takes numbers wherever it takes symbols.
+Symbolic: TypeAlias = ca.SX | ca.DM | ArrayLike
 #: Operations that carry the name of their function in C's math library.
 LIBM = (
     *("sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
@@ -62,7 +65,7 @@ def without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def function(name: str, arguments: list[Any], results: list[Any]) -> ca.Function:
+def function(name: str, arguments: list[ca.SX], results: Sequence[Symbolic]) -> ca.Function:
     """A CasADi function with dense results, in which nothing is computed twice.
 
     CasADi's search for that is slow, so in a very large graph it is left to `products.with_products`.
@@ -72,7 +75,7 @@ def function(name: str, arguments: list[Any], results: list[Any]) -> ca.Function
     return plain if plain.n_instructions() > _VERY_LARGE else ca.Function(name, arguments, dense, {"cse": True})
 
 
-def stack(*parts: Any) -> ca.SX:
+def stack(*parts: Symbolic) -> ca.SX:
     """A column of symbols, also from no parts."""
     return ca.vertcat(ca.SX(0, 1), *parts)
 

@@ -6,7 +6,6 @@ a Python loop all count. The terms of a row are then added in another order than
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 
@@ -28,10 +27,8 @@ def with_products(graph: Graph) -> Graph:
     sums = [k for k, (name, _) in enumerate(operations) if name in _SIGNS]
     partial = {i for k in sums for i in operations[k].args if uses[i] == 1}.intersection(sums)
     for root in (k for k in sums if k not in partial):
-        terms, waiting = (
-            dict[int, float](),
-            list(zip(operations[root].args, _SIGNS[operations[root].name], strict=True)),
-        )
+        terms = dict[int, float]()
+        waiting = list(zip(operations[root].args, _SIGNS[operations[root].name], strict=True))
         while waiting:
             k, weight = waiting.pop()
             name, args = graph.operations[k]
@@ -72,12 +69,12 @@ class Dots:
         self._symbols: list[ca.SX] = []
         self._rows: list[tuple[Sequence[int], Sequence[float]]] = []
 
-    def keep(self, value: Any) -> int:
+    def keep(self, value: ca.SX) -> int:
         """A handle by which any number of dots can read `value`."""
         self._operands.append(ca.SX(value))
         return len(self._operands) - 1
 
-    def dot(self, handles: Sequence[int], weights: Sequence[float]) -> Any:
+    def dot(self, handles: Sequence[int], weights: Sequence[float]) -> ca.SX:
         if len(handles) < FEWEST_TERMS:
             return sum(weight * self._operands[i] for i, weight in zip(handles, weights, strict=True))
         self._rows.append((handles, weights))
