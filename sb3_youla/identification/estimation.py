@@ -53,6 +53,14 @@ class Estimation:
         p[list(self.free)] = self.parameters.values(c[: len(self.free)])
         return p
 
+    def by(self, method: str) -> tuple[Likelihood, Found, Found]:
+        """The likelihood of `method`, its optimum, and the filter's best noise for those parameters."""
+        predicted = self.by_prediction()
+        if method == "prediction":
+            return self.filtered, predicted, predicted
+        likelihood, found = self.by_simulation(predicted)
+        return likelihood, found, self.noise_for(found.c, predicted)
+
     def by_prediction(self) -> Found:
         c = np.zeros(len(self.filtered.unknowns.guess))
         return self._filter_from(c, first_moving=0)

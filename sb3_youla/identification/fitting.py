@@ -10,14 +10,14 @@ import numpy as np
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.identification.comparison import Comparison
 from sb3_youla.identification.estimation import MOST_SIMULATED, Estimation
-from sb3_youla.identification.intervals import Tie, uncertainty
-from sb3_youla.identification.log import Log, Stretch
+from sb3_youla.identification.intervals import uncertainty
+from sb3_youla.identification.log import Log, stretches_of
 from sb3_youla.identification.reading import Logs, Reading, as_logs
+from sb3_youla.identification.remarks import model_notes, parameter_notes
 from sb3_youla.identification.result import Fit
 from sb3_youla.identification.unknowns import Free, Unknowns, free_parameters
 from youla_envs.checks import Array, check_choice
-from youla_envs.modelling.distributions import Distribution
-from youla_envs.modelling.fitted import as_written, fit_record, observer_follows
+from youla_envs.modelling.fitted import as_written, fit_record
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.task import Task, plant_at
 from youla_envs.progress import waiting
@@ -43,40 +43,37 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     task = traced_loop(env, "fit").task
     names, parameters = free_parameters(task.model, free)
     model, dt, notes = _sampled_like(task, read := as_logs(logs, env, columns))
-    stretches = list[Stretch]()
-    for log in read:
-        more, remarks = log.stretches(model, dt)
-        stretches, notes = stretches + more, notes + remarks
-    estimation = Estimation.of(
-        model, task.start, stretches, [list(model.parameters).index(n) for n in names], parameters
-    )
-    likelihood, found = estimation.filtered, (filtered := estimation.by_prediction())
-    if method == "simulation":
-        likelihood, found = estimation.by_simulation(filtered)
-        filtered = estimation.noise_for(found.c, filtered)
-        notes += [f"Only the {MOST_SIMULATED} longest stretches were simulated."] * (len(stretches) > MOST_SIMULATED)
+    stretches, remarks = stretches_of(read, model, dt, with_setpoint=False)
+    numbers = [list(model.parameters).index(name) for name in names]
+    estimation = Estimation.of(model, task.start, stretches, numbers, parameters)
+    likelihood, found, filtered = estimation.by(method)
     theta = estimation.filtered.unknowns.values(filtered.c)
     values, v, w, _ = np.split(theta, np.cumsum([len(names), model.n_measurements, model.n_states]))
     w = w * math.sqrt(task.dt / dt)
     comparison = Comparison.of(estimation.filtered.predictor, theta, estimation.all_parameters(found.c))
-    widths, pinned, ties = uncertainty(likelihood, found, len(names))
-    notes += ["The search had not settled when it stopped. Start it from these values."] * (not found.settled)
-    notes += [_tie_note(tie, names, values) for tie in ties]
-    notes += _parameter_notes(
-        as_written(task), names, parameters, values, widths, {i for tie in ties for i in tie.members}
-    )
-    notes += _model_notes(as_written(task), comparison)
+    doubt = uncertainty(likelihood, found, len(names))
+
+    notes += remarks
+    if method == "simulation" and len(stretches) > MOST_SIMULATED:
+        notes.append(f"Only the {MOST_SIMULATED} longest stretches were simulated.")
+    if not found.settled:
+        notes.append("The search had not settled when it stopped. Start it from these values.")
+    notes += parameter_notes(as_written(task), names, parameters, values, doubt)
+    notes += model_notes(as_written(task), comparison)
     for note in notes:
         warnings.warn(note, stacklevel=3)
 
-    def around(half: Array) -> dict[str, tuple[float, float]]:
-        ends = np.maximum(values - half, parameters.low).tolist(), np.minimum(values + half, parameters.high).tolist()
-        return dict(zip(names, zip(*ends, strict=True), strict=True))
-
     best, origin = dict(zip(names, values.tolist(), strict=True)), getattr(env.observation_space, "origin", None)
-    record = fit_record(task, origin, best, around(np.where(np.isfinite(pinned), pinned, 0)), v, w)
-    tied = tuple(tuple(names[i] for i in tie.members) for tie in ties)
-    return Fit(best, around(widths), tied, v, w, tuple(notes), comparison, task, record)
+    spreads = _around(best, np.where(np.isfinite(doubt.pinned), doubt.pinned, 0), parameters)
+    tied = tuple(tuple(names[i] for i in tie.members) for tie in doubt.ties)
+    record = fit_record(task, origin, best, spreads, v, w)
+    return Fit(best, _around(best, doubt.widths, parameters), tied, v, w, tuple(notes), comparison, task, record)
+
+
+def _around(best: dict[str, float], half: Array, bounds: Unknowns) -> dict[str, tuple[float, float]]:
+    values = np.array(list(best.values()))
+    ends = np.maximum(values - half, bounds.low).tolist(), np.minimum(values + half, bounds.high).tolist()
+    return dict(zip(best, zip(*ends, strict=True), strict=True))
 
 
 def _sampled_like(task: Task, logs: Sequence[Log]) -> tuple[Model, float, list[str]]:
@@ -97,42 +94,3 @@ def _sampled_like(task: Task, logs: Sequence[Log]) -> tuple[Model, float, list[s
     if not math.isclose(model.delay * dt, task.delay * task.dt, rel_tol=0.02):
         note += f" Its delay is rounded to {model.delay} rows."
     return model, dt, [note]
-
-
-def _tie_note(tie: Tie, names: Sequence[str], values: Array) -> str:
-    *most, last = (names[i] for i in tie.members)
-    text = f"The log cannot tell {', '.join(most)} and {last} apart"
-    if tie.powers is not None:
-        factors = [(names[i], int(power)) for i, power in zip(tie.members, tie.powers, strict=True)]
-        term = "".join(f"{'·/'[k < 0]}{name}{f'^{abs(k)}' * (abs(k) > 1)}" for name, k in factors)[1:]
-        value, kind = np.prod(values[tie.members] ** tie.powers), "product" if tie.powers.min() > 0 else "ratio"
-        share = tie.share * np.abs(tie.powers).max()
-        text += f": only their {kind} counts, {term} = {value:.5g} ± {abs(value) * share:.2g}"
-    return f"{text}. These values are one choice of many. Measure one of them, and leave it out of free."
-
-
-def _parameter_notes(
-    task: Task, names: Sequence[str], parameters: Unknowns, values: Array, widths: Array, tied: set[int]
-) -> list[str]:
-    notes = []
-    for i, name in enumerate(names):
-        size = parameters.step[i] or abs(parameters.guess[i])
-        if i not in tied and np.isinf(widths[i]):
-            notes.append(f"The log says nothing of {name}, so it gets no spread. Leave it out, or excite it.")
-        elif i not in tied and not parameters.step[i] and widths[i] > abs(values[i]):
-            advice = "Check its sign and the log's columns; or else leave it out, or give it bounds."
-            notes.append(f"The interval of {name} reaches 0, and so does its spread. {advice}")
-        elif min(values[i] - parameters.low[i], parameters.high[i] - values[i]) < 1e-9 * size:
-            notes.append(f"{name} ended at one of its bounds, so its interval means little. Widen them.")
-        if isinstance(task.model.parameters[name], Distribution):
-            notes.append(f"The interval of {name} replaces its range in the task. Do not fit what varies between runs.")
-    return notes
-
-
-def _model_notes(task: Task, comparison: Comparison) -> list[str]:
-    notes = []
-    if comparison.spikes > 0.001:
-        notes.append(f"{comparison.spikes:.1%} of the measurements are spikes for this model, and had little say.")
-    if not observer_follows(task):
-        notes.append("The task's own observer keeps its old values. To follow a fit, it needs an argument p=None.")
-    return notes

@@ -1,6 +1,7 @@
 """A record of what went into a plant and what came out."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from sb3_youla.identification.timing import sampling_of
 from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.modelling.model import Model
+
+_REMEDIES = {"y": "Those measurements are skipped", "r": "It is cut there, if r is needed"}
 
 
 class Stretch(NamedTuple):
@@ -27,8 +30,8 @@ class Stretch(NamedTuple):
 class Log:
     """In each row, y is measured first; then u is sent, and held until the next row. Units are the task's.
 
-    Each signal is (rows, entries), or (rows,). A NaN in y is a missed measurement. One in any other signal, or a jump
-    in time, cuts the log into stretches, each of which starts from an unknown state.
+    Each signal is (rows, entries), or (rows,). A NaN in y is a missed measurement. One in any other signal that
+    is needed, or a jump in time, cuts the log into stretches, each of which starts from an unknown state.
 
     :param t: Time stamps in seconds. Without them the rows are `dt` apart, or else the task's sample time.
     :param r: The setpoints, which `replay` needs.
@@ -69,15 +72,18 @@ class Log:
             as_positive("dt", self.dt)
         for key, signal in given.items():
             if len(rows := np.flatnonzero(np.isnan(signal).any(axis=1))):
-                remedy = "Those measurements are skipped" if key == "y" else "It is cut there"
+                remedy = _REMEDIES.get(key, "It is cut there")
                 notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
         vars(self)["notes"] = tuple(dict.fromkeys(notes))
 
     def is_sampled_at(self, dt: float) -> bool:
         return self.dt is None or abs(self.dt / dt - 1) <= self._doubt
 
-    def stretches(self, model: Model, dt: float) -> tuple[list[Stretch], list[str]]:
-        """Those that are long enough to use, and the notes on this log for this plant."""
+    def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> tuple[list[Stretch], list[str]]:
+        """Those that are long enough to use, and the notes on this log for this plant.
+
+        :param with_setpoint: If false, r is left out, unless the plant gets it.
+        """
         notes = [*self.notes, *self._check(model)]
         if self.dt is None:
             notes.append(f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task.")
@@ -85,14 +91,15 @@ class Log:
             notes.append("It has no disturbance, which is thus estimated in a prediction, and left out of a free run.")
         t = dt * np.arange(len(self.y)) if self.t is None else self.t - self.t[np.isfinite(self.t)][0]
         u = np.clip(self.u, model.input_low, model.input_high)
-        needed = [t, *(signal for signal in (u, self.r, self.d) if signal is not None)]
+        setpoint = self.r if with_setpoint or model.adds_reference else None
+        needed = [t, *(signal for signal in (u, setpoint, self.d) if signal is not None)]
         known = np.isfinite(np.column_stack(needed).sum(axis=1))
         edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
         shortest, found = model.delay + 2 * settling_rows(model), []
         for first, end in itertools.pairwise(edges):
             if known[first] and end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
                 rows = slice(first + model.delay, end)
-                r, d = (None if signal is None else signal[rows] for signal in (self.r, self.d))
+                r, d = (None if signal is None else signal[rows] for signal in (setpoint, self.d))
                 applied = model.with_reference(u[first : end - model.delay], r)
                 found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied))
         if not found:
@@ -119,6 +126,12 @@ class Log:
         if share > 0.5:
             raise ValueError(f"{self.name}: {beyond}. Check the column and its unit; scales (--scale) converts it.")
         return [f"{beyond}, and is clipped there. Check its unit."] if share else []
+
+
+def stretches_of(logs: Sequence[Log], model: Model, dt: float, with_setpoint: bool) -> tuple[list[Stretch], list[str]]:
+    """`Log.stretches` of them all."""
+    found = [log.stretches(model, dt, with_setpoint) for log in logs]
+    return [stretch for some, _ in found for stretch in some], [note for _, notes in found for note in notes]
 
 
 def settling_rows(model: Model) -> int:

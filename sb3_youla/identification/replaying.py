@@ -11,7 +11,7 @@ from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
-from sb3_youla.identification.log import Log, Stretch
+from sb3_youla.identification.log import Log, Stretch, stretches_of
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.policies.access import Actor, PolicyLike, policy_for
@@ -105,11 +105,11 @@ def replay(
     """
     env = as_vec_env(env)
     loop, policy = traced_loop(env, "replay"), policy_for(policy, env)
-    model, stretches, notes = loop.model, list[Stretch](), list(filter(None, [require_same_loop(policy, env, insist)]))
-    for log in as_logs(logs, env, columns):
+    model, other_loop = loop.model, require_same_loop(policy, env, insist)
+    for log in (read := as_logs(logs, env, columns)):
         _check(log, loop, policy)
-        more, remarks = log.stretches(model, loop.task.dt)
-        stretches, notes = stretches + more, notes + remarks
+    stretches, remarks = stretches_of(read, model, loop.task.dt, with_setpoint=policy is not None)
+    notes = [other_loop, *remarks] if other_loop else remarks
     for note in notes:
         warnings.warn(note, stacklevel=3)
     predictor = Predictor(model, loop.task.start, stretches, [], filters=True)

@@ -215,3 +215,14 @@ def test_about_95_of_100_intervals_hold_the_truth():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_measured_cascaded_tanks(reference):
     assert fit_and_test(reference(""))[1].rmse[0] < 0.3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the notes
+def test_a_setpoint_that_was_logged_only_now_and_then_cuts_only_what_needs_it():
+    env_id = "CruiseControl-v0"
+    (whole,) = simulated_logs(env_id, RIGS[env_id][0], 400, 1)
+    sparse = sy.Log(whole.u, whole.y, whole.t, r=np.where(np.arange(400)[:, None] % 5, np.nan, whole.r))
+    assert sy.fit(env_id, sparse, "m").parameters == sy.fit(env_id, whole, "m").parameters
+    assert len(sy.replay(None, env_id, sparse).t) == 400
+    with pytest.raises(ValueError, match="r is missing in 320 rows"):
+        sy.replay(sy.APG(sy.YoulaRENPolicy, env_id), env_id, sparse)
