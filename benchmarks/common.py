@@ -8,13 +8,16 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 
 import sb3_youla as sy
+
+if TYPE_CHECKING:  # this module also runs under earlier commits, which have it elsewhere
+    from sb3_youla.experiments.recipes import Recipe
 
 PAPER_REN: dict[str, Any] = {"n_states": 32, "n_neurons": 64, "rank": 16, "init": "paper"}
 
@@ -45,6 +48,13 @@ def published_ren(env_id: str, path: Path) -> sy.YoulaRENPolicy:
     stored = np.load(path)
     matrices = {key.removeprefix("explicit_"): stored[key] for key in stored if key.startswith("explicit_")}
     return sy.YoulaRENPolicy.from_explicit(env_id, matrices)
+
+
+def trained(recipe: "Recipe", seed: int = 0) -> tuple[Any, float]:
+    """The policy that `sb3-youla train` ends on, and the seconds that it takes."""
+    started = time.perf_counter()
+    model = recipe.make_model(seed).learn(recipe.n_timesteps, recipe.make_callbacks(), log_interval=None)
+    return model.policy, time.perf_counter() - started
 
 
 def updates(model: sy.ARS, n: int, **options: Any) -> None:

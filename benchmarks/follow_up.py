@@ -4,7 +4,6 @@
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 import sb3_youla as sy
-from benchmarks.common import print_header, print_row
+from benchmarks.common import print_header, print_row, trained
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.recipes import Recipe
 
@@ -59,18 +58,16 @@ PROBLEMS: dict[str, tuple[Callable[..., tuple[float, float]], float]] = {
 }
 
 
-def trained(env_id: str, seed: int) -> tuple[Any, str]:
-    recipe, started = Recipe.read(env_id, config=f"pretrained/{env_id}_best"), time.perf_counter()
-    model = recipe.make_model(seed).learn(recipe.n_timesteps, recipe.make_callbacks(), log_interval=None)
-    return model.policy, f"seed {seed}, {time.perf_counter() - started:.0f} s"
-
-
 def report(env_ids: list[str], seeds: list[int]) -> None:
     print_header("Costs of a step.", ["Task", "Policy", "Cost", "Yardstick", "Ratio", "Published", "Certificate"])
     for env_id in env_ids:
         test, published = PROBLEMS[env_id]
-        policies = (trained(env_id, seed) for seed in seeds) if seeds else [(sy.load_pretrained(env_id), "shipped")]
-        for policy, name in policies:
+        for seed in seeds or [None]:
+            if seed is None:
+                policy, name = sy.load_pretrained(env_id), "shipped"
+            else:
+                policy, seconds = trained(Recipe.read(env_id, config=f"pretrained/{env_id}_best"), seed)
+                name = f"seed {seed}, {seconds:.0f} s"
             cost, yardstick = test(policy, env_id)
             figures = (f"{value:.4g}" for value in (cost, yardstick, cost / yardstick, published))
             print_row(env_id, name, *figures, sy.certify(policy))

@@ -15,10 +15,12 @@ import numpy as np
 import sb3_youla as sy
 from benchmarks.common import print_header, print_row
 from youla_envs.checks import Array
+from youla_envs.tasks.mag_susp import GAP
 
+MAGNET = "MagSusp-v0"
 #: The true parameters, each some 10 to 25% from the task's, and the rows of a log.
 RIGS = {
-    "MagSusp-v0": ({"m": 0.11, "L1": 0.024, "R": 1.1}, 1000),
+    MAGNET: ({"m": 0.11, "L1": 0.024, "R": 1.1}, 1000),
     "CruiseControl-v0": ({"m": 1900.0, "drag": 0.6}, 2400),
     "RotaryPendulum-v0": ({"km": 0.046, "Lp": 0.14}, 500),
 }
@@ -36,6 +38,15 @@ def coverage(env: Any, truth: dict[str, float], logs: list[sy.Log], **options: A
         intervals = np.array([list(sy.fit(env, log, list(truth), **options).intervals.values()) for log in logs])
     (low, high), values = intervals.transpose(2, 0, 1), np.array(list(truth.values()))
     return ((low <= values) & (values <= high)).mean(axis=0), np.median(high - low, axis=0) / 2 / values
+
+
+def by_contact(n_logs: int) -> dict[bool, list[sy.Log]]:
+    """Other logs of the magnet, by whether the ball touches the magnet or the floor."""
+    (truth, n_rows), found = RIGS[MAGNET], {False: [], True: []}
+    runs = sy.simulate(None, gym.make(MAGNET, plant_parameters=truth), n_logs, seed=1, episode_length=n_rows)
+    for x, u, y in zip(runs.x, runs.u, runs.y, strict=True):
+        found[bool(x[:, 0].min() <= 0 or x[:, 0].max() >= GAP)].append(sy.Log(u, y, runs.t))
+    return found
 
 
 def long_log(n_rows: int = 1_000_000) -> None:
@@ -58,4 +69,7 @@ if __name__ == "__main__":
             truth, *coverage(env_id, truth, simulated_logs(env_id, truth, n_rows, 100)), strict=True
         ):
             print_row(env_id, n_rows, name, f"{found[0]:.0%}", f"{found[1]:.2%}")
+    print_header("The magnet's logs, by whether the ball touches anything.", ["Touches", "Logs", *RIGS[MAGNET][0]])
+    for touches, logs in by_contact(150).items():
+        print_row(touches, len(logs), *(f"{share:.0%}" for share in coverage(MAGNET, RIGS[MAGNET][0], logs)[0]))
     long_log()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import sb3_youla as sy
-from benchmarks.common import print_header, print_row, published_ren, reference_folder
+from benchmarks.common import print_header, print_row, published_ren, reference_folder, trained
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick
 from sb3_youla.evaluation.trials import OWN
@@ -23,10 +23,9 @@ ERRORS: dict[str, dict[str, Any]] = {
 }
 
 
-def trained(**settings: Any) -> Any:
-    """As by `sb3-youla train MagSusp-v0`."""
+def ours(**settings: Any) -> Any:
     recipe = Recipe.read(MAGNET)
-    return replace(recipe, settings=recipe.settings | settings).make_model(0).learn(recipe.n_timesteps).policy
+    return trained(replace(recipe, settings=recipe.settings | settings))[0]
 
 
 def costs_under_errors(policy: Any, **options: Any) -> list[Any]:
@@ -51,8 +50,8 @@ def report() -> None:
     fragile |= {
         f"published, γ = {g}": published_ren(MAGNET, folder / f"youla_gren_{g}.npz") for g in (2000, 1000, 500, 250)
     }
-    fragile["ours, keep_margins off"] = trained(keep_margins=False)
-    sound = {"ours": trained(), "ours, lag left out": trained(env_kwargs={"spread": spread | {"actuator_lag": 0.0}})}
+    fragile["ours, keep_margins off"] = ours(keep_margins=False)
+    sound = {"ours": ours(), "ours, lag left out": ours(env_kwargs={"spread": spread | {"actuator_lag": 0.0}})}
     sound |= {f"shipped {kind}": sy.load_pretrained(MAGNET, kind) for kind in ("best", "robust")}
 
     print_header("Mean cost over 1,000 steps.", ["Policy", *ERRORS, "Margins lost", "Relative cost"])

@@ -27,7 +27,16 @@ def report(reference: Path) -> None:
     rows = []
     print_header(
         "Relative costs, with noise.",
-        ["Task", "Policy", "Paper's starts", "Fresh starts", "Critical attack", "Stepwise", "Critical offset"],
+        [
+            "Task",
+            "Policy",
+            "Paper's starts",
+            "Fresh starts",
+            "Critical attack",
+            "Longer search",
+            "Stepwise",
+            "Critical offset",
+        ],
     )
     for env_id, task in TASKS.items():
         x0 = np.load(reference / task / "base.npz")["x0"]
@@ -37,12 +46,13 @@ def report(reference: Path) -> None:
         for name, policy in policies.items():
             costs = sy.evaluate(policy, env_id, x0=np.tile(x0, (100, 1))), sy.evaluate(policy, env_id, 20_000)
             size = f"{sizes[name]:.3g} ({sizes[name] / sizes['published']:.2f}×)"
-            weaker = (
+            others = (
+                sy.critical_attack_size(policy, env_id, x0, rounds=40),
                 sy.critical_attack_size(policy, env_id, x0, iterations=1),
                 critical_offset(policy, env_id, x0, sizes[name]),
             )
             relative = (f"{result.relative_cost:.3f}" for result in costs)
-            print_row(env_id, name, *relative, size, *(f"{value:.3g}" for value in weaker))
+            print_row(env_id, name, *relative, size, *(f"{value:.3g}" for value in others))
         for name, aim in itertools.product(("published", "robust"), ("cost", "deviation")):
             found = harms(policies[name], env_id, x0, sizes[name], aim).values()
             rows.append([env_id, name, aim, *(f"{value:.4g}" for value in found)])

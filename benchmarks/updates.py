@@ -3,6 +3,7 @@
 import importlib.util
 import tempfile
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,12 +30,11 @@ def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:
     store(rows, tile)
 
 
-def peak_rate() -> float:
-    """float32 multiply-adds a second, in registers, on all threads."""
+def _peak_work() -> tuple[Callable[[], None], int]:
+    """float32 multiply-adds in registers, on all threads, and how many they are."""
     kernel, n = get_kernel(("benchmark peak", _CHAINS), np.float32, "fnLi", lambda: _multiply_add), 20_000_000
     jobs = Jobs(kernel, (np.ones(_CHAINS, np.float32), n), np.float32, _CHAINS + 1, thread_count())
-    (seconds,) = race(lambda: run_jobs(jobs))
-    return thread_count() * n * _CHAINS * 16 / seconds
+    return lambda: run_jobs(jobs), thread_count() * n * _CHAINS * 16
 
 
 def _check_agreement(model: sy.ARS, costs: Any) -> None:
@@ -56,14 +56,16 @@ def start_up() -> tuple[float, float]:
     return seconds, peak_megabytes()
 
 
-def _compare(task: str, kind: str, peak: float) -> None:
+def _compare(task: str, kind: str) -> None:
     model = paper_model(task, kind)
     loop, net = model.get_env().get_attr("closed_loop")[0], model.policy.net
     others = [rivals.torch_costs(loop), *([rivals.jax_costs(loop)] if importlib.util.find_spec("jax") else [])]
     for costs in others:
         _check_agreement(model, costs)
     stock = sb3_contrib.ARS(type(model.policy), model.get_env(), n_delta=16, policy_kwargs=model.policy_kwargs)
-    hundred, one_episode_each, eager, *jax = race(
+    peak_work, n_peak = _peak_work()
+    at_peak, hundred, one_episode_each, eager, *jax = race(
+        peak_work,
         lambda: updates(model, 100),
         lambda: stock.learn(1),
         *(rivals.ars_update(net, loop, costs) for costs in others),
@@ -71,16 +73,15 @@ def _compare(task: str, kind: str, peak: float) -> None:
     ours, n_weights = hundred / 100, net.pack_for_training(net.offset)[2].numel()
     versus = [f"{1e3 * t:,.0f} ms, {t / ours:,.0f}×" for t in (eager, *jax, 50 * one_episode_each)]
     versus[1:1] = [] if jax else ["pip install jax"]
-    print_row(task, kind, f"{1e3 * ours:.1f} ms", *versus, f"{n_weights * STEPS / ours / peak:.0%}")
+    print_row(task, kind, f"{1e3 * ours:.1f} ms", *versus, f"{n_weights * STEPS / ours / (n_peak / at_peak):.0%}")
 
 
 def report() -> None:
-    peak = peak_rate()
-    title = f"One update of {STEPS:,} steps. The multiply-add peak is {peak / 1e9:.0f} G a second."
+    title = f"One update of {STEPS:,} steps."
     print_header(title, ["Task", "Network", "Ours", "Eager torch", "JAX", "Stock ARS", "Share of peak"])
     for task in ("MagSusp", "RotaryPendulum"):
         for kind in ("REN", "γREN", "LSTM"):
-            _compare(task, kind, peak)
+            _compare(task, kind)
     print_header("A new process, with the REN on the pendulum.", ["Cache", "Imports to first update", "Peak memory"])
     with tempfile.TemporaryDirectory() as cache:
         for state in ("cold", "warm"):
