@@ -159,8 +159,7 @@ class Trainer(Learner, Storable):
         """Run whole updates until `total_timesteps` env steps are done. `log_interval` counts updates."""
         if self.env is None:
             raise ValueError("This model has no env to learn on. Pass env= to load, or call set_env.")
-        chosen = self._choose_path()
-        path = self._with_spread(chosen) if isinstance(chosen, Compiled) else None
+        chosen, path = self._paths()
         total_timesteps, callback = self._setup_learn(
             int(as_positive("total_timesteps", total_timesteps, or_zero=True)),
             callback,
@@ -181,8 +180,7 @@ class Trainer(Learner, Storable):
             try:
                 while self.num_timesteps < total_timesteps:
                     if self.env is not env:  # a callback has called set_env
-                        chosen, env = self._choose_path(), self.env
-                        path = self._with_spread(chosen) if isinstance(chosen, Compiled) else None
+                        (chosen, path), env = self._paths(), self.env
                         self._begin_on(chosen, path)
                         validation = self._validation(path)
                     self._update(path, validation, clock)
@@ -206,12 +204,15 @@ class Trainer(Learner, Storable):
             return Validation(self, CompiledJudge(self, path, rng))
         return Validation(self, SteppedJudge(self, rng)) if self.keep_best else None
 
-    def _with_spread(self, path: Compiled) -> Compiled:
+    def _paths(self) -> tuple[Compiled | str, Compiled | None]:
+        """That of `_choose_path`, and the compiled one to train on, with its spread."""
+        if isinstance(chosen := self._choose_path(), str):
+            return chosen, None
         try:
-            return path._replace(loop=with_spread(path.loop)) if self.keep_margins else path
+            return chosen, chosen._replace(loop=with_spread(chosen.loop)) if self.keep_margins else chosen
         except NoYardstick as error:
             warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=4)
-            return path
+            return chosen, chosen
 
     def _begin_on(self, chosen: Compiled | str, path: Compiled | None) -> None:
         if path is None:

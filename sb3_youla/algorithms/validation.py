@@ -19,6 +19,8 @@ from sb3_youla.evaluation.trials import Trial, cost_ceiling
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array
 
+#: How the warning begins, for those who filter it.
+NO_IMPROVEMENT = "Training found no improvement"
 #: Stepping is slow, so it validates on no more episodes than this.
 _MOST_STEPPED = 32
 
@@ -149,7 +151,7 @@ class Validation:
                 "ends on weights that are no better" if model._get_weights().any() else "keeps its untrained weights"
             )
             warnings.warn(
-                f"Training found no improvement on the base controller, and {ending}. Train for longer, lower the "
+                f"{NO_IMPROVEMENT} on the base controller, and {ending}. Train for longer, lower the "
                 "learning rate, or try the other of APG and ARS.",
                 stacklevel=4,
             )

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import shlex
 import subprocess
 import tempfile
@@ -18,7 +17,7 @@ from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_export import translate
 from sb3_youla.deploy.fmu_description import model_description
-from sb3_youla.deploy.targets import export_paths, write_export
+from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.policies.access import PolicyLike
@@ -44,8 +43,7 @@ def export_fmu(
     if (path := Path(path)).suffix != ".fmu":
         raise ValueError(f"The name of an FMU ends in .fmu, as in {path / 'controller.fmu'}. Got {path}.")
     export_paths(path.parent, path.stem, ["fmu"], overwrite)
-    name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem)[:36]  # of its C functions
-    name = name if name[0].isalpha() and name.lower() != "math" else f"fmu_{name}"
+    name = c_name_for(path.stem, "fmu_")
     code = translate(policy, env, name, dtype, guard, margins, insist)
     model, source, header = code.loop.model, code.fill("controller.c"), code.fill("controller.h")
     y = np.nan_to_num(model.measure(code.loop.task.start.center, model.nominal).full().ravel(), posinf=0, neginf=0)

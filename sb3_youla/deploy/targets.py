@@ -10,8 +10,19 @@ from sb3_youla.common.files import PathLike, write_atomically, write_keeping_bac
 _OURS = rb"[Gg]enerated by sb3-youla|\x12\tsb3-youla"
 
 
+def _is_c_name(name: str) -> bool:
+    """math.h would hide the system's."""
+    return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name)) and name.lower() != "math"
+
+
+def c_name_for(stem: str, prefix: str) -> str:
+    """From any file name. `prefix` has at most four characters."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", stem)[:36]
+    return name if _is_c_name(name) else prefix + name
+
+
 def check_name(name: str) -> None:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() == "math":
+    if not (isinstance(name, str) and _is_c_name(name)):
         raise ValueError(f"name must be a C identifier of at most 40 characters, other than 'math', got {name!r}.")
 
 

@@ -15,6 +15,9 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.progress import waiting
 
+#: Whether an attack of this size passes the limit. The flag allows a quick search.
+_Critical = Callable[[float, bool], bool]
+
 
 @dataclass(frozen=True, eq=False)
 class AttackCurve:
@@ -127,22 +130,36 @@ def critical_attack_size(
 
     if critical(0.0):
         return 0.0
-    typical = typical_attack_size(attacker.loop)
-    growth = 2.0 if iterations is None else 1.15
+    search = _from_above if iterations is None else _first_crossing
+    return search(critical, typical_attack_size(attacker.loop))
+
+
+def _bracket(critical: _Critical, typical: float, growth: float) -> tuple[float, float]:
+    """A size that is not critical, and the next, which is. That one is infinite if there is none."""
     low, high = 0.0, typical / 30
-    while not critical(high, quickly=high * growth <= 100 * typical):
+    while not critical(high, high * growth <= 100 * typical):
         low, high = high, growth * high
         if high > 100 * typical:
-            return np.inf
-    if iterations is not None:
-        return _bisect(critical, low, high, 0.0025, 1e-9 * typical)
-    while high > 1e-9 * typical and critical(0.85 * high):  # each search goes on from the last, so come from above
+            return low, np.inf
+    return low, high
+
+
+def _first_crossing(critical: _Critical, typical: float) -> float:
+    low, high = _bracket(critical, typical, 1.15)
+    return high if high == np.inf else _bisect(critical, low, high, 0.0025, 1e-9 * typical)
+
+
+def _from_above(critical: _Critical, typical: float) -> float:
+    """Each search of the strongest attack goes on from the last, and does best from one that was critical."""
+    if (high := _bracket(critical, typical, 2.0)[1]) == np.inf:
+        return high
+    while high > 1e-9 * typical and critical(0.85 * high, False):
         high *= 0.85
     return _bisect(critical, 0.85 * high, high, 0.0101, 1e-9 * typical)
 
 
-def _bisect(critical: Callable[[float], bool], low: float, high: float, share: float, smallest: float) -> float:
+def _bisect(critical: _Critical, low: float, high: float, share: float, smallest: float) -> float:
     while high - low > share * high and high > smallest:
         middle = (low + high) / 2
-        low, high = (low, middle) if critical(middle) else (middle, high)
+        low, high = (low, middle) if critical(middle, False) else (middle, high)
     return high

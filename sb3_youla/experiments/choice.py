@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from sb3_youla.algorithms.validation import NO_IMPROVEMENT
 from sb3_youla.common.env_access import NotTraced, traced_loop
 from sb3_youla.experiments.recipes import Recipe
 from youla_envs.progress import waiting
@@ -30,6 +31,6 @@ def _best_cost(recipe: Recipe, seed: int) -> float:
     model: Any = recipe.make_model(seed)
     model.n_validation_episodes = 1024  # the same episodes for both
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Training found no improvement")
+        warnings.filterwarnings("ignore", NO_IMPROVEMENT)
         model.learn(_TRIAL_SHARE * recipe.n_timesteps, log_interval=None)
     return min(cost for _, cost, _ in model.learning_curve)

@@ -36,7 +36,7 @@ ALGORITHMS: dict[str, Any] = {
     "ppo": stable_baselines3.PPO,
 }
 TRAINERS = "youla_ars", "youla_apg"
-#: Where gradients are known to beat random search. Every other env gets youla_ars, unless a trial chooses.
+#: The trainer of a recipe that names none; any other env gets youla_ars. Stored sweeps rely on this.
 _PREFERRED = {"MagSusp-v0": "youla_apg"}
 _ZOO_KEYS = ("n_timesteps", "n_envs", "normalize", "env_kwargs", "env_wrapper", "vec_env_wrapper", "callback")
 _SET_BY_US = ("env", "seed", "verbose", "tensorboard_log", "_init_setup_model")

@@ -15,6 +15,11 @@ from youla_envs.checks import as_count, as_positive, check_choice
 ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
 
 
+def margin_of(epsilon: float, s: Any, trace: Any, size: int) -> Any:
+    """μ of docs/ren.md, for numbers, tensors or symbols. Rounding errors grow with VᵀV's `trace`, so it does too."""
+    return epsilon * (s + trace / (100 * max(size, 1)))
+
+
 def explicit_shapes(m: int, p: int, n: int, q: int) -> dict[str, tuple[int, ...]]:
     return {
         **{"A": (n, n), "B1": (n, q), "B2": (n, m), "bx": (n,)},

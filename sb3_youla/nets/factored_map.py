@@ -10,6 +10,7 @@ from functools import lru_cache
 import casadi as ca
 
 from sb3_youla.engine.factoring import Shape
+from sb3_youla.nets.explicit import margin_of
 
 
 @lru_cache(maxsize=16)
@@ -37,7 +38,7 @@ def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
     if S.n_rows > S.rank:
         bounding = ca.blockcat([[ca.DM.zeros(m, n), -D12.T, B2.T], [C2, D21, ca.DM.zeros(p, n)]])
         V = ca.vertcat(V, ca.diag(ca.DM([balance] * m + [1 / balance] * p)) @ bounding / math.sqrt(gamma))
-    margin = epsilon * (s + ca.sumsqr(V) / (100 * columns))
+    margin = margin_of(epsilon, s, ca.sumsqr(V), columns)
     V1, V2, V3 = ca.horzsplit(V, [0, n, n + q, columns])
     E = (V1.T @ V1 + V3.T @ V3 / rate**2 + (Y - Y.T) + margin * (1 + rate**-2) * ca.DM.eye(n)) / 2
     inverse = ca.diag(2 / (ca.sum1(V2 * V2) + margin))  # of Λ

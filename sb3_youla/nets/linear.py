@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from sb3_youla.nets.explicit import margin_of
 from youla_envs.checks import Array
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import balanced
@@ -123,5 +124,5 @@ def _factored(system: Linear, spare_poles: Array, slack: float, own: Free, ren: 
         R = np.pad(np.linalg.cholesky(left - margin * np.eye(2 * n)).T, ((0, len(V) - 2 * n), (0, 0)))
         to_states = R[:, n:].T @ V2 + ends[:, n:].T @ neurons  # H32, which must be zero
         V = np.hstack([R[:, :n], V2 - np.linalg.lstsq(R[:, n:].T, to_states)[0], R[:, n:]])
-        margin = ren.epsilon * (s + (np.sum(V * V) + np.sum(rows * rows)) / (100 * max(2 * n + q, 1)))
+        margin = margin_of(ren.epsilon, s, np.sum(V * V) + np.sum(rows * rows), 2 * n + q)
     return free | {"X": V / math.sqrt(s), "rho": np.log([max(np.sum(V * V), 1e-12)])}

@@ -13,7 +13,7 @@ from torch import Tensor
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.factoring import Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
-from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.explicit import EquilibriumNetwork, margin_of
 from sb3_youla.nets.factored_map import factored_map
 from sb3_youla.nets.linear import Free, Target, linear_parameters, slow_parameters
 from sb3_youla.nets.network import Matrices, Packed
@@ -187,9 +187,8 @@ class REN(EquilibriumNetwork):
         V = s.sqrt() * F["X"]
         if self.gamma is not None:
             V = torch.cat([V, self._lipschitz_rows(F, self._inner_gamma)], dim=-2)
-        # Rounding errors grow with H, so the margin does too.
         squares = (V * V).sum(-2)
-        margin = self.epsilon * (s[..., 0] + squares.sum(-1, keepdim=True) / (100 * max(2 * n + q, 1)))
+        margin = margin_of(self.epsilon, s[..., 0], squares.sum(-1, keepdim=True), 2 * n + q)
         V1, V2, V3 = V.split([n, q, n], dim=-1)
         ends = torch.cat([V1, V3 / self.rate], dim=-2)
         E = ends.mT @ ends + (F["Y"] - F["Y"].mT)
