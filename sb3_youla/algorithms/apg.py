@@ -23,7 +23,9 @@ from youla_envs.loop.closed_loop import ClosedLoop
 
 
 class APG(Trainer):
-    """Each update differentiates the costs of `n_eval_episodes` episodes through the compiled adjoint.
+    """Analytic policy gradients: a trainer that follows the gradient of the task's model.
+
+    Each update differentiates the costs of `n_eval_episodes` episodes through the compiled adjoint.
 
     It needs a traced env. An exact gradient cannot see across a switch of the base law: there, give `nudge_size`.
     Near an unstable trajectory one episode's gradient can be a million times the others'. So each is

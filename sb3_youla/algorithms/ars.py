@@ -26,7 +26,9 @@ from youla_envs.checks import Array, as_count, as_positive
 
 
 class ARS(Trainer, sb3_contrib.ARS):
-    """Each update draws `n_eval_episodes` starts and `n_delta` directions δ, and takes an Adam step along
+    """Augmented random search: a trainer that needs no gradient, and so runs on any env.
+
+    Each update draws `n_eval_episodes` starts and `n_delta` directions δ, and takes an Adam step along
 
         Σ (J(θ + σδ) − J(θ − σδ))·δ / (2·σ·n_delta·s)
 

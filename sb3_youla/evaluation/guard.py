@@ -32,7 +32,9 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """Follows each innovation ỹ against its limit, e ← 0.7·e + 0.3·(ỹ/limit)². Once an e passes 1, Q is ignored.
+    """Falls back to the base controller when the plant is far from its model.
+
+    Follows each innovation ỹ against its limit, e ← 0.7·e + 0.3·(ỹ/limit)². Once an e passes 1, Q is ignored.
 
     So it fires on an innovation that stays above its limit, or on a single one of 1.83 times that. The first
     innovations are large, so the limits fall with the time since the reset. They divide before the mean is

@@ -15,7 +15,9 @@ from youla_envs.tracing.graph import Batched, function, pieces, stack
 
 
 class NMPC(Planner):
-    """At each step, minimises the cost over `horizon` steps from the observer's estimate, with IPOPT.
+    """Nonlinear model predictive control, to compare a policy with.
+
+    At each step, minimises the cost over `horizon` steps from the observer's estimate, with IPOPT.
 
     It plans on the nominal plant without noise or contacts, with the task's delay and limits. It holds the
     setpoint at its present value and the disturbance at its centre, and starts each solve from the last plan.

@@ -25,7 +25,7 @@ class SmallGain:
 
 @waiting("Finding a safe gamma")
 def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
-    """γ = `margin`/norm. Every Q with that Lipschitz bound keeps each of `plants` stable.
+    """A Lipschitz bound γ with which every Q keeps each of `plants` stable: `margin` times the small-gain limit.
 
     The guarantee covers the listed plants, and none between them. On a window of K steps a policy's gain is √K
     times its REN's, so γ is smaller by that factor.

@@ -28,7 +28,9 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """In each row, y is measured first; then u is sent, and held until the next row. Units are the task's.
+    """A record of what went into a plant and what was measured.
+
+    In each row, y is measured first; then u is sent, and held until the next row. Units are the task's.
 
     Each signal is (rows, entries), or (rows,). A NaN in y is a missed measurement. One in any other signal that
     is needed, or a jump in time, cuts the log into stretches, each of which starts from an unknown state.

@@ -14,7 +14,8 @@ from youla_envs.checks import as_count
 
 
 class LSTM(Network):
-    """
+    """A long short-term memory network, with no guarantee:
+
         (f, i, o, g) = W_h·h + W_u·u + b
         c⁺ = σ(f)·c + σ(i)·tanh(g)      h⁺ = σ(o)·tanh(c⁺)      y = W_y·h⁺ + b_y
 

@@ -51,7 +51,8 @@ def _rebalanced(free: Matrices, balance: float) -> Matrices:
 
 
 class REN(EquilibriumNetwork):
-    """
+    """A recurrent equilibrium network: a state-space system with neurons in it.
+
         w  = σ(C1·x + D11·w + D12·u + bv)
         x⁺ = A·x + B1·w + B2·u + bx
         y  = C2·x + D21·w + D22·u + by

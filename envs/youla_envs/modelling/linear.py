@@ -28,7 +28,7 @@ def linear_task(
     measurement_noise: ArrayLike = 0.01,
     **fields: Any,
 ) -> Task:
-    """The task of
+    """A linear plant under state feedback from an observer, by default LQG:
 
         x⁺ = A·x + B·u + w,   y = C·x + v,   cost xᵀQx + uᵀRu
         u = −K·x̂ + ũ,         x̂⁺ = A·x̂ + B·u + L·(y − C·x̂)

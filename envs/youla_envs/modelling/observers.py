@@ -22,14 +22,14 @@ from youla_envs.tracing.tracer import trace
 
 @dataclass(frozen=True)
 class Luenberger:
-    """With your own `gain` L, of shape (states, measurements), in discrete time."""
+    """An observer with your own `gain` L, of shape (states, measurements), in discrete time."""
 
     gain: ArrayLike
 
 
 @dataclass(frozen=True)
 class Kalman:
-    """With the steady-state Kalman gain of the plant linearised at (`x`, `u`), by default the origin.
+    """An observer with the steady-state Kalman gain of the plant linearised at (`x`, `u`), by default the origin.
 
     The covariances are per step: a matrix, its diagonal or one number. They default to the task's noise.
     """
