@@ -1,4 +1,4 @@
-"""The code in the README, docs/ and examples/ runs, on small budgets."""
+"""The code in the README, docs/ and examples/ runs: on small budgets, or in full where its output is checked."""
 
 import re
 import runpy
@@ -13,6 +13,8 @@ import sb3_youla as sy
 from sb3_youla.cli import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+IN_FULL = [ROOT / "docs/tutorial.md", ROOT / "docs/margins.md"]
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 def blocks(page, language):
@@ -33,12 +35,33 @@ def _small_budgets(monkeypatch):
     [
         pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
         for page in PAGES
-        if blocks(page, "python")
+        if blocks(page, "python") and page not in IN_FULL
     ],
 )
 def test_python_in_the_docs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "page"})
     assert not re.search(r"\bnan\b|NOT CERTIFIED", capsys.readouterr().out)
+
+
+def is_alike(shown, printed):
+    """The same words. The numbers may differ a little, as each CPU rounds in its own way."""
+    words = [NUMBER.sub("0", line).split() for line in (shown, printed)]
+    numbers = [[float(number) for number in NUMBER.findall(line)] for line in (shown, printed)]
+    return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", IN_FULL, ids=lambda page: page.name)
+def test_python_prints_what_the_page_shows(page, capsys):
+    names, n_compared = {"__name__": "page"}, 0
+    for code, shown in re.findall(r"```python\n(.*?)```\s*(?:```text\n(.*?)```)?", page.read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+        output = capsys.readouterr().out
+        printed = iter(output.splitlines())
+        for line in shown.splitlines():
+            assert line.strip() == "..." or any(is_alike(line, other) for other in printed), f"{line}\n\n{output}"
+            n_compared += 1
+    assert n_compared
 
 
 @pytest.mark.slow
