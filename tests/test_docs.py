@@ -14,6 +14,8 @@ from sb3_youla.cli import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 IN_FULL = [ROOT / "docs/tutorial.md", ROOT / "docs/margins.md"]
+#: The other one runs in full, among the tests of `replay`.
+EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name != "log_to_c.py"]
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
@@ -66,7 +68,7 @@ def test_python_prints_what_the_page_shows(page, capsys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_small_budgets")
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
 def test_examples(script, capsys):
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"relative cost: \d|the ball ends at 0\.0[45]", capsys.readouterr().out)

@@ -79,6 +79,6 @@ def test_default_ars_ends_no_worse_than_the_base(env_id):
 
 @pytest.mark.slow
 def test_the_command_improves_the_tanks_on_top_of_retuned_gains(capsys):
-    assert main(["train", "QuadrupleTank-v0", "--tune", "--out", "run"]) == 0
+    assert main(["train", "QuadrupleTank-v0", "--tune", "--algo", "youla_apg", "-n", "2e7", "--out", "run"]) == 0
     lines = dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines() if ": " in line)
     assert float(lines["Relative cost"]) < 0.95 * float(lines["Retuning alone"].split(",")[0]) < 0.9
