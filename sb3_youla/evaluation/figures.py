@@ -25,12 +25,16 @@ def save_figure(figure: Figure, path: PathLike, *, backup: bool = False) -> Path
     return save_atomically(path, lambda file: figure.savefig(file, format="png", dpi=110), backup=backup)
 
 
+def _base_label(loop: ClosedLoop | None) -> str:
+    return "retuned" if loop is not None and loop.is_retuned else "base controller"
+
+
 def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, n_episodes: int = 4) -> None:
     """A few episodes under the base controller and under `policy`, with the same starts and noise."""
     names = loop.model.state_names[:6] + loop.model.input_names[:3]
     axes = figure.subplots(len(names), 2, sharex=True, sharey="row", squeeze=False)
     time = np.arange(loop.n_steps) * loop.task.dt
-    for column, (title, actor, wired) in enumerate((("base controller", None, loop.base), ("learned", policy, loop))):
+    for column, (title, actor, wired) in enumerate(((_base_label(loop), None, loop.base), ("learned", policy, loop))):
         run = simulate(policy_driver(actor, wired), wired, n_episodes, None, seed=0)
         signals = np.concatenate([run.states[..., :6], run.controls[..., :3]], axis=-1)
         for row, name in enumerate(names):
@@ -46,10 +50,10 @@ def trajectory_figure(policy: PolicyLike, loop: ClosedLoop) -> Figure:
     return figure
 
 
-def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]]) -> None:
+def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]], base_label: str = "base controller") -> None:
     """`curve` has rows of (timesteps, cost, base cost)."""
     timesteps, cost, base = np.reshape(curve, (-1, 3)).T
-    axes.plot(timesteps, base, color=BASE_COLOR, label="base controller")
+    axes.plot(timesteps, base, color=BASE_COLOR, label=base_label)
     axes.plot(timesteps, cost, color=LEARNED_COLOR, label="learned")
     axes.set(xlabel="timesteps", ylabel="cost on the validation starts", title="learning curve")
     axes.legend()
@@ -62,7 +66,7 @@ def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence
         draw_learning_curve(figure.subplots(), curve)
         return figure
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
-    draw_learning_curve(left.subplots(), curve)
+    draw_learning_curve(left.subplots(), curve, _base_label(loop))
     draw_trajectories(right, policy, loop)
     return figure
 

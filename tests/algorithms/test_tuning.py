@@ -7,6 +7,7 @@ from helpers import scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.evaluation.figures import training_figure
 
 
 def gain_task(gain, weight):
@@ -47,3 +48,9 @@ def test_it_says_when_there_is_nothing_to_gain_or_to_tune():
         assert sy.tune(task).retuned == {"kp": 0.5}
     with pytest.raises(ValueError, match="no named gains"):
         sy.tune("MagSusp-v0")
+
+
+@pytest.mark.parametrize(("gains", "label"), [({}, "base controller"), ({"k": 3.0}, "retuned")])
+def test_the_training_figure_says_which_gains_it_compares_with(gains, label):
+    curve, left, *_ = training_figure(None, ye.YoulaEnv(gain_task(1.0, 0.3), gains=gains).closed_loop, [[0, 1, 1]]).axes
+    assert curve.lines[0].get_label() == left.get_title() == label
