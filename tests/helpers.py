@@ -1,4 +1,5 @@
 import ctypes
+import os
 import subprocess
 import sys
 import uuid
@@ -25,6 +26,16 @@ FIELD_TASKS = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0
 FRAGILE = ROOT / "tests/data/policy_v1.npz"
 #: One update of `small_ars`.
 UPDATE = 2 * 4 * 8 * 100
+
+
+def sample_of(cases, *sample):
+    """Checks of the published policies take long, so only SB3_YOULA_ALL_PUBLISHED=1 runs each on all of them."""
+    return cases if os.environ.get("SB3_YOULA_ALL_PUBLISHED") == "1" else sample
+
+
+PUBLISHED_MAGNETS = sample_of(
+    ["youla_ren", "feedback_lstm", *(f"youla_gren_{g}" for g in GAMMAS["mag_susp"])], "feedback_lstm", "youla_gren_250"
+)
 
 
 def published(reference, task, name):

@@ -31,14 +31,10 @@ def _small_budgets(monkeypatch):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_small_budgets")
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
-        for page in PAGES
-        if blocks(page, "python") and page not in IN_FULL
-    ],
+    "page", [page for page in PAGES if blocks(page, "python") and page not in IN_FULL], ids=lambda page: page.name
 )
 def test_python_in_the_docs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "page"})

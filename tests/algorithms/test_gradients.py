@@ -34,6 +34,7 @@ def test_nudging_each_action_in_turn_gives_the_exact_gradient():
     np.testing.assert_allclose(found.by_weights, rollouts.gradients(net).by_weights, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_nudges_point_along_the_gradient_of_each_input():
     env = ye.YoulaEnv(ye.linear_task((0.8 * np.eye(2), np.diag([1.0, -30.0]), np.eye(2)), 0.1, episode_length=10))
     ren = random_policy(env, scale=0.05).net
@@ -46,6 +47,7 @@ def test_random_nudges_point_along_the_gradient_of_each_input():
     assert exact @ found > 0.9 * np.linalg.norm(exact) * np.linalg.norm(found)
 
 
+@pytest.mark.slow
 def test_only_nudging_learns_through_a_relay():
     env = ye.YoulaEnv(
         scalar_task(step=lambda x, u: 0.9 * x + 0.1 * np.sign(u + 0.3), cost=lambda x, u: x**2 + 0 * u, action_size=1.0)
@@ -72,6 +74,7 @@ def test_whitening_solves_a_badly_conditioned_problem_that_adam_does_not():
     assert excess(whitened_adam, first_whitening(20)) < 0.25 * excess(adam)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "n_runs"),
     [

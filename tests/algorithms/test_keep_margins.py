@@ -16,12 +16,14 @@ def spread_of(source):
     return (source.observation_space.conditions or {}).get("spread")
 
 
+@pytest.mark.slow
 def test_the_spread_follows_the_base_controllers_margins():
     spread, axes = sy.margin_spread(MAGNET), sy.margins(None, MAGNET, n_draws=16).axes
     assert spread == pytest.approx({name: 1.15 * axis.base for name, axis in axes.items()}, rel=0.2)
     assert spread["R up"] < 0.1 < spread["L1 up"]
 
 
+@pytest.mark.slow
 def test_the_default_is_training_and_validation_on_that_spread():
     default, stated, without = (
         small_ars(env, keep_margins=keep).learn(2 * UPDATE)
@@ -36,6 +38,7 @@ def test_the_default_is_training_and_validation_on_that_spread():
     assert not spread_of(gym.make(MAGNET))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -27,6 +27,7 @@ def optimal_cost(A, B, C, Q, R, W, V, start, n_steps):
     return cost
 
 
+@pytest.mark.slow
 def test_training_closes_the_gap_to_the_riccati_optimum_and_no_more():
     A, B, C = np.array([[1.0, 0.1], [-0.1, 1.0]]), np.array([[0.0], [0.1]]), np.array([[1.0, 0.0]])
     task = ye.linear_task((A, B, C), 0.1, R=0.1, K=ye.lqr_gain(A, B, 1, 10), process_noise=0.1, measurement_noise=0.1)

@@ -44,6 +44,7 @@ def test_resuming_within_an_episode_equals_never_stopping():
     np.testing.assert_array_equal(weights(resumed), weights(whole))
 
 
+@pytest.mark.slow
 def test_it_improves_long_episodes():
     env = gym.make("MagSusp-v0", episode_length=1000)
     model = in_pieces(env, 100, n_eval_episodes=32, keep_best=True).learn(2_000_000)

@@ -44,6 +44,7 @@ class Recorder(callbacks.BaseCallback):
         self.rates.append(self.logger.name_to_value["train/learning_rate"])
 
 
+@pytest.mark.slow
 def test_the_bare_call_learns_the_magnet():
     model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(100_000_000)
     assert isinstance(model, sb3_contrib.ARS)
@@ -54,6 +55,7 @@ def test_the_bare_call_learns_the_magnet():
     assert sy.certify(model).holds
 
 
+@pytest.mark.slow
 def test_apg_beats_the_paper_on_the_magnet():
     model = sy.APG(sy.YoulaRENPolicy, "MagSusp-v0", seed=0, keep_margins=False).learn(5_000_000)
     assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost < 0.6
@@ -196,6 +198,7 @@ def test_several_envs_and_a_time_limit_count_steps_exactly():
     assert small_ars(env, n_eval_episodes=4).learn(1).num_timesteps == 8 * 4 * 7
 
 
+@pytest.mark.slow
 def test_steps_any_env_and_policy():
     model = sy.ARS("LinearPolicy", "CartPole-v1", n_delta=4, n_eval_episodes=1, learning_rate=0.05, seed=0).learn(
         15_000

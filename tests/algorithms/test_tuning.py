@@ -22,6 +22,7 @@ def test_without_errors_it_finds_the_riccati_gain():
     assert pickle.loads(pickle.dumps(tuned)).retuned == tuned.retuned
 
 
+@pytest.mark.slow
 def test_it_stops_short_of_a_gain_that_would_lose_a_margin():
     """With a free input and no errors the best gain is 9, which one sample of delay brings near instability."""
     tuned = sy.tune(ye.YoulaEnv(gain_task(1.0, 0.0), spread={}))

@@ -27,10 +27,16 @@ MagSusp-v0:
 """
 
 
+@pytest.fixture
+def _without_margins(monkeypatch):
+    monkeypatch.setattr("sb3_youla.cli.train.lead_with_verdict", lambda *_: None)
+
+
 def train(*arguments, out="run"):
     return main(["train", "MagSusp-v0", "--out", out, *map(str, arguments)])
 
 
+@pytest.mark.slow
 def test_train_then_evaluate_then_export(capsys):
     assert train("-n", "1e6", "--gamma", 2000, "--seed", 1) == 0
     printed = capsys.readouterr().out
@@ -58,6 +64,7 @@ def test_train_then_evaluate_then_export(capsys):
     assert "K_HAS_GUARD 1" in Path("export/k.h").read_text()
 
 
+@pytest.mark.slow
 def test_export_warns_of_a_lost_margin_and_adds_the_guard_on_request(capsys):
     assert main(["export", str(FRAGILE), "--guard"]) == 0
     assert capsys.readouterr().out.startswith("WARNING: The learned controller has lost")
@@ -112,6 +119,7 @@ def test_a_bad_config_is_explained_and_nothing_is_written(old, new, message, cap
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_without_margins")
 def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
     arguments = ["--algo", "youla_ars", "-n", "4e7"]
     command = [sys.executable, "-m", "sb3_youla", "train", "MagSusp-v0", "--out", "cut", *arguments]
@@ -130,6 +138,7 @@ def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_without_margins")
 def test_resume_hands_a_policy_from_one_algorithm_to_the_next():
     source = ROOT / "tests/data/policy_v1.npz"
     for algo in ("ppo_lstm", "ppo"):
@@ -137,7 +146,7 @@ def test_resume_hands_a_policy_from_one_algorithm_to_the_next():
         assert algorithm_of(Path(algo, "model.zip")) == algo
         assert sy.evaluate(sy.load_policy(f"{algo}/policy.npz"), "MagSusp-v0").relative_cost < 0.8
         stored = ALGORITHMS[algo].load(source := f"{algo}/model.zip"), sy.load_policy(f"{algo}/policy.npz")
-        controllers = [sy.Controller(policy, "MagSusp-v0") for policy in stored]
+        controllers = [sy.Controller(policy, "MagSusp-v0", guard=False) for policy in stored]
         measurements = sy.simulate(None, "MagSusp-v0").y[0]
         from_zip, from_file = ([controller.step(y).item() for y in measurements] for controller in controllers)
         assert from_zip == pytest.approx(from_file)

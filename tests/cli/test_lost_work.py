@@ -28,7 +28,9 @@ def train(*arguments):
 def started(*arguments):
     """A run into the folder "cut", once it has written its first checkpoint."""
     command = [sys.executable, "-m", "sb3_youla", "train", "MagSusp-v0", "--out", "cut", *arguments]
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the run would inherit its being ignored
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    signal.signal(signal.SIGHUP, before)
     while process.poll() is None and not Path("cut/model.zip").exists():
         time.sleep(0.02)
     return process
@@ -52,6 +54,7 @@ def test_a_run_that_is_killed_resumes_to_the_weights_of_an_unbroken_one():
     np.testing.assert_array_equal(weights(sy.ARS.load("resumed/model")), weights(sy.ARS.load("whole/model")))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_without_reports")
 def test_any_checkpoint_resumes_to_the_same_weights_with_the_first_runs_config(monkeypatch):
     kept, calls = [], iter(range(10**9))
@@ -91,6 +94,7 @@ def test_a_closed_terminal_or_a_kill_ends_the_run_and_keeps_it(algo, number):
     assert Path("cut/model.zip").stat().st_mtime_ns > first
 
 
+@pytest.mark.slow
 def test_a_run_of_a_sweep_goes_on_from_its_checkpoint():
     settings = {"n_timesteps": 64_000, "n_delta": 4, "n_eval_episodes": 8, "keep_best": False}
     run = Run("t", "l", "MagSusp-v0", "youla_ars", settings, test=Measures(n_episodes=2, n_draws=1, attack_sizes=[0.0]))
@@ -119,6 +123,7 @@ def test_train_refuses_a_folder_with_any_of_its_results(capsys):
     assert "policy.npz, which would be lost" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_evaluate_reports_without_its_figures_and_keeps_what_was_there(capsys):
     sy.save_policy(sy.load_policy(ROOT / "tests/data/policy_v2.npz"), "p.npz")
     Path("a_file").touch()

@@ -24,6 +24,7 @@ def close_loop(controller, task, seeds):
     return cost, np.array(inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float", "double"])
 @pytest.mark.parametrize(("task", "limit"), [("MagSusp", 15), ("RotaryPendulum", 20)])
 def test_c_closes_the_loop_like_python(task, limit, dtype):

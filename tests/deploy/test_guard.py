@@ -3,7 +3,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import FRAGILE, GAMMAS, CController, published, random_policy, scalar_task
+from helpers import FRAGILE, PUBLISHED_MAGNETS, CController, published, random_policy, scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -45,7 +45,7 @@ def test_the_guard_saves_a_fragile_policy(fragile):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["youla_ren", "feedback_lstm", *(f"youla_gren_{g}" for g in GAMMAS["mag_susp"])])
+@pytest.mark.parametrize("name", PUBLISHED_MAGNETS)
 def test_the_guard_saves_the_published_policies(reference, name):
     policy, env_id, _ = published(reference, "mag_susp", name)
     assert worst_guarded_cost(policy, env_id, sy.Guard.calibrate(policy, env_id)) <= 2.5
@@ -56,6 +56,7 @@ def test_it_is_calibrated_on_what_the_policy_was_trained_on_not_on_the_env_at_ha
     assert sy.evaluate(policy, gym.make("MagSusp-v0", sensor_delay=2), 20, guard=True).fell_back.all()
 
 
+@pytest.mark.slow
 def test_it_is_on_by_default_only_after_keep_margins_and_then_rarely_fires():
     assert sy.Controller(sy.load_policy(FRAGILE), "MagSusp-v0").guard is None
     policy = sy.load_pretrained("MagSusp-v0")

@@ -61,6 +61,7 @@ def test_two_processes_fill_it_at_once_and_importing_compiles_nothing(draw):
     assert not draw()[1]
 
 
+@pytest.mark.slow
 def test_a_generic_cpu_gets_its_own_code_and_the_same_numbers(draw):
     code = f"from sb3_youla.engine.compiler import target_cpu; print(target_cpu()[0]); {DRAW}"
     cpu, numbers = run_python("-c", code, env=os.environ | {"NUMBA_CPU_NAME": "generic"}).splitlines()

@@ -63,6 +63,7 @@ def test_an_integrator_leaves_no_offset_under_a_random_q(env_id, setpoint, distu
     check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", FIELD_TASKS[:2])
 def test_an_integrator_is_not_taken_for_an_instability(env_id):
     assert not sy.check_task(env_id)["A1"].violated

@@ -171,6 +171,7 @@ def test_state_limits_add_a_penalty_only_near_and_beyond_them():
     assert 0 < gaps[2] < gaps[3]
 
 
+@pytest.mark.slow
 def test_a_designed_observer_holds_an_unstable_plant_and_starts_where_it_settles():
     task = ye.Task(
         dt=0.05,
@@ -186,6 +187,7 @@ def test_a_designed_observer_holds_an_unstable_plant_and_starts_where_it_settles
     assert ye.YoulaEnv(task).action_space.sizes[0] < 1  # its spread, not its level of 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_check_task_names_the_state_that_does_not_converge(nonlinear):
     def plant(x, u):

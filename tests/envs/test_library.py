@@ -115,6 +115,7 @@ def machine():
     return gym.Wrapper(ye.YoulaEnv(task, wiring="direct", episode_length=50))
 
 
+@pytest.mark.slow
 def test_a_wrapped_env_gets_a_pid_and_an_observer_whose_innovation_ignores_the_action():
     env = ye.YoulaWrapper(machine(), base_law=ye.PID(0.1, 0.5), dt=0.1, setpoint=52.0, fitting_steps=1000)
     controller, (_, info) = sy.Controller(None, env), env.reset(seed=0)

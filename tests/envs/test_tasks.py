@@ -120,6 +120,7 @@ def wrapped():
     return runpy.run_path(ROOT / "examples/wrapped_env.py")["make_env"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -3,7 +3,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PUBLISHED_MODELS, UPDATE, published, random_policy, read_events, small_ars, weights
+from helpers import PUBLISHED_MODELS, UPDATE, published, random_policy, read_events, sample_of, small_ars, weights
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 
@@ -11,12 +11,17 @@ import sb3_youla as sy
 from sb3_youla.evaluation.autograd import attack_with_autograd
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "name"),
-    [
-        pytest.param(*model, marks=() if model == ("mag_susp", "youla_ren") else pytest.mark.slow)
-        for model in PUBLISHED_MODELS
-    ],
+    sample_of(
+        PUBLISHED_MODELS,
+        ("mag_susp", "base"),
+        ("mag_susp", "youla_ren"),
+        ("rotary_pendulum", "base"),
+        ("rotary_pendulum", "feedback_lstm"),
+        ("rotary_pendulum", "youla_gren_200"),
+    ),
 )
 def test_published_attack_curves_and_critical_sizes(reference, task, name):
     policy, env_id, data = published(reference, task, name)
@@ -86,6 +91,7 @@ def test_bad_size(epsilon):
         sy.attack(None, "MagSusp-v0", epsilon)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from helpers import FRAGILE, GAMMAS, published, random_policy, read_events, scalar_task, small_ars
+from helpers import FRAGILE, PUBLISHED_MAGNETS, published, random_policy, read_events, scalar_task, small_ars
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -132,7 +132,7 @@ def test_a_fragile_policy_is_called_so_in_words_json_and_a_figure():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["youla_ren", "feedback_lstm", *(f"youla_gren_{g}" for g in GAMMAS["mag_susp"])])
+@pytest.mark.parametrize("name", PUBLISHED_MAGNETS)
 def test_the_published_magnet_policies_lose_margins(reference, name):
     policy, env_id, _ = published(reference, "mag_susp", name)
     assert "sensor_delay" in sy.margins(policy, env_id, n_draws=16).lost
@@ -198,6 +198,7 @@ def test_what_has_no_margins_says_why(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_callback_logs_margins():
     callback = sy.MarginCallback(every=1e9, **QUICK)
     small_ars(tensorboard_log="logs").learn(1, callback)

@@ -48,6 +48,7 @@ def test_autograd_gives_the_engines_harm_and_slope():
     np.testing.assert_allclose(slow.last_states(delta), fast.rollouts.run(fast.net, delta).last_states[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_policy_that_the_engine_cannot_run_meets_it_too():
     env = ye.YoulaEnv(scalar_task(**RINGING))
     policy = random_policy(sy.HistoryWrapper(env, 2), scale=0.0)
@@ -55,6 +56,7 @@ def test_a_policy_that_the_engine_cannot_run_meets_it_too():
     np.testing.assert_allclose([ours.deviations, ours.costs], [base.deviations, base.costs], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_callback_uses_it():
     env, watcher = (
         ye.YoulaEnv(scalar_task(**RINGING | {"cost": lambda x, u: 0 * x + 1})),
@@ -83,6 +85,7 @@ def test_training_against_it_raises_the_critical_size(make):
     assert learned > 2 * base
 
 
+@pytest.mark.slow
 def test_a_bank_of_attacks_raises_the_critical_size_and_is_saved():
     sizes = {"action_size": 0.3, "innovation_size": 0.3}
     env = ye.YoulaEnv(scalar_task(**RINGING | sizes | {"cost": lambda: 1.0}))  # so that only the bank teaches

@@ -11,6 +11,7 @@ from benchmarks.follow_up import PROBLEMS, widest_gap
 from sb3_youla.experiments.recipes import Recipe
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "horizon"), [("MagSusp-v0", 30), ("RotaryPendulum-v0", 22)])
 def test_nmpc_beats_the_base_controller(env_id, horizon):
     assert sy.evaluate(sy.NMPC(horizon), env_id, 4).relative_cost < 0.8

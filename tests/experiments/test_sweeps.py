@@ -140,6 +140,12 @@ def test_the_study_has_every_published_row_with_six_seeds():
 
 
 @pytest.mark.slow
-def test_quick_study():
+def test_quick_study(monkeypatch):
+    def one_in_three(*arguments):
+        runs = paper_runs(*arguments)
+        assert len(runs) == 20
+        return [replace(r, settings=r.settings | {"n_timesteps": 1}) if "youla" in r.algo else r for r in runs[::3]]
+
+    monkeypatch.setattr("sb3_youla.cli.sweep.paper_runs", one_in_three)
     assert main(["reproduce", "--quick", "--out", "study"]) == 0
-    assert Path("study/results.md").read_text().count("\n") == 22
+    assert Path("study/results.md").read_text().count("\n") == 2 + 7

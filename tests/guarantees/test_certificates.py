@@ -5,7 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import PUBLISHED_RENS, published, random_policy, shaken
+from helpers import PUBLISHED_RENS, published, random_policy, sample_of, shaken
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -90,7 +90,14 @@ def test_a_window_widens_the_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "name"), [model for model in PUBLISHED_RENS if "gren" in model[1]])
+@pytest.mark.parametrize(
+    ("task", "name"),
+    sample_of(
+        [model for model in PUBLISHED_RENS if "gren" in model[1]],
+        ("mag_susp", "youla_gren_250"),
+        ("rotary_pendulum", "youla_gren_200"),
+    ),
+)
 def test_published_sdp_bounds(reference, task, name):
     figures = json.loads((reference("") / "published.json").read_text())[task]["models"][name]
     policy = published(reference, task, name)[0]

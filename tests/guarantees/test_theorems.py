@@ -57,6 +57,7 @@ def test_the_papers_tasks_break_the_assumptions(env_id):
     assert report["A2"].state.shape == gym.make(env_id).unwrapped.closed_loop.task.start.center.shape
 
 
+@pytest.mark.slow
 def test_sampling_never_claims_a_proof():
     report = sy.check_task("ScalarSine-v0")
     assert [finding.verdict for finding in report.values()] == ["no violation found"] * 5

@@ -54,6 +54,7 @@ def test_one_linear_member_does_not_make_a_family_linear():
             call()
 
 
+@pytest.mark.slow
 def test_safe_gamma_counts_the_window_and_the_envs_own_plant():
     plain = sy.safe_gamma("UncertainCartPole-v0").gamma
     assert sy.safe_gamma(sy.HistoryWrapper(gym.make("UncertainCartPole-v0"), 16)).gamma == pytest.approx(plain / 4)
@@ -62,6 +63,7 @@ def test_safe_gamma_counts_the_window_and_the_envs_own_plant():
     assert sy.safe_gamma(ye.YoulaEnv(task, plant_parameters={"A_0_0": 0.95}), [{"B_0_0": 1.2}]).gamma == both
 
 
+@pytest.mark.slow
 def test_many_random_parameters_do_not_make_an_endless_grid():
     drawn = {f"A_{i}_{j}": ye.Uniform(0.0, 0.01) for i in range(6) for j in range(6)}
     env = ye.YoulaEnv(ye.linear_task((np.eye(6) / 2, np.ones((6, 1)), np.ones((1, 6))), 0.1), plant_parameters=drawn)

@@ -60,6 +60,7 @@ def test_load_from_vector_is_seen_by_predict():
     assert policy.predict([0.01, 1.0], episode_start=np.array([True]))[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [ARS, sy.ARS])
 def test_async_eval(algorithm):
     model = algorithm(sy.YoulaRENPolicy, "MagSusp-v0", n_delta=2, seed=0)
