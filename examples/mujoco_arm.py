@@ -1,4 +1,4 @@
-"""MuJoCo's two-link Reacher, under a PD controller on each joint. It needs `pip install mujoco`, and three minutes."""
+"""MuJoCo's two-link Reacher, under a PD controller on each joint. It needs `pip install mujoco`, and a minute."""
 
 import math
 
