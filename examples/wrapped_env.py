@@ -1,7 +1,7 @@
 """An env that cannot be traced: Gymnasium's Pendulum-v1, with a base controller in plain Python.
 
 Q sees only what the observer fails to predict. This one knows the pendulum near the top, so Q is quiet there, and
-learns to help with the swing-up. It takes about three minutes.
+learns to help with the swing-up. It takes under a minute.
 """
 
 import math
