@@ -23,7 +23,7 @@ class Search:
         """`angles` may hold several copies of the episodes, and fewer steps."""
         delta = self.epsilon * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
         delta = np.pad(delta, ((0, 0), (0, n_clean_steps), (0, 0)))
-        loop = self.loop if delta.shape[1] == self.loop.n_steps else replace(self.loop, episode_length=delta.shape[1])
+        loop = self.loop.lasting(delta.shape[1])
         return Rollouts.given(loop, np.tile(self.states, (len(angles) // len(self.states), 1))).run(self.net, delta)
 
     def _offsets(self) -> np.ndarray:

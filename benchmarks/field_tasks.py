@@ -17,6 +17,7 @@ import youla_envs as ye
 from benchmarks.common import print_header, print_row
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.limits import violations
+from sb3_youla.evaluation.runner import Runner
 
 TASKS = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0", "DCMotor-v0"]
 #: Apart from the seed that the command reports on, and from those on which the defaults were chosen.
@@ -49,7 +50,7 @@ def report_command(tasks: list[str]) -> None:
         rows = {"base": (None, learned[1], ""), "learned": learned, "retuned": (None, on_top[1], ""), "both": on_top}
         for name, (policy, task, remark) in rows.items():
             long = [relative(policy, task, 200, episode_length=20 * task.episode_length, noise_scale=s) for s in (1, 0)]
-            beyond = ", ".join(map(str, violations(policy, traced_loop(task), SEED, 4000)))
+            beyond = ", ".join(map(str, violations(Runner.of(policy, traced_loop(task)), SEED, 4000)))
             costs = relative(policy, task), relative(policy, replace(task, limit_penalty=0))
             print_row(env_id, name, *costs, *long, beyond, remark)
             if env_id == TASKS[0]:

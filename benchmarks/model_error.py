@@ -12,7 +12,7 @@ import sb3_youla as sy
 from benchmarks.common import print_header, print_row, published_ren, reference_folder, trained
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick
-from sb3_youla.evaluation.trials import OWN
+from sb3_youla.evaluation.runner import Runner
 from sb3_youla.experiments.recipes import Recipe
 
 MAGNET = "MagSusp-v0"
@@ -36,11 +36,12 @@ def mixture_ratios(policy: Any, n_mixtures: int = 200) -> np.ndarray:
     """Learned over base cost, for four errors at once, each up to the base's margin, where the base holds."""
     rng, ratios = np.random.default_rng(1), []
     search = MarginSearch.of(traced_loop(MAGNET), Yardstick(), 64, rng)
-    reach = search.margins(OWN)
+    reach = search.margins(search.own)
+    learned = Runner.of(policy, search.loop)
     while len(ratios) < n_mixtures:
         errors = {name: reach[name] * rng.random() for name in rng.choice(list(reach), 4, replace=False)}
-        if (base := search.trial.costs(OWN, [errors]).mean()) <= search.limit:
-            ratios.append(search.trial.costs(policy, [errors]).mean() / base)
+        if (base := search.own.costs(search.trial, [errors]).mean()) <= search.limit:
+            ratios.append(learned.costs(search.trial, [errors]).mean() / base)
     return np.array(ratios)
 
 

@@ -65,7 +65,9 @@ def torch_costs(loop: ClosedLoop) -> Callable[..., Any]:
         shape, n = (len(first), len(states)), first.shape[-1] - loop.n_observations
         s = [column.expand(shape) for column in torch.tensor(states.T, dtype=torch.float32)]
         x, c, total = torch.zeros(shape[0], n, shape[1]), 0.0, torch.zeros(shape)
-        draws = noise_scale * torch.randn(loop.n_steps, loop.n_noises, shape[0] // 2, shape[1]).repeat_interleave(2, 2)
+        draws = noise_scale * torch.randn(loop.n_steps, loop.draws.n_noises, shape[0] // 2, shape[1]).repeat_interleave(
+            2, 2
+        )
         if D11:  # views are made once, and the solve is two in-place operations a neuron
             w = torch.empty(bias.shape[1], *shape)
             columns = D11[0].permute(2, 1, 0).contiguous()[..., None]
@@ -138,7 +140,9 @@ def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
     @jax.jit
     def population(M: dict[str, Any], states: Any, noise_scale: float, key: Any) -> Any:
         blocks = _blocks(M, jnp)
-        draws = noise_scale * jax.random.normal(key, (len(blocks[0]) // 2, loop.n_steps, loop.n_noises, len(states)))
+        draws = noise_scale * jax.random.normal(
+            key, (len(blocks[0]) // 2, loop.n_steps, loop.draws.n_noises, len(states))
+        )
         return jax.vmap(partial(candidate, states=states))(blocks, draws.repeat(2, axis=0))
 
     def costs(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> torch.Tensor:
@@ -158,7 +162,7 @@ def jax_gradient(loop: ClosedLoop) -> Callable[..., Any]:
     @jax.jit
     @jax.grad
     def slopes(M: dict[str, Any], states: Any, noise_scale: float, key: Any) -> Any:
-        draws = noise_scale * jax.random.normal(key, (loop.n_steps, loop.n_noises, len(states)))
+        draws = noise_scale * jax.random.normal(key, (loop.n_steps, loop.draws.n_noises, len(states)))
         blocks = _blocks({name: value[None] for name, value in M.items()}, jnp)
         return candidate([block[0] for block in blocks], draws, states).mean()
 
@@ -177,7 +181,7 @@ def torch_gradient(loop: ClosedLoop, net: Any) -> Callable[..., Any]:
     def gradient(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> dict[str, torch.Tensor]:
         M = {name: value.detach().requires_grad_() for name, value in M.items()}
         s, x, total = torch.tensor(states.T, dtype=torch.float32).unbind(), torch.zeros(len(states), net.state_size), 0
-        for noise in noise_scale * torch.randn(loop.n_steps, loop.n_noises, len(states)):
+        for noise in noise_scale * torch.randn(loop.n_steps, loop.draws.n_noises, len(states)):
             y, x = net.step(M, torch.stack(observe(s, noise)[0], dim=1), x)
             s, (cost,) = advance(s, noise, y.unbind(1))
             total = total + cost.mean()

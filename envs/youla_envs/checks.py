@@ -88,6 +88,12 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
     raise ValueError(f"Unknown {what} {value!r}. {hint}")
 
 
+def set_fields(frozen: object, **values: Any) -> None:
+    """Store the checked or copied form of a frozen dataclass's arguments. Only its `__post_init__` may call this."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency."""
     try:

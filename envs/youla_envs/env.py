@@ -3,7 +3,9 @@
 import inspect
 import json
 import pkgutil
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -22,41 +24,66 @@ from youla_envs.spaces import SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
 _LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", "fitted", *CONDITIONS)
-#: A task's function may have an argument of one of these names, which then wins.
-_YIELDING = (
-    "actuator_gain",
-    "sensor_gain",
-    "actuator_delay",
-    "actuator_lag",
-    "spread",
-    "setpoint",
-    "disturbance",
-    "gains",
-    "fitted",
+#: These are always the loop's. A task's function may have an argument of any other of their names, which then wins.
+_RESERVED = "wiring", "innovation_filter", "noise_scale", "episode_length", "plant_parameters", "sensor_delay"
+#: A function that takes any keyword does not get these either. It has always been given all other names.
+_NEVER_PASSED = (
+    *("setpoint", "disturbance", "gains", "fitted", "spread"),
+    *("actuator_gain", "sensor_gain", "actuator_delay", "actuator_lag"),
 )
 
 
 def _resolve(task: TaskSource) -> tuple[Task | Callable[..., Task], Mapping[str, inspect.Parameter]]:
-    """The task or its function, and that function's arguments."""
+    """Return the task or its function, and that function's arguments."""
     source = pkgutil.resolve_name(task) if isinstance(task, str) else task
-    return source, {} if isinstance(source, Task) else inspect.signature(source).parameters
+    if isinstance(source, Task):
+        return source, {}
+    return source, inspect.signature(source).parameters
 
 
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     """Share `options` between the loop and the function that makes the task."""
     source, accepted = _resolve(task)
-    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-        for name in options:
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    for_loop = {}
+    for_task = {}
+    for name, value in options.items():
+        if not takes_any:
             check_choice("env argument", name, [*_LOOP_OPTIONS, *accepted])
-    ours = [name for name in _LOOP_OPTIONS if not (name in _YIELDING and name in accepted)]
-    for_loop = {name: value for name, value in options.items() if name in ours and value is not None}
-    for_task = {name: value for name, value in options.items() if name not in ours}
-    made = source if isinstance(source, Task) else source(**for_task)
+        if name in _RESERVED or (name in _LOOP_OPTIONS and name not in accepted):
+            for_loop[name] = value
+        else:
+            for_task[name] = value
+
+    made = None
+    contested = [name for name in for_loop if takes_any and name not in (*_RESERVED, *_NEVER_PASSED)]
+    if contested:
+        made = _if_it_takes(source, for_task, {name: for_loop[name] for name in contested})
+    if made is None:
+        made = source if isinstance(source, Task) else source(**for_task)
+    else:
+        for_loop = {name: value for name, value in for_loop.items() if name not in contested}
     if not isinstance(made, Task):
         raise ValueError(f"{source!r} must return a youla_envs.Task, got {made!r}.")
+
+    for_loop = {name: value for name, value in for_loop.items() if value is not None}
     if "fitted" in for_loop:
         made = with_fit(made, for_loop.pop("fitted"))
-    return ClosedLoop(made, **for_loop)
+    return ClosedLoop.of(made, **for_loop)
+
+
+def _if_it_takes(function: Any, own: Mapping[str, Any], contested: Mapping[str, Any]) -> Task | None:
+    """Make the task from options that an imperfection could also claim. Return None if its function refuses them."""
+    try:
+        task = function(**own, **contested)
+    except TypeError:
+        return None
+    warnings.warn(
+        f"The task's function takes any keyword, so it got {' and '.join(contested)}, and the env has no such "
+        "imperfection. To have that, name the function's arguments, or pass the Task that it returns.",
+        stacklevel=1,
+    )
+    return task
 
 
 @lru_cache(maxsize=32, typed=True)
@@ -93,9 +120,9 @@ class YoulaEnv(gym.Env[Array, Array]):
         - `noise_scale`: multiplies all noise; 0 turns it off.
         - `episode_length`: in steps.
         - `plant_parameters`: new values for some of the task's parameters, unknown to the controller.
-        - `sensor_delay`, `actuator_delay`: in samples, fractions included; `actuator_lag`: a time constant in
-          samples; `sensor_gain`, `actuator_gain`: a factor, or one for each signal. Each is a number or a
-          distribution that is drawn from in each episode, and is unknown to the controller.
+        - the imperfections, which are unknown to the controller: `sensor_delay`, `actuator_backlash` and the others
+          that docs/tasks.md lists. Each is a number, or a distribution that is drawn from in each episode; for all
+          signals, or for each.
         - `setpoint`, `disturbance`: other signals of the same size, such as one step for a test.
         - `gains`: new values for some of the base law's gains.
         - `fitted`: the path of a fit file, whose parameters and noise replace the task's; see `sb3_youla.fit`.
@@ -120,17 +147,29 @@ class YoulaEnv(gym.Env[Array, Array]):
             loop = make_loop(task, options)
         self.closed_loop = loop
         observation_sizes, action_sizes = signal_sizes(loop)
-        bound = action_bound(loop.model.input_low, loop.model.input_high, loop.wiring)
-        # The spread is a way to train on this env, so what remakes it for a report leaves that out.
-        origin = _origin(env_id, {k: v for k, v in options.items() if k != "spread" or loop.spread is None})
-        about = origin, conditions_of(loop), signature_of(loop)
-        self.observation_space = SignalBox(np.inf, observation_sizes, loop.wiring, None, *about)
-        self.action_space = SignalBox(bound, action_sizes, loop.wiring)
+        wiring = loop.circuit.wiring
+        if loop.draws.spread is not None:  # a way to train on this env, so what remakes it for a report leaves it out
+            options = {name: value for name, value in options.items() if name != "spread"}
+        self.observation_space = SignalBox(
+            np.inf,
+            observation_sizes,
+            wiring,
+            origin=_origin(env_id, options),
+            conditions=conditions_of(loop),
+            controller=signature_of(loop),
+        )
+        bound = action_bound(loop.model.input_low, loop.model.input_high, wiring)
+        self.action_space = SignalBox(bound, action_sizes, wiring)
         self.render_mode = render_mode
         self._renderer = Renderer(loop, render_mode)
         self.metadata = self.metadata | {"render_fps": self._renderer.fps}
         self._episodes = Episodes(loop, 1)
         self._control = np.zeros(loop.model.n_inputs)
+
+    @property
+    def exact_loop(self) -> ClosedLoop | None:
+        """The loop that computes exactly what `step` does. A subclass has none, since it may step in its own way."""
+        return self.closed_loop if type(self) is YoulaEnv else None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
@@ -167,3 +206,13 @@ def read_start(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Arr
             gym.logger.warn(f"reset() ignores the option {name!r}. The start state is options={{'x0': x0}}.")
     x0 = (options or {}).get("x0")
     return None if x0 is None else as_array("x0", x0, shape)
+
+
+@dataclass(frozen=True)
+class AnyWrapperBut:
+    """Stands for every class of wrapper except these, in `isinstance`. It can be sent to an env's own process."""
+
+    classes: tuple[type, ...]
+
+    def __instancecheck__(self, wrapper: object) -> bool:
+        return type(wrapper) not in self.classes

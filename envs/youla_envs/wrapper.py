@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, is_finite
 from youla_envs.loop.signature import settings_of
 from youla_envs.loop.wrapped import NumpyController, StatefulLaw, fit_predictor
-from youla_envs.modelling.building import trace_law
 from youla_envs.modelling.laws import DynamicLaw, Sizes
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.systems import is_system
+from youla_envs.modelling.task import trace_law
 from youla_envs.spaces import SignalBox, action_bound, vector_space
 
 __all__ = ["NumpyController", "YoulaWrapper"]

@@ -12,7 +12,6 @@ from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.descent import MOST_WHITENED, first_whitening, whitened_adam
 from sb3_youla.algorithms.nudging import PAIRS, Nudger
 from sb3_youla.algorithms.objective import Compiled
-from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
 from sb3_youla.engine.rollouts import Rollouts
@@ -25,14 +24,26 @@ from youla_envs.loop.closed_loop import ClosedLoop
 class APG(Trainer):
     """Analytic policy gradients: a trainer that follows the gradient of the task's model.
 
-    Each update differentiates the costs of `n_eval_episodes` episodes through the compiled adjoint.
+    Each update differentiates the costs of `n_eval_episodes` episodes through the compiled adjoint, so it needs a
+    traced env. An exact gradient cannot see across a switch of the base law, or stiction: there, give `nudge_size`.
 
-    It needs a traced env. An exact gradient cannot see across a switch of the base law: there, give `nudge_size`.
-    Near an unstable trajectory one episode's gradient can be a million times the others'. So each is
-    clipped to `episode_clip` times the median norm, and one that is not finite is dropped. The default is 5; or
-    20 for a task with state limits, where the rare episodes that pass one have large gradients for a good reason.
-    The other arguments are those of `Trainer` and of every SB3 algorithm.
+    ```python
+    model = sy.APG(sy.YoulaRENPolicy, "CruiseControl-v0", lr_decay="cosine", seed=0).learn(20_000_000)
+    ```
 
+    :param policy: `YoulaRENPolicy` or `LSTMPolicy`, or the name of one.
+    :param env: A `Task`, its env or its id.
+    :param learning_rate: Adam's, or a schedule.
+    :param n_eval_episodes: Episodes in an update.
+    :param policy_kwargs: The policy's arguments, such as `gamma` or `n_neurons`.
+    :param stats_window_size: The number of episodes that `ep_info_buffer` keeps.
+    :param tensorboard_log: A folder for TensorBoard's logs.
+    :param seed: Fixes the whole run.
+    :param verbose: 1 prints the logs.
+    :param device: The engine runs only on the CPU.
+    :param episode_clip: Near an unstable trajectory one episode's gradient can be a million times the others'. So
+        each is clipped to this many times the median norm, and one that is not finite is dropped. The default is 5;
+        or 20 for a task with state limits, where the rare episodes that pass one have large gradients for a reason.
     :param piece_length: For a loop that settles slowly, and so needs long episodes: update after so many steps.
         The next update goes on from the plant's, the controller's and the network's state, but its gradient does
         not reach back. Validation still runs whole episodes.
@@ -41,14 +52,12 @@ class APG(Trainer):
         the rare large differences are the switches. It may be a schedule.
     :param whiten: Take Adam's steps along the principal axes of the recent gradients. An update takes longer, but on a
         smooth loop far fewer are needed. It suits up to about 3,000 weights, and a saved model is some tens of MB.
+    :param lr_decay: This and all that follow are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
+        `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`;
+        `keep_best` and `keep_margins`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = POLICIES
-    piece_length: int | None = None  # also for a file that states none
-    nudge_size: float | Schedule | None = None  # likewise
-    whiten = False  # likewise
-    #: Between two pieces: the loop's fingerprint, the steps that are left, and the states. It is saved.
-    _carried: tuple[str, int, Array] | None = None
 
     def __init__(
         self,
@@ -83,18 +92,33 @@ class APG(Trainer):
         super().__init__(
             policy,
             env,
-            learning_rate,
+            learning_rate=learning_rate,
             policy_kwargs=policy_kwargs,
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
             verbose=verbose,
-            device=engine_device(device),
+            device=device,
             support_multi_env=True,
             seed=seed,
+            n_eval_episodes=n_eval_episodes,
+            lr_decay=lr_decay,
+            max_grad_norm=max_grad_norm,
+            attack_size=attack_size,
+            attack_share=attack_share,
+            attack_horizon=attack_horizon,
+            attack_warmup=attack_warmup,
+            attack_aim=attack_aim,
+            validation_interval=validation_interval,
+            n_validation_episodes=n_validation_episodes,
+            keep_best=keep_best,
+            keep_margins=keep_margins,
         )
-        self.episode_clip, self.piece_length = episode_clip, piece_length
-        self.nudge_size, self.whiten = nudge_size, whiten
-        self._configure(locals())
+        self.episode_clip = episode_clip
+        self.piece_length = piece_length
+        self.nudge_size = nudge_size
+        self.whiten = whiten
+        #: Between two pieces: the loop's fingerprint, the steps that are left, and the states. It is saved.
+        self._carried: tuple[str, int, Array] | None = None
         if _init_setup_model:
             self._setup_model()
 
@@ -108,7 +132,8 @@ class APG(Trainer):
             if self.attack_size:
                 raise ValueError("An attack spans a whole episode. Leave out piece_length or attack_size.")
         super()._setup_model()
-        if self.whiten and (n_weights := len(self._get_weights())) > MOST_WHITENED:
+        n_weights = len(self._get_weights())
+        if self.whiten and n_weights > MOST_WHITENED:
             raise ValueError(
                 f"whiten serves up to {MOST_WHITENED:,} weights, but this network has {n_weights:,}. Lower its rank or "
                 "n_neurons, or leave out whiten."
@@ -130,49 +155,68 @@ class APG(Trainer):
 
     def _choose_path(self) -> Compiled:
         path = self._compiled("APG differentiates the plant, so it")
-        loop, net = path.loop, path.net.pack_population(self._get_weights())
+        loop = path.loop
+        net = path.net.pack_population(self._get_weights())
         n_steps = min(loop.n_steps, self.piece_length or loop.n_steps)
-        per_step = 2 * loop.n_noises + 16 * loop.model.n_inputs * (self.nudge_size is not None)
+        per_step = 2 * loop.draws.n_noises
+        if self.nudge_size is not None:
+            per_step += 16 * loop.model.n_inputs
         episodes = 8 * (self.n_eval_episodes + 15) * (net.weights.size + n_steps * per_step)
         tapes = 64 * thread_count() * n_steps * (net.layout.size + loop.graphs.n_states)
         require_memory(episodes + tapes, "An update of this size", "Lower n_eval_episodes or the episode length.")
         return path
 
     def _estimate(self, weights: Array, path: Any, clock: Clock) -> Estimate:
-        (net, to_offset), rng = path.net.pack_with_adjoint(weights), self._update_rng()
-        nudger, clip, n_runs = None, 20.0 if path.loop.model.limited_states else 5.0, 1
-        if self.nudge_size is not None:
-            share = as_positive("nudge_size", FloatSchedule(self.nudge_size)(self._current_progress_remaining))
-            nudger = Nudger(share * typical_sizes("action", self.action_space), rng)
-            clip = np.inf
-            n_runs = 1 + 2 * PAIRS
+        loop = path.loop
+        net, to_offset = path.net.pack_with_adjoint(weights)
+        rng = self._update_rng()
+        nudger = self._nudger(rng)
         if self.piece_length is None:
-            parts, n_steps = self._objective(path.loop).gradients(net, nudger), path.loop.n_steps
+            parts = self._objective(loop).gradients(net, nudger)
+            n_steps = loop.n_steps
         else:
-            piece, left = self._next_piece(path.loop, rng, self.piece_length)
-            parts, n_steps = [(nudger or Rollouts.gradients)(piece, net)], piece.loop.n_steps
-            self._carried = (path.loop.graphs.fingerprint, left, parts[0].ends.copy()) if left else None
+            piece, n_left = self._next_piece(loop, rng, self.piece_length)
+            parts = [nudger(piece, net) if nudger else piece.gradients(net)]
+            n_steps = piece.loop.n_steps
+            self._carried = (loop.graphs.fingerprint, n_left, parts[0].ends.copy()) if n_left else None
         costs = np.concatenate([part.costs for part in parts])
-        sums = [clipped_sum(part.by_weights, part.costs, self.episode_clip or clip, part.norms) for part in parts]
+        sums = [clipped_sum(part.by_weights, part.costs, self._clip(loop), part.norms) for part in parts]
         usable = [total for total in sums if total is not None]
         gradient = to_offset(sum(usable) / costs.size) if usable else None
+        n_runs = 1 + 2 * PAIRS if nudger else 1
         return Estimate(gradient, np.tile(costs, n_runs), np.full(n_runs * costs.size, n_steps))
 
+    def _nudger(self, rng: np.random.Generator) -> Nudger | None:
+        if self.nudge_size is None:
+            return None
+        share = as_positive("nudge_size", FloatSchedule(self.nudge_size)(self._current_progress_remaining))
+        return Nudger(share * typical_sizes("action", self.action_space), rng)
+
+    def _clip(self, loop: ClosedLoop) -> float:
+        """Return `episode_clip`, or its default."""
+        if self.episode_clip is not None:
+            return self.episode_clip
+        if self.nudge_size is not None:
+            return np.inf
+        return 20.0 if loop.model.limited_states else 5.0
+
     def _next_piece(self, loop: ClosedLoop, rng: np.random.Generator, length: int) -> tuple[Rollouts, int]:
-        """It goes on where the last one ended, or begins new episodes. Also the steps that are left after it."""
-        n, (fingerprint, left, states) = self.n_eval_episodes, self._carried or ("", 0, np.zeros(0))
-        if (
-            fingerprint != loop.graphs.fingerprint
-            or len(states) != block_count(n, np.float32)
-            or not self._trained_steps
-        ):
-            left, states = loop.n_steps, to_blocks(loop.draw_states(rng, n), np.float32)
-        piece = loop.lasting(min(length, left))
-        return Rollouts(piece, n, aligned(states), Rollouts.draw_noise(piece, rng, n)), left - piece.n_steps
+        """Go on where the last piece ended, or begin new episodes. Also return the steps that are left after it."""
+        n = self.n_eval_episodes
+        fingerprint, n_left, states = self._carried or ("", 0, np.zeros(0))
+        fits = fingerprint == loop.graphs.fingerprint and len(states) == block_count(n, np.float32)
+        if not (fits and self._trained_steps):
+            n_left = loop.n_steps
+            states = to_blocks(loop.draw_states(rng, n), np.float32)
+        piece = loop.lasting(min(length, n_left))
+        return Rollouts(piece, n, aligned(states), Rollouts.draw_noise(piece, rng, n)), n_left - piece.n_steps
 
 
 def clipped_sum(gradients: Array, costs: Array, clip: float, norms: Array | None = None) -> Array | None:
-    """The sum over episodes of `gradients` (blocks, weights, lanes), each clipped to `clip` medians."""
+    """Sum `gradients` (blocks, weights, lanes) over the episodes, each clipped to `clip` medians.
+
+    Return None if no episode is usable.
+    """
     if norms is None:
         with np.errstate(over="ignore", invalid="ignore"):
             norms = np.sqrt(np.einsum("bwl,bwl->bl", gradients, gradients)).ravel()[: len(costs)]
@@ -180,7 +224,8 @@ def clipped_sum(gradients: Array, costs: Array, clip: float, norms: Array | None
     if not usable.any():
         return None
     factors = np.zeros((len(gradients), gradients.shape[-1]), gradients.dtype)
-    if len(moving := np.flatnonzero(usable & (norms > 0))):
+    moving = np.flatnonzero(usable & (norms > 0))
+    if len(moving):
         ordered = np.sort(norms[moving])
         median = ordered[len(moving) // 2] / 2 + ordered[(len(moving) - 1) // 2] / 2  # a tenth of np.median's time
         factors.flat[moving] = np.minimum(1, clip * median / norms[moving])

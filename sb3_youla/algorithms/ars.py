@@ -13,7 +13,6 @@ from stable_baselines3.common.utils import FloatSchedule
 from sb3_youla.algorithms.bank import INTERVAL, Bank
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.objective import Compiled, deviation_price
-from sb3_youla.algorithms.storage import engine_device
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
@@ -37,18 +36,37 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     The episodes run on the compiled engine where that is exact; any other env or policy is stepped, with the
     episodes of all candidates spread over the copies in a `VecEnv`.
-    The arguments are those of `sb3_contrib.ARS`, then those of `Trainer`.
 
+    ```python
+    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(100_000_000)
+    ```
+
+    :param policy: `YoulaRENPolicy`, `LSTMPolicy` or any policy that `sb3_contrib.ARS` takes, or the name of one.
+    :param env: A `Task`, an id, a Gymnasium env or an SB3 `VecEnv`.
+    :param n_delta: Directions in an update. Each gives a pair of candidates.
+    :param n_top: Use only so many of the best directions; by default all.
+    :param learning_rate: Adam's, or a schedule.
+    :param delta_std: The width σ of the search, or a schedule.
+    :param zero_policy: Start from zero weights, at which our policies are the base controller.
+    :param alive_bonus_offset: Added to the reward of each step.
+    :param n_eval_episodes: Episodes for each candidate.
+    :param policy_kwargs: The policy's arguments, such as `gamma` or `n_neurons`.
+    :param stats_window_size: The number of episodes that `ep_info_buffer` keeps.
+    :param tensorboard_log: A folder for TensorBoard's logs.
+    :param seed: Fixes the whole run.
+    :param verbose: 1 prints the logs.
+    :param device: On any but the CPU, the env is stepped.
     :param shared_starts: If false, each pair gets starts of its own. An update then sees `n_delta` times as
         many for the same work, which pays with many directions and few episodes.
     :param attack_bank: To raise the critical attack size of a loop that switches, a size somewhat above the one you
         want. Every 40 updates the strongest attack of this size is searched for and stored, and each update replays
         some of the stored ones. Validation does not see them, so pass `keep_best=False`.
+    :param lr_decay: This and the rest are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
+        `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`;
+        `keep_best` and `keep_margins`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES
-    attack_bank = 0.0  # also for a file that states none
-    _bank: Bank | None = None
 
     def __init__(
         self,
@@ -84,8 +102,8 @@ class ARS(Trainer, sb3_contrib.ARS):
         keep_margins: bool = True,
     ) -> None:
         super().__init__(
-            policy,  # type: ignore[arg-type]
-            env,  # type: ignore[arg-type]
+            policy,
+            env,
             n_delta=as_count("n_delta", n_delta),
             learning_rate=learning_rate,
             zero_policy=zero_policy,
@@ -96,13 +114,26 @@ class ARS(Trainer, sb3_contrib.ARS):
             tensorboard_log=tensorboard_log,
             seed=seed,
             verbose=verbose,
-            device=engine_device(device),
+            device=device,
+            lr_decay=lr_decay,
+            max_grad_norm=max_grad_norm,
+            attack_size=attack_size,
+            attack_share=attack_share,
+            attack_horizon=attack_horizon,
+            attack_warmup=attack_warmup,
+            attack_aim=attack_aim,
+            validation_interval=validation_interval,
+            n_validation_episodes=n_validation_episodes,
+            keep_best=keep_best,
+            keep_margins=keep_margins,
             _init_setup_model=False,
         )
-        self.n_top, self.delta_std = n_top, delta_std  # type: ignore[assignment]
-        self.shared_starts, self.attack_bank = shared_starts, attack_bank
+        self.n_top = n_top  # type: ignore[assignment]
+        self.delta_std = delta_std
+        self.shared_starts = shared_starts
+        self.attack_bank = attack_bank
+        self._bank: Bank | None = None
         self._async_eval: AsyncEval | None = None
-        self._configure(locals())
         if _init_setup_model:
             self._setup_model()
 
@@ -147,8 +178,9 @@ class ARS(Trainer, sb3_contrib.ARS):
             return error.reason
         if self.attack_bank:
             deviation_price(path.loop)  # which refuses a task without a critical deviation
-        loop, attacked = path.loop, self.attack_share if self.attack_size else 0.0
-        steps = loop.n_steps * (loop.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
+        loop = path.loop
+        attacked = self.attack_share if self.attack_size else 0.0
+        steps = loop.n_steps * (loop.draws.n_noises / 2 + 2 * attacked * loop.model.n_measurements)
         episodes = 4 * self.pop_size * (self.n_eval_episodes + 15) * (steps + 5 * loop.graphs.n_states)
         require_memory(weights + episodes, "An update of this size", fix)
         packed = 24 * self.pop_size * path.net.pack_population(self._get_weights()).weights.size
@@ -168,8 +200,10 @@ class ARS(Trainer, sb3_contrib.ARS):
         else:
             objective = self._objective(path.loop, n_streams=self.n_delta, shared_starts=self.shared_starts)
             middle = None if objective.adversary.price is None else path.net.pack_population(weights)
-            costs = objective.costs(population := path.net.pack_population(candidates), middle)
-            penalties = self._banked_costs(population, rng) if self.attack_bank else 0.0
+            population = path.net.pack_population(candidates)
+            costs = objective.costs(population, middle)
+            if self.attack_bank:
+                penalties = self._banked_costs(population, rng)
             lengths = np.full(costs.shape, path.loop.n_steps)
         self.logger.record("train/delta_std", sigma)
         J = ((costs - self.alive_bonus_offset * lengths).mean(axis=1) + penalties).reshape(self.n_delta, 2)
@@ -190,9 +224,8 @@ class ARS(Trainer, sb3_contrib.ARS):
         bank = self._bank if self._bank and self._bank.fits(loop) else None
         if bank is None or self._n_updates % INTERVAL == 0:
             policy = cast(NetworkPolicy, self.policy)
-            bank = self._bank = Bank.renewed(
-                bank, policy, as_vec_env(self.env), self.attack_bank, int(rng.integers(2**31))
-            )
+            bank = Bank.renewed(bank, policy, as_vec_env(self.env), self.attack_bank, int(rng.integers(2**31)))
+            self._bank = bank
         return bank.costs(loop, population, rng)
 
     def _play(self, candidates: Array, seed: int, clock: Clock) -> tuple[Array, Array]:
@@ -204,7 +237,8 @@ class ARS(Trainer, sb3_contrib.ARS):
                 for step in range(length):
                     clock.hold({"n_steps": 1, "dones": np.array([step == length - 1])})
             return np.where(np.isfinite(rewards), -rewards, np.inf), lengths
-        env, seeds = as_vec_env(self.env), [seed + i // 2 * (not self.shared_starts) for i in range(len(candidates))]
+        env = as_vec_env(self.env)
+        seeds = [seed if self.shared_starts else seed + i // 2 for i in range(len(candidates))]
         team = team_of(self.policy, env, candidates)
         return play_team(team, env, self.n_eval_episodes, seeds, on_step=clock.hold, patience=clock.patience)
 

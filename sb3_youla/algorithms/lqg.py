@@ -1,7 +1,6 @@
 """The best linear Q, by two Riccati equations."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -12,11 +11,13 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.evaluation.classical import Transfer
-from sb3_youla.evaluation.transfer import NotLinearisable, rest_state
+from sb3_youla.evaluation.linearisation import Matrices, NotLinearisable, Rest, whole_states
+from sb3_youla.evaluation.runner import Runner
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.parts import Parts
 from youla_envs.modelling.gains import jacobians, spectral_radius
 from youla_envs.modelling.systems import balanced
 from youla_envs.progress import waiting
@@ -41,31 +42,51 @@ class _Problem(NamedTuple):
     W: Array
 
 
-def _rest(loop: ClosedLoop) -> tuple[Array, Array]:
+def _rest(loop: ClosedLoop) -> Rest:
+    base = Runner.of(None, loop)
     with suppress(NotLinearisable):
-        return rest_state(loop.lasting(min(loop.n_steps, 200)))  # quicker, and enough for most loops
-    return rest_state(loop)
+        return Rest.of(base.lasting(min(loop.n_steps, 200)))  # quicker, and enough for most loops
+    return Rest.of(base)
 
 
-def _linearised(loop: ClosedLoop, seen: Array, applied: Array) -> _Problem:
-    graphs, (rest, moving_sizes), n_noises = loop.graphs, _rest(loop), loop.n_noises
-    n_signals = sum(len(signal.rest) for signal in loop.signals)
-    free = [*range(graphs.n_moving), *range(len(rest) - 1 - n_signals, len(rest) - 1)]
-    sizes, n = np.append(moving_sizes, np.ones(n_signals)), len(free) + n_noises
-    point, s = ca.SX.sym("point", n + len(applied)), ca.SX(ca.DM(rest))
-    s[free] += point[: len(free)] * sizes
-    noise, action, silent = point[len(free) : n, 0], point[n:] * applied, np.zeros(loop.model.n_measurements)
-    after, cost, _ = graphs.advance(s, noise, silent, action)
-    results = stack(after[free] / sizes, graphs.observe(s, noise, silent)[0] / seen, ca.gradient(cost, point))
-    (J,) = jacobians(function("linearised", [point], [results]), np.zeros(point.numel()))
-    step, C, H = np.split(J, [len(free), len(free) + len(seen)])
+def _problem(loop: ClosedLoop, seen: Array, applied: Array) -> _Problem:
+    """State the problem at the base loop's rest. `seen` and `applied` are the sizes of the observation and action."""
+    rest = _rest(loop)
+    draws = loop.draws
+    state = loop.graphs.state
+    xi = Parts(moving=loop.graphs.n_moving, signals=state.sizes["signals"], noise=draws.n_noises)
+    sizes = np.ones(xi.size)
+    sizes[xi["moving"]] = rest.sizes
+    rows = sizes[:, None]
+
+    # The signals' states and this step's noise become states too.
+    hold_signals = _held(xi.sizes["signals"], np.eye(xi.sizes["signals"]))
+    hold_noise = _held(xi.sizes["noise"], np.zeros((xi.sizes["noise"], xi.sizes["signals"])))
+    system = rest.open_loop.closed("next_signals", hold_signals, "signals").closed("next_signals", hold_noise, "noise")
+    A, B, C, _ = system.between("action", "observation")
+
     # An episode's start weighs as much as one step's noise.
-    starts = (loop.draw_states(np.random.default_rng(0), 4096) - rest)[:, free] / sizes
-    W = scipy.linalg.block_diag(
-        starts.T @ starts / (len(starts) * loop.n_steps), loop.has_noise * loop.noise_scale**2 * np.eye(n_noises)
-    )
-    step = np.pad(step, ((0, n_noises), (0, 0)))
-    return _Problem(step[:, :n], step[:, n:], C[:, :n], (H + H.T) / 4, W)
+    (at_rest,) = whole_states(loop, rest.z[None])
+    away = loop.draw_states(np.random.default_rng(0), 4096) - at_rest
+    starts = np.hstack([away[:, : loop.graphs.n_moving] / rest.sizes, away[:, state["signals"]]])
+    variance = draws.noise_scale**2 if draws.has_noise else 0.0
+    W = scipy.linalg.block_diag(starts.T @ starts / (len(starts) * loop.n_steps), variance * np.eye(draws.n_noises))
+    H = _curvature(loop, at_rest, xi, np.append(sizes, applied))
+    return _Problem(A * sizes / rows, B * applied / rows, C * sizes / seen[:, None], H, W)
+
+
+def _held(size: int, B: Array) -> Matrices:
+    """Return the system that puts out, one step later, B times its input."""
+    return Matrices(np.zeros((size, size)), B, np.eye(size), np.zeros(B.shape))
+
+
+def _curvature(loop: ClosedLoop, at_rest: Array, xi: Parts, sizes: Array) -> Array:
+    """Return half the stage cost's second derivative by (ξ, a), each in units of its entry of `sizes`."""
+    point, moves = Parts(**xi.sizes, action=loop.model.n_inputs).symbols()
+    s = at_rest + stack(moves["moving"], loop.graphs.state.join(signals=moves["signals"])[loop.graphs.n_moving :])
+    _, cost, _ = loop.graphs.advance(s, moves["noise"], 0, moves["action"])
+    (hessian,) = jacobians(function("slope", [point], [ca.gradient(cost, point)]), np.zeros(point.numel()))
+    return (hessian + hessian.T) / 4 * sizes * sizes[:, None]
 
 
 def _rescaled(problem: _Problem) -> _Problem:
@@ -110,25 +131,32 @@ def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
 
 @waiting("Designing the best linear Q")
 def lqg_q(env: EnvLike) -> Transfer:
-    """The Q with which the base controller becomes the optimal LQG controller, as a python-control `StateSpace`.
+    """Design the Q with which the base controller becomes the optimal LQG controller.
 
-    Pass it to `policy.start_from`. It is designed for the nominal plant, linearised where the base loop comes to
-    rest, and for the task's noise and starts. `Steps` count as noise of the same size and memory; a signal that
-    is a function of time is not followed.
+    It is designed for the nominal plant, linearised where the base loop comes to rest, and for the task's noise and
+    starts. `Steps` count as noise of the same size and memory; a signal that is a function of time is not followed.
 
     **An LQG controller has no guaranteed margins**, and on a nonlinear plant it may be worse than the base
     controller. Check with `evaluate` and `margins`.
+
+    ```python
+    model = sy.APG(sy.YoulaRENPolicy, "DoyleLQG-v0")
+    model.policy.start_from(sy.lqg_q("DoyleLQG-v0"))
+    ```
+
+    :param env: A `Task`, its env or its id, in the youla wiring.
+    :return: Q, as a python-control `StateSpace`.
     """
     import control  # takes a second
 
     loop = traced_loop(env, "lqg_q")
-    if loop.wiring != "youla":
-        raise ValueError(f"lqg_q designs a Youla parameter, but this env has the {loop.wiring} wiring. Use youla.")
-    setpoint, disturbance = (signal.gaussian or None for signal in loop.signals)
+    wiring = loop.circuit.wiring
+    if wiring != "youla":
+        raise ValueError(f"lqg_q designs a Youla parameter, but this env has the {wiring} wiring. Use youla.")
+    setpoint, disturbance = (signal.gaussian or None for signal in loop.draws.signals)
+    gaussian = loop.changed(spread=None, setpoint=setpoint, disturbance=disturbance)
     seen, applied = signal_sizes(loop)
-    A, B, C, D = _controller(
-        _linearised(replace(loop, spread=None, setpoint=setpoint, disturbance=disturbance), seen, applied)
-    )
+    A, B, C, D = _controller(_problem(gaussian, seen, applied))
     if (radius := spectral_radius(A)) >= 1:
         raise ValueError(
             f"The optimal Q is unstable (a pole of size {radius:.4g}), so no REN can be it. That happens where the "

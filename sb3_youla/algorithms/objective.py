@@ -14,8 +14,8 @@ from sb3_youla.engine.rollouts import Gradients, Rollouts
 from sb3_youla.evaluation.ascent import Ascent, CompiledHarm, unit
 from sb3_youla.evaluation.attacks import has_critical_size
 from sb3_youla.evaluation.margin_search import Yardstick
+from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.nets.network import Network
-from sb3_youla.policies.access import silent_network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -53,8 +53,9 @@ def deviation_price(loop: ClosedLoop) -> float:
     """An episode that ends at the critical deviation costs as much as one at the end of the margins."""
     if not has_critical_size(loop):
         raise ValueError("An attack on the deviation needs a task with deviation= and critical_deviation=. Give both.")
-    base = Rollouts.drawn(replace(loop.base, spread=None), np.random.default_rng(0), 256)
-    cost = abs(float(base.run(silent_network(loop).packed()).costs.mean()))
+    nominal = loop.changed(spread=None)
+    trial = Trial.draw(nominal, np.random.default_rng(0), 256, loop.n_steps)
+    cost = abs(float(Runner.of(None, nominal).costs(trial).mean()))
     return Yardstick().limit(cost) / float(loop.task.critical_deviation or 1)
 
 
@@ -146,7 +147,7 @@ class Supply:
 
     def _rollouts(self, loop: ClosedLoop, update: int, part: int, n: int, streams: dict[str, Any]) -> Rollouts:
         padded = block_count(n, np.float32) * lane_count(np.float32)
-        size = streams.get("n_streams", 1) * padded * (loop.n_steps * loop.n_noises + loop.graphs.n_states)
+        size = streams.get("n_streams", 1) * padded * (loop.n_steps * loop.draws.n_noises + loop.graphs.n_states)
         n_updates = min(max(1, _DRAWN_AT_ONCE // size), 64)
         batch, turn = divmod(update, n_updates)
         key = loop, batch, n, streams

@@ -1,60 +1,88 @@
-"""What ARS and APG share: the loop of updates, Adam, validation and logs."""
+"""What ARS and APG share: their options, the loop of updates, validation, logs and the model zip."""
 
+import difflib
+import inspect
 import math
 import sys
 import threading
 import time
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
+from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.descent import adam
-from sb3_youla.algorithms.learner import Learner
-from sb3_youla.algorithms.objective import Compiled, Objective, Supply
-from sb3_youla.algorithms.options import DECAYS
-from sb3_youla.algorithms.storage import Storable
-from sb3_youla.algorithms.validation import CompiledJudge, SteppedJudge, Validation
-from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, traced_loop
-from sb3_youla.common.logs import record_figure, record_hyperparameters
+from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
+from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, Judge, SteppedJudge, Validation
+from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
+from sb3_youla.common.files import save_atomically
+from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
 from sb3_youla.evaluation.margin_search import NoYardstick, with_spread
 from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
-from sb3_youla.policies.provenance import remember_training
+from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled, remember_training
 from sb3_youla.policies.ren import YoulaRENPolicy
-from youla_envs.checks import Array, as_count, as_positive
+from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
+#: docs/deployment.md says what each version added.
+ZIP_VERSION = 6
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
-_seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
+#: Factors on the learning rate, by the share of the run that is done.
+DECAYS = {
+    "constant": lambda done: 1.0,
+    "step": lambda done: 1.0 if done < 0.7 else 0.1,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+}
 #: Streams of random numbers, apart from each other and from those of `evaluate` and the spread.
-_UPDATES, _VALIDATION, _EPISODES = 1, 2, 4
+_UPDATES = 1
+_VALIDATION = 2
+_EPISODES = 4
+_seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 
 
 class Estimate(NamedTuple):
-    """`gradient` is None if nothing usable was found. `costs` and `lengths` have an entry for each episode."""
+    """What one update found. `gradient` is None if nothing was usable; the others have an entry for each episode."""
 
     gradient: Array | None
     costs: Array
     lengths: Array
 
 
-class Trainer(Learner, Storable):
-    """Lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
+class _Course(NamedTuple):
+    """How training runs on one env.
+
+    :ivar path: The compiled path to train on, with its spread. None if the env is stepped.
+    :ivar loop: That path's loop as the env has it, without the spread.
+    :ivar obstacle: Why the env is stepped.
+    """
+
+    env: VecEnv | None
+    path: Compiled | None = None
+    loop: ClosedLoop | None = None
+    obstacle: str = ""
+
+
+class Trainer(BaseAlgorithm):
+    """An SB3 algorithm that lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
 
     Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
     of threads, and training resumes from a saved file as if it had never stopped.
@@ -69,47 +97,130 @@ class Trainer(Learner, Storable):
     :param attack_horizon: How many steps the stepwise attack on the cost looks ahead.
     :param attack_warmup: The attack grows from zero over this share of the run. One that throws the
         untrained loop off altogether gives no usable gradient.
-    :param validation_interval: Updates between validations, on a fixed set of `n_validation_episodes`
-        random starts. `learning_curve` keeps (timesteps, cost, base cost). A stepped env is validated on at most
-        32, and only with `keep_best`.
+    :param validation_interval: Updates between validations.
+    :param n_validation_episodes: The number of fixed random starts on which it validates. A stepped env is validated
+        on at most 32, and only with `keep_best`.
     :param keep_best: End `learn` with the weights that validated best, the untrained ones included. Training
-        resumes from the last. `improved` then says whether they beat the base controller; if not, it warns.
+        resumes from the last.
     :param keep_margins: Draw the plant of each training and validation episode from within the base
         controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
+    :param arguments: Those of the SB3 algorithm that it is also a subclass of.
+    :ivar learning_curve: A row of (timesteps, cost, base cost) for each validation.
+    :ivar improved: After `learn`, whether its result beats the base controller. If not, it warns.
     """
 
-    def _configure(self, arguments: Mapping[str, Any]) -> None:
-        """With the `locals()` of a subclass's constructor."""
-        self._take_options(arguments)
-        self.learning_curve = []
+    #: What `load` finds if the file states none.
+    _zip_version = 1
+
+    def __init__(
+        self,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str | None,
+        *,
+        device: torch.device | str,
+        n_eval_episodes: int,
+        lr_decay: str,
+        max_grad_norm: float,
+        attack_size: float,
+        attack_share: float,
+        attack_horizon: int,
+        attack_warmup: float,
+        attack_aim: str,
+        validation_interval: int,
+        n_validation_episodes: int,
+        keep_best: bool,
+        keep_margins: bool,
+        **arguments: Any,
+    ) -> None:
+        super().__init__(policy, env, device=_engine_device(device), **arguments)
+        self.n_eval_episodes = n_eval_episodes
+        self.lr_decay = lr_decay
+        self.max_grad_norm = max_grad_norm
+        self.attack_size = attack_size
+        self.attack_share = attack_share
+        self.attack_horizon = attack_horizon
+        self.attack_warmup = attack_warmup
+        self.attack_aim = attack_aim
+        self.validation_interval = validation_interval
+        self.n_validation_episodes = n_validation_episodes
+        self.keep_best = keep_best
+        self.keep_margins = keep_margins
+        self.learning_curve: list[list[float]] = []
+        self.improved: bool | None = None
         self._entropy = int(np.random.default_rng().integers(2**62))
         self._n_adam_steps = 0
+        #: `num_timesteps` at the end of the last whole update.
         self._trained_steps = 0
+        #: The weights that validated best. None before the first validation.
+        self._best_weights: Array | None = None
+        #: Those of the last update, while `learn` has put the best in their place. Otherwise None.
+        self._last_weights: Array | None = None
+
+    # What a subclass provides.
+
+    @abstractmethod
+    def _choose_path(self) -> Compiled | str:
+        """Return the compiled path, or the reason to step the env. Refuse a job that cannot run."""
+
+    @abstractmethod
+    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
+        """Run the episodes of one update."""
+
+    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
+        """Return what to take from the weights, and the new moments."""
+        return adam(moments, gradient, step, rate)
+
+    # Setting up.
 
     @staticmethod
     def _wrap_env(env: EnvLike, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        """So that `load` and `set_env` take an id too."""
-        return BaseAlgorithm._wrap_env(
-            as_env(env) if isinstance(env, str | Task | VectorEnv) else env, verbose, monitor_wrapper
-        )
+        """Wrap an env as SB3 does. It takes an id or a `Task` too, also in `load` and `set_env`."""
+        if isinstance(env, str | Task | VectorEnv):
+            env = as_env(env)
+        return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 
     @torch.inference_mode(False)
     def _setup_model(self) -> None:
-        """Also runs in `load`, after its keyword arguments have replaced the stored ones."""
+        """Check the options and make the policy. `load` calls it after it has set the stored and the new options."""
         self._check_options()
-        if not callable(self.learning_rate):
-            as_positive("learning_rate", self.learning_rate, or_zero=True)
-        if self.seed is not None:
-            as_count("seed", self.seed, 0)
         self._setup_lr_schedule()
         with _seeding, engine_threads(), own_generator(self.seed):
             self.set_random_seed(self.seed)
             self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
         self.policy.to(self.device)
         self._parameters = list(self.policy.parameters())
-        size = len(self._get_weights())
-        self._moments = torch.zeros(2, size)
-        self._best_and_last = torch.zeros(2, size)
+        self._moments = torch.zeros(2, len(self._get_weights()))
+        self._best_and_last = torch.zeros(0)  # where SB3 puts that entry of an earlier zip, for `_upgrade`
+
+    def _check_options(self) -> None:
+        as_count("n_eval_episodes", self.n_eval_episodes)
+        as_count("validation_interval", self.validation_interval)
+        as_count("n_validation_episodes", self.n_validation_episodes)
+        as_count("attack_horizon", self.attack_horizon, most=10_000)
+        check_choice("lr_decay", self.lr_decay, DECAYS)
+        check_choice("attack_aim", self.attack_aim, ("cost", "deviation"))
+        as_positive("max_grad_norm", self.max_grad_norm)
+        as_positive("attack_size", self.attack_size, or_zero=True)
+        as_positive("attack_share", self.attack_share)
+        as_positive("attack_warmup", self.attack_warmup, or_zero=True)
+        for name, share in (("attack_share", self.attack_share), ("attack_warmup", self.attack_warmup)):
+            if share > 1:
+                raise ValueError(f"{name} is a share, at most 1, got {share}.")
+        if not callable(self.learning_rate):
+            as_positive("learning_rate", self.learning_rate, or_zero=True)
+        if self.seed is not None:
+            as_count("seed", self.seed, 0)
+
+    def _get_weights(self) -> Array:
+        return np.concatenate([parameter.numpy(force=True).ravel() for parameter in self._parameters])
+
+    def _set_weights(self, weights: Array) -> None:
+        if len(self._parameters) == 1 and self.device.type == "cpu":  # the same, in a tenth of the time
+            self._parameters[0].data = torch.from_numpy(weights.reshape(self._parameters[0].shape).copy())
+        else:
+            vector_to_parameters(torch.tensor(weights, device=self.device), self._parameters)
+
+    # The episodes of an update.
 
     def set_random_seed(self, seed: int | None = None) -> None:
         super().set_random_seed(seed)
@@ -122,13 +233,23 @@ class Trainer(Learner, Storable):
     def _update_rng(self) -> np.random.Generator:
         return self._rng(_UPDATES, self._n_updates)
 
+    def _adversary(self, loop: ClosedLoop, remaining: float) -> Adversary:
+        """Return the attack for the point at which the share `remaining` of the run is left."""
+        growth = 1.0
+        if self.attack_warmup:
+            growth = min(1.0, (1 - remaining) / self.attack_warmup)
+        price = None
+        if self.attack_size and self.attack_aim == "deviation":
+            price = deviation_price(loop)
+        return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon, price)
+
     def _objective(self, loop: ClosedLoop, **streams: Any) -> Objective:
-        """The episodes of this update."""
+        """Draw the episodes of this update."""
         adversary = self._adversary(loop, self._current_progress_remaining)
         return self._supply.objective(loop, self._n_updates, self.n_eval_episodes, adversary, **streams)
 
     def _compiled(self, purpose: str) -> Compiled:
-        """Raises `NotTraced` unless the engine computes exactly what stepping the env with the policy would."""
+        """Return the compiled path. Raises `NotTraced` unless it computes exactly what stepping the env would."""
         loop = traced_loop(self.env, purpose)
         net = compiled_network(self.policy)
         if net is None or len(list(self.policy.parameters())) != 1 or self.device.type != "cpu":
@@ -139,12 +260,7 @@ class Trainer(Learner, Storable):
             )
         return Compiled(loop, net)
 
-    @abstractmethod
-    def _choose_path(self) -> Compiled | str:
-        """The compiled path, or the reason to step the env. Refuses a job that cannot run."""
-
-    @abstractmethod
-    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate: ...
+    # Learning.
 
     @torch.inference_mode(False)
     def learn(
@@ -156,72 +272,70 @@ class Trainer(Learner, Storable):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Run whole updates until `total_timesteps` env steps are done. `log_interval` counts updates."""
+        """Run whole updates until `total_timesteps` env steps are done.
+
+        The arguments are SB3's, but `log_interval` counts updates.
+
+        :return: The model itself.
+        """
         if self.env is None:
             raise ValueError("This model has no env to learn on. Pass env= to load, or call set_env.")
-        chosen, path = self._paths()
+        course = self._plan_course()
+        tb_log_name = tb_log_name or type(self).__name__
+        n_timesteps = int(as_positive("total_timesteps", total_timesteps, or_zero=True))
         total_timesteps, callback = self._setup_learn(
-            int(as_positive("total_timesteps", total_timesteps, or_zero=True)),
-            callback,
-            reset_num_timesteps,
-            tb_log_name := tb_log_name or type(self).__name__,
-            progress_bar,
+            n_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
         if reset_num_timesteps:
-            self._trained_steps, self.learning_curve = 0, []
-        self._begin_on(chosen, path)
+            self._trained_steps = 0
+            self.learning_curve = []
+        self._begin(course)
         record_hyperparameters(self)
-        callback.on_training_start(locals(), globals())
+        callback.on_training_start(locals(), globals())  # as SB3's callbacks expect
         clock = Clock(self, callback)
         # A checkpoint is taken between two calls of its callback, which need not be between two updates.
         self.num_timesteps = self._trained_steps
         with engine_threads():
-            validation, env = self._validation(path), self.env
-            try:
+            validation = self._begin_validation(course.path)
+            with suppress(Stop):
                 while self.num_timesteps < total_timesteps:
-                    if self.env is not env:  # a callback has called set_env
-                        (chosen, path), env = self._paths(), self.env
-                        self._begin_on(chosen, path)
-                        validation = self._validation(path)
-                    self._update(path, validation, clock)
+                    if self.env is not course.env:  # a callback has called set_env
+                        course = self._plan_course()
+                        self._begin(course)
+                        validation = self._begin_validation(course.path)
+                    self._update(course.path, validation, clock)
                     if log_interval and self._n_updates % log_interval == 0:
                         self.dump_logs()
-            except Stop:
-                pass
             if validation:
-                validation.finish()
+                self._end_validation(validation)
         clock.show_progress()
-        if isinstance(chosen, Compiled):
-            record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.policy, chosen.loop))
+        if course.loop is not None:
+            record_figure(self.logger, "trajectories", partial(trajectory_figure, self.policy, course.loop))
         if log_interval:
             self.dump_logs()
         callback.on_training_end()
         return self
 
-    def _validation(self, path: Compiled | None) -> Validation | None:
-        rng = self._rng(_VALIDATION)
-        if path is not None:
-            return Validation(self, CompiledJudge(self, path, rng))
-        return Validation(self, SteppedJudge(self, rng)) if self.keep_best else None
+    def _plan_course(self) -> _Course:
+        path = self._choose_path()
+        if isinstance(path, str):
+            return _Course(self.env, obstacle=path)
+        loop = path.loop
+        if self.keep_margins:
+            try:
+                path = path._replace(loop=with_spread(loop))
+            except NoYardstick as error:
+                warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=4)
+        return _Course(self.env, path, loop)
 
-    def _paths(self) -> tuple[Compiled | str, Compiled | None]:
-        """That of `_choose_path`, and the compiled one to train on, with its spread."""
-        if isinstance(chosen := self._choose_path(), str):
-            return chosen, None
-        try:
-            return chosen, chosen._replace(loop=with_spread(chosen.loop)) if self.keep_margins else chosen
-        except NoYardstick as error:
-            warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=4)
-            return chosen, chosen
-
-    def _begin_on(self, chosen: Compiled | str, path: Compiled | None) -> None:
-        if path is None:
-            without = "the compiled engine" + " and so without keep_margins" * self.keep_margins
-            self._announce(f"Stepping the env, without {without}: {chosen}.")
+    def _begin(self, course: _Course) -> None:
         self._supply = Supply(partial(self._rng, _EPISODES))
-        remember_training(self, **{} if path is None else {"conditions": conditions_of(path.loop)})
-
-    def _announce(self, line: str) -> None:
+        if course.path is not None:
+            remember_training(self, conditions=conditions_of(course.path.loop))
+            return
+        remember_training(self)
+        without = "the compiled engine and so without keep_margins" if self.keep_margins else "the compiled engine"
+        line = f"Stepping the env, without {without}: {course.obstacle}."
         if self.verbose:
             self.logger.info(line)
         elif hasattr(self.observation_space, "wiring"):  # the user probably expects the fast path
@@ -244,7 +358,7 @@ class Trainer(Learner, Storable):
         self._trained_steps += int(lengths.sum())
         self._record_episodes(costs, lengths)
         if validation and self._n_updates % self.validation_interval == 0:
-            validation.check()
+            self._validate(validation)
         if path is not None:
             clock.play_together(costs.size, int(lengths.flat[0]))
         clock.release()
@@ -255,27 +369,85 @@ class Trainer(Learner, Storable):
     def _descend(self, weights: Array, gradient: Array) -> None:
         norm = math.sqrt(np.square(gradient, dtype=float).sum())
         gradient = gradient * min(1.0, self.max_grad_norm / max(norm, 1e-30))
-        remaining, step = self._current_progress_remaining, self._n_adam_steps + 1
+        remaining = self._current_progress_remaining
         rate = self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining)
+        step = self._n_adam_steps + 1
         move, moments = self._step(self._moments.numpy(force=True), gradient, step, rate)
         self._set_weights(weights - move)
-        self._moments, self._n_adam_steps = torch.from_numpy(moments), step
+        self._moments = torch.from_numpy(moments)
+        self._n_adam_steps = step
         self.logger.record("train/grad_norm", norm)
         self.logger.record("train/learning_rate", rate)
 
-    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
-        return adam(moments, gradient, step, rate)
+    # Validation.
+
+    def _judge(self, path: Compiled | None) -> Judge:
+        rng = self._rng(_VALIDATION)
+        if path is None:
+            return SteppedJudge(self.policy, as_vec_env(self.env), self.n_validation_episodes, rng)
+        adversary = self._adversary(path.loop, remaining=0.0)
+        return CompiledJudge(self.policy, path, self.n_validation_episodes, adversary, rng)
+
+    def _begin_validation(self, path: Compiled | None) -> Validation | None:
+        if path is None and not self.keep_best:  # stepping is too slow to validate for a curve alone
+            return None
+        is_untouched = np.array_equal(self._get_weights(), self._best_weights)  # type: ignore[arg-type]
+        if self.keep_best and self._last_weights is not None and is_untouched:
+            self._set_weights(self._last_weights)
+        self._last_weights = None
+        validation = Validation(self._judge(path), self._best_weights)
+        self._best_weights = validation.best
+        if not self.learning_curve:
+            self._validate(validation)
+        return validation
+
+    def _validate(self, validation: Validation) -> None:
+        weights = self._get_weights()
+        validation.check(weights, self._validation_cost(validation.judge, weights))
+        self._best_weights = validation.best
+
+    def _end_validation(self, validation: Validation) -> None:
+        """Hand back the best weights. The record of the best stays as it is, so that stopping changes no run."""
+        judge = validation.judge
+        weights = self._get_weights()
+        cost = self._validation_cost(judge, weights)
+        if self.keep_best and not validation.would_keep(weights, cost):
+            self._last_weights = weights
+            self._set_weights(validation.best)
+            cost = validation.best_cost
+            record_cost(self.logger, cost, judge.base_cost)
+        self.improved = cost < judge.base_cost
+        if self.improved:
+            return
+        ending = "ends on weights that are no better" if self._get_weights().any() else "keeps its untrained weights"
+        warnings.warn(
+            f"{NO_IMPROVEMENT} on the base controller, and {ending}. Train for longer, lower the "
+            "learning rate, or try the other of APG and ARS.",
+            stacklevel=4,
+        )
+
+    def _validation_cost(self, judge: Judge, weights: Array) -> float:
+        """Measure the cost of `weights`, and add it to the logs and the learning curve."""
+        cost = judge.cost(weights)
+        record_cost(self.logger, cost, judge.base_cost)
+        if not self.learning_curve or self.learning_curve[-1][0] != self._trained_steps:
+            self.learning_curve.append([self._trained_steps, cost, judge.base_cost])
+        return cost
+
+    # Logs.
 
     def _record_episodes(self, costs: Array, lengths: Array) -> None:
         finite = costs[np.isfinite(costs)]
         self.logger.record("rollout/diverged_episodes", costs.size - finite.size)
         self.logger.record("rollout/ep_len_mean", int(lengths.sum()) / lengths.size)
         if finite.size:
-            self.logger.record("rollout/cost", cost := float(finite.sum()) / finite.size)
-            self.logger.record("rollout/ep_rew_mean", -cost)
+            mean = float(finite.sum()) / finite.size
+            self.logger.record("rollout/cost", mean)
+            self.logger.record("rollout/ep_rew_mean", -mean)
         if self.ep_info_buffer is not None:
-            recent = (array.ravel()[-self._stats_window_size :].tolist() for array in (costs, lengths))
-            self.ep_info_buffer.extend({"r": -cost, "l": length} for cost, length in zip(*recent, strict=True))
+            recent = slice(-self._stats_window_size, None)
+            episodes = zip(costs.ravel()[recent].tolist(), lengths.ravel()[recent].tolist(), strict=True)
+            self.ep_info_buffer.extend({"r": -cost, "l": length} for cost, length in episodes)
 
     def dump_logs(self) -> None:
         elapsed = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -284,3 +456,65 @@ class Trainer(Learner, Storable):
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.record("train/iterations", self._n_updates, exclude="tensorboard")
         self.logger.dump(step=self.num_timesteps)
+
+    # The model zip.
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy"], ["_moments"]
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "lr_schedule", "_parameters", "_supply", "_best_and_last"]
+
+    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Save the model as SB3 does, but so that a crash never leaves half a file."""
+        self._zip_version = ZIP_VERSION
+        write = partial(super().save, exclude=exclude, include=include)
+        if not isinstance(path, str | Path):
+            write(path)
+        elif Path(path).suffix:
+            save_atomically(path, write)
+        else:
+            save_atomically(f"{path}.zip", write)
+
+    @classmethod
+    @torch.inference_mode(False)
+    def load(
+        cls,
+        path: Any,
+        env: GymEnv | str | None = None,
+        device: torch.device | str = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Open a model zip of any release, as SB3 does. Keyword arguments replace the stored options.
+
+        A model from before `keep_margins` goes on without it, unless you pass it here.
+        """
+        settings = inspect.signature(cls).parameters
+        for name in kwargs:  # SB3 sets any attribute, so only what looks like a slip is refused
+            if difflib.get_close_matches(name, settings, cutoff=0.85):
+                check_choice("setting", name, settings)
+        given: Any = env
+        model = super().load(path, given, _engine_device(device), custom_objects, print_system_info, False, **kwargs)
+        model._upgrade(keep_margins=kwargs.get("keep_margins", False))
+        if force_reset and env is not None:
+            model._last_obs = None
+        return model
+
+    def _upgrade(self, keep_margins: bool) -> None:
+        """Bring what an earlier zip held up to date. An option that it lacked has kept its default."""
+        if self._zip_version == 1:
+            self.keep_margins = keep_margins
+            if is_rescaled(self):  # which only the last observation tells
+                annotate(self, training={"algorithm": algorithm_name(type(self)), "rescaled": True})
+        if len(self._best_and_last):  # before version 6, with zeros for weights that were absent
+            best, last = self._best_and_last.numpy(force=True)
+            self._best_weights = best
+            self._last_weights = last if last.any() else None
+
+
+def _engine_device(device: torch.device | str) -> torch.device | str:
+    """Take "auto" for the CPU. SB3 would choose a GPU, on which the compiled engine does not run."""
+    return "cpu" if device == "auto" else device

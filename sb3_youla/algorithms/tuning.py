@@ -9,8 +9,8 @@ import scipy.optimize
 from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, with_spread
-from sb3_youla.evaluation.trials import OWN, Trial, cost_ceiling
+from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
+from sb3_youla.evaluation.runner import Runner, Trial
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task, with_retuned
@@ -27,16 +27,23 @@ def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
 
 
 class _Problem:
-    """Its variables are the logarithms of each gain over the user's own."""
+    """The search for better gains. Its variables, the `steps`, are the logarithms of each gain over the user's own.
+
+    :ivar binding: The axes on which earlier tries lost a margin.
+    """
 
     def __init__(self, loop: ClosedLoop, n_episodes: int, rng: np.random.Generator) -> None:
-        self.own, self.search = tunable_gains(loop), MarginSearch.of(loop, Yardstick(), 128, rng)
-        self.own_margins, self.binding = self.search.margins(OWN), set[str]()
+        self.own = tunable_gains(loop)
+        self.search = MarginSearch.of(loop, Yardstick(), 128, rng)
+        self.own_margins = self.search.margins(self.search.own)
+        self.binding: set[str] = set()
         spread = with_spread(loop)
-        starts, values = spread.draw_starts(rng, n_episodes)
-        self.trial = Trial(spread, starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
+        self.runner = Runner.own(spread)
+        starts, values = spread.draws.draw(rng, n_episodes)
+        self.trial = Trial(starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
         self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
-        self.ceiling = cost_ceiling(self.nominal.costs(OWN))
+        self.own_costs = self.runner.costs(self.nominal)
+        self.ceiling = cost_ceiling(self.own_costs)
 
     def gains(self, steps: Array) -> dict[str, float]:
         return {
@@ -45,17 +52,20 @@ class _Problem:
         }
 
     def cost(self, steps: Array) -> float:
-        """On the spread. On each axis that was lost before, it adds a penalty for coming near the yardstick's limit."""
-        gains, search = self.gains(steps), self.search
-        total = np.minimum(self.trial.with_gains(gains).costs(None), self.ceiling).mean()
+        """Return the mean cost on the spread, plus a penalty for nearing the yardstick's limit on a binding axis."""
+        gains = self.gains(steps)
+        search = self.search
+        total = np.minimum(self.runner.costs(self.trial.with_gains(gains)), self.ceiling).mean()
         if self.binding:
             edges = [{name: min(1.15 * self.own_margins[name], search.caps[name])} for name in sorted(self.binding)]
-            excess = (search.trial.with_gains(gains).costs(None, edges).mean(axis=1) - search.limit) / abs(search.limit)
+            costs = search.own.costs(search.trial.with_gains(gains), edges).mean(axis=1)
+            excess = (costs - search.limit) / abs(search.limit)
             total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
         return float(total)
 
     def minimise(self, start: Array) -> Array:
-        simplex, reach = start + np.vstack([0 * start, 0.5 * np.eye(len(start))]), np.log(_REACH)
+        simplex = start + np.vstack([0 * start, 0.5 * np.eye(len(start))])
+        reach = np.log(_REACH)
         options = {
             "initial_simplex": simplex,
             "adaptive": len(start) > 2,
@@ -67,12 +77,13 @@ class _Problem:
         return scipy.optimize.minimize(self.cost, start, method="Nelder-Mead", bounds=bounds, options=options).x
 
     def lost(self, steps: Array) -> set[str]:
-        found = replace(self.search, trial=self.search.trial.with_gains(self.gains(steps))).margins(None)
+        trial = self.search.trial.with_gains(self.gains(steps))
+        found = replace(self.search, trial=trial).margins(self.search.own)
         return {name for name, size in found.items() if size < self.own_margins[name]}
 
     def is_sound(self, steps: Array) -> bool:
-        costs = self.nominal.with_gains(self.gains(steps)).costs(None)
-        return is_no_worse(costs, self.nominal.costs(OWN)) and not self.lost(steps)
+        costs = self.runner.costs(self.nominal.with_gains(self.gains(steps)))
+        return is_no_worse(costs, self.own_costs) and not self.lost(steps)
 
 
 @waiting("Retuning the gains")
@@ -84,15 +95,17 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
             "DynamicLaw with gains=."
         )
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
-    problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), rng)
+    problem = _Problem(Runner.own(loop).loop, as_count("n_episodes", n_episodes, most=10**6), rng)
     steps = problem.minimise(np.zeros(len(problem.own)))
     for _ in range(3):
         if not (lost := problem.lost(steps) - problem.binding):
             break
         problem.binding |= lost
         steps = problem.minimise(steps / 2)
-    share = next((share for share in (1.0, 0.85, 0.7, 0.5, 0.25) if problem.is_sound(share * steps)), None)
-    return problem.own if share is None else problem.gains(share * steps)
+    for share in (1.0, 0.85, 0.7, 0.5, 0.25):
+        if problem.is_sound(share * steps):
+            return problem.gains(share * steps)
+    return problem.own
 
 
 def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0) -> Task:

@@ -1,21 +1,19 @@
-"""The learning curve and the best weights of a trainer."""
+"""Judges a trainer's weights on fixed episodes, and keeps the best."""
 
 import copy
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
-import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_youla.algorithms.learner import Learner
-from sb3_youla.algorithms.objective import Compiled, Objective
-from sb3_youla.common.env_access import as_vec_env
-from sb3_youla.common.logs import record_cost
+from sb3_youla.algorithms.objective import Adversary, Compiled, Objective
+from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.limits import Violation, violations
-from sb3_youla.evaluation.margin_search import LONG, Yardstick
+from sb3_youla.evaluation.margin_search import LONG, Yardstick, cost_ceiling
 from sb3_youla.evaluation.playing import play, unnormalised_rewards
-from sb3_youla.evaluation.trials import Trial, cost_ceiling
+from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array
 
@@ -26,132 +24,136 @@ _MOST_STEPPED = 32
 
 
 def is_no_worse(costs: Array, reference: Array) -> bool:
-    """On the same episodes, and with a standard error to spare, so that luck is not taken for progress."""
+    """Compare costs of the same episodes, with a standard error to spare, so that luck is not taken for progress."""
     gaps = np.minimum(costs, 1e100) - np.minimum(reference, 1e100)
     return bool(gaps.mean() + gaps.std() / np.sqrt(gaps.size) <= 0)
 
 
 class Judge(ABC):
-    """Fixed episodes on which weights are compared."""
+    """Fixed episodes on which weights are compared.
+
+    :ivar untrained: The weights with which a policy of ours is the base controller: zeros.
+    """
 
     base_cost: float
+
+    def __init__(self, policy: BasePolicy) -> None:
+        self._policy = copy.deepcopy(policy)
+        self.untrained = np.zeros_like(policy.parameters_to_vector())
 
     @abstractmethod
     def cost(self, weights: Array) -> float: ...
 
     @abstractmethod
     def accepts(self, weights: Array) -> bool:
-        """Whether weights of a low cost may also be handed back."""
+        """Decide whether weights of a low cost may also be handed back."""
 
 
 class CompiledJudge(Judge):
-    """A gain on the spread must not be paid for on the nominal plant, or by losing the report's "long run".
+    """A judge on the compiled path, which lowers the cost on the spread and under any attack.
 
-    Nor may a state pass its limits more often or further than under the base controller.
+    A gain there must not be paid for on the nominal plant, or by losing the report's "long run". Nor may a state pass
+    its limits more often or further than under the base controller.
     """
 
-    def __init__(self, model: Learner, path: Compiled, rng: np.random.Generator) -> None:
-        loop, self._net, n = path.loop, path.net, model.n_validation_episodes
-        self._objective = Objective.draw(loop, rng, n, model._adversary(loop, remaining=0.0))
-        untrained = path.net.pack_population(np.zeros_like(model._get_weights()))
-        self._ceiling, self._checks = np.inf, list[tuple[Trial, Array]]()
-        if loop.spread:
-            short = Trial.draw(loop, rng, n, loop.n_steps)
-            long = Trial.draw(loop, rng, min(n, 64), 2 * LONG * loop.n_steps)
-            self._checks = [(short, short.run(untrained)), (long, Yardstick().limit(long.run(untrained)))]
-            self._ceiling = cost_ceiling(self._checks[0][1])
-        if model.attack_size:  # which asks for that very trade
-            self._checks = []
-        self._policy = copy.deepcopy(model.policy)
-        nominal, seed = replace(loop, spread=None), int(rng.integers(2**31))
-        self._violations = lambda policy: violations(policy, nominal, seed, n)
+    def __init__(
+        self, policy: BasePolicy, path: Compiled, n_episodes: int, adversary: Adversary, rng: np.random.Generator
+    ) -> None:
+        super().__init__(policy)
+        loop = path.loop
+        self._net = path.net
+        self._n_episodes = n_episodes
+        self._objective = Objective.draw(loop, rng, n_episodes, adversary)
+        self._ceiling = np.inf
+        #: Episodes of the nominal plant, each with the costs that are allowed on them.
+        self._checks: list[tuple[Rollouts, Array]] = []
+        untrained = path.net.pack_population(self.untrained)
+        if loop.draws.spread:
+            runner = Runner.of(self._policy, loop)
+            short = runner.rollouts(Trial.draw(loop, rng, n_episodes, loop.n_steps))
+            long = runner.rollouts(Trial.draw(loop, rng, min(n_episodes, 64), 2 * LONG * loop.n_steps))
+            short_costs = short.run(untrained).costs[0]
+            self._ceiling = cost_ceiling(short_costs)
+            if not adversary.size:  # an attack asks for that very trade
+                self._checks = [(short, short_costs), (long, Yardstick().limit(long.run(untrained).costs[0]))]
+        self._nominal = loop.changed(spread=None)
+        self._seed = int(rng.integers(2**31))
         self._allowed = self._violations(None)
         silent = replace(untrained, weights=np.zeros_like(untrained.weights))
-        self.base_cost = float(np.minimum(self._objective.of_base().costs(silent), self._ceiling).mean())
+        self.base_cost = self._mean(self._objective.of_base().costs(silent))
+
+    def _mean(self, costs: Array) -> float:
+        return float(np.minimum(costs, self._ceiling).mean())
+
+    def _violations(self, policy: PolicyLike) -> list[Violation]:
+        return violations(Runner.of(policy, self._nominal), self._seed, self._n_episodes)
 
     def cost(self, weights: Array) -> float:
-        return float(np.minimum(self._objective.costs(self._net.pack_population(weights)), self._ceiling).mean())
+        return self._mean(self._objective.costs(self._net.pack_population(weights)))
 
     def accepts(self, weights: Array) -> bool:
         net = self._net.pack_population(weights)
+        if not all(is_no_worse(episodes.run(net).costs[0], allowed) for episodes, allowed in self._checks):
+            return False
         self._policy.load_from_vector(weights)
-        sound = all(is_no_worse(trial.run(net), allowed) for trial, allowed in self._checks)
-        return sound and not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
+        return not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
 
 
 class SteppedJudge(Judge):
-    """Where the env has no base controller, the untrained weights stand in for it."""
+    """A judge that steps the env. Where that has no base controller, the untrained weights stand in for it."""
 
-    def __init__(self, model: Learner, rng: np.random.Generator) -> None:
-        self._env, self._policy = as_vec_env(model.env), copy.deepcopy(model.policy)
-        self._n_episodes, self._seed = min(model.n_validation_episodes, _MOST_STEPPED), int(rng.integers(2**31))
-        self._played: dict[bytes, Array] = {}
-        self._untrained = self._costs(np.zeros_like(model._get_weights()))
-        has_base = getattr(model.observation_space, "wiring", "direct") != "direct"
-        self.base_cost = float((self._play(None) if has_base else self._untrained).mean())
+    def __init__(self, policy: BasePolicy, env: VecEnv, n_episodes: int, rng: np.random.Generator) -> None:
+        super().__init__(policy)
+        self._env = env
+        self._n_episodes = min(n_episodes, _MOST_STEPPED)
+        self._seed = int(rng.integers(2**31))
+        self._last_played: dict[bytes, Array] = {}
+        self._untrained_costs = self._costs(self.untrained)
+        has_base = getattr(policy.observation_space, "wiring", "direct") != "direct"
+        base_costs = self._play(None) if has_base else self._untrained_costs
+        self.base_cost = float(base_costs.mean())
 
     def _play(self, policy: PolicyLike) -> Array:
         with unnormalised_rewards(self._env):
             return play(policy, self._env, self._n_episodes, self._seed)[0]
 
     def _costs(self, weights: Array) -> Array:
-        if (key := weights.tobytes()) not in self._played:
+        key = weights.tobytes()
+        if key not in self._last_played:
             self._policy.load_from_vector(weights)
-            self._played = {key: self._play(self._policy)}
-        return self._played[key]
+            self._last_played = {key: self._play(self._policy)}
+        return self._last_played[key]
 
     def cost(self, weights: Array) -> float:
         return float(self._costs(weights).mean())
 
     def accepts(self, weights: Array) -> bool:
-        return is_no_worse(self._costs(weights), self._untrained)
+        return is_no_worse(self._costs(weights), self._untrained_costs)
 
 
 class Validation:
-    """Follows the cost during one call of `learn`, and keeps the best weights: at first, the untrained ones."""
+    """The best weights that a judge has accepted: at first the untrained ones, or else `earlier`.
 
-    def __init__(self, model: Learner, judge: Judge) -> None:
-        self.model, self.judge = model, judge
-        best, last = model._best_and_last.numpy(force=True)
-        if model.keep_best and np.array_equal(model._get_weights(), best) and last.any():
-            model._set_weights(last)  # `finish` put the best in its place
-        untrained = np.zeros_like(best)
-        self.best_cost = judge.cost(untrained)
-        if best.any() and (cost := judge.cost(best)) <= self.best_cost and judge.accepts(best):
+    :param earlier: The best of an earlier run, if there was one. That may have been on another env.
+    """
+
+    def __init__(self, judge: Judge, earlier: Array | None) -> None:
+        self.judge = judge
+        self.best = judge.untrained
+        self.best_cost = judge.cost(self.best)
+        if earlier is None:
+            return
+        cost = judge.cost(earlier)
+        if self.would_keep(earlier, cost):
+            self.best = earlier
             self.best_cost = cost
-        else:
-            best = untrained  # any others were the best on another env
-        model._best_and_last = torch.tensor(np.array([best, untrained]))
-        if not model.learning_curve:
-            self.check()
 
-    def _record(self, weights: Array) -> float:
-        model, cost = self.model, self.judge.cost(weights)
-        record_cost(model.logger, cost, self.judge.base_cost)
-        if not model.learning_curve or model.learning_curve[-1][0] != model._trained_steps:
-            model.learning_curve.append([model._trained_steps, cost, self.judge.base_cost])
-        return cost
+    def check(self, weights: Array, cost: float) -> None:
+        """Keep `weights`, whose cost is `cost`, if they are better than the best and the judge accepts them."""
+        if cost < self.best_cost and self.judge.accepts(weights):
+            self.best = weights
+            self.best_cost = cost
 
-    def check(self) -> None:
-        weights = self.model._get_weights()
-        if (cost := self._record(weights)) < self.best_cost and self.judge.accepts(weights):
-            self.best_cost, self.model._best_and_last[0] = cost, torch.from_numpy(weights)
-
-    def finish(self) -> None:
-        """Leaves the record of the best as it is, so that stopping does not change the run."""
-        model, weights = self.model, self.model._get_weights()
-        cost = self._record(weights)
-        if model.keep_best and not (cost <= self.best_cost and self.judge.accepts(weights)):
-            model._best_and_last[1] = torch.from_numpy(weights)
-            model._set_weights(model._best_and_last[0].numpy())
-            record_cost(model.logger, cost := self.best_cost, self.judge.base_cost)
-        model.improved = cost < self.judge.base_cost
-        if not model.improved:
-            ending = (
-                "ends on weights that are no better" if model._get_weights().any() else "keeps its untrained weights"
-            )
-            warnings.warn(
-                f"{NO_IMPROVEMENT} on the base controller, and {ending}. Train for longer, lower the "
-                "learning rate, or try the other of APG and ARS.",
-                stacklevel=4,
-            )
+    def would_keep(self, weights: Array, cost: float) -> bool:
+        """Decide whether `weights` are as good as the best, without changing the record."""
+        return cost <= self.best_cost and self.judge.accepts(weights)

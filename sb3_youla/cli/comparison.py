@@ -38,13 +38,13 @@ def compare(model: PolicyLike, env: EnvLike, n_episodes: int, seed: int = 0, ret
     except NotTraced:
         loop = None
     gains: dict[str, float] = {}
-    if loop is not None and loop.is_retuned:
-        gains = {name: loop.gain_values[name] for name in tunable_gains(loop)}
+    if loop is not None and loop.circuit.is_retuned:
+        gains = {name: loop.circuit.gain_values[name] for name in tunable_gains(loop)}
     elif loop is not None and retune and tunable_gains(loop):
         with suppress(NoYardstick):  # which the verdict has told of
             gains = tuned_gains(loop)
     # Under a spread, even an empty one, one kernel serves all gains.
-    nominal: dict[str, Any] = {"spread": {}} if loop is not None and (gains or loop.spread) else {}
+    nominal: dict[str, Any] = {"spread": {}} if loop is not None and (gains or loop.draws.spread) else {}
     result = evaluate(model, env, n_episodes, seed=seed, **nominal)
     if not gains:
         return Comparison(result.mean_cost, result.base_cost)

@@ -66,7 +66,7 @@ def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict
         "n_episodes": min(arguments.episodes, 100),
         "seed": arguments.seed,
     }
-    own = gym.make(env.spec, gains={}) if loop.is_retuned else env
+    own = gym.make(env.spec, gains={}) if loop.circuit.is_retuned else env
     if has_critical_size(loop):
         found["critical_attack_size"] = critical_attack_size(model, env, **settings)
         found["base_critical_attack_size"] = critical_attack_size(None, own, **settings)

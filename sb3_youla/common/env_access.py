@@ -1,9 +1,9 @@
 """Finds the traced loop behind whatever a user passes as `env`."""
 
-import re
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     SubprocVecEnv,
@@ -14,7 +14,8 @@ from stable_baselines3.common.vec_env import (
 )
 
 from youla_envs.checks import check_choice
-from youla_envs.env import YoulaEnv
+from youla_envs.env import AnyWrapperBut, YoulaEnv
+from youla_envs.history import HistoryWrapper
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
 from youla_envs.vector import YoulaVectorEnv
@@ -22,7 +23,13 @@ from youla_envs.vector import YoulaVectorEnv
 #: What a user may pass as `env`. A string is an id.
 EnvLike: TypeAlias = str | Task | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
-_TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "HistoryWrapper"}
+_TRANSPARENT = (
+    Monitor,
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+    gym.wrappers.RecordEpisodeStatistics,
+    HistoryWrapper,
+)
 
 
 class NotTraced(ValueError):
@@ -72,12 +79,21 @@ def traced_loop(env: EnvLike | None, purpose: str = "This") -> ClosedLoop:
         return env.closed_loop  # type: ignore[attr-defined]
     if type(env) not in (DummyVecEnv, SubprocVecEnv):
         raise NotTraced(f"the env is a {type(env).__name__}", purpose)
-    # "<Monitor<OrderEnforcing<YoulaEnv<id>>>>" is the one view of the wrappers that crosses a process boundary.
-    for description in env.env_method("__str__"):
-        layers = re.findall(r"<(\w+)", description) or [description]
-        if (outermost := next((name for name in layers if name not in _TRANSPARENT), None)) != "YoulaEnv":
-            raise NotTraced(f"the env is, or is wrapped in, {outermost}", purpose)
-    first, *others = env.get_attr("closed_loop")
+    if not env.has_attr("exact_loop") or any(env.env_is_wrapped(cast(Any, AnyWrapperBut(_TRANSPARENT)))):
+        raise NotTraced(f"the env is, or is wrapped in, {_obstacle(env)}", purpose)
+    first, *others = env.get_attr("exact_loop")
+    if None in (first, *others):
+        raise NotTraced("the env is a subclass of YoulaEnv", purpose)
     if not all(first.same_as(other) for other in others):
         raise NotTraced("the envs in this VecEnv differ", purpose)
     return first
+
+
+def _obstacle(env: VecEnv) -> str:
+    """Name the outermost layer that is neither transparent nor a `YoulaEnv`, if this process can see it."""
+    for layer in getattr(env, "envs", ()):
+        while type(layer) in _TRANSPARENT:
+            layer = layer.env
+        if type(layer) is not YoulaEnv:
+            return type(layer).__name__
+    return "something other than the env of a Task"

@@ -2,10 +2,12 @@
 
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from string import Template
+from typing import cast
 
 import numpy as np
 
@@ -16,13 +18,16 @@ from sb3_youla.deploy.controller import Controller
 from sb3_youla.deploy.description import as_comment, certificate_text, description_lines, findings_of
 from sb3_youla.deploy.selftest import record
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
-from sb3_youla.evaluation.guard import Guard, choose_guard, watched
+from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
 from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.policies.access import PolicyLike, policy_for, silent_network
+from sb3_youla.evaluation.runner import Runner
+from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.controller import ControllerInput, input_parts
 
 
 def exportable(source: PolicyLike, env: EnvLike) -> NetworkPolicy:
@@ -92,15 +97,19 @@ def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
 
 def _selftest(code: Translation, env: EnvLike) -> str:
     with warnings.catch_warnings(action="ignore"):  # `translate` has given them
-        flags, signals = record(Controller(code.policy, env, code.guard or False, insist=True), code.policy, code.loop)
-    if not len(flags):
-        flags, signals = np.array([[1, 1, 0]]), np.zeros((1, signals.shape[1]))
-        signals[0, 0], signals[0, -code.loop.model.n_inputs :] = np.nan, np.inf
+        controller = Controller(code.policy, env, code.guard or False, insist=True)
+        flags, signals = record(controller, Runner.of(code.policy, code.loop))
+    if not len(flags):  # then one step with a NaN, whose input may be anything
+        flags = np.array([[1, 1, 0]])
+        signals = np.zeros((1, signals.shape[1]))
+        signals[0, 0] = np.nan
+        signals[0, -code.loop.model.n_inputs :] = np.inf
         warnings.warn(
             "The self-test checks no input, since this controller overflows or magnifies rounding.", stacklevel=3
         )
-    tables = {"flags": code.writer.array(flags, str), "signals": code.writer.array(signals), "n_steps": len(flags)}
-    return code.fill("selftest.c", r_argument="y + N_Y, " * bool(code.loop.model.n_references), **tables)
+    return code.fill(
+        "selftest.c", flags=code.writer.array(flags, str), signals=code.writer.array(signals), n_steps=len(flags)
+    )
 
 
 def translate(
@@ -112,43 +121,75 @@ def translate(
     margins: bool | Margins,
     insist: bool,
 ) -> Translation:
-    """The arguments are those of `export_c`."""
+    """Check the policy against its loop, and write the controller's C. The arguments are those of `export_c`."""
     check_choice("dtype", dtype, ("float", "double"))
     env = as_vec_env(env)
-    loop, warning = traced_loop(env, "This export translates the base law and the observer, so it"), None
-    if policy is None:
-        loop, net, window, certificate = loop.base, silent_network(loop), None, "none needed; there is no network"
-    else:
+    loop = traced_loop(env, "This export translates the base law and the observer, so it")
+    certificate = "none needed; there is no network"
+    findings = []
+    if policy is not None:
         policy = exportable(policy, env)
         warning = require_same_loop(policy, env, insist)
+        if warning:
+            findings.append(f"WARNING: {warning}")
         if dtype == "float":
             policy.float()  # so that the certificate is about the numbers in the file
-        net, window, certificate = policy.net, policy.window, certificate_text(policy)
+        certificate = certificate_text(policy)
     chosen = choose_guard(guard, policy, loop)
-    loop = watched(loop) if chosen else loop
-    findings = [] if policy is None else findings_of(policy, env, margins, chosen)
-    description = description_lines(loop, certificate, [f"WARNING: {warning}"] * bool(warning) + findings)
-    model, graphs, writer = loop.model, loop.controller, CWriter("f" if dtype == "float" else "")
+    if policy is not None:
+        findings += findings_of(policy, env, margins, chosen)
+    runner = guarded(Runner.of(policy, loop), chosen)
+    description = description_lines(runner.loop, certificate, findings)
+    writer = CWriter("f" if dtype == "float" else "")
     fields: dict[str, object] = {
         "name": name,
         "NAME": name.upper(),
         "real": dtype,
-        "dt": repr(float(loop.task.dt)),
         "description": as_comment(description),
         "has_guard": int(chosen is not None),
-        "watch": writer.guard(name, chosen, graphs.innovation),
-        "n_y": model.n_measurements,
-        "n_r": model.n_references,
-        "n_u": model.n_inputs,
-        "n_c": len(graphs.initial),
+        "watch": writer.guard(name, chosen, runner.loop.controller.innovation),
+        **_input_fields(name, runner.loop.controller.inputs),
+        **_code_fields(name, runner, writer),
+    }
+    return Translation(policy, runner.loop, chosen, description, writer, fields)
+
+
+def _input_fields(name: str, inputs: Sequence[ControllerInput]) -> dict[str, object]:
+    """Spell the controller's inputs in C. Inside each template they lie side by side, in an array `given`."""
+    parts = input_parts(inputs)
+    places = {each.symbol: f"given + {parts[each.symbol].start}" for each in inputs}
+    present = [each for each in inputs if each.size]
+    copies = [
+        f"    for (int i = 0; i < {each.size}; i++) given[{parts[each.symbol].start} + i] = {each.symbol}[i];"
+        for each in present
+    ]
+    return {
+        "n_given": parts.size,
+        "input_counts": "\n".join(f"#define {name.upper()}_N_{each.c_name} {each.size}" for each in inputs),
+        "step_parameters": ", ".join(f"const {name}_real {each.symbol}[{each.size}]" for each in present),
+        "step_arguments": ", ".join(places[each.symbol] for each in present),
+        "graph_arguments": ", ".join(places.values()),
+        "gather_inputs": "\n".join(copies),
+    }
+
+
+def _code_fields(name: str, runner: Runner, writer: CWriter) -> dict[str, object]:
+    """Write the sizes, the first state and the functions of a controller."""
+    loop = runner.loop
+    graphs = loop.controller
+    net = cast(Network, runner.network)
+    window = runner.window
+    symbols = [each.symbol for each in graphs.inputs]
+    return {
+        "dt": repr(float(loop.task.dt)),
+        "n_y": loop.model.n_measurements,
+        "n_u": loop.model.n_inputs,
+        "n_c": graphs.memory.size,
         "n_q": window * net.n_inputs if window else max(net.state_size, 1),
-        "r_parameter": f"const {name}_real r[{model.n_references}], " if model.n_references else "",
-        "r_argument": "r" if model.n_references else "y /* no reference is read */",
         "initial_estimates": writer.array(graphs.initial),
-        "initial_input": writer.array(model.initial_input),
-        "observe": writer.graph("observe", graphs.observe, ["c", "y", "r"], ["observation"]),
-        "act": writer.graph("act", graphs.act, ["c", "y", "r", "action"], ["u", "c_next"]),
+        "initial_input": writer.array(loop.model.initial_input),
+        "observe": writer.graph("observe", graphs.observe, ["c", *symbols], ["observation"]),
+        "act": writer.graph("act", graphs.act, ["c", *symbols, "action"], ["u", "c_next"]),
         "network": writer.network(net),
         "run_network": (WINDOWED if window else RECURRENT).format(name=name, window=window),
     }
-    return Translation(policy, loop, chosen, description, writer, fields)

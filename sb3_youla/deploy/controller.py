@@ -1,15 +1,20 @@
 """The whole controller as one object, from measurement to input."""
 
 import copy
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
-from sb3_youla.evaluation.guard import Guard, choose_guard, watched
+from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
+from sb3_youla.evaluation.runner import Runner
 from sb3_youla.policies.access import Actor, PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, as_array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.controller import measurement_input
 from youla_envs.tracing.graph import Batched
 
 
@@ -39,29 +44,39 @@ class Controller:
         self, policy: PolicyLike, env: EnvLike, guard: bool | Guard | None = None, *, insist: bool = False
     ) -> None:
         env = as_vec_env(env)
-        self._policy, self.guard = copy.deepcopy(policy_for(policy, env)), None
+        self._policy = copy.deepcopy(policy_for(policy, env))
+        self.guard: Guard | None = None
         require_same_loop(self._policy, env, insist)
         try:
             loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
         except NotTraced:
             if guard or not env.has_attr("base_controller"):
                 raise
-            base = env.get_attr("base_controller")[0]
-            self._initial, self._first_input = base.initial, np.clip(0.0, base.low, base.high)
-            self._n_measurements, self._n_references = len(env.observation_space.sizes), 0  # type: ignore[attr-defined]
-            self._observe = lambda c, y, r: base.observe(c, y)
-            self._act = lambda c, y, r, action: base.act(c, y, action)
+            self._take_wrapped(env)
         else:
             self.guard = choose_guard(guard, self._policy, loop)
-            loop = watched(loop) if self.guard else loop
-            graphs, model = (loop.base if policy is None else loop).controller, loop.model
-            self._initial, self._first_input = graphs.initial, model.initial_input
-            self._n_measurements, self._n_references = model.n_measurements, model.n_references
-            observe, act = Batched(graphs.observe, 1), Batched(graphs.act, 1)
-            self._innovation = Batched(graphs.innovation, 1)
-            self._observe = lambda c, y, r: observe(c, y, r)[0][0]
-            self._act = lambda c, y, r, action: [result[0] for result in act(c, y, r, action)]
+            self._take_traced(guarded(Runner.of(self._policy, loop), self.guard).loop)
         self.reset()
+
+    def _take_traced(self, loop: ClosedLoop) -> None:
+        graphs = loop.controller
+        observe = Batched(graphs.observe, 1)
+        act = Batched(graphs.act, 1)
+        self._inputs = graphs.inputs
+        self._initial = graphs.initial
+        self._first_input = loop.model.initial_input
+        self._innovation = Batched(graphs.innovation, 1)
+        self._observe = lambda c, given: observe(c, *given)[0][0]
+        self._act = lambda c, given, action: [result[0] for result in act(c, *given, action)]
+
+    def _take_wrapped(self, env: VecEnv) -> None:
+        base = env.get_attr("base_controller")[0]
+        n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
+        self._inputs = (measurement_input(np.zeros(n_measurements)),)
+        self._initial = base.initial
+        self._first_input = np.clip(0.0, base.low, base.high)
+        self._observe = lambda c, given: base.observe(c, *given)
+        self._act = lambda c, given, action: base.act(c, *given, action)
 
     def reset(self) -> None:
         """Back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
@@ -80,36 +95,55 @@ class Controller:
             self._watch = self.guard.start(1)._replace(n_steps=self._watch.n_steps)
 
     def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
-        """The input u for the measurement `y` and the setpoint `r`. Only with the paper's `reference` apply u + r.
+        """Take one sample, and return the input u. Only with the paper's `reference` do you apply u + r.
 
-        Raises `RejectedMeasurement` if `y` or `r` is not finite, or if a result would not be.
+        :param y: The measurement.
+        :param r: The setpoint, if the task has one.
+        :raises RejectedMeasurement: If an argument is not finite, or if a result would not be.
         """
-        if (r is None) != (self._n_references == 0):
-            raise ValueError(
-                "This task has a setpoint or a reference: call step(y, r)." if r is None else "This task has no r."
-            )
-        y = as_array("The measurement y", np.atleast_1d(y), (self._n_measurements,), finite=False)
-        r = as_array("The reference r", () if r is None else np.atleast_1d(r), (self._n_references,), finite=False)
-        if not _finite(y, r):
-            cause = f"The measurement or the reference is not finite: y = {y}, r = {r}."
-            raise RejectedMeasurement(cause, self.last_input.copy())
+        given = self._read({"y": y, "r": r})
+        y = given[0]
         actor = copy.copy(self._actor)
+        watch = self._watch
         try:
-            observation = self._observe(self._memory, y, r)
+            observation = self._observe(self._memory, given)
             self._require_finite(y, observation)
-            action, watch = actor(observation[None])[0], self._watch
+            action = actor(observation[None])[0]
             if self.guard and watch:
                 watch = self.guard.step(watch, self._innovation(self._memory, y)[0])
             if watch and watch.fell_back[0]:  # whatever becomes of Q, the base controller goes on
                 action = np.zeros_like(action)
-                actor = actor if _finite(*(actor.state or ())) else Actor(self._policy, len(action))
+                if not _finite(*(actor.state or ())):
+                    actor = Actor(self._policy, len(action))
             self._require_finite(y, action, *(actor.state or ()))
-            u, memory = self._act(self._memory, y, r, action)
+            u, memory = self._act(self._memory, given, action)
         except FloatingPointError as error:
             raise RejectedMeasurement(str(error), self.last_input.copy()) from error
         self._require_finite(y, u, memory)
-        self._memory, self._actor, self._watch, self.last_input = memory, actor, watch, u
+        self._memory = memory
+        self._actor = actor
+        self._watch = watch
+        self.last_input = u
         return u.copy()
+
+    def _read(self, arguments: Mapping[str, ArrayLike | None]) -> list[Array]:
+        """Check the arguments of `step`, and return an array for each of the controller's inputs."""
+        needed = {each.symbol: each for each in self._inputs if each.size}
+        for symbol, value in arguments.items():
+            if value is None and symbol in needed:
+                raise ValueError(f"This task has a {needed[symbol].word}: call step({', '.join(needed)}).")
+            if value is not None and symbol not in needed:
+                raise ValueError(f"This task has no {symbol}.")
+        given = []
+        for each in self._inputs:
+            value = arguments[each.symbol]
+            entries = () if value is None else np.atleast_1d(value)
+            given.append(as_array(f"The {each.word} {each.symbol}", entries, (each.size,), finite=False))
+        for each, array in zip(self._inputs, given, strict=True):
+            if not _finite(array):
+                cause = f"The {each.word} is not finite: {each.symbol} = {array}."
+                raise RejectedMeasurement(cause, self.last_input.copy())
+        return given
 
     def _require_finite(self, y: Array, *arrays: Array) -> None:
         if not _finite(*arrays):

@@ -14,6 +14,7 @@ from sb3_youla.evaluation.margins import margins as measure_margins
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.controller import Circuit
 
 
 def certificate_text(policy: NetworkPolicy) -> str:
@@ -32,7 +33,8 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
             if not report.kept:
                 warnings.warn(f"{report.verdict} Train with keep_margins=True, and for longer.", stacklevel=4)
         except NoYardstick as error:
-            warnings.warn(verdict := f"{verdict} {error}", stacklevel=4)
+            verdict = f"{verdict} {error}"
+            warnings.warn(verdict, stacklevel=4)
     if isinstance(report, Margins):
         verdict = report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
     watching = (
@@ -44,35 +46,44 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
 
 
 def description_lines(loop: ClosedLoop, certificate: str, findings: list[str]) -> list[str]:
+    """Write the header's comment: the findings, the signals and the certificate."""
+    lines = []
+    for paragraph in findings:
+        lines += [*textwrap.wrap(paragraph, 96), ""]
+    return [*lines, *_signal_lines(loop), "", *_certificate_lines(loop.circuit, certificate)]
+
+
+def _signal_lines(loop: ClosedLoop) -> list[str]:
     model = loop.model
-    lines = [line for paragraph in findings for line in (*textwrap.wrap(paragraph, 96), "")]
-    lines += [f"Sample time: {loop.task.dt} s. Wiring: {loop.wiring}. Units are those of the task:"]
-    lines += [f"  y[{i}]: {label}" for i, label in enumerate(model.measurement_names)]
+    lines = [f"Sample time: {loop.task.dt} s. Wiring: {loop.circuit.wiring}. Units are those of the task:"]
+    for each in loop.controller.inputs:
+        lines += [f"  {each.symbol}[{i}]: {label}" for i, label in enumerate(each.labels)]
+        if each.size and each.meaning:
+            lines.append(f"  {each.symbol}: {each.meaning}")
     for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
         lines.append(f"  u[{i}]: {label}, within [{low:g}, {high:g}]")
     for i, (step, first) in enumerate(zip(model.input_step, model.initial_input, strict=True)):
-        lines += [f"  u[{i}] changes by at most {step:g} in a step, from {first:g} at the reset."] * int(step < np.inf)
-    if model.has_setpoint:
-        lines.append("  r: the setpoint. u is the whole input.")
+        if np.isfinite(step):
+            lines.append(f"  u[{i}] changes by at most {step:g} in a step, from {first:g} at the reset.")
     if model.delay:
         lines.append(f"The observer expects u to reach the plant {model.delay} samples late. Do not add that delay.")
     if model.limited_states:
         lines.append("The task's limits on states are NOT enforced.")
-    if model.adds_reference:
-        lines.append("  r: the reference, in the units of u. Apply u + r to the plant.")
-    scope = (
-        "The closed loop is stable only if the plant, the base law and the observer meet the assumptions of the "
-        "Youla theorem, which a model with errors, contacts or switches does not. See check_task."
-        if loop.wiring == "youla"
-        else "In this wiring nothing follows from it for the closed loop."
-    )
-    if loop.innovation_filter is not None:
-        scope = f"Its gain counts from the filtered innovation. {scope}"
-    lines += ["", *textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96)]
-    lines += textwrap.wrap(
-        f"That is a statement about Q alone, in exact arithmetic on the weights in the file. {scope}", 96
-    )
     return lines
+
+
+def _certificate_lines(circuit: Circuit, certificate: str) -> list[str]:
+    scope = "That is a statement about Q alone, in exact arithmetic on the weights in the file. "
+    if circuit.innovation_filter is not None:
+        scope += "Its gain counts from the filtered innovation. "
+    if circuit.wiring == "youla":
+        scope += (
+            "The closed loop is stable only if the plant, the base law and the observer meet the assumptions of the "
+            "Youla theorem, which a model with errors, contacts or switches does not. See check_task."
+        )
+    else:
+        scope += "In this wiring nothing follows from it for the closed loop."
+    return textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96) + textwrap.wrap(scope, 96)
 
 
 def as_comment(lines: list[str]) -> str:

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from youla_envs.checks import Array
@@ -21,8 +23,14 @@ _FLAGS = (
 )
 
 
+class _Signal(NamedTuple):
+    name: str
+    unit: str
+    meaning: str
+
+
 def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_inputs: Array) -> bytes:
-    """Its inputs are y and r, with the start values `first_inputs`, and its outputs u."""
+    """Write the XML. Its inputs are the controller's, with the start values `first_inputs`, and its outputs are u."""
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -46,19 +54,21 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     dt = float(loop.task.dt)
     _add(root, "DefaultExperiment", startTime=0.0, stopTime=loop.n_steps * dt, stepSize=dt)
 
-    variables, taken = _add(root, "ModelVariables"), {flag[0] for flag in _FLAGS}
-    for i, (title, unit, meaning) in enumerate(signals):
-        numbered = (f"{title}_{n}" for n in itertools.count(2))
-        taken.add(title := next(free for free in itertools.chain([title], numbered) if free not in taken))
-        start = {"start": float(first_inputs[i])} if i < len(first_inputs) else {}
-        variable = _variable(variables, title, i, "input" if start else "output", meaning)
-        _add(variable, "Real", **start, **{"unit": unit} if unit else {})
+    variables = _add(root, "ModelVariables")
+    taken = {flag[0] for flag in _FLAGS}
+    for i, signal in enumerate(signals):
+        title = _free_name(signal.name, taken)
+        taken.add(title)
+        is_input = i < len(first_inputs)
+        real = _add(_variable(variables, title, i, "input" if is_input else "output", signal.meaning), "Real")
+        if is_input:
+            real.set("start", str(float(first_inputs[i])))
+        if signal.unit:
+            real.set("unit", signal.unit)
     for title, kind, number, causality, meaning in _FLAGS:
-        _add(
-            _variable(variables, title, number, causality, meaning),
-            kind,
-            **{"start": "false"} if causality == "input" else {},
-        )
+        flag = _add(_variable(variables, title, number, causality, meaning), kind)
+        if causality == "input":
+            flag.set("start", "false")
     structure = _add(root, "ModelStructure")
     for listing in (_add(structure, "Outputs"), _add(structure, "InitialUnknowns")):
         for index, variable in enumerate(variables, 1):
@@ -82,19 +92,35 @@ def _text(text: str) -> str:
     return " ".join("".join(character if character.isprintable() else " " for character in text).split())
 
 
-def _signals(loop: ClosedLoop) -> list[tuple[str, str, str]]:
-    """The name, the unit and the description of each of y, r and u. "speed [m/s]" has the name "speed"."""
+def _free_name(wanted: str, taken: set[str]) -> str:
+    name = wanted
+    for number in itertools.count(2):
+        if name not in taken:
+            break
+        name = f"{wanted}_{number}"
+    return name
 
-    def split(label: str, symbol: str) -> tuple[str, str, str]:
-        found = re.fullmatch(r"(.*?) ?\[([^\[\]]*\D[^\[\]]*)\]", label := _text(label))
-        return (found[1] if found else label) or symbol[0], found[2].strip() if found else "", f"{symbol}: {label}"
 
-    model = loop.model
-    y = [split(label, f"y[{i}]") for i, label in enumerate(model.measurement_names)]
-    u = [split(label, f"u[{i}]") for i, label in enumerate(model.input_names)]
-    followed = u if model.adds_reference else [y[i] for i in model.law.tracked]
-    word = "reference" if model.adds_reference else "setpoint"
-    r = [(f"{name}_{word}", unit, f"r[{i}]: the {word} of {name}") for i, (name, unit, _) in enumerate(followed)]
-    if len(r) != model.n_references:
-        r = [(f"{word}_{i + 1}", "", f"r[{i}]") for i in range(model.n_references)]
-    return [*y, *r, *u]
+def _signals(loop: ClosedLoop) -> list[_Signal]:
+    """List each entry of the controller's inputs, and then of u."""
+    found = []
+    for each in loop.controller.inputs:
+        if each.labels:
+            found += _labelled(each.labels, each.symbol)
+        elif len(each.follows) == each.size:
+            for i, (name, unit, _) in enumerate(_labelled(each.follows, "u" if loop.model.adds_reference else "y")):
+                found.append(_Signal(f"{name}_{each.word}", unit, f"{each.symbol}[{i}]: the {each.word} of {name}"))
+        else:
+            found += [_Signal(f"{each.word}_{i + 1}", "", f"{each.symbol}[{i}]") for i in range(each.size)]
+    return found + _labelled(loop.model.input_names, "u")
+
+
+def _labelled(labels: Sequence[str], symbol: str) -> list[_Signal]:
+    """Name signals by their labels: "speed [m/s]" has the name "speed". One with an empty label gets `symbol`."""
+    signals = []
+    for i, label in enumerate(map(_text, labels)):
+        found = re.fullmatch(r"(.*?) ?\[([^\[\]]*\D[^\[\]]*)\]", label)
+        name = found[1] if found else label
+        unit = found[2].strip() if found else ""
+        signals.append(_Signal(name or symbol, unit, f"{symbol}[{i}]: {label}"))
+    return signals

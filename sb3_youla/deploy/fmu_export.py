@@ -21,7 +21,8 @@ from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.policies.access import PolicyLike
-from youla_envs.checks import import_extra
+from youla_envs.checks import Array, import_extra
+from youla_envs.loop.closed_loop import ClosedLoop
 
 
 def export_fmu(
@@ -45,18 +46,22 @@ def export_fmu(
     export_paths(path.parent, path.stem, ["fmu"], overwrite)
     name = c_name_for(path.stem, "fmu_")
     code = translate(policy, env, name, dtype, guard, margins, insist)
-    model, source, header = code.loop.model, code.fill("controller.c"), code.fill("controller.h")
-    y = np.nan_to_num(model.measure(code.loop.task.start.center, model.nominal).full().ravel(), posinf=0, neginf=0)
-    first, guid = np.append(y, model.setpoint_center), f"{{{uuid.uuid5(uuid.NAMESPACE_OID, header + source)}}}"
-    fields = {
-        "guid": guid,
-        "first_inputs": code.writer.array(first),
-        "r_argument": "m->given + N_Y, " * bool(model.n_references),
-    }
-    sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": code.fill("fmu.c", **fields)}
+    source = code.fill("controller.c")
+    header = code.fill("controller.h")
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, header + source)}}}"
+    first = _start_values(code.loop)
+    slave = code.fill("fmu.c", guid=guid, first_inputs=code.writer.array(first))
+    sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": slave}
     files = {f"sources/{file}": text.encode() for file, text in sources.items()}
     files["modelDescription.xml"] = model_description(code.loop, name, guid, " ".join(code.description), first)
     return write_export(path, _zipped(files | _binary(name, sources)), overwrite)
+
+
+def _start_values(loop: ClosedLoop) -> Array:
+    """Return the FMU's inputs until a tool sets them: the measurement of the mean start, and the others' centres."""
+    y = loop.model.measure(loop.task.start.center, loop.model.nominal).full().ravel()
+    others = [each.center for each in loop.controller.inputs[1:]]
+    return np.concatenate([np.nan_to_num(y, posinf=0, neginf=0), *others])
 
 
 def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:

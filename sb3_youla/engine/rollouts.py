@@ -91,10 +91,10 @@ class Rollouts:
     @staticmethod
     def draw_noise(loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Array | None:
         """In float32; None for a loop without noise."""
-        if not loop.has_noise:
+        if not loop.draws.has_noise:
             return None
-        shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.n_noises
-        return normal_lanes(rng, math.prod(shape), loop.noise_scale).reshape(*shape, -1)
+        shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.draws.n_noises
+        return normal_lanes(rng, math.prod(shape), loop.draws.noise_scale).reshape(*shape, -1)
 
     def run(self, net: PackedNet, perturbations: Array | None = None, nudges: Array | None = None) -> Outcome:
         """`perturbations` (episodes, steps, measurements) are added to the measurements, and `nudges`
@@ -161,7 +161,7 @@ class Rollouts:
 
     def _plan(self, net: PackedNet, n_results: int, perturbations: Array | None, backward: bool = False) -> Plan:
         loop, dtype, n_blocks = self.loop, self.states.dtype, block_count(self.n_episodes, self.states.dtype)
-        n_y, n_noises, n_given = loop.model.n_measurements, loop.n_noises, self.states.shape[1]
+        n_y, n_noises, n_given = loop.model.n_measurements, loop.draws.n_noises, self.states.shape[1]
         shape, n_loop = (net.layout.n_inputs, net.layout.n_outputs), loop.graphs.n_states
         if shape != (loop.n_observations, loop.model.n_inputs) or n_given - n_loop not in (0, net.layout.n_states):
             raise ValueError(f"The network's inputs and outputs, {shape}, or its states do not fit this env.")

@@ -11,7 +11,8 @@ from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.ascent import CompiledHarm, Harm, ascend
 from sb3_youla.evaluation.autograd import AutogradHarm, attack_with_autograd
 from sb3_youla.evaluation.cost import Evaluation, read_starts
-from sb3_youla.policies.access import PolicyLike, compiled_network, policy_for, silent_network
+from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.policies.access import PolicyLike, policy_for
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.tracing.graph import Batched
 
@@ -46,16 +47,19 @@ class Attacker:
         env = as_vec_env(env)
         loop = traced_loop(env, "An attack differentiates the plant, so it")
         self.policy = policy_for(policy, env)
-        self.loop = loop.base if policy is None else loop
         self.horizon = as_count("horizon", horizon, most=10_000)
         self.iterations = None if iterations is None else as_count("iterations", iterations, most=10_000)
         self.rounds = as_count("rounds", rounds, 0, most=10_000)
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
         self._rng = np.random.default_rng(as_count("seed", seed, 0))
-        self.states = loop.draw_states(self._rng, n_episodes, starts)
+        starts, values = loop.draws.draw(self._rng, n_episodes, starts)
+        trial = Trial(starts, values, None, loop.n_steps, np.float64)
+        runner = Runner.of(self.policy, loop)
+        self.loop = runner.loop
+        self.net = runner.net
+        self.states = runner.first_states(trial)
         self.rollouts = Rollouts.given(self.loop, self.states)
-        self.net = silent_network(loop) if policy is None else compiled_network(self.policy)
-        self.base_costs = replace(self.rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
+        (self.base_costs,) = Runner.of(None, loop).costs(trial)
         #: Perturbations of size 1 from which the next search also starts.
         self.shapes: list[Array] = []
 
@@ -98,7 +102,7 @@ class Attacker:
 
     def _result(self, costs: Array, last: Array, perturbations: Array) -> Attack:
         model = self.loop.model
-        _, y, r = Batched(self.loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])
+        _, y, r, *_ = Batched(self.loop.graphs.observe, len(last))(last, 0.0, perturbations[:, -1])
 
         def distances(distance: ca.Function | None, points: Array) -> Array | None:
             if distance is None:
@@ -109,6 +113,6 @@ class Attacker:
             costs,
             self.base_costs,
             perturbations=perturbations,
-            deviations=distances(model.deviation, last[:, : model.n_states]),
+            deviations=distances(model.deviation, last[:, self.loop.graphs.state["plant"]]),
             measured_deviations=distances(model.measured_deviation, y),
         )

@@ -12,7 +12,7 @@ from sb3_youla.evaluation.cost import Evaluation
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import Array, as_array, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.episodes import innovation_sizes
 from youla_envs.progress import waiting
 
 #: Whether an attack of this size passes the limit. The flag allows a quick search.
@@ -64,7 +64,7 @@ def attack(
 
 def typical_attack_size(loop: ClosedLoop) -> float:
     """The typical size of the smallest innovation."""
-    return float(signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements].min())
+    return float(innovation_sizes(loop.task).min())
 
 
 @waiting("Measuring the attack curve")

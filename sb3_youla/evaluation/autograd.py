@@ -88,7 +88,7 @@ class AutogradHarm:
     def __init__(self, policy: PolicyLike, loop: ClosedLoop, states: Array) -> None:
         self.actor, self.states, n = TorchActor(policy), states, len(states)
         self._graphs = [_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance)]
-        self._n_noises = loop.n_noises
+        self._n_noises = loop.draws.n_noises
 
     def run(self, s: Tensor, memory: Memory, deltas: Sequence[Tensor]) -> tuple[Tensor, Tensor, Memory]:
         """The cost of one step for each of `deltas`, and the states after them."""

@@ -1,9 +1,8 @@
 """The cost of a policy, beside the base controller's on the same draws."""
 
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,25 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, watched
+from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, guarded
 from sb3_youla.evaluation.playing import play, unnormalised_rewards
-from sb3_youla.evaluation.stepping import Driver, policy_driver, simulate
-from sb3_youla.policies.access import PolicyLike, compiled_network, policy_for, silent_network
-from youla_envs.checks import Array, as_array, as_count
+from sb3_youla.evaluation.runner import Planner, Runner, Trial
+from sb3_youla.policies.access import PolicyLike, policy_for
+from youla_envs.checks import Array, as_array, as_count, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.episodes import Episodes
-from youla_envs.loop.imperfections import Setting
-from youla_envs.loop.spread import Spread
-from youla_envs.modelling.signals import SignalLike
+from youla_envs.loop.conditions import CONDITIONS
 from youla_envs.progress import waiting
+
+#: The options of an env that `evaluate` and `simulate` can override.
+_OVERRIDES = (*CONDITIONS, "setpoint", "disturbance", "gains")
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """One entry for each episode. An episode that diverged costs infinity."""
+    """The costs of a policy and of the base controller, with one entry for each episode.
+
+    An episode that diverged costs infinity.
+    """
 
     costs: Array
     base_costs: Array
@@ -55,43 +56,34 @@ class Evaluation:
         return self.mean_cost / self.base_cost
 
 
-class Planner(ABC):
-    """A controller that works on the observer's estimate, which `evaluate` takes in place of a policy."""
-
-    #: Counted since the last `prepare`.
-    failed_solves = 0
-
-    def wire(self, loop: ClosedLoop) -> ClosedLoop:
-        """The loop that it acts in. In this one, its actions are added to the base law."""
-        return loop.base
-
-    @abstractmethod
-    def prepare(self, loop: ClosedLoop) -> None:
-        """Get ready for a new batch of episodes of `loop`."""
-
-    @abstractmethod
-    def __call__(self, episodes: Episodes) -> Array:
-        """The actions for this step."""
-
-
-def driver_for(
-    policy: PolicyLike | Planner, loop: ClosedLoop, guard: Guard | None, n_episodes: int
-) -> tuple[Driver, ClosedLoop]:
-    """What steps a planner, a policy or the base controller, and the loop that it must run in."""
-    if isinstance(policy, Planner):
-        policy.prepare(loop := policy.wire(loop))
-        return policy, loop
-    if guard is not None:
-        return GuardedDriver(policy, loop := watched(loop), guard, n_episodes), loop
-    return policy_driver(policy, loop), loop.base if policy is None else loop
-
-
 def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> tuple[Array | None, int]:
-    """The rows of `x0`, and the number of episodes."""
+    """Return the rows of `x0`, and the number of episodes."""
     if x0 is None:
         return None, as_count("n_episodes", n_episodes, most=10**8)
     starts = as_array("x0", np.atleast_2d(x0), (None, n_states))
     return starts, as_count("The number of rows of x0", len(starts))
+
+
+def read_overrides(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the names of the options that `evaluate` and `simulate` take, and leave out those that are None."""
+    for name in options:
+        check_choice("argument", name, _OVERRIDES)
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def overridden(loop: ClosedLoop, overrides: Mapping[str, Any]) -> ClosedLoop:
+    """Return `loop` with these options in place of its own. New values of parameters come on top of its own."""
+    changes = dict(overrides)
+    if "plant_parameters" in changes:
+        changes["plant_parameters"] = {**loop.draws.plant_parameters, **changes["plant_parameters"]}
+    return loop.changed(**changes)
+
+
+def runner_for(policy: PolicyLike | Planner, env: VecEnv, loop: ClosedLoop, guard: Guard | bool | None) -> Runner:
+    """Put what a user gave as `policy` and `guard` into `loop`, which is that of `env` or a variant of it."""
+    if not isinstance(policy, Planner):
+        policy = policy_for(policy, env)
+    return guarded(Runner.of(policy, loop), choose_guard(guard, policy, traced_loop(env)))
 
 
 def evaluate(
@@ -101,40 +93,36 @@ def evaluate(
     x0: ArrayLike | None = None,
     seed: int = 0,
     *,
-    plant_parameters: Mapping[str, Any] | None = None,
-    sensor_delay: Setting | None = None,
-    actuator_delay: Setting | None = None,
-    actuator_lag: Setting | None = None,
-    sensor_gain: Setting | None = None,
-    actuator_gain: Setting | None = None,
-    noise_scale: float | None = None,
-    episode_length: int | None = None,
-    spread: Spread | None = None,
-    setpoint: SignalLike | None = None,
-    disturbance: SignalLike | None = None,
-    gains: Mapping[str, ArrayLike] | None = None,
     guard: bool | Guard = False,
+    **options: Any,
 ) -> Evaluation:
-    """Run `policy` without exploration noise, and the base controller on the same starts and noise.
+    """Measure the cost of `policy` without exploration noise, and the base controller's on the same starts and noise.
+
+    ```python
+    result = sy.evaluate(sy.load_pretrained("MagSusp-v0"), "MagSusp-v0", sensor_delay=1)
+    print(result.relative_cost)
+    ```
 
     :param policy: An SB3 model, a policy, an `NMPC`, or None for the base controller.
-    :param env: An id, a Gymnasium env or an SB3 `VecEnv`. One without a traced model is stepped, and
+    :param env: A `Task`, an id, a Gymnasium env or an SB3 `VecEnv`. One without a traced model is stepped, and
         its base controller is the zero action.
-    :param x0: Start states, one episode for each row; otherwise `n_episodes` random ones.
-    :param plant_parameters: Changes the plant but not the controller. This and all that follow up to `gains`
-        override the env's options of the same names.
+    :param n_episodes: The number of random starts.
+    :param x0: Start states in place of those, one episode for each row.
+    :param seed: Fixes the starts and the noise.
     :param guard: Run the policy under its guard, as `Controller` would. It is calibrated on what the policy
         was trained on, so it knows nothing of the errors that are set here.
+    :param options: In place of the env's options of the same names: any imperfection, such as `sensor_delay`, and
+        `plant_parameters`, `noise_scale`, `episode_length`, `spread`, `setpoint`, `disturbance` and `gains`.
+    :return: The cost of each episode under both controllers, and their means.
     """
-    env, seed = as_vec_env(env), as_count("seed", seed, 0)
-    options = {
-        **{"plant_parameters": plant_parameters, "noise_scale": noise_scale, "episode_length": episode_length},
-        **{"sensor_delay": sensor_delay, "actuator_delay": actuator_delay, "actuator_lag": actuator_lag},
-        **{"sensor_gain": sensor_gain, "actuator_gain": actuator_gain, "spread": spread},
-        **{"setpoint": setpoint, "disturbance": disturbance, "gains": gains},
-    }
-    changes: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    needs_model = ["A planner"] if isinstance(policy, Planner) else [*changes, *["guard"] * bool(guard)]
+    env = as_vec_env(env)
+    seed = as_count("seed", seed, 0)
+    overrides = read_overrides(options)
+    needs_model = list(overrides)
+    if guard:
+        needs_model.append("guard")
+    if isinstance(policy, Planner):
+        needs_model = ["A planner"]
     try:
         loop = traced_loop(env, " and ".join(needs_model))
     except NotTraced:
@@ -143,35 +131,26 @@ def evaluate(
         actor: Any = getattr(policy, "policy", policy)
         result = _evaluate_by_stepping(actor, env, *read_starts(x0, n_episodes, None), seed)
     else:
-        if plant_parameters is not None:
-            changes["plant_parameters"] = {**loop.plant_parameters, **plant_parameters}
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
-        policy = policy if isinstance(policy, Planner) else policy_for(policy, env)
-        changed = replace(loop, **changes) if changes else loop
-        result = _evaluate_traced(policy, changed, starts, n_episodes, seed, choose_guard(guard, policy, loop))
-    if n_diverged := int(np.isinf(result.costs).sum()):
+        loop = overridden(loop, overrides)
+        result = _evaluate_traced(runner_for(policy, env, loop, guard), loop, starts, n_episodes, seed)
+    n_diverged = int(np.isinf(result.costs).sum())
+    if n_diverged:
         warnings.warn(f"{n_diverged} of {len(result.costs)} episodes diverged; they cost infinity.", stacklevel=2)
     return result
 
 
 @waiting("Running episodes")
-def _evaluate_traced(
-    policy: PolicyLike | Planner, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int, guard: Guard | None
-) -> Evaluation:
-    require_memory(24 * n_episodes * loop.n_steps * loop.n_noises, "This evaluation", "Use fewer episodes.")
-    rng = np.random.default_rng(seed)  # drawn in the order of `Episodes`, so that `simulate` sees the same
-    states = loop.draw_states(rng, n_episodes, x0)
-    noise = rng.normal(0.0, loop.noise_scale, (loop.n_steps, n_episodes, loop.n_noises)).swapaxes(0, 1)
-    rollouts = Rollouts.given(loop, states, noise)
-    base_costs = replace(rollouts, loop=loop.base).run(silent_network(loop).packed()).costs[0]
-    if policy is None:
+def _evaluate_traced(runner: Runner, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+    require_memory(24 * n_episodes * loop.n_steps * loop.draws.n_noises, "This evaluation", "Use fewer episodes.")
+    trial = Trial.like_an_env(loop, np.random.default_rng(seed), n_episodes, x0)
+    (base_costs,) = Runner.of(None, loop).costs(trial)
+    if runner.policy is None:  # which would only give the same again
         return Evaluation(base_costs, base_costs)
-    if guard is None and (net := compiled_network(policy)) is not None:
-        return Evaluation(rollouts.run(net.packed()).costs[0], base_costs)
-    drive, loop = driver_for(policy, loop, guard, n_episodes)
-    costs = simulate(drive, loop, n_episodes, x0, seed).costs
-    fell_back = drive.watch.fell_back if isinstance(drive, GuardedDriver) else None
-    return Evaluation(costs, base_costs, getattr(drive, "failed_solves", 0), fell_back)
+    (costs,), driver = runner.run(trial)
+    failed_solves = driver.failed_solves if isinstance(driver, Planner) else 0
+    fell_back = driver.watch.fell_back if isinstance(driver, GuardedDriver) else None
+    return Evaluation(costs, base_costs, failed_solves, fell_back)
 
 
 @waiting("Running episodes")
@@ -181,5 +160,8 @@ def _evaluate_by_stepping(policy: PolicyLike, env: VecEnv, x0: Array | None, n_e
     if x0 is not None and not env.has_attr("closed_loop"):
         raise ValueError("x0 needs the env of a youla_envs.Task: other envs choose their own starts. Pass seed.")
     with unnormalised_rewards(env):
-        base_costs = play(None, env, n_episodes, seed, x0)[0]
-        return Evaluation(base_costs if policy is None else play(policy, env, n_episodes, seed, x0)[0], base_costs)
+        base_costs, _ = play(None, env, n_episodes, seed, x0)
+        if policy is None:
+            return Evaluation(base_costs, base_costs)
+        costs, _ = play(policy, env, n_episodes, seed, x0)
+    return Evaluation(costs, base_costs)

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.evaluation.attacks import AttackCurve
-from sb3_youla.evaluation.stepping import policy_driver, simulate
+from sb3_youla.evaluation.runner import Runner
+from sb3_youla.evaluation.stepping import simulate
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -26,7 +27,7 @@ def save_figure(figure: Figure, path: PathLike, *, backup: bool = False) -> Path
 
 
 def _base_label(loop: ClosedLoop | None) -> str:
-    return "retuned" if loop is not None and loop.is_retuned else "base controller"
+    return "retuned" if loop is not None and loop.circuit.is_retuned else "base controller"
 
 
 def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, n_episodes: int = 4) -> None:
@@ -34,8 +35,9 @@ def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, 
     names = loop.model.state_names[:6] + loop.model.input_names[:3]
     axes = figure.subplots(len(names), 2, sharex=True, sharey="row", squeeze=False)
     time = np.arange(loop.n_steps) * loop.task.dt
-    for column, (title, actor, wired) in enumerate(((_base_label(loop), None, loop.base), ("learned", policy, loop))):
-        run = simulate(policy_driver(actor, wired), wired, n_episodes, None, seed=0)
+    runners = {_base_label(loop): Runner.of(None, loop), "learned": Runner.of(policy, loop)}
+    for column, (title, runner) in enumerate(runners.items()):
+        run = simulate(runner.new_driver(n_episodes), runner.loop, n_episodes, None, seed=0)
         signals = np.concatenate([run.states[..., :6], run.controls[..., :3]], axis=-1)
         for row, name in enumerate(names):
             axes[row, column].plot(time, signals[..., row].T, linewidth=1)

@@ -1,18 +1,21 @@
 """The guard: it watches the innovation, and falls back to the base controller when the model is too wrong."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.margin_search import LONG
-from sb3_youla.evaluation.stepping import policy_driver, steps
+from sb3_youla.evaluation.runner import Runner
+from sb3_youla.evaluation.stepping import steps
 from sb3_youla.policies.access import PolicyLike, policy_for
-from youla_envs.checks import Array, as_array, as_count, as_positive
+from youla_envs.checks import Array, as_array, as_count, as_positive, set_fields
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
-from youla_envs.loop.episodes import Episodes, signal_sizes
+from youla_envs.loop.episodes import Episodes, innovation_sizes
 from youla_envs.progress import waiting
 from youla_envs.tracing.graph import Batched
 
@@ -52,7 +55,7 @@ class Guard:
         limits = as_array("limits", self.limits, (len(first), None))
         if first[:1].tolist() != [0] or (np.diff(first) <= 0).any() or (limits <= 0).any():
             raise ValueError("A guard needs positive limits, and first_steps that rise from 0. Use Guard.calibrate.")
-        vars(self).update(first_steps=first, limits=limits)
+        set_fields(self, first_steps=first, limits=limits)
 
     @classmethod
     def calibrate(cls, policy: PolicyLike, env: EnvLike, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
@@ -62,18 +65,20 @@ class Guard:
         """
         env = as_vec_env(env)
         loop = traced_loop(env, "The guard is calibrated by simulation, so it")
-        return cls._measure(
-            policy_for(policy, env), loop, as_positive("factor", factor), as_count("n_episodes", n_episodes, most=10**7)
-        )
+        factor = as_positive("factor", factor)
+        n_episodes = as_count("n_episodes", n_episodes, most=10**7)
+        return cls._measure(policy_for(policy, env), loop, factor, n_episodes)
 
     @classmethod
     @waiting("Calibrating the guard")
     def _measure(cls, policy: PolicyLike, loop: ClosedLoop, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
-        loop, rng = watched(loop), np.random.default_rng(_CALIBRATION_SEED)
+        runner = Runner.of(policy, watched(loop))
+        rng = np.random.default_rng(_CALIBRATION_SEED)
         # Two rows an octave, up to the episode's end.
         first_steps = np.unique(np.append(0, 2 ** np.arange(0, np.log2(loop.n_steps), 0.5)).astype(int))
-        runs = (loop, n_episodes), (loop.lasting(LONG * loop.n_steps), -(-n_episodes // LONG))
-        peaks = np.vstack([_peaks(policy, *run, first_steps, rng) for run in runs])
+        short = _peaks(runner, n_episodes, first_steps, rng)
+        long = _peaks(runner.lasting(LONG * loop.n_steps), math.ceil(n_episodes / LONG), first_steps, rng)
+        peaks = np.vstack([short, long])
         finite = (peaks < 1e30).all(axis=(1, 2))
         if finite.mean() < 0.5:
             raise ValueError(
@@ -82,7 +87,7 @@ class Guard:
             )
         envelope = np.maximum.accumulate(peaks[finite].max(axis=0)[::-1])[::-1]
         # Without noise, an exact model's innovation dies out, and rounding alone would pass its limit.
-        least = signal_sizes(ClosedLoop(loop.task))[0][: loop.model.n_measurements] / 1000
+        least = innovation_sizes(loop.task) / 1000
         return cls(first_steps, factor * np.maximum(envelope, least))
 
     def start(self, n_episodes: int) -> Watch:
@@ -100,16 +105,19 @@ def row_in_force(first_steps: Array, step: int) -> int:
     return int(np.searchsorted(first_steps, step, side="right")) - 1
 
 
-def _peaks(policy: PolicyLike, loop: ClosedLoop, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
-    """(episodes, rows, measurements): the largest |ỹ| while each row is in force."""
-    episodes, innovation = Episodes(loop, n), Batched(loop.controller.innovation, n)
-    peaks, act = np.zeros((n, len(first_steps), loop.model.n_measurements)), policy_driver(policy, loop)
+def _peaks(runner: Runner, n: int, first_steps: Array, rng: np.random.Generator) -> Array:
+    """Find the largest |ỹ| while each row is in force, (episodes, rows, measurements)."""
+    loop = runner.loop
+    innovation = Batched(loop.controller.innovation, n)
+    peaks = np.zeros((n, len(first_steps), loop.model.n_measurements))
+    act = runner.new_driver(n)
 
     def drive(episodes: Episodes) -> Array:
         row = peaks[:, row_in_force(first_steps, episodes.n_steps)]
         np.maximum(row, np.abs(innovation(episodes.controller_memory, episodes.measurement)[0]), out=row)
         return act(episodes)
 
+    episodes = Episodes(loop, n)
     episodes.reset(rng)
     for _ in steps(drive, episodes, rng):
         pass
@@ -117,9 +125,10 @@ def _peaks(policy: PolicyLike, loop: ClosedLoop, n: int, first_steps: Array, rng
 
 
 def watched(loop: ClosedLoop) -> ClosedLoop:
-    if loop.wiring == "direct":
+    """Return the loop in which all of the base controller runs, so that there is an innovation to watch."""
+    if loop.circuit.wiring == "direct":
         raise ValueError("In the direct wiring no base controller runs, so a guard has nothing to fall back to.")
-    return loop if loop.wiring == "youla" else replace(loop, watched=True)
+    return loop if loop.circuit.wiring == "youla" else loop.changed(watched=True)
 
 
 def _training_conditions(policy: object) -> dict[str, Any]:
@@ -141,7 +150,7 @@ def choose_guard(choice: bool | Guard | None, policy: object, loop: ClosedLoop) 
         raise ValueError(f"guard must be True, False, None or a Guard, got {choice!r}.")
     conditions = _training_conditions(policy)
     if choice is None:
-        choice = bool(conditions.get("spread")) and loop.wiring != "direct"
+        choice = bool(conditions.get("spread")) and loop.circuit.wiring != "direct"
     if choice is False or policy is None:
         return None
     if not hasattr(policy, "predict"):
@@ -152,12 +161,22 @@ def choose_guard(choice: bool | Guard | None, policy: object, loop: ClosedLoop) 
     return choice
 
 
+def guarded(runner: Runner, guard: Guard | None) -> Runner:
+    """Return `runner` under `guard`, if there is one. The engine has no guard, so its episodes are then stepped."""
+    if guard is None:
+        return runner
+    inner = replace(runner, loop=watched(runner.loop))
+    return replace(inner, net=None, new_driver=partial(GuardedDriver, inner, guard))
+
+
 class GuardedDriver:
     """Drives a batch of episodes of a `watched` loop, as `Controller` would each."""
 
-    def __init__(self, policy: PolicyLike, loop: ClosedLoop, guard: Guard, n_episodes: int) -> None:
-        self._act, self._innovation = policy_driver(policy, loop), Batched(loop.controller.innovation, n_episodes)
-        self._guard, self.watch = guard, guard.start(n_episodes)
+    def __init__(self, runner: Runner, guard: Guard, n_episodes: int) -> None:
+        self._act = runner.new_driver(n_episodes)
+        self._innovation = Batched(runner.loop.controller.innovation, n_episodes)
+        self._guard = guard
+        self.watch = guard.start(n_episodes)
 
     def __call__(self, episodes: Episodes) -> Array:
         (innovation,) = self._innovation(episodes.controller_memory, episodes.measurement)

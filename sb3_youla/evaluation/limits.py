@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sb3_youla.evaluation.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.policies.access import PolicyLike
-from youla_envs.loop.closed_loop import ClosedLoop
 
 
 class Violation(NamedTuple):
@@ -22,13 +21,16 @@ class Violation(NamedTuple):
         return f"{100 * self.share:.2g}%, by {self.furthest:.3g}" if self.share else "never"
 
 
-def violations(policy: PolicyLike, loop: ClosedLoop, seed: int, n_episodes: int = 1000) -> list[Violation]:
-    """For each of the model's `limited_states`."""
-    model, limited = loop.model, loop.model.limited_states
+def violations(runner: Runner, seed: int, n_episodes: int = 1000) -> list[Violation]:
+    """Measure how the controller passes the limits of each of the model's `limited_states`."""
+    model = runner.loop.model
+    limited = model.limited_states
     if not limited:
         return []
-    x = simulate_loop(policy, loop, n_episodes, seed=seed).x[..., limited]
+    x = simulate_loop(runner, n_episodes, seed=seed).x[..., limited]
     with np.errstate(invalid="ignore"):
         beyond = np.maximum(model.state_low[limited] - x, x - model.state_high[limited])
     beyond = np.where(np.isnan(beyond), np.inf, beyond)
-    return list(map(Violation, (beyond > 0).mean(axis=(0, 1)).tolist(), beyond.max(axis=(0, 1)).clip(0).tolist()))
+    shares = (beyond > 0).mean(axis=(0, 1))
+    furthest = beyond.max(axis=(0, 1)).clip(0)
+    return list(map(Violation, shares.tolist(), furthest.tolist()))

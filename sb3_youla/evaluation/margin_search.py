@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
-from sb3_youla.evaluation.trials import OWN, Contender, Trial
-from youla_envs.checks import as_count, as_positive
+from sb3_youla.evaluation.runner import Runner, Trial
+from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.spread import SHARE, Axis
 from youla_envs.progress import waiting
 
 #: Margins are measured on episodes this many times as long as the task's, since a slow instability needs time.
@@ -51,14 +52,30 @@ class Yardstick:
         return base_cost + (self.cost_factor - 1) * abs(base_cost)
 
     def caps(self, loop: ClosedLoop) -> dict[str, float]:
-        by_sign = {-1: min(self.max_error, 0.99), 0: self.max_delay, 1: self.max_error}
-        return {name: by_sign[axis.sign] for name, axis in loop.axes.items()}
+        """Return the error at which the search ends, for each axis."""
+        return {name: self._cap(axis) for name, axis in loop.draws.axes.items()}
+
+    def _cap(self, axis: Axis) -> float:
+        if axis.unit == SHARE:
+            return min(self.max_error, 0.99 * axis.limit)
+        return self.max_delay
+
+
+def cost_ceiling(nominal_costs: Array) -> float:
+    """Return the most that an episode of a spread counts as. One that explodes would otherwise be the whole mean."""
+    return 100 * float(np.abs(nominal_costs).mean())
 
 
 @dataclass(frozen=True, eq=False)
 class MarginSearch:
-    """Judges every controller on the same long episodes, by the same `limit` on their mean cost."""
+    """Judges every controller on the same long episodes, by the same `limit` on their mean cost.
 
+    :ivar loop: The loop, with room for errors up to the `caps`. A controller that is judged must run in this one.
+    :ivar own: The user's own controller in it.
+    """
+
+    loop: ClosedLoop
+    own: Runner
     trial: Trial
     caps: dict[str, float]
     limit: float
@@ -66,11 +83,11 @@ class MarginSearch:
     @classmethod
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
         caps = yardstick.caps(loop)
-        trial = Trial.draw(
-            replace(loop, spread=caps), rng, as_count("n_episodes", n_episodes, most=10**6), LONG * loop.n_steps
-        )
-        long = float(trial.costs(OWN).mean())
-        short = float(Trial.draw(trial.loop, rng, n_episodes, loop.n_steps).costs(OWN).mean())
+        loop = loop.changed(spread=caps)
+        own = Runner.own(loop)
+        trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), LONG * loop.n_steps)
+        long = float(own.costs(trial).mean())
+        short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps)).mean())
         if not math.isfinite(long) or abs(long) > 100 * LONG * abs(short):
             raise NoYardstick(
                 f"The base controller does not hold the nominal plant: its cost is {short:.4g} in one episode, and "
@@ -81,54 +98,65 @@ class MarginSearch:
                 "The base controller's cost is 0, so nothing can be measured against it. Give the task noise, or "
                 "starts away from its goal."
             )
-        return cls(trial, caps, yardstick.limit(long))
+        return cls(loop, own, trial, caps, yardstick.limit(long))
 
-    def margins(self, policy: Contender) -> dict[str, float]:
-        """For each axis, the largest error found to hold below the smallest found to fail."""
+    def margins(self, runner: Runner) -> dict[str, float]:
+        """Find for each axis the largest error that holds, below the smallest that was found to fail."""
+        held = dict.fromkeys(self.caps, 0.0)
+        failed: dict[str, float] = {}
 
-        def holds(sizes: dict[str, float]) -> dict[str, bool]:
-            variants = [{name: size} for name, size in sizes.items()]
-            costs = self.trial.costs(policy, variants).mean(axis=1) if variants else []
-            return {name: cost <= self.limit for name, cost in zip(sizes, costs, strict=True)}
+        def attempt(sizes: dict[str, float]) -> None:
+            if not sizes:
+                return
+            costs = runner.costs(self.trial, [{name: size} for name, size in sizes.items()]).mean(axis=1)
+            for (name, size), cost in zip(sizes.items(), costs, strict=True):
+                if cost <= self.limit:
+                    held[name] = size
+                else:
+                    failed[name] = size
 
-        held, failed = dict.fromkeys(self.caps, 0.0), dict[str, float]()
-        if not self.trial.costs(policy).mean() <= self.limit:
+        if not runner.costs(self.trial).mean() <= self.limit:
             return held
-        for k in range(_STEPS + _HALVINGS):
-            if k < _STEPS:
-                sizes = {name: cap * (k + 1) / _STEPS for name, cap in self.caps.items() if name not in failed}
-            else:
-                wide = [
-                    name for name, size in failed.items() if size - held[name] > min(self.caps[name] / 127, size / 7.5)
-                ]
-                sizes = {name: (held[name] + failed[name]) / 2 for name in wide}
-            for name, good in holds(sizes).items():
-                (held if good else failed)[name] = sizes[name]
+        for k in range(1, _STEPS + 1):
+            attempt({name: cap * k / _STEPS for name, cap in self.caps.items() if name not in failed})
+        for _ in range(_HALVINGS):
+            wide = [name for name, size in failed.items() if size - held[name] > min(self.caps[name] / 127, size / 7.5)]
+            attempt({name: (held[name] + failed[name]) / 2 for name in wide})
         return held
 
 
 @waiting("Measuring the base controller's margins")
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
-    """`margin_spread`, measured once in a process."""
-    loop = loop.own
-    key = replace(loop, spread=Yardstick().caps(loop)).identity  # whose graphs know what each axis changes
-    if (spread := _spreads.get(key)) is None:
+    """Measure `margin_spread`, once in a process."""
+    loop = Runner.own(loop).loop
+    key = loop.changed(spread=Yardstick().caps(loop)).identity  # whose graphs know what each axis changes
+    spread = _spreads.get(key)
+    if spread is None:
         search = MarginSearch.of(loop, Yardstick(), 128, np.random.default_rng(_SPREAD_SEED))
+        spread = {name: _OVERREACH * size for name, size in search.margins(search.own).items()}
         if len(_spreads) >= 64:
             _spreads.clear()
-        spread = _spreads[key] = {name: _OVERREACH * size for name, size in search.margins(OWN).items()}
+        _spreads[key] = spread
     return dict(spread)
 
 
 def with_spread(loop: ClosedLoop) -> ClosedLoop:
-    """`loop` under its `margin_spread`, unless it has a spread of its own."""
-    return replace(loop, spread=_spread_of(loop)) if loop.spread is None else loop
+    """Return `loop` under its `margin_spread`, unless it has a spread of its own."""
+    if loop.draws.spread is not None:
+        return loop
+    return loop.changed(spread=_spread_of(loop))
 
 
 def margin_spread(env: EnvLike) -> dict[str, float]:
-    """The model errors that `keep_margins` trains on: on each axis, up to 1.15 of the base controller's margin.
+    """Measure the model errors that `keep_margins` trains on: on each axis, 1.15 of the base controller's margin.
 
-    `gym.make(env_id, spread=margin_spread(env_id))` gives any algorithm the same. Sizes are shares of a
-    parameter or a gain, or samples.
+    This gives any algorithm the same:
+
+    ```python
+    env = gym.make("CruiseControl-v0", spread=sy.margin_spread("CruiseControl-v0"))
+    ```
+
+    :param env: A `Task`, its env or its id.
+    :return: The largest error on each axis, as a share of a parameter or a gain, or in samples.
     """
-    return _spread_of(replace(traced_loop(env, "margin_spread"), spread=None))
+    return _spread_of(traced_loop(env, "margin_spread").changed(spread=None))

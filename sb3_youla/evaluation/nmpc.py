@@ -1,12 +1,11 @@
 """Nonlinear model predictive control, from a task's traced model."""
 
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sb3_youla.evaluation.cost import Planner
+from sb3_youla.evaluation.runner import Planner
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -38,7 +37,7 @@ class NMPC(Planner):
 
     def wire(self, loop: ClosedLoop) -> ClosedLoop:
         """It gives the whole input, while the base law runs along."""
-        return replace(loop, wiring="direct", watched=True, innovation_filter=None)
+        return loop.changed(wiring="direct", watched=True, innovation_filter=None)
 
     def prepare(self, loop: ClosedLoop) -> None:
         model, n, m = loop.model, loop.model.n_states, loop.model.n_inputs
@@ -57,8 +56,10 @@ class NMPC(Planner):
         # Column k of a plan is the input at step k, then the state that it leads to.
         plan, guess, cost, constraints, columns = ca.SX.sym("plan", m + n, self.horizon), state, 0, [], []
         limited = np.flatnonzero(np.isfinite(model.input_step)).tolist()
+        last = inputs[0] if inputs else plan[:m, 0]
         for k in range(self.horizon):
-            change = plan[:m, k] - (plan[:m, k - 1] if k else inputs[0] if inputs else plan[:m, k])
+            change = plan[:m, k] - last
+            last = plan[:m, k]
             cost += model.full_cost(state, plan[:m, k], r, change)
             constraints += [plan[m:, k] - step(state, plan[:m, k], r), *(change[i] for i in limited)]
             state = plan[m:, k]
@@ -78,27 +79,34 @@ class NMPC(Planner):
         self.failed_solves = 0
 
     def __call__(self, episodes: Episodes) -> Array:
-        model, size, memory = episodes.loop.model, episodes.size, episodes.controller_memory
-        y, r = episodes.measurement, episodes.reference
         if episodes.n_steps == 0:
             self._begin(episodes)
-        past = memory[:, memory.shape[1] - model.n_past_inputs * model.n_inputs :]
-        u, (starts,) = np.nan_to_num(self._base(memory, y, r)[0]), self._correct(self._estimates, y)
-        for i in range(size):
-            self._plans[i] = plan = self._solve(np.concatenate([starts[i], r[i], past[i]]), self._plans[i])
+        memory = episodes.controller_memory
+        given = episodes.given.values()
+        y = episodes.measurement
+        r = episodes.reference
+        past = memory[:, episodes.loop.controller.memory["past_inputs"]]
+        u = np.nan_to_num(self._base(memory, *given)[0])
+        (starts,) = self._correct(self._estimates, y)
+        for i in range(episodes.size):
+            plan = self._solve(np.concatenate([starts[i], r[i], past[i]]), self._plans[i])
+            self._plans[i] = plan
             if plan is None:
                 self.failed_solves += 1
             else:
-                u[i] = plan[0, : model.n_inputs]
-        sent = self._act(memory, y, r, u, self._gains)[2]
+                u[i] = plan[0, : u.shape[1]]
+        _, _, sent, _ = self._act(memory, *given, u, self._gains)
         (self._estimates,) = self._observe(self._estimates, sent, y, r)
         return u
 
     def _begin(self, episodes: Episodes) -> None:
-        loop, size = episodes.loop, episodes.size
-        graphs = loop.controller.base, loop.controller.act_with, self._observer, self._onto
-        self._base, self._act, self._observe, self._correct = (Batched(graph, size) for graph in graphs)
-        self._gains = np.array(list(loop.gain_values.values()))
+        loop = episodes.loop
+        size = episodes.size
+        self._base = Batched(loop.controller.base, size)
+        self._act = Batched(loop.controller.act_with, size)
+        self._observe = Batched(self._observer, size)
+        self._correct = Batched(self._onto, size)
+        self._gains = np.array(list(loop.circuit.gain_values.values()))
         self._plans: list[Array | None] = [None] * size
         (self._estimates,) = self._correct(loop.model.initial_estimate, episodes.measurement)
 

@@ -1,7 +1,8 @@
 """Whole trajectories of a controller, and the figure of its response to setpoints."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,20 +10,24 @@ from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.evaluation.cost import Planner, driver_for, read_starts
+from sb3_youla.evaluation.cost import overridden, read_overrides, read_starts, runner_for
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, plain
-from sb3_youla.evaluation.guard import Guard, choose_guard
+from sb3_youla.evaluation.guard import Guard
+from sb3_youla.evaluation.runner import Planner, Runner
 from sb3_youla.evaluation.stepping import simulate as step_through
 from sb3_youla.policies.access import PolicyLike, policy_for
 from youla_envs.checks import Array, as_count
-from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
+from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import SignalLike
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`t` is (steps,), in seconds, and `costs` (episodes,). The others are (episodes, steps, size)."""
+    """Episodes, signal by signal: the states x, the measurements y, the inputs u and the setpoints r.
+
+    `t` is (steps,), in seconds, and `costs` (episodes,). The others are (episodes, steps, size).
+    """
 
     t: Array
     x: Array
@@ -32,27 +37,22 @@ class Simulation:
     costs: Array
 
 
-def simulate_loop(
-    policy: PolicyLike | Planner,
-    loop: ClosedLoop,
-    n_episodes: int,
-    x0: Array | None = None,
-    seed: int = 0,
-    guard: Guard | None = None,
-) -> Simulation:
-    """`simulate` for a policy that is known to fit `loop`."""
-    model = loop.model
-    n_signals = model.n_states + model.n_inputs + loop.n_observations + 1
+def simulate_loop(runner: Runner, n_episodes: int, x0: Array | None = None, seed: int = 0) -> Simulation:
+    """Step a controller through new episodes, and keep every signal."""
+    loop = runner.loop
+    n_signals = loop.model.n_states + loop.model.n_inputs + loop.n_observations + 1
     require_memory(16 * n_episodes * loop.n_steps * n_signals, "This simulation", "Use fewer or shorter episodes.")
-    (act, loop), seen = driver_for(policy, loop, guard, n_episodes), []
+    act = runner.new_driver(n_episodes)
+    seen = []
 
     def drive(episodes: Episodes) -> Array:
-        seen.append((episodes.measurement, episodes.reference))
+        seen.append(episodes.given)
         return act(episodes)
 
     run = step_through(drive, loop, n_episodes, x0, seed)
-    y, r = (np.stack(signal, axis=1) for signal in zip(*seen, strict=True))
-    return Simulation(np.arange(loop.n_steps) * loop.task.dt, run.states, y, run.controls, r, run.costs)
+    given = {symbol: np.stack([step[symbol] for step in seen], axis=1) for symbol in seen[0]}
+    t = np.arange(loop.n_steps) * loop.task.dt
+    return Simulation(t=t, x=run.states, u=run.controls, costs=run.costs, **given)
 
 
 def simulate(
@@ -62,63 +62,98 @@ def simulate(
     x0: ArrayLike | None = None,
     seed: int = 0,
     *,
-    setpoint: SignalLike | None = None,
-    disturbance: SignalLike | None = None,
-    noise_scale: float | None = None,
-    episode_length: int | None = None,
     guard: bool | Guard = False,
+    **options: Any,
 ) -> Simulation:
-    """The episodes that `evaluate` runs with the same arguments, signal by signal.
+    """Run the episodes that `evaluate` runs with the same arguments, and keep them signal by signal.
+
+    ```python
+    run = sy.simulate(None, "CruiseControl-v0", setpoint=lambda t: 20 + 2 * (t > 5), actuator_backlash=0.05)
+    speed = run.y[0, :, 0]
+    ```
 
     :param policy: A model, a policy, an `NMPC`, or None for the base controller.
-    :param setpoint: In place of the task's, such as `20.0` or `lambda t: 20 + 2 * (t > 5)`; likewise `disturbance`.
+    :param env: A `Task`, its env or its id.
+    :param options: As for `evaluate`, and so are `n_episodes`, `x0`, `seed` and `guard`.
+    :return: The time, states, measurements, inputs, setpoints and costs.
     """
     env = as_vec_env(env)
-    loop = traced_loop(env, "simulate")
-    policy = policy if isinstance(policy, Planner) else policy_for(policy, env)
-    options = {
-        "setpoint": setpoint,
-        "disturbance": disturbance,
-        "noise_scale": noise_scale,
-        "episode_length": episode_length,
-    }
-    changes: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    overrides = read_overrides(options)
+    loop = overridden(traced_loop(env, "simulate"), overrides)
     starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
-    chosen = choose_guard(guard, policy, loop)
-    return simulate_loop(policy, replace(loop, **changes), n_episodes, starts, as_count("seed", seed, 0), chosen)
+    seed = as_count("seed", seed, 0)
+    return simulate_loop(runner_for(policy, env, loop, guard), n_episodes, starts, seed)
+
+
+class _Line(NamedTuple):
+    label: str
+    color: str
+    runner: Runner
+
+
+class _Panel(NamedTuple):
+    """One entry of a signal of a `Simulation`, such as entry 0 of "y"."""
+
+    signal: str
+    entry: int
+    name: str
 
 
 def response_figure(policy: PolicyLike, env: EnvLike, *, setpoint: SignalLike | None = None, seed: int = 0) -> Figure:
-    """One episode under the base controller and under `policy`: measurements against setpoints, limits, and inputs.
+    """Draw one episode under the base controller and under `policy`: measurements, setpoints, limits and inputs.
 
     Of eight episodes it shows the one whose setpoint moves most. On a retuned task it shows both sets of gains.
+
+    ```python
+    sy.response_figure(sy.load_pretrained("MagSusp-v0"), "MagSusp-v0").savefig("response.png")
+    ```
+
+    :param policy: A model or a policy, or None for the base controller alone.
+    :param env: A `Task`, its env or its id.
+    :param setpoint: In place of the task's.
+    :param seed: Fixes the episodes.
+    :return: A matplotlib figure.
     """
     env = as_vec_env(env)
-    loop, policy = traced_loop(env, "response_figure"), policy_for(policy, env)
-    loop = replace(loop, spread=None, setpoint=loop.setpoint if setpoint is None else setpoint)
-    model, lines = loop.model, [("base controller", BASE_COLOR, None, loop.own)]
-    lines += [("retuned", RETUNED_COLOR, None, loop.base)] * loop.is_retuned
-    lines += [("learned", LEARNED_COLOR, policy, loop)] * (policy is not None)
-    runs = [simulate_loop(who, wired, 8, seed=as_count("seed", seed, 0)) for _, _, who, wired in lines]
+    loop = traced_loop(env, "response_figure").changed(spread=None)
+    if setpoint is not None:
+        loop = loop.changed(setpoint=setpoint)
+    lines = [_Line("base controller", BASE_COLOR, Runner.own(loop))]
+    if loop.circuit.is_retuned:
+        lines.append(_Line("retuned", RETUNED_COLOR, Runner.of(None, loop)))
+    if policy is not None:
+        lines.append(_Line("learned", LEARNED_COLOR, Runner.of(policy_for(policy, env), loop)))
+    runs = [simulate_loop(line.runner, 8, seed=as_count("seed", seed, 0)) for line in lines]
     shown = int(np.abs(np.diff(runs[0].r, axis=1)).sum(axis=(1, 2)).argmax())
+
+    model = loop.model
     tracked = model.law.tracked if model.has_setpoint else ()
-    rows = [("y", i, model.measurement_names[i]) for i in (tracked or range(model.n_measurements))][:4]
-    limited = model.limited_states
-    rows += [("x", i, model.state_names[i]) for i in limited if model.state_names[i] not in [row[2] for row in rows]][
-        :2
-    ]
-    rows += [("u", i, name) for i, name in enumerate(model.input_names)][:3]
-    figure = Figure(figsize=(8, 1 + 1.9 * len(rows)), layout="constrained")
-    panels = figure.subplots(len(rows), sharex=True)
-    for k, (panel, (signal, i, name)) in enumerate(zip(panels, rows, strict=True)):
-        if k < len(tracked) and signal == "y":
-            panel.step(runs[0].t, runs[0].r[shown, :, k], "k--", where="post", linewidth=1, label="setpoint")
-        for (label, color, *_), run in zip(lines, runs, strict=True):
-            panel.plot(run.t, getattr(run, signal)[shown, :, i], color=color, linewidth=1.3, label=label)
-        for j in (j for j in limited if model.state_names[j] == name):
-            for limit in filter(np.isfinite, (model.state_low[j], model.state_high[j])):
-                panel.axhline(limit, color="black", linestyle=":", linewidth=1)
-        panel.set_ylabel(plain(name))
-    panels[-1].set_xlabel("time [s]")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    panels = _panels(model, tracked)
+    figure = Figure(figsize=(8, 1 + 1.9 * len(panels)), layout="constrained")
+    all_axes = figure.subplots(len(panels), sharex=True)
+    for k, (axes, panel) in enumerate(zip(all_axes, panels, strict=True)):
+        if k < len(tracked) and panel.signal == "y":
+            axes.step(runs[0].t, runs[0].r[shown, :, k], "k--", where="post", linewidth=1, label="setpoint")
+        for line, run in zip(lines, runs, strict=True):
+            values = getattr(run, panel.signal)[shown, :, panel.entry]
+            axes.plot(run.t, values, color=line.color, linewidth=1.3, label=line.label)
+        for limit in _limits_of(model, panel.name):
+            axes.axhline(limit, color="black", linestyle=":", linewidth=1)
+        axes.set_ylabel(plain(panel.name))
+    all_axes[-1].set_xlabel("time [s]")
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
+
+
+def _panels(model: Model, tracked: Sequence[int]) -> list[_Panel]:
+    """Choose the first few measurements, the states with limits that are not among them, and the inputs."""
+    measured = [_Panel("y", i, model.measurement_names[i]) for i in tracked or range(model.n_measurements)][:4]
+    names = [panel.name for panel in measured]
+    limited = [_Panel("x", i, model.state_names[i]) for i in model.limited_states if model.state_names[i] not in names]
+    inputs = [_Panel("u", i, name) for i, name in enumerate(model.input_names)]
+    return measured + limited[:2] + inputs[:3]
+
+
+def _limits_of(model: Model, name: str) -> list[float]:
+    states = [i for i in model.limited_states if model.state_names[i] == name]
+    return [limit for i in states for limit in (model.state_low[i], model.state_high[i]) if np.isfinite(limit)]

@@ -70,7 +70,7 @@ def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any,
     """One for each plant among a task's models. `known` has those so far."""
     options = recipe.settings.get("env_kwargs") or {}
     loop = traced_loop(gym.make(recipe.env_id, **options), "A sweep")
-    key = task, replace(loop, wiring="youla", innovation_filter=None).identity
+    key = task, loop.changed(wiring="youla", innovation_filter=None).identity
     if key in known:
         return []
     known[key] = "base controller" + f" of {name}" * any(other == task for other, _ in known)

@@ -37,13 +37,14 @@ class TaskReport(dict[str, Finding]):
         return [name for name, finding in self.items() if finding.violated]
 
     def __str__(self) -> str:
-        findings = (
-            f"{name} ({TITLES[name]}): {finding.verdict}\n    {finding.detail}\n"
-            + f"    the state responsible: {finding.culprit}\n" * bool(finding.culprit)
-            + f"    at {np.round(finding.state, 4).tolist()}"
-            for name, finding in self.items()
-        )
-        return "\n".join([*findings, *self.caveats])
+        lines = []
+        for name, finding in self.items():
+            lines.append(f"{name} ({TITLES[name]}): {finding.verdict}")
+            lines.append(f"    {finding.detail}")
+            if finding.culprit:
+                lines.append(f"    the state responsible: {finding.culprit}")
+            lines.append(f"    at {np.round(finding.state, 4).tolist()}")
+        return "\n".join([*lines, *self.caveats])
 
 
 @waiting("Checking the task")
@@ -58,18 +59,18 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
     loop, sizes = given.base, (as_count("n_samples", n_samples, most=10**5), as_count("n_steps", n_steps, 10, 10**7))
     with np.errstate(all="ignore"):
         sampler = Sampler(loop, *sizes, seed)
-        if is_linear(loop) and loop.has_fixed_channels:
+        if is_linear(loop) and loop.draws.has_fixed_channels:
             report = _check_linear(loop, sampler.observer_error())
         else:
             findings = sampler.base_loop(False), sampler.observer_error(), sampler.observers(), sampler.smoothness()
             report = TaskReport(zip(TITLES, (*findings, sampler.base_loop(True)), strict=True))
-    caveats = {
-        f"In the {given.wiring} wiring nothing follows from these for a learned loop.": given.wiring != "youla",
-        "The task has noise or a disturbance, under which they give a bounded loop, but not a contracting one.": (
-            given.wiring == "youla" and (given.has_noise or given.model.disturbance.size)
-        ),
-    }
-    report.caveats = tuple(text for text, applies in caveats.items() if applies)
+    wiring = given.circuit.wiring
+    if wiring != "youla":
+        report.caveats = (f"In the {wiring} wiring nothing follows from these for a learned loop.",)
+    elif given.draws.has_noise or given.model.disturbance.size:
+        report.caveats = (
+            "The task has noise or a disturbance, under which they give a bounded loop, but not a contracting one.",
+        )
     return report
 
 
@@ -109,10 +110,9 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
             violated, float(abs(pole)), mode[: model.n_states].real, detail, exact, culprit if violated else None
         )
 
-    youla = replace(loop, wiring="youla", innovation_filter=None)
-    n, skipped = model.n_states, sum(channel.n_states for channel in loop.channels)  # `close_loop` has these second
-    names = {i + skipped * (i >= n): name for i, name in loop_state_names(youla).items()}
-    closed = slowest([close_loop(youla, plant_matrices(loop, values))[0] for values in grid], len(grid) == 1, names)
+    youla = loop.changed(wiring="youla", innovation_filter=None)
+    loops = [close_loop(youla, plant_matrices(loop, values))[0] for values in grid]
+    closed = slowest(loops, len(grid) == 1, loop_state_names(youla))
     origin = [np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements)]
     copies = replace(observer_error, exact=len(grid) == 1)
     if copies.exact and not copies.violated and (share := _copy_error(loop)) > 1e-10:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from youla_envs.checks import Array, as_array
+from youla_envs.loop.controller import input_parts
 from youla_envs.tracing.graph import Batched
 
 
@@ -27,28 +28,28 @@ class EquivalentQ:
         initial_state: ArrayLike = (),
     ) -> None:
         loop = traced_loop(env, "EquivalentQ")
-        if loop.wiring != "youla" or loop.innovation_filter is not None:
+        if loop.circuit.wiring != "youla" or loop.circuit.innovation_filter is not None:
             raise ValueError(
                 "EquivalentQ rebuilds y from the plain innovation. Use the youla wiring, without a filter."
             )
-        self._controller, self._model = controller, loop.model
-        self._observe, self._act = Batched(loop.controller.observe, 1), Batched(loop.controller.act, 1)
+        self._controller = controller
+        self._inputs = loop.controller.inputs
+        self._n_inputs = loop.model.n_inputs
+        self._innovation = Batched(loop.controller.innovation, 1)
+        self._act = Batched(loop.controller.act, 1)
         self._base = Batched(loop.controller.base, 1)
         self._initial = loop.controller.initial, as_array("initial_state", initial_state, (None,))
 
     def _step(self, observation: Array, c: Array, phi: Array) -> tuple[Array, Array, Array]:
-        innovation, r = np.split(observation, [self._model.n_measurements])
-        r = r + self._model.setpoint_center
-        y = innovation - self._observe(c, 0.0, r)[0][0, : len(innovation)]  # the innovation of y = 0 is −c(x̂)
-        u, phi_next = self._controller(phi.copy(), y.copy())
-        action = (
-            as_array("The controller's input", np.atleast_1d(u), (self._model.n_inputs,)) - self._base(c, y, r)[0][0]
-        )
-        return (
-            action,
-            self._act(c, y, r, action)[1][0],
-            as_array("The controller's next state", phi_next, phi.shape),
-        )
+        """Return the action, and the next states of the base controller and of the user's."""
+        parts = input_parts(self._inputs)
+        y = observation[parts["y"]] - self._innovation(c, 0.0)[0][0]  # the innovation of y = 0 is −c(x̂)
+        others = [observation[parts[each.symbol]] + each.center for each in self._inputs[1:]]
+        wanted, phi_next = self._controller(phi.copy(), y.copy())
+        u = as_array("The controller's input", np.atleast_1d(wanted), (self._n_inputs,))
+        action = u - self._base(c, y, *others)[0][0]
+        _, c_next = self._act(c, y, *others, action)
+        return action, c_next[0], as_array("The controller's next state", phi_next, phi.shape)
 
     def predict(
         self,
@@ -57,10 +58,13 @@ class EquivalentQ:
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, tuple[Array, ...]]:
-        size = self._model.n_measurements + self._model.n_references
+        size = input_parts(self._inputs).size
         rows, steps = as_array("The observation", np.atleast_2d(observation), (None, size)), []
         for i, row in enumerate(rows):
-            fresh = state is None or (episode_start is not None and np.ravel(episode_start)[i])
-            steps.append(self._step(row, *(self._initial if fresh else [part[i] for part in state or ()])))
+            if state is None or (episode_start is not None and np.ravel(episode_start)[i]):
+                c, phi = self._initial
+            else:
+                c, phi = (part[i] for part in state)
+            steps.append(self._step(row, c, phi))
         action, *memory = map(np.array, zip(*steps, strict=True))
         return action[0] if np.ndim(observation) == 1 else action, tuple(memory)

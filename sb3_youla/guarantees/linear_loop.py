@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
 
+from sb3_youla.evaluation.linearisation import Linearisation, Matrices, linearise
 from youla_envs.checks import Array, as_vector
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.imperfections import Channel, bounds
+from youla_envs.loop.imperfections import bounds
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.parameters import split
 from youla_envs.tracing.graph import flatten, function, stack
@@ -46,17 +47,20 @@ def plant_is_linear(loop: ClosedLoop, values: Mapping[str, float] | None = None)
 
 
 def is_linear(loop: ClosedLoop) -> bool:
-    """Whether plant, observers and law are affine, without saturation."""
-    model, law, gains = loop.model, loop.model.law, list(loop.gain_values.values())
+    """Decide whether the plant, its imperfections, the observers and the law are affine, without saturation."""
+    model = loop.model
+    if loop.draws.nonlinear_imperfections or not np.isinf([model.input_low, model.input_high, model.input_step]).all():
+        return False
+    gains = list(loop.circuit.gain_values.values())
     parts = [(f.sx_in(), f.call(f.sx_in())[0]) for f in model.observers]
-    parts += [(f.sx_in()[:-1], f(*f.sx_in()[:-1], gains)) for f in (law.output, law.update)]
-    unlimited = np.isinf([model.input_low, model.input_high, model.input_step]).all()
-    return bool(unlimited and plant_is_linear(loop) and all(_is_affine(*part) for part in parts))
+    parts += [(f.sx_in()[:-1], f(*f.sx_in()[:-1], gains)) for f in (model.law.output, model.law.update)]
+    return plant_is_linear(loop) and all(_is_affine(*part) for part in parts)
 
 
 def _ranges(loop: ClosedLoop) -> dict[str, tuple[float, float]]:
     """Of the parameters that reach the plant and differ between episodes."""
-    found = {name: bounds(loop.drawn[name], 3) for name in loop.model.plant_parameters if name in loop.drawn}
+    drawn = loop.draws.parameters
+    found = {name: bounds(drawn[name], 3) for name in loop.model.plant_parameters if name in drawn}
     return {name: (low, high) for name, (low, high) in found.items() if low < high}
 
 
@@ -77,9 +81,8 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
 def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
     """What `values` leaves out is as in the env."""
     model = loop.model
-    values = {name: value.center.item() for name, value in loop.drawn.items()} | split(
-        "plant parameter", values, model.parameter_shapes
-    )
+    centers = {name: value.center.item() for name, value in loop.draws.parameters.items()}
+    values = centers | split("plant parameter", values, model.parameter_shapes)
     chosen = [values.get(name, value) for name, value in zip(model.parameters, model.nominal, strict=True)]
     return as_vector("The plant's parameters", chosen, len(chosen))
 
@@ -92,33 +95,18 @@ def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Plant:
     return after @ A, after @ B, jacobians(model.measure, x, p, by=[0])[0]
 
 
-def _channel_matrices(loop: ClosedLoop, channel: Channel) -> tuple[Array, Array, Array, Array]:
-    signal, memory = ca.SX.sym("signal", channel.size), ca.SX.sym("memory", channel.n_states)
-    values = {name: value.center.item() for name, value in loop.imperfections.items()}
-    traced = function("channel", [memory, signal], [ca.vertcat(*channel(signal, memory, values, False))])
-    by_memory, by_signal = jacobians(traced, np.zeros(channel.n_states), np.zeros(channel.size))
-    return by_memory[channel.size :], by_signal[channel.size :], by_memory[: channel.size], by_signal[: channel.size]
-
-
-def _with_channels(loop: ClosedLoop, plant: Plant) -> Plant:
-    """The plant between its actuator and its sensor, which must be fixed."""
-    A, B, C = plant
-    (As, Bs, Cs, Ds), (Aa, Ba, Ca, Da) = (_channel_matrices(loop, channel) for channel in loop.channels)
-    joined, n, k = scipy.linalg.block_diag(A, As, Aa), len(A), len(A) + len(As)
-    joined[n:k, :n], joined[:n, k:] = Bs @ C, B @ Ca
-    into = np.vstack([B @ Da, np.zeros((len(As), B.shape[1])), Ba])
-    return joined, into, np.hstack([Ds @ C, Cs, np.zeros((len(C), len(Aa)))])
-
-
 def close_loop(loop: ClosedLoop, plant: Plant) -> Plant:
-    """The system from the action to what Q sees of the measurement. Its state starts with the plant's."""
-    A, B, C = _with_channels(loop, plant)
-    graphs, m = loop.controller, loop.model.n_inputs
-    c, y, r, action = graphs.act.sx_in()
-    _, c_next, sent, _ = graphs.act_with(c, y, r, action, list(loop.gain_values.values()))
-    results = ca.vertcat(sent, c_next, graphs.observe(c, y, r)[: len(C)])
-    origin = [np.ones(c.numel()), *(np.zeros(symbol.numel()) for symbol in (y, r, action))]  # the law has started
-    by_c, by_y, _, by_action = jacobians(function("controller", [c, y, r, action], [results]), *origin)
-    u, c_next, seen = np.split(np.hstack([by_y @ C, by_c, by_action]), [m, m + c.numel()])
-    step = np.vstack([np.pad(A, ((0, 0), (0, c.numel() + m))) + B @ u, c_next])
-    return step[:, :-m], step[:, -m:], seen[:, :-m]
+    """Return a linear task's system from the action to what Q sees of the measurement, around this plant.
+
+    Its state is the moving part of the loop's, with this plant's first. The imperfections must be fixed.
+    """
+    no_feedthrough = np.zeros((loop.model.n_measurements, loop.model.n_inputs))
+    system = _anywhere(loop).with_plant(Matrices(*plant, no_feedthrough))
+    A, B, C, _ = system.between("action", "observation")
+    return A, B, C[: loop.model.n_measurements]
+
+
+@lru_cache(maxsize=4)
+def _anywhere(loop: ClosedLoop) -> Linearisation:
+    """Linearise a linear loop. That gives the same at every point, once its law has started."""
+    return linearise(loop, np.ones(loop.graphs.n_moving))

@@ -13,7 +13,7 @@ from sb3_youla.guarantees.linear_loop import (
 )
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.episodes import innovation_sizes, signal_sizes
 from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched, function
 
@@ -45,10 +45,15 @@ def estimate_names(model: Model) -> dict[int, str]:
 
 def loop_state_names(loop: ClosedLoop) -> dict[int, str]:
     """The base loop's entries of the loop state, by name: the plant, the estimate that the law reads, and the law."""
-    model, n = loop.model, loop.model.n_states
-    names = dict(enumerate([*model.state_names, *estimate_names(model).values()]))
-    law = zip(loop.controller.law_entries, model.law.state_names, strict=True)
-    return names | {n + i: f"the base law's {name}" for i, name in law}
+    model = loop.model
+    state = loop.graphs.state
+    memory = loop.controller.memory
+    in_controller = state.entries("controller")
+    names = dict(zip(state.entries("plant"), model.state_names, strict=True))
+    names |= zip(in_controller[memory["estimates"]], estimate_names(model).values(), strict=False)
+    for entry, name in zip(in_controller[memory["law"]], model.law.state_names, strict=True):
+        names[entry] = f"the base law's {name}"
+    return names
 
 
 class Sampler:
@@ -100,9 +105,9 @@ class Sampler:
 
     def base_loop(self, disturbed: bool) -> Finding:
         loop, model, rng, n_x = self.loop, self.model, self.rng, self.model.n_states
-        x0, drawn = loop.draw_starts(rng, self.n)
+        x0, drawn = loop.draws.draw(rng, self.n)
         first, second = (Batched(loop.graphs.initial, self.n)(x, drawn)[0] for x in (x0, self.x))
-        measured = signal_sizes(ClosedLoop(loop.task))[0][: model.n_measurements]
+        measured = innovation_sizes(loop.task)
         sizes = disturbed * np.maximum(model.noise_std, 0.01 * np.concatenate([measured, self.spread]))
 
         def step(*pair: Array) -> list[Array]:
@@ -132,7 +137,11 @@ class Sampler:
 
     def observer_error(self) -> Finding:
         model, n = self.model, self.n
-        if unknown := [*self.loop.imperfections, *["spread"] * any((self.loop.spread or {}).values())]:
+        draws = self.loop.draws
+        unknown = list(draws.imperfections)
+        if draws.spread and any(draws.spread.values()):
+            unknown.append("spread")
+        if unknown:
             return Finding(True, np.inf, self.x[0], f"the observer does not know of the env's {', '.join(unknown)}")
         truth = Batched(model.constraint, n)(Batched(model.step, n)(self.x, self.u, self.p)[0], self.p)[0]
         y, expected = (Batched(model.measure, n)(self.x, p)[0] for p in (self.p, model.nominal))

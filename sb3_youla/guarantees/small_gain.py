@@ -37,14 +37,14 @@ def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: flo
     loop = traced_loop(env := as_vec_env(env), "safe_gamma")
     if as_positive("margin", margin) >= 1:
         raise ValueError(f"The small-gain theorem needs a margin below 1, got {margin}.")
-    if not is_linear(loop) or loop.wiring == "direct":
+    if not is_linear(loop) or loop.circuit.wiring == "direct":
         raise ValueError(
-            "safe_gamma needs a linear task with a base controller and no input limits: a linearisation "
-            "would prove nothing. Compare policies with evaluate(..., plant_parameters=...)."
+            "safe_gamma needs a linear task with a base controller, and without input limits, backlash or stiction: "
+            "a linearisation would prove nothing. Compare policies with evaluate(..., plant_parameters=...)."
         )
-    if not loop.has_fixed_channels:
+    if not loop.draws.has_fixed_channels:
         raise ValueError(
-            "safe_gamma covers listed plants only, but this env draws its gains, delays or lag at random. "
+            "safe_gamma covers listed plants only, but this env draws its imperfections at random. "
             "Call it once for each fixed value, and take the smallest gamma."
         )
     plants = parameter_grid(loop) if plants is None else list(plants)

@@ -8,7 +8,7 @@ from youla_envs.modelling.model import Model
 
 Names = str | Sequence[str] | None
 _TIME = re.compile(r"(t|(elapsed |date ?)?time( ?stamp)?|elapsed|seconds|millis)( \w{1,7})?")
-_OPTIONS = {"u": "inputs", "y": "measurements", "r": "setpoints", "d": "disturbances"}
+OPTIONS = {"u": "inputs", "y": "measurements", "r": "setpoints", "d": "disturbances"}
 _USUAL_NAMES = {
     "u": ("u", "input"),
     "y": ("y", "measurement"),
@@ -70,7 +70,7 @@ def labels_of(model: Model) -> dict[str, Sequence[str]]:
 
 def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
     """The columns of one signal. There may be none for a setpoint or a disturbance."""
-    option, chosen = _OPTIONS[key], []
+    option, chosen = OPTIONS[key], []
     if asked is not None:
         chosen = [columns.find(name) for name in ([asked] if isinstance(asked, str) else asked)]
         if len(chosen) != len(labels):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
+from sb3_youla.identification.columns import OPTIONS
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.log import Log, Stretch, stretches_of
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
@@ -18,8 +19,7 @@ from sb3_youla.policies.access import Actor, PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.controller import shared_controller
-from youla_envs.modelling.systems import read_filter
+from youla_envs.modelling.model import Model
 from youla_envs.progress import waiting
 from youla_envs.tracing.graph import Batched
 
@@ -128,29 +128,51 @@ def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
             f"{log.name} has a sample time of {log.dt:.5g} s, but the controller runs at {loop.task.dt:g} s. "
             "Check the unit of its time, or resample it."
         )
-    if policy is not None and loop.model.n_references and log.r is None:
-        raise ValueError(f"Q sees the setpoint, which {log.name} lacks. Name its column with setpoints= (--setpoints).")
+    if policy is None:
+        return
+    for each in loop.controller.inputs:
+        if each.size and getattr(log, each.symbol) is None:
+            option = OPTIONS[each.symbol]
+            raise ValueError(
+                f"Q sees the {each.word}, which {log.name} lacks. Name its column with {option}= (--{option})."
+            )
 
 
 def _follow(policy: PolicyLike, loop: ClosedLoop, guard: Guard | None, stretch: Stretch) -> tuple[Array, Array]:
-    """Q's output and the guard's level. The observers get the logged input, as in the direct wiring they get any."""
-    model, n_rows = loop.model, len(stretch.t)
-    F = read_filter(loop.innovation_filter, loop.task.dt, model.n_measurements)
-    driven = shared_controller(model, "direct", F, True, tuple(loop.gain_values.values()))
-    observe, innovation, act = (Batched(graph, 1) for graph in (loop.controller.observe, driven.innovation, driven.act))
-    memory, actor, watch = driven.initial.copy(), Actor(policy, model.n_inputs), guard and guard.start(1)
-    under_way = stretch.applied[: model.delay] - (stretch.r[: model.delay] if model.adds_reference else 0)  # type: ignore[index]
-    past = under_way[::-1] if model.delay else stretch.u[: model.n_past_inputs]
-    memory[len(memory) - past.size :] = past.ravel()
-    corrections, levels = np.zeros((n_rows, model.n_inputs)), np.zeros(n_rows)
-    for k, (u, y, missed) in enumerate(zip(stretch.u, stretch.y, np.isnan(stretch.y), strict=True)):
-        r = 0.0 if stretch.r is None else stretch.r[k]
-        y = np.where(missed, -innovation(memory, 0.0)[0][0], y) if missed.any() else y  # as the observer expects it
-        (seen,) = observe(memory, y, r)
+    """Return Q's output and the guard's level along a stretch, on which the observers get the logged input."""
+    n_rows = len(stretch.t)
+    driven = loop.circuit.driven
+    observe = Batched(loop.controller.observe, 1)
+    innovation = Batched(driven.innovation, 1)
+    act = Batched(driven.act, 1)
+    logged = [getattr(stretch, each.symbol) if each.size else np.zeros((n_rows, 0)) for each in driven.inputs]
+    memory = driven.initial.copy()
+    memory[driven.memory["past_inputs"]] = _past_inputs(loop.model, stretch).ravel()
+    actor = Actor(policy, loop.model.n_inputs)
+    watch = guard and guard.start(1)
+    corrections = np.zeros((n_rows, loop.model.n_inputs))
+    levels = np.zeros(n_rows)
+    for k, (y, *others) in enumerate(zip(*logged, strict=True)):
+        missed = np.isnan(y)
+        if missed.any():
+            expected = -innovation(memory, 0.0)[0][0]
+            y = np.where(missed, expected, y)
+        (seen,) = observe(memory, y, *others)
         if not (np.abs(seen) < 1e30).all():
             raise ValueError(f"The observer diverges at {stretch.t[k]:.6g} s of the log. Check its columns and units.")
         corrections[k] = actor(seen)[0]
         if guard and watch:
-            levels[k] = (watch := guard.step(watch, innovation(memory, y)[0])).energy.max()
-        memory = act(memory, y, r, u)[1]
+            watch = guard.step(watch, innovation(memory, y)[0])
+            levels[k] = watch.energy.max()
+        _, memory = act(memory, y, *others, stretch.u[k])
     return corrections, np.sqrt(levels)
+
+
+def _past_inputs(model: Model, stretch: Stretch) -> Array:
+    """Return the inputs from before a stretch that the controller remembers, newest first."""
+    if not model.delay:
+        return stretch.u[: model.n_past_inputs]  # the first stands in for the one before it
+    under_way = stretch.applied[: model.delay]
+    if model.adds_reference and stretch.r is not None:
+        under_way = under_way - stretch.r[: model.delay]
+    return under_way[::-1]

@@ -7,7 +7,7 @@ from helpers import FIELD_TASKS, scalar_task, weights
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.validation import CompiledJudge, is_no_worse
+from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.cli import main
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import Recipe
@@ -47,8 +47,8 @@ def test_luck_is_not_taken_for_progress():
 def judge_bias(task, bias):
     """Whether a constant correction lowers the validation cost, and whether it may be handed back."""
     bias_only = {"n_states": 0, "n_neurons": 0, "feedthrough": False, "output_scale": 1.0}
-    model = sy.APG(sy.YoulaRENPolicy, ye.YoulaEnv(task, spread={"sensor_delay": 0.1}), policy_kwargs=bias_only)
-    judge, offset = CompiledJudge(model, model._choose_path(), np.random.default_rng(0)), 0 * weights(model)
+    model = sy.APG(sy.YoulaRENPolicy, ye.YoulaEnv(task, spread={"sensor_delay": 0.1}), policy_kwargs=bias_only, seed=0)
+    judge, offset = model._judge(model._choose_path()), 0 * weights(model)
     offset[-1] = bias
     return judge.cost(offset) < judge.base_cost, judge.accepts(offset)
 

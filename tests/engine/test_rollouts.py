@@ -97,7 +97,7 @@ def test_adjoint_of_the_loop_equals_finite_differences(env_id, kind, options):
     options = dict(options)
     env, rng = gym.make(env_id, episode_length=20, **options.pop("env", {})), np.random.default_rng(0)
     loop, net = env.unwrapped.closed_loop, random_policy(env, kind, **options).net.double()
-    rollouts = Rollouts.given(loop, loop.draw_states(rng, 8), rng.normal(size=(8, 20, loop.n_noises)))
+    rollouts = Rollouts.given(loop, loop.draw_states(rng, 8), rng.normal(size=(8, 20, loop.draws.n_noises)))
     offset, direction = net.offset.detach().numpy(), rng.normal(size=net.offset.shape)
     push, h = rng.normal(size=(8, 20, 2)) * 1e-2, 1e-7
     found = rollouts.gradients(net.pack_population(offset))

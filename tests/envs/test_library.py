@@ -60,7 +60,7 @@ def test_array_parameters_are_changed_whole_or_by_entry_and_each_is_an_axis():
     for change, expected in (({}, [1.7, 3.0]), ({"M[0,1]": 0.6}, [2.7, 3.0]), ({"b": [0, 0]}, [0.7, 1.0])):
         run = sy.simulate(None, ye.YoulaEnv(task, plant_parameters=change), x0=[[1, 2]])
         np.testing.assert_allclose(run.x[0, 1], expected)
-    assert [name for name in ye.YoulaEnv(task).closed_loop.axes if name.endswith("up")][:5] == [
+    assert [name for name in ye.YoulaEnv(task).closed_loop.draws.axes if name.endswith("up")][:5] == [
         *(f"M[{i},{j}] up" for i in (0, 1) for j in (0, 1)),
         "actuator_gain[0] up",
     ]
@@ -100,7 +100,7 @@ def test_a_python_control_plant_follows_its_own_simulation(system):
 
 def test_an_nlsys_brings_its_parameters_and_is_checked():
     system = control.nlsys(pendulum, None, **SHAPE | {"outputs": 2})
-    assert "w up" in ye.YoulaEnv(ye.Task(dynamics=system, **FIELDS)).closed_loop.axes
+    assert "w up" in ye.YoulaEnv(ye.Task(dynamics=system, **FIELDS)).closed_loop.draws.axes
     with pytest.raises(ValueError, match="continuous-time system as dynamics="):
         ye.Task(step=system, **FIELDS)
     with pytest.raises(ValueError, match="has 2 inputs, but"):

@@ -11,7 +11,7 @@ from helpers import FRAGILE, PUBLISHED_MAGNETS, published, random_policy, read_e
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.evaluation.margin_report import Failures
-from sb3_youla.evaluation.trials import Trial
+from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.nets.explicit import explicit_shapes
 
 DT = 0.1
@@ -172,8 +172,10 @@ def test_a_policy_that_the_engine_cannot_run_meets_the_same_episodes():
 
     loop = gym.make("MagSusp-v0", spread={"sensor_delay": 1.0, "m up": 0.1}).unwrapped.closed_loop
     trial, variants = Trial.draw(loop, np.random.default_rng(0), 20, 50), [{"sensor_delay": 0.5}, {"m up": 0.1}]
-    fast, slow = (trial.costs(random_policy("MagSusp-v0", kind), variants) for kind in (sy.YoulaRENPolicy, Stepped))
-    np.testing.assert_allclose(fast, slow, rtol=1e-3)
+    fast, slow = (Runner.of(random_policy("MagSusp-v0", kind), loop) for kind in (sy.YoulaRENPolicy, Stepped))
+    assert fast.net is not None
+    assert slow.net is None
+    np.testing.assert_allclose(fast.costs(trial, variants), slow.costs(trial, variants), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("count", "n"), [(0, 4603), (3, 1000), (16, 16)])

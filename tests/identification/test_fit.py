@@ -103,7 +103,7 @@ def test_parameters_that_only_count_together_are_reported(gain, words):
     assert fit.tied == (("a", "b"),)
     assert fit.intervals["a"] == fit.intervals["b"] == (0, np.inf)
     assert holds(fit, {"loss": 0.4})
-    drawn = ye.YoulaEnv(fit.task).closed_loop.drawn
+    drawn = ye.YoulaEnv(fit.task).closed_loop.draws.parameters
     assert len({"a", "b"} & drawn.keys()) == 1
     assert all(0.9 < spread.low / spread.high < 1 for spread in drawn.values())
 
@@ -131,7 +131,7 @@ def test_entries_of_arrays_offsets_and_a_delay():
     fit = sy.fit(task, sy.Log(u, y - 0.5, t), ["k", "offset"])
     assert holds(fit, {"k[0]": 1.5, "k[1]": 0.4, "offset": -0.5})
     assert fit.task.model.nominal.tolist() == list(fit.parameters.values())
-    assert "k[0] up" in ye.YoulaEnv(fit.task).closed_loop.axes
+    assert "k[0] up" in ye.YoulaEnv(fit.task).closed_loop.draws.axes
 
 
 def test_spikes_have_little_say():
@@ -172,7 +172,7 @@ def test_a_second_fit_keeps_what_the_first_found():
 
 def test_a_fit_file_of_version_1_still_opens():
     path = ROOT / "tests/data/fit_v1.json"
-    mass = gym.make("MagSusp-v0", fitted=path).unwrapped.closed_loop.drawn["m"]
+    mass = gym.make("MagSusp-v0", fitted=path).unwrapped.closed_loop.draws.parameters["m"]
     assert mass.low < mass.nominal == json.loads(path.read_text())["parameters"]["m"]["value"] < mass.high
 
 

@@ -1,49 +1,53 @@
 """The options that change a loop's plant but not its controller, as plain data that a saved policy can hold."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.imperfections import IDEAL
-from youla_envs.modelling.distributions import Distribution, Normal, Uniform
+from youla_envs.loop.imperfections import DEFAULTS
+from youla_envs.modelling.distributions import Normal, Uniform
 
-#: Each with its default.
+#: Each of those options, with its default.
 CONDITIONS: dict[str, Any] = {"noise_scale": 1.0, "episode_length": None, "plant_parameters": {}, "spread": None}
-CONDITIONS |= IDEAL
+CONDITIONS |= DEFAULTS
 _KINDS = {"uniform": Uniform, "normal": Normal}
 
 
 def conditions_of(loop: ClosedLoop) -> dict[str, Any]:
-    """Those that are not at their default, ready for JSON. A distribution is as in ["uniform", low, high]."""
-    plain = {name: _encode(getattr(loop, name)) for name in CONDITIONS}
+    """Return those that are not at their default, ready for JSON. A distribution is as in ["uniform", low, high]."""
+    options = loop.options
+    plain = {name: _encode(options[name]) for name in CONDITIONS}
     return {name: value for name, value in plain.items() if value != CONDITIONS[name]}
 
 
 def under_conditions(loop: ClosedLoop, conditions: Mapping[str, Any]) -> ClosedLoop:
-    """`loop` with `conditions` in place of all its own. What names a parameter that its task lacks is left out."""
+    """Return `loop` with `conditions` in place of all its own. What names a parameter that it lacks is left out."""
     chosen = CONDITIONS | {name: _decode(conditions[name]) for name in CONDITIONS if conditions.get(name) is not None}
-    spread, parameters = chosen["spread"], chosen["plant_parameters"]
-    chosen.update(
-        spread=None,
-        plant_parameters={k: v for k, v in parameters.items() if k.partition("[")[0] in loop.model.parameter_shapes},
-    )
-    loop = replace(loop, **chosen)
-    return replace(loop, spread={name: spread[name] for name in loop.axes if name in spread}) if spread else loop
+    spread = chosen.pop("spread")
+    parameters = chosen.pop("plant_parameters")
+    known = {name: value for name, value in parameters.items() if name.partition("[")[0] in loop.model.parameter_shapes}
+    loop = loop.changed(**chosen, spread=None, plant_parameters=known)
+    if not spread:
+        return loop
+    return loop.changed(spread={name: spread[name] for name in loop.draws.axes if name in spread})
 
 
 def _encode(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _encode(entry) for name, entry in value.items()}
-    if isinstance(value, Distribution):
-        kind = next(name for name, cls in _KINDS.items() if isinstance(value, cls))
-        return [kind, *(_encode(getattr(value, part.name)) for part in fields(value)[:2])]
+    if isinstance(value, Uniform):
+        return ["uniform", _encode(value.low), _encode(value.high)]
+    if isinstance(value, Normal):
+        return ["normal", _encode(value.mean), _encode(value.std)]
     return np.asarray(value).tolist()
 
 
 def _decode(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _decode(entry) for name, entry in value.items()}
-    return _KINDS[value[0]](*value[1:]) if isinstance(value, list) and isinstance(value[0], str) else value
+    if isinstance(value, list) and isinstance(value[0], str):
+        kind, *arguments = value
+        return _KINDS[kind](*arguments)
+    return value

@@ -1,49 +1,239 @@
 """Wires a task's observers and base law around the place of Q."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array
+from youla_envs.checks import Array, check_choice
+from youla_envs.loop.parts import Parts
 from youla_envs.modelling.model import Model, saturate
-from youla_envs.modelling.systems import StateSpace
+from youla_envs.modelling.systems import LinearSystem, StateSpace, read_filter
+from youla_envs.modelling.task import Task
 from youla_envs.tracing.arithmetic import clamp
-from youla_envs.tracing.graph import function, stack
+from youla_envs.tracing.graph import function, pieces, stack
 
 WIRINGS = ("youla", "feedback", "direct")
 #: SB3 needs finite action bounds, also for an input without limits.
 UNLIMITED = 1e9
 
 
+class ControllerInput(NamedTuple):
+    """A vector that the controller is given at every sample. One that a task lacks has no entries.
+
+    :ivar symbol: Its name as an argument, in Python and in C, and in a `Log`.
+    :ivar word: What messages and an FMU call it.
+    :ivar c_name: What the C header calls its size, after "N_".
+    :ivar center: What is taken from it where Q sees it.
+    :ivar labels: Those of its entries, if the task has any.
+    :ivar follows: Otherwise, the labels of the signals whose names and units its entries borrow.
+    :ivar meaning: What the C header says of it then.
+    """
+
+    symbol: str
+    word: str
+    c_name: str
+    center: Array
+    labels: Sequence[str] = ()
+    follows: Sequence[str] = ()
+    meaning: str = ""
+
+    @property
+    def size(self) -> int:
+        return len(self.center)
+
+
+def measurement_input(center: Array, labels: Sequence[str] = ()) -> ControllerInput:
+    return ControllerInput("y", "measurement", "MEASUREMENTS", center, labels)
+
+
+def controller_inputs(model: Model) -> tuple[ControllerInput, ...]:
+    """List all that the controller is given, in the order of its arguments. The measurement comes first."""
+    y = measurement_input(model.measurement_center, model.measurement_names)
+    if model.adds_reference:
+        word = "reference"
+        follows = list(model.input_names)
+        meaning = "the reference, in the units of u. Apply u + r to the plant."
+    else:
+        word = "setpoint"
+        follows = [model.measurement_names[i] for i in model.law.tracked]
+        meaning = "the setpoint. u is the whole input."
+    r = ControllerInput("r", word, "REFERENCES", model.setpoint_center, follows=follows, meaning=meaning)
+    return y, r
+
+
+def input_parts(inputs: Sequence[ControllerInput]) -> Parts:
+    """Lay out `inputs` side by side, as Q's observation and the exports have them."""
+    return Parts(**{each.symbol: each.size for each in inputs})
+
+
 @dataclass(frozen=True, eq=False)
 class ControllerGraphs:
-    """Everything between measurement and input except Q.
+    """Everything between measurement and input except Q. "given" stands for one argument for each of `inputs`.
 
-    Its memory c holds the estimates, the filter, the law's state, a flag that the law has started, and the past
-    inputs, newest first.
+    :ivar memory: The layout of its memory c: the observers' "estimates", the innovation "filter", the "law", a flag
+        that the law has "started", and the "past_inputs", newest first.
     """
 
     initial: Array
-    observe: ca.Function  # (c, y, r) -> observation
-    act: ca.Function  # (c, y, r, action) -> u, c⁺
+    observe: ca.Function  # (c, given) -> observation
+    act: ca.Function  # (c, given, action) -> u, c⁺
     innovation: ca.Function  # (c, y) -> y − ŷ, before any filter
-    base: ca.Function  # (c, y, r) -> what the action is added to
-    act_with: ca.Function  # (c, y, r, action, gains) -> u, c⁺, the u that reaches the plant now, du
-    law_entries: range  # where c has the law's state
+    base: ca.Function  # (c, given) -> what the action is added to
+    act_with: ca.Function  # (c, given, action, gains) -> u, c⁺, the u that reaches the plant now, du
+    memory: Parts
+    inputs: tuple[ControllerInput, ...]
+
+    @property
+    def law_entries(self) -> range:
+        return self.memory.entries("law")
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """A task's base controller, and how Q is wired into it. It is all of a loop that would run on the machine.
+
+    :ivar watched: Keeps the whole base controller running in any wiring, for a guard or a planner.
+    :ivar gains: In place of the task's `retuned`; an empty mapping means the law's own.
+    """
+
+    task: Task
+    wiring: str = "youla"
+    innovation_filter: "LinearSystem | None" = None
+    watched: bool = False
+    gains: Mapping[str, ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("wiring", self.wiring, WIRINGS)
+        if self.innovation_filter is not None and self.wiring != "youla":
+            raise ValueError(f"The {self.wiring} wiring has no innovation to filter. Use the youla wiring.")
+
+    @cached_property
+    def gain_values(self) -> dict[str, float]:
+        """Every gain of the base law, as it is in this circuit."""
+        changes = self.task.retuned if self.gains is None else self.gains
+        return self.task.model.law.gains_with(changes)
+
+    @property
+    def is_retuned(self) -> bool:
+        return self.gain_values != self.task.model.law.gains
+
+    @cached_property
+    def graphs(self) -> ControllerGraphs:
+        return self._graphs(self.wiring, self.watched)
+
+    @cached_property
+    def driven(self) -> ControllerGraphs:
+        """The same controller while something else drives the plant: its `act` takes the whole input as the action."""
+        return self._graphs("direct", watched=True)
+
+    def _graphs(self, wiring: str, watched: bool) -> ControllerGraphs:
+        model = self.task.model
+        F = read_filter(self.innovation_filter, self.task.dt, model.n_measurements)
+        return _shared_controller(model, wiring, pickle.dumps(F), watched, tuple(self.gain_values.values()))
+
+
+@lru_cache(maxsize=32)
+def _shared_controller(
+    model: Model, wiring: str, pickled_filter: bytes, watched: bool, gains: tuple[float, ...]
+) -> ControllerGraphs:
+    """Wire the controller once for all loops that differ only in their plant. Arrays cannot be keys, but bytes can."""
+    return wire_controller(model, wiring, pickle.loads(pickled_filter), watched, gains)
+
+
+def wire_controller(
+    model: Model, wiring: str, F: StateSpace, watched: bool, gains: Sequence[float]
+) -> ControllerGraphs:
+    """Build the graphs of a `Circuit` whose innovation filter is `F`."""
+    law = model.law
+    inputs = controller_inputs(model)
+    memory = Parts(
+        estimates=len(model.observers) * model.n_states,
+        filter=len(F.A),
+        law=law.n_states,
+        started=min(law.n_states, 1),
+        past_inputs=model.n_past_inputs * model.n_inputs,
+    )
+    c, stored = memory.symbols()
+    estimates = ca.vertsplit(stored["estimates"], model.n_states)
+    past = ca.vertsplit(stored["past_inputs"], model.n_inputs)
+    _, given = pieces("given", [each.size for each in inputs])
+    named = {each.symbol: symbols for each, symbols in zip(inputs, given, strict=True)}
+    y = named["y"]
+    r = named["r"]
+    action = ca.SX.sym("action", model.n_inputs)
+    g = ca.SX.sym("g", len(gains))
+    A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F[:4])
+
+    innovation = y - model.measure(estimates[-1], model.nominal)
+    seen = [_minus(named[each.symbol], each.center) for each in inputs]
+    if wiring == "youla":
+        seen[0] = C @ stored["filter"] + D @ innovation
+
+    z = stored["law"]
+    if law.n_states:
+        z = ca.if_else(stored["started"], z, law.initial(y, r, g))
+    v = law.output(z, estimates[0], y, r, g)
+    # SB3 clips actions to their bounds. After a plain law's own saturation, that matters only without input limits.
+    bound = action_bound(model.input_low, model.input_high, wiring)
+    if law.is_plain:
+        v = model.saturate(v)
+        bound[np.isfinite(model.input_high - model.input_low)] = np.inf
+    correction = saturate(action, -bound, bound)
+    u = model.saturate(correction if wiring == "direct" else correction + v)
+    du = 0 * u
+    if past:
+        u = limit_rate(u, past[0], model.input_step)
+        du = u - past[0]
+    sent = past[model.delay - 1] if model.delay else u
+
+    applied = model.with_reference(sent, r)
+    updated = [observer(x, applied, y) for observer, x in zip(model.observers, estimates, strict=True)]
+    z_next = law.update(z, estimates[0], y, r, u if wiring == "direct" else u - correction, g)
+    if wiring == "feedback" and not watched:  # only the base law's observer is read, so the other stands still
+        updated[1:] = estimates[1:]
+    elif wiring == "direct" and not watched:  # nothing of the base controller is read
+        updated = estimates
+        z_next = stored["law"]
+    c_next = memory.join(
+        estimates=stack(*updated),
+        filter=A @ stored["filter"] + B @ innovation,
+        law=z_next,
+        started=ca.SX.ones(memory.sizes["started"]),
+        past_inputs=stack(*[u, *past][: len(past)]),
+    )
+
+    initial = np.zeros(memory.size)
+    initial[memory["estimates"]] = np.tile(model.initial_estimate, len(estimates))
+    initial[memory["past_inputs"]] = np.tile(model.initial_input, len(past))
+    act_with = function("act", [c, *given, action, g], [u, c_next, sent, du])
+    return ControllerGraphs(
+        initial=initial,
+        observe=function("observe", [c, *given], [stack(*seen)]),
+        act=function("act", [c, *given, action], act_with(c, *given, action, stack(*gains))[:2]),
+        innovation=function("innovation", [c, y], [innovation]),
+        base=function("base", [c, *given], [ca.substitute(v, g, stack(*gains))]),
+        act_with=act_with,
+        memory=memory,
+        inputs=inputs,
+    )
 
 
 def action_bound(low: Array, high: Array, wiring: str) -> Array:
-    """Wide enough that clipping an action never changes the saturated input."""
-    span = np.max([high - low, np.abs(low), np.abs(high)], axis=0) if wiring == "direct" else high - low
+    """Return a bound on the action that is so wide that clipping to it never changes the saturated input."""
+    span = high - low
+    if wiring == "direct":
+        span = np.max([span, np.abs(low), np.abs(high)], axis=0)
     return np.minimum(span, UNLIMITED)
 
 
 def limit_rate(u: ca.SX, last: ca.SX, largest: Array) -> ca.SX:
-    """An infinite limit adds no operation."""
+    """Keep `u` within `largest` of the `last` input. An infinite limit adds no operation."""
     limited = [
         clamp(u[i], last[i] - step, last[i] + step) if np.isfinite(step) else u[i]
         for i, step in enumerate(largest.tolist())
@@ -53,65 +243,3 @@ def limit_rate(u: ca.SX, last: ca.SX, largest: Array) -> ca.SX:
 
 def _minus(signal: ca.SX, center: Array) -> ca.SX:
     return signal - center if center.any() else signal
-
-
-def shared_controller(
-    model: Model, wiring: str, F: StateSpace, watched: bool, gains: tuple[float, ...]
-) -> ControllerGraphs:
-    """`wire_controller`, once for all loops that differ only in their plant."""
-    return _wired(model, wiring, pickle.dumps(F), watched, gains)
-
-
-@lru_cache(maxsize=32)
-def _wired(model: Model, wiring: str, F: bytes, watched: bool, gains: tuple[float, ...]) -> ControllerGraphs:
-    return wire_controller(model, wiring, pickle.loads(F), watched, gains)
-
-
-def wire_controller(
-    model: Model, wiring: str, F: StateSpace, watched: bool, gains: Sequence[float]
-) -> ControllerGraphs:
-    """:param F: The innovation filter.
-    :param watched: Something other than Q reads the controller, so all of it must run in any wiring.
-    """
-    law, m = model.law, model.n_inputs
-    estimates = [ca.SX.sym("x_hat", model.n_states) for _ in model.observers]
-    past = [ca.SX.sym("u", m) for _ in range(model.n_past_inputs)]
-    filtered = ca.SX.sym("f", len(F.A))
-    stored = ca.SX.sym("z", law.n_states)
-    started = ca.SX.sym("on", min(law.n_states, 1))
-    y, r = ca.SX.sym("y", model.n_measurements), ca.SX.sym("r", model.n_references)
-    action, g = ca.SX.sym("action", m), ca.SX.sym("g", len(gains))
-    A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F[:4])
-
-    innovation = y - model.measure(estimates[-1], model.nominal)
-    seen = C @ filtered + D @ innovation if wiring == "youla" else _minus(y, model.measurement_center)
-    z = ca.if_else(started, stored, law.initial(y, r, g)) if law.n_states else stored
-    v = law.output(z, estimates[0], y, r, g)
-    # SB3 clips actions to their bounds. After a plain law's own saturation, that matters only without input limits.
-    bound = action_bound(model.input_low, model.input_high, wiring)
-    if law.is_plain:
-        v, bound[np.isfinite(model.input_high - model.input_low)] = model.saturate(v), np.inf
-    correction = saturate(action, -bound, bound)
-    u = model.saturate(correction if wiring == "direct" else correction + v)
-    u = limit_rate(u, past[0], model.input_step) if past else u
-    sent = past[model.delay - 1] if model.delay else u
-
-    applied = model.with_reference(sent, r)
-    updated = [observer(x, applied, y) for observer, x in zip(model.observers, estimates, strict=True)]
-    z_next = law.update(z, estimates[0], y, r, u if wiring == "direct" else u - correction, g)
-    if wiring != "youla" and not watched:  # what nothing reads stands still
-        n_read = int(wiring == "feedback")
-        updated[n_read:], z_next = estimates[n_read:], z_next if n_read else stored
-    c = stack(*estimates, filtered, stored, started, *past)
-    c_next = stack(*updated, A @ filtered + B @ innovation, z_next, ca.SX.ones(started.shape), *[u, *past][: len(past)])
-    act_with = function("act", [c, y, r, action, g], [u, c_next, sent, u - past[0] if past else 0 * u])
-    first, zeros = len(estimates) * model.n_states + len(F.A), np.zeros(len(F.A) + law.n_states + started.numel())
-    return ControllerGraphs(
-        initial=np.concatenate([*[model.initial_estimate] * len(estimates), zeros, *[model.initial_input] * len(past)]),
-        observe=function("observe", [c, y, r], [ca.vertcat(seen, _minus(r, model.setpoint_center))]),
-        act=function("act", [c, y, r, action], act_with(c, y, r, action, stack(*gains))[:2]),
-        innovation=function("innovation", [c, y], [innovation]),
-        base=function("base", [c, y, r], [ca.substitute(v, g, stack(*gains))]),
-        act_with=act_with,
-        law_entries=range(first, first + law.n_states),
-    )

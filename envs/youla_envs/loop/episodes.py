@@ -7,29 +7,45 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_sizes
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import Batched
 
 
 class Episodes:
-    """`size` episodes in lockstep. `observation`, `measurement` and `reference` belong to the current step."""
+    """A batch of `size` episodes in lockstep.
+
+    :ivar observation: What Q sees in the current step.
+    :ivar given: The controller's inputs in the current step, by their symbols.
+    """
 
     def __init__(self, loop: ClosedLoop, size: int) -> None:
-        self.loop, self.size = loop, size
+        self.loop = loop
+        self.size = size
         self._initial = Batched(loop.graphs.initial, size)
         self._observe = Batched(loop.graphs.observe, size)
         self._advance = Batched(loop.graphs.advance, size)
+        self._symbols = [each.symbol for each in loop.controller.inputs]
+        self._noise_shape = size, loop.draws.n_noises
         self.loop_state = np.zeros((size, 0))
         self.n_steps = 0
 
     @property
     def state(self) -> Array:
         """The plants' states, (size, states)."""
-        return self.loop_state[:, : self.loop.model.n_states].copy()
+        return self.loop_state[:, self.loop.graphs.state["plant"]].copy()
 
     @property
     def controller_memory(self) -> Array:
         """The c of `ControllerGraphs`, (size, entries)."""
-        return self.loop_state[:, self.loop.model.n_states :][:, : len(self.loop.controller.initial)]
+        return self.loop_state[:, self.loop.graphs.state["controller"]]
+
+    @property
+    def measurement(self) -> Array:
+        return self.given["y"]
+
+    @property
+    def reference(self) -> Array:
+        return self.given["r"]
 
     @property
     def signals(self) -> dict[str, Array]:
@@ -42,7 +58,7 @@ class Episodes:
         return self.n_steps >= self.loop.n_steps
 
     def reset(self, rng: np.random.Generator, x0: ArrayLike | None = None) -> None:
-        self.start(rng, self._initial(*self.loop.draw_starts(rng, self.size, x0))[0])
+        self.start(rng, self._initial(*self.loop.draws.draw(rng, self.size, x0))[0])
 
     def start(self, rng: np.random.Generator, loop_state: Array) -> None:
         self.loop_state, self.n_steps = loop_state, 0
@@ -59,11 +75,12 @@ class Episodes:
         return cost[:, 0], control
 
     def _draw_noise(self, rng: np.random.Generator) -> Array:
-        return rng.normal(0.0, self.loop.noise_scale, (self.size, self.loop.n_noises))
+        return rng.normal(0.0, self.loop.draws.noise_scale, self._noise_shape)
 
     def _sense(self, rng: np.random.Generator) -> None:
         self._noise = self._draw_noise(rng)
-        self.observation, self.measurement, self.reference = self._observe(self.loop_state, self._noise, 0.0)
+        self.observation, *given = self._observe(self.loop_state, self._noise, 0.0)
+        self.given = dict(zip(self._symbols, given, strict=True))
 
     def checked_observation(self, cost: Array | float = 0.0) -> Array:
         """The observation in float32. Raises `FloatingPointError` if an episode has diverged."""
@@ -77,34 +94,53 @@ class Episodes:
 
 @lru_cache(maxsize=32)
 def signal_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
-    """Typical sizes of the observation and the action: as the task states them, or else as measured."""
-    task, model = loop.task, loop.model
-    name = "innovation_size" if loop.wiring == "youla" else "measurement_size"
-    stated = getattr(task, name) if loop.innovation_filter is None else None
-    seen, applied = np.ones(loop.n_observations), np.ones(model.n_inputs)
-    if stated is None or task.action_size is None or model.n_references:
+    """Return the typical sizes of the observation and the action: as the task states them, or else as measured."""
+    task = loop.task
+    model = loop.model
+    circuit = loop.circuit
+    name = "innovation_size" if circuit.wiring == "youla" else "measurement_size"
+    stated = getattr(task, name) if circuit.innovation_filter is None else None
+    seen = np.ones(loop.n_observations)
+    applied = np.ones(model.n_inputs)
+    if stated is None or task.action_size is None or loop.n_observations > model.n_measurements:
         # From the nominal env, so that options for evaluation leave the spaces as they are.
-        nominal = ClosedLoop(task, loop.base.wiring, innovation_filter=loop.innovation_filter)
-        seen, applied = _measure_sizes(nominal, loop.wiring == "direct")
+        nominal = ClosedLoop.of(task, wiring=circuit.wiring, innovation_filter=circuit.innovation_filter)
+        seen, applied = _measure_sizes(nominal.base, whole_input=circuit.wiring == "direct")
     if stated is not None:
         seen[: model.n_measurements] = as_sizes(name, stated, model.n_measurements)
-    return seen, applied if task.action_size is None else as_sizes("action_size", task.action_size, model.n_inputs)
+    if task.action_size is not None:
+        applied = as_sizes("action_size", task.action_size, model.n_inputs)
+    return seen, applied
+
+
+def innovation_sizes(task: Task) -> Array:
+    """Return the typical size of each innovation, before any filter."""
+    seen, _ = signal_sizes(ClosedLoop.of(task))
+    return seen[: task.model.n_measurements]
 
 
 def _measure_sizes(loop: ClosedLoop, whole_input: bool) -> tuple[Array, Array]:
-    """Under the base controller: the observation's root mean square, and the input's spread about its mean.
+    """Measure the observation's root mean square under the base controller, and the input's spread about its mean.
 
     Where the action is the `whole_input`, that too is a root mean square. A signal that is zero or unbounded gets 1.
     """
-    rng, episodes = np.random.default_rng(0), Episodes(loop, 32)
+    rng = np.random.default_rng(0)
+    episodes = Episodes(loop, 32)
     episodes.reset(rng)
-    seen, applied = [], []
+    no_action = np.zeros((episodes.size, loop.model.n_inputs))
+    seen = []
+    applied = []
     for _ in range(min(loop.n_steps, 20_000)):
         seen.append(episodes.observation)
-        applied.append(episodes.step(rng, np.zeros((episodes.size, loop.model.n_inputs)))[1])
+        _, u = episodes.step(rng, no_action)
+        applied.append(u)
     with np.errstate(over="ignore", invalid="ignore"):
-        observation, level = (np.sqrt(np.mean(np.square(signal), axis=(0, 1))) for signal in (seen, applied))
+        observation = np.sqrt(np.mean(np.square(seen), axis=(0, 1)))
+        level = np.sqrt(np.mean(np.square(applied), axis=(0, 1)))
         spread = np.std(applied, axis=(0, 1))
     action = level if whole_input else np.where(spread > 1e-6 * level, spread, level)
-    observation, action = (np.where((size > 1e-12) & (size < 1e12), size, 1.0) for size in (observation, action))
-    return observation, action
+    return _or_one(observation), _or_one(action)
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where((sizes > 1e-12) & (sizes < 1e12), sizes, 1.0)

@@ -1,18 +1,21 @@
 """Joins a plant, its signals, its channels and its controller into the graphs that all else is derived from."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 
 from youla_envs.loop.controller import ControllerGraphs
+from youla_envs.loop.draws import gain_quantity, seed_quantities
 from youla_envs.loop.imperfections import Channel
+from youla_envs.loop.parts import Parts
 from youla_envs.loop.spread import NOISE, parameter_quantity
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal
-from youla_envs.tracing.graph import Graph, flatten, function, pieces, stack
+from youla_envs.tracing.graph import Graph, flatten, function, stack
 from youla_envs.tracing.products import with_products
 
 
@@ -20,44 +23,65 @@ from youla_envs.tracing.products import with_products
 class LoopGraphs:
     """The whole loop except Q.
 
-    Its state s is (x, c, the channels' memory, the episode's quantities, the signals' states, step number).
-    `noise` is in standard deviations: the measurements', the states', the signals'.
-    `delta` is added to the measurement, in its units.
+    `noise` is in standard deviations: the measurements', the states', the signals'. `delta` is added to the
+    measurement, in its units.
+
+    :ivar state: The layout of its state s. The "plant", the "controller", the "sensor" and the "actuator" move. No
+        action changes the episode's "quantities", the states of the "signals" or the number of the "step".
     """
 
     initial: ca.Function  # (x0, quantities) -> s
-    observe: ca.Function  # (s, noise, delta) -> observation, y, r
+    observe: ca.Function  # (s, noise, delta) -> observation, and each of the controller's inputs
     advance: ca.Function  # (s, noise, delta, action) -> s⁺, cost, u
-    n_moving: int  # the entries of s before the quantities; no action changes the others
-    _make_pushed: Callable[[], ca.Function]
+    state: Parts
+    _make_opened: Callable[[], ca.Function]
 
-    @cached_property
+    @property
     def n_states(self) -> int:
-        return self.advance.nnz_in(0)
+        return self.state.size
+
+    @property
+    def n_moving(self) -> int:
+        """The number of entries at the front of s that an action can change."""
+        return self.state["quantities"].start
 
     @cached_property
     def flat(self) -> tuple[Graph, Graph]:
-        """`observe` and `advance` as lists of operations."""
+        """The graphs `observe` and `advance`, as lists of operations."""
         return with_products(flatten(self.observe)), with_products(flatten(self.advance))
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for loops that compute the same."""
+        """A hash that is equal for loops that compute the same."""
         sizes = self.n_moving, *map(self.advance.nnz_in, range(4))
         return hashlib.sha256(repr([sizes, *self.flat]).encode()).hexdigest()
 
     @cached_property
+    def opened(self) -> ca.Function:
+        """One step, with a way in and a way out on each side of the plant:
+
+            (s, noise, delta, action, push, shift) -> s⁺, observation, sent, applied
+
+        The actuator gets `sent` + `push`, and gives the plant `applied`. The sensor gets the plant's output + `shift`.
+        """
+        return self._make_opened()
+
+    @cached_property
     def pushed(self) -> ca.Function:
-        """(s, noise, delta, action, push) -> s⁺, sent, where the actuator gets sent + push."""
-        return self._make_pushed()
+        """The loop, opened at the plant's input alone: (s, noise, delta, action, push) -> s⁺, sent."""
+        *arguments, _ = self.opened.sx_in()
+        after, _, sent, _ = self.opened(*arguments, 0)
+        return function("pushed", arguments, [after, sent])
 
 
-def gain_quantity(name: str) -> str:
-    return f"g.{name}"
-
-
-def seed_quantities(signals: Sequence[Signal]) -> list[list[str]]:
-    return [[f"seed[{j},{i}]" for i in range(signal.n_seeds)] for j, signal in enumerate(signals)]
+class _Step(NamedTuple):
+    after: ca.SX
+    observation: ca.SX
+    given: list[ca.SX]
+    cost: ca.SX
+    u: ca.SX
+    sent: ca.SX
+    applied: ca.SX
 
 
 @lru_cache(maxsize=32)
@@ -69,55 +93,99 @@ def join(
     quantities: tuple[str, ...],
     gains: tuple[tuple[str, float], ...],
 ) -> LoopGraphs:
-    """A parameter or a gain that is not among `quantities` is a constant. Loops of one structure share the result."""
-    (sensor, actuator), n_y = channels, model.n_measurements
-    moving, (x, c, sensed_before, sent_before) = pieces(
-        "s", [model.n_states, len(controller.initial), sensor.n_states, actuator.n_states]
+    """Build a loop's graphs, once for all loops of one structure.
+
+    A parameter or a gain that is not among `quantities` is a constant.
+    """
+    sensor, actuator = channels
+    setpoint, disturbance = signals
+    state = Parts(
+        plant=model.n_states,
+        controller=controller.memory.size,
+        sensor=sensor.n_states,
+        actuator=actuator.n_states,
+        quantities=len(quantities),
+        signals=len(setpoint.rest) + len(disturbance.rest),
+        step=1,
     )
-    values, k = {name: ca.SX.sym("p") for name in quantities}, ca.SX.sym("k")
-    signal_state, signal_states = pieces("signal", [len(signal.rest) for signal in signals])
-    noise, (own_noise, *signal_noises) = pieces(
-        "noise", [len(model.noise_std), *(signal.n_noises for signal in signals)]
-    )
-    delta = ca.SX.sym("delta", n_y)
+    s, now = state.symbols()
+    x = now["plant"]
+    k = now["step"]
+    values = dict(zip(quantities, ca.vertsplit(now["quantities"]), strict=True))
+    r_state, d_state = ca.vertsplit(now["signals"], [0, len(setpoint.rest), state.sizes["signals"]])
+    noise, draws = Parts(
+        measurement=model.n_measurements, plant=model.n_states, r=setpoint.n_noises, d=disturbance.n_noises
+    ).symbols()
+    delta = ca.SX.sym("delta", model.n_measurements)
     action = ca.SX.sym("action", model.n_inputs)
-    push = ca.SX.sym("push", model.n_inputs)
+
     p = ca.SX(ca.DM(model.nominal))
     for i, name in enumerate(map(parameter_quantity, model.parameters)):
         if name in values:
             p[i] = values[name]
     g = stack(*(values.get(gain_quantity(name), value) for name, value in gains))
-    drawn = stack(*values.values())
-    s = stack(moving, drawn, signal_state, k)
+    noise_size = values.get(NOISE, 1.0)
+    measurement_noise = draws["measurement"] * model.noise_std[: model.n_measurements] * noise_size
+    process_noise = draws["plant"] * model.noise_std[model.n_measurements :] * noise_size
+    r = setpoint.value(r_state, k * setpoint.dt, p)
+    d = disturbance.value(d_state, k * disturbance.dt, p)
 
-    own_noise = own_noise * model.noise_std * values.get(NOISE, 1.0)
-    sensed, sensed_next = sensor(model.measure(x, p), sensed_before, values, k == 0)
-    y = sensed + own_noise[:n_y] + delta
-    r, d = (signal.value(state, k * signal.dt, p) for signal, state in zip(signals, signal_states, strict=True))
-    signals_next = [signal.next(*parts) for signal, *parts in zip(signals, signal_states, signal_noises, strict=True)]
-    u, c_next, sent, du = controller.act_with(c, y, r, action, g)
+    def step(push: ca.SX | int = 0, shift: ca.SX | int = 0) -> _Step:
+        sensed, sensor_next = sensor(model.measure(x, p) + shift, now["sensor"], values, k == 0)
+        sources = {"y": sensed + measurement_noise + delta, "r": r}
+        given = [sources[each.symbol] for each in controller.inputs]
+        u, controller_next, sent, du = controller.act_with(now["controller"], *given, action, g)
+        applied, actuator_next = actuator(model.with_reference(sent + push, r), now["actuator"], values, k == 0)
+        after = state.join(
+            plant=model.constraint(model.disturbed_step(x, applied, p, d) + process_noise, p),
+            controller=controller_next,
+            sensor=sensor_next,
+            actuator=actuator_next,
+            quantities=now["quantities"],
+            signals=stack(setpoint.next(r_state, draws["r"]), disturbance.next(d_state, draws["d"])),
+            step=k + 1,
+        )
+        observation = controller.observe(now["controller"], *given)
+        return _Step(after, observation, given, model.full_cost(x, u, r, du), u, sent, applied)
 
-    def next_state(sent: ca.SX) -> ca.SX:
-        applied, sent_next = actuator(model.with_reference(sent, r), sent_before, values, k == 0)
-        x_next = model.constraint(model.disturbed_step(x, applied, p, d) + own_noise[n_y:], p)
-        return stack(x_next, c_next, sensed_next, sent_next, drawn, *signals_next, k + 1)
+    def make_opened() -> ca.Function:
+        push = ca.SX.sym("push", model.n_inputs)
+        shift = ca.SX.sym("shift", model.n_measurements)
+        found = step(push, shift)
+        results = [found.after, found.observation, found.sent, found.applied]
+        return function("opened", [s, noise, delta, action, push, shift], results)
 
-    seeds = (stack(*(values[name] for name in names)) for names in seed_quantities(signals))
-    signals_first = [signal.first(own) for signal, own in zip(signals, seeds, strict=True)]
-    s_first = stack(x, controller.initial, ca.SX.zeros(sensor.n_states + actuator.n_states), drawn, *signals_first, 0)
+    r_seeds, d_seeds = (stack(*(values[name] for name in names)) for names in seed_quantities(signals))
+    first = state.join(
+        plant=x,
+        controller=controller.initial,
+        quantities=now["quantities"],
+        signals=stack(setpoint.first(r_seeds), disturbance.first(d_seeds)),
+    )
+    closed = step()
     return LoopGraphs(
-        initial=function("initial", [x, drawn], [s_first]),
-        observe=function("observe", [s, noise, delta], [controller.observe(c, y, r), y, r]),
-        advance=function("advance", [s, noise, delta, action], [next_state(sent), model.full_cost(x, u, r, du), u]),
-        n_moving=moving.numel(),
-        _make_pushed=lambda: function("pushed", [s, noise, delta, action, push], [next_state(sent + push), sent]),
+        initial=function("initial", [x, now["quantities"]], [first]),
+        observe=function("observe", [s, noise, delta], [closed.observation, *closed.given]),
+        advance=function("advance", [s, noise, delta, action], [closed.after, closed.cost, closed.u]),
+        state=state,
+        _make_opened=make_opened,
     )
 
 
+class LastCost(NamedTuple):
+    """A cost that is paid only at an episode's last step: `distance` of (x, r), or of (y, r) if it is `measured`."""
+
+    distance: ca.Function
+    measured: bool
+
+
 @lru_cache(maxsize=32)
-def with_last_cost(graphs: LoopGraphs, distance: ca.Function, measured: bool, n_steps: int) -> LoopGraphs:
-    """See `ClosedLoop.judged_by`."""
+def with_last_cost(graphs: LoopGraphs, last_cost: LastCost, n_steps: int) -> LoopGraphs:
+    """Return the same graphs with `last_cost` in place of the task's cost."""
     s, noise, delta, action = graphs.advance.sx_in()
-    (after, _, u), (_, y, r) = graphs.advance(s, noise, delta, action), graphs.observe(s, noise, delta)
-    cost = ca.if_else(s[-1] == n_steps - 1, distance(y if measured else s[: distance.nnz_in(0)], r), 0)
+    after, _, u = graphs.advance(s, noise, delta, action)
+    _, y, r, *_ = graphs.observe(s, noise, delta)
+    judged = y if last_cost.measured else s[graphs.state["plant"]]
+    is_last = s[graphs.state["step"]] == n_steps - 1
+    cost = ca.if_else(is_last, last_cost.distance(judged, r), 0)
     return replace(graphs, advance=function("advance", [s, noise, delta, action], [after, cost, u]))

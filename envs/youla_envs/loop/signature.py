@@ -21,20 +21,29 @@ _ANSWERS = {"observation": "what Q sees (the observer or the filter)", "input": 
 
 
 def _scatter(*shape: int) -> Array:
-    """In [−1, 1). It is whole-number arithmetic, since numpy's generators may change."""
+    """Return fixed numbers that look random, in [−1, 1). They are our own, as numpy's generators may change."""
     k = np.arange(1, np.prod(shape) + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    return (((k ^ (k >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)) / 2.0**63 - 1).reshape(shape)
+    mixed = (k ^ (k >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (mixed / 2.0**63 - 1).reshape(shape)
 
 
 def _answers(loop: ClosedLoop, center: Array, size: Array, nudge: float = 0.0) -> Array:
-    """Observations and inputs, (probes, steps, signals), squashed into (−2, 2). `size` is of (y, r, action)."""
-    graphs, n_y, n = loop.controller, loop.model.n_measurements, loop.n_observations
-    observe, act = Batched(graphs.observe, _N_PROBES), Batched(graphs.act, _N_PROBES)
-    level, *ripple = _scatter(_N_STEPS + 1, _N_PROBES, len(size))
-    memory, found, amplitude = graphs.initial, [], np.geomspace(0.03, 10, _N_PROBES)[:, None] * (1 + nudge)
-    for part in ripple:
-        y, r, action = np.split(center + amplitude * size * (level + part / 10), [n_y, n], axis=1)
-        (seen,), (u, memory) = observe(memory, y, r), act(memory, y, r, action)
+    """Probe the controller for its observations and inputs, (probes, steps, signals), squashed into (−2, 2).
+
+    `center` and `size` are those of the controller's inputs, and then of the action.
+    """
+    graphs = loop.controller
+    observe = Batched(graphs.observe, _N_PROBES)
+    act = Batched(graphs.act, _N_PROBES)
+    ends = np.cumsum([each.size for each in graphs.inputs])
+    level, *ripples = _scatter(_N_STEPS + 1, _N_PROBES, len(size))
+    amplitude = np.geomspace(0.03, 10, _N_PROBES)[:, None] * (1 + nudge)
+    memory = graphs.initial
+    found = []
+    for ripple in ripples:
+        *given, action = np.split(center + amplitude * size * (level + ripple / 10), ends, axis=1)
+        (seen,) = observe(memory, *given)
+        u, memory = act(memory, *given, action)
         found.append(np.hstack([seen, u]))
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.arctan(np.stack(found, axis=1) / (30 * size + np.abs(center))), nan=1.9)
@@ -48,8 +57,8 @@ def _sums(answers: Array, skipped: list[int], n_observations: int) -> dict[str, 
 
 def _settings(loop: ClosedLoop) -> dict[str, Any]:
     model = loop.model
-    return settings_of(loop.task.dt, model.input_low, model.input_high, loop.gain_values) | {
-        "wiring": loop.wiring,
+    return settings_of(loop.task.dt, model.input_low, model.input_high, loop.circuit.gain_values) | {
+        "wiring": loop.circuit.wiring,
         "delay": str(model.delay),
         "input rate": _text(model.input_step / loop.task.dt),
     }
@@ -74,11 +83,15 @@ def sample_time(signature: Mapping[str, Any] | None) -> float | None:
 @lru_cache(maxsize=32)
 def signature_of(loop: ClosedLoop) -> dict[str, Any]:
     """The probes cover the task's starts, and ten times as far."""
-    model, (seen, applied) = loop.model, signal_sizes(loop)
-    y = Batched(model.measure, 64)(loop.task.start.sample(np.random.default_rng(0), 64), model.nominal)[0]
-    y, n_r = np.nan_to_num(y, nan=0.0, posinf=0.0, neginf=0.0), model.n_references
-    center = np.concatenate([y.mean(axis=0), model.setpoint_center, 0 * applied])
-    size = np.append(seen + np.pad(y.std(axis=0), (0, n_r)), applied)
+    model = loop.model
+    seen, applied = signal_sizes(loop)
+    starts = loop.task.start.sample(np.random.default_rng(0), 64)
+    (y,) = Batched(model.measure, 64)(starts, model.nominal)
+    y = np.nan_to_num(y, nan=0.0, posinf=0.0, neginf=0.0)
+    others = loop.controller.inputs[1:]
+    center = np.concatenate([y.mean(axis=0), *(each.center for each in others), 0 * applied])
+    size = np.append(seen, applied)
+    size[: model.n_measurements] += y.std(axis=0)
     answers = _answers(loop, center, size)
     # Where a probe throws the controller far off, rounding alone would change its answer.
     skipped = np.flatnonzero(np.abs(_answers(loop, center, size, 1e-11) - answers).max(axis=(1, 2)) > 1e-8).tolist()
@@ -88,7 +101,8 @@ def signature_of(loop: ClosedLoop) -> dict[str, Any]:
 
 def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any]) -> list[str]:
     """In words, how the controller of a loop, or that of a wrapped env's signature, is not the signed one."""
-    then, settings = signature["settings"], _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
+    then = signature["settings"]
+    settings = _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
     changed = [name for name in then if name in settings and then[name] != settings[name]]
     if changed or not isinstance(now, ClosedLoop) or "probes" not in signature:
         return [f"{name} was {then[name]} and is {settings[name]}" for name in changed]

@@ -3,31 +3,45 @@
 A spread is plain data: for each axis that it uses, by name, how far it reaches.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from youla_envs.checks import Array, as_positive, check_choice
+from youla_envs.loop.imperfections import LONGEST_DELAY, SAMPLES
 
 Spread = Mapping[str, float]
-#: The quantity that multiplies an episode's noise, and its range under a spread.
-NOISE, _NOISE_RANGE = "noise", (0.0, 1.5)
+#: The quantity that multiplies an episode's noise under a spread.
+NOISE = "noise"
+SHARE = "share"
+_NOISE_RANGE = 0.0, 1.5
+_DELAYS = "sensor_delay", "actuator_delay"
 
 
 class Axis(NamedTuple):
-    """One way in which the real loop can differ from the model.
+    """One way in which the real loop can differ from the model: an error in one `quantity` of an episode.
 
-    An error of size e multiplies `quantity` by 1 + `sign`·e. With a `sign` of 0 it adds e samples.
+    :ivar unit: That of the error. A `SHARE` is of the quantity's own value.
+    :ivar direction: 1 if the error raises the quantity, and −1 if it lowers it.
+    :ivar ideal: The quantity's value in a loop that says nothing of it.
+    :ivar limit: Every error must be below this.
     """
 
     name: str
     quantity: str
-    sign: int
+    unit: str
+    direction: int
+    ideal: float
+    limit: float
 
-    @property
-    def in_samples(self) -> bool:
-        return self.sign == 0
+    def moved(self, values: Array, error: Array | float) -> Array:
+        """Return the quantity's `values` under this error."""
+        change = self.direction * error
+        if self.unit == SHARE:
+            return values + change * values
+        return values + change
 
 
 def parameter_quantity(name: str) -> str:
@@ -35,12 +49,13 @@ def parameter_quantity(name: str) -> str:
 
 
 def list_axes(parameters: Sequence[str], n_inputs: int, n_measurements: int) -> dict[str, Axis]:
+    """List the axes of a plant. A seed's draws depend on their order."""
+    axes = [Axis(name, name, SAMPLES, 1, 0.0, LONGEST_DELAY) for name in (*_DELAYS, "actuator_lag")]
     gains = [f"actuator_gain[{i}]" for i in range(n_inputs)] + [f"sensor_gain[{i}]" for i in range(n_measurements)]
     scaled = {name: parameter_quantity(name) for name in parameters} | {name: name for name in gains}
-    axes = [Axis(name, name, 0) for name in ("sensor_delay", "actuator_delay", "actuator_lag")]
-    axes += [
-        Axis(f"{name} {word}", key, sign) for name, key in scaled.items() for word, sign in (("down", -1), ("up", 1))
-    ]
+    for name, quantity in scaled.items():
+        axes.append(Axis(f"{name} down", quantity, SHARE, -1, 1.0, 1))
+        axes.append(Axis(f"{name} up", quantity, SHARE, 1, 1.0, math.inf))
     return {axis.name: axis for axis in axes}
 
 
@@ -49,24 +64,26 @@ def check_spread(spread: Spread, axes: Mapping[str, Axis]) -> None:
         raise ValueError(f"spread must map axes to sizes, as sb3_youla.margin_spread(env) does, got {spread!r}.")
     for name, reach in spread.items():
         check_choice("axis", name, axes)
-        limit = {-1: 1, 0: 10_000, 1: np.inf}[axes[name].sign]
+        limit = axes[name].limit
         if as_positive(f"The spread of {name!r}", reach, or_zero=True) >= limit:
             raise ValueError(f"The spread of {name!r} must be below {limit:,}, got {reach}. Write 0.3 for 30%.")
 
 
 def draw_errors(rng: np.random.Generator, n: int, spread: Spread, axes: Mapping[str, Axis]) -> dict[str, Array]:
-    """The error of each of `n` episodes on each axis of `spread`.
+    """Draw the error of each of `n` episodes on each axis of `spread`.
 
     An episode has one error of any size within the spread, and two of up to half. Every real loop has some
     delay, but it is only one axis among dozens: so a quarter of the episodes get one in any case.
     """
     names = [name for name in axes if spread.get(name)]
-    shares, rows = np.zeros((n, len(names))), np.arange(n)
     if not names:
         return {}
+    shares = np.zeros((n, len(names)))
+    rows = np.arange(n)
     for largest in (0.5, 0.5, 1.0):
         shares[rows, rng.integers(len(names), size=n)] = largest * rng.random(n)
-    if delays := [i for i, name in enumerate(names) if axes[name].quantity.endswith("_delay")]:
+    delays = [i for i, name in enumerate(names) if name in _DELAYS]
+    if delays:
         late = rows[rng.random(n) < 0.25]
         shares[late, rng.choice(delays, len(late))] = rng.random(len(late))
     return {name: spread[name] * shares[:, i] for i, name in enumerate(names)}

@@ -1,12 +1,12 @@
 """Distributions of start states and of plant parameters."""
 
-import copy
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_array, as_vector
+from youla_envs.checks import Array, as_array, as_vector, set_fields
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Uniform:
     nominal: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(copy.deepcopy(vars(self)))  # so that later edits of your arrays do not reach it
+        # Copies, so that later edits of your arrays do not reach it.
+        set_fields(self, low=deepcopy(self.low), high=deepcopy(self.high), nominal=deepcopy(self.nominal))
         low = as_array("Uniform's low", np.atleast_1d(self.low), (None,))
         if (as_vector("Uniform's high", self.high, len(low)) < low).any():
             raise ValueError(f"Uniform needs low <= high, got {self.low!r} and {self.high!r}. Swap them.")
@@ -42,7 +43,7 @@ class Normal:
     std: ArrayLike
 
     def __post_init__(self) -> None:
-        vars(self).update(copy.deepcopy(vars(self)))  # so that later edits of your arrays do not reach it
+        set_fields(self, mean=deepcopy(self.mean), std=deepcopy(self.std))  # as for `Uniform`
         if (as_vector("Normal's std", self.std, len(self.center)) < 0).any():
             raise ValueError(f"Normal's std must not be negative, got {self.std!r}.")
 

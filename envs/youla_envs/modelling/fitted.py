@@ -90,11 +90,11 @@ def with_fit(task: Task, source: FitSource) -> Task:
     old = task.model
     if record["dt"] != task.dt:
         raise ValueError(f"This fit is of a task with dt = {record['dt']}, not {task.dt}. Fit this task anew.")
-    for name in (spreads := _spreads(record)):
+    spreads = _spreads(record)
+    for name in spreads:
         check_choice("fitted parameter", name, old.parameters)
-    nominal = dict(zip(old.parameters, old.nominal, strict=True)) | {
-        k: v["value"] for k, v in record["parameters"].items()
-    }
+    nominal = dict(zip(old.parameters, old.nominal, strict=True))
+    nominal |= {name: entry["value"] for name, entry in record["parameters"].items()}
     p = named_values(np.array(list(nominal.values())), old.parameter_shapes)
     exact = [entry for name in task.exact_parameters for entry in entry_names(name, old.parameter_shapes.get(name, ()))]
     fitted = replace(
@@ -109,8 +109,7 @@ def with_fit(task: Task, source: FitSource) -> Task:
     if any(reads(part, 1) for part in (old.law.output, old.law.update)):
         observers = {"observer": old.observers[0], "innovation_observer": fitted.model.observers[-1]}
         fitted = replace(fitted, initial_estimate=old.initial_estimate, **observers)
-    vars(fitted)["_fitted_from"] = task, record
-    return fitted
+    return replace(fitted, _model=fitted.model, _fit=(task, record))
 
 
 def _takes_parameters(observer: Any) -> bool:

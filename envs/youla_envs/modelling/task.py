@@ -1,23 +1,54 @@
-"""A task: what a user has stated, and the model that is traced from it."""
+"""A task: what a user states, and how that is checked and traced into a `Model`."""
 
 import copy
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import partial
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import InitVar, dataclass, field, fields, replace
+from functools import cache, partial
 from typing import Any
 
+import casadi as ca
 import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
 
-from youla_envs.modelling.building import build_model, trace_functions
-from youla_envs.modelling.model import Model
-from youla_envs.modelling.statement import Function, Statement
+from youla_envs.checks import Array, as_count, as_labels, as_positive, as_vector, check_choice, set_fields
+from youla_envs.modelling.control_systems import parameters_of, plant_functions, system_law
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.integrators import INTEGRATORS
+from youla_envs.modelling.laws import DynamicLaw, Law, Sizes, trace_dynamic_law, trace_plain_law
+from youla_envs.modelling.model import Model, saturate
+from youla_envs.modelling.observers import Kalman, Luenberger, design_observer, trace_observer
+from youla_envs.modelling.operating import OperatingPoint, draw_parameters, operating_point
+from youla_envs.modelling.parameters import nominal_value, shapes_of, split
+from youla_envs.modelling.pid import PID
+from youla_envs.modelling.signals import Signal, SignalLike
+from youla_envs.modelling.systems import is_system
+from youla_envs.progress import waiting
+from youla_envs.tracing.graph import function, reads
+from youla_envs.tracing.tracer import Shapes, describe, trace
 
-__all__ = ["Function", "Task", "plant_at", "with_retuned"]
+__all__ = [
+    "Function",
+    "Model",
+    "Task",
+    "build_model",
+    "input_limits",
+    "nominal_value",
+    "plant_at",
+    "saturate",
+    "trace_law",
+    "with_retuned",
+]
+Function = Callable[..., Any]
+LONGEST_EPISODE = 10**7
+#: Runs that measure a task at its definition are cut off here.
+_LONGEST_RUN = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Task(Statement):
+class Task:
     """A plant under a base controller. One step is
 
         y = measure(x) + noise        r = setpoint(t)        d = disturbance(t)
@@ -71,14 +102,59 @@ class Task(Statement):
     :param draw: `(canvas, x, u)` paints one frame; see `youla_envs.rendering.Canvas`.
     """
 
+    dt: float
+    dynamics: Function | None = None
+    step: Function | None = None
+    integrator: str = "rk4"
+    substeps: int = 1
+    constraint: Function | None = None
+    measure: Function | None = None
+    base_law: Function | PID | DynamicLaw
+    retuned: Mapping[str, ArrayLike] = field(default_factory=dict)
+    observer: Function | Kalman | Luenberger | None = None
+    innovation_observer: Function | Kalman | Luenberger | None = None
+    initial_estimate: ArrayLike | None = None
+    cost: Function
+    setpoint: SignalLike | None = None
+    disturbance: SignalLike | None = None
+    start: Distribution
+    n_inputs: int = 1
+    input_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
+    input_rate: ArrayLike = np.inf
+    delay: int = 0
+    initial_input: ArrayLike | None = None
+    state_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
+    limit_penalty: float = 20.0
+    process_noise: ArrayLike = 0.0
+    measurement_noise: ArrayLike = 0.0
+    episode_length: int = 100
+    parameters: Mapping[str, ArrayLike | Distribution] = field(default_factory=dict)
+    exact_parameters: Sequence[str] = ()
+    reference: Function | None = None
+    deviation: Function | None = None
+    measured_deviation: Function | None = None
+    critical_deviation: float | None = None
+    innovation_size: ArrayLike | None = None
+    measurement_size: ArrayLike | None = None
+    action_size: ArrayLike | None = None
+    state_names: Sequence[str] | None = None
+    measurement_names: Sequence[str] | None = None
+    input_names: Sequence[str] | None = None
+    draw: Function | None = None
     model: Model = field(init=False, repr=False)
     #: Of a fitted task: the task as it was written, and the record of the fit.
     _fitted_from: "tuple[Task, Mapping[str, Any]] | None" = field(default=None, init=False, repr=False)
+    # Values for those two, which only our own copies pass. `dataclasses.replace` leaves them out, and so traces anew.
+    _model: InitVar[Model | None] = None
+    _fit: InitVar[Any] = None
 
-    def __post_init__(self) -> None:
-        for name in ("parameters", "exact_parameters", "retuned"):
-            vars(self)[name] = copy.deepcopy(getattr(self, name))  # so that later edits of yours do not reach it
-        vars(self)["model"] = build_model(self)
+    def __post_init__(self, _model: Model | None, _fit: Any) -> None:
+        if _model is None:
+            # Copies, so that later edits of yours do not reach it.
+            mutable = "parameters", "exact_parameters", "retuned"
+            set_fields(self, **{name: copy.deepcopy(getattr(self, name)) for name in mutable})
+            _model = build_model(self)
+        set_fields(self, model=_model, _fitted_from=_fit)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Task":
         return self
@@ -89,23 +165,222 @@ class Task(Statement):
         return _restore, (cloudpickle.dumps(partial(_assemble, vars(self))),)
 
 
-def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
-    """Unlike `dataclasses.replace`, it traces nothing again."""
-    return _assemble(vars(task) | {"retuned": dict(gains)})
-
-
-def plant_at(task: Task, dt: float) -> Model:
-    """A continuous-time plant at another sample time, with its delay rounded. Use none of its controller."""
-    ratio = dt / task.dt
-    changes = {"dt": dt, "substeps": math.ceil(task.substeps * ratio), "delay": round(task.delay / ratio)}
-    return trace_functions(_assemble(vars(task) | changes))
+def _restore(pickled: bytes) -> Task:
+    return cloudpickle.loads(pickled)()
 
 
 def _assemble(attributes: Mapping[str, Any]) -> Task:
-    task = object.__new__(Task)
-    vars(task).update(attributes)
-    return task
+    stated = {each.name: attributes[each.name] for each in fields(Task) if each.init and each.name in attributes}
+    return Task(**stated, _model=attributes["model"], _fit=attributes.get("_fitted_from"))
 
 
-def _restore(pickled: bytes) -> Task:
-    return cloudpickle.loads(pickled)()
+def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
+    """Return the task with these gains as its `retuned`, without tracing anything again."""
+    return replace(task, retuned=dict(gains), _model=task.model, _fit=task._fitted_from)
+
+
+def plant_at(task: Task, dt: float) -> Model:
+    """Trace a continuous-time plant at another sample time, with its delay rounded. Use none of its controller."""
+    ratio = dt / task.dt
+    substeps = math.ceil(task.substeps * ratio)
+    delay = round(task.delay / ratio)
+    return trace_functions(replace(task, dt=dt, substeps=substeps, delay=delay, _model=task.model))
+
+
+@waiting("Reading the task's equations")
+def build_model(task: Task) -> Model:
+    """Check and trace a task, and run its base loop for what the user left unsaid, such as the observer."""
+    _check_numbers(task)
+    model = trace_functions(task)
+    _check_signals_are_read(model)
+    model.law.gains_with(task.retuned)  # which refuses a gain that the law lacks
+
+    @cache
+    def point() -> OperatingPoint:
+        return operating_point(model, task.start, min(task.episode_length, _LONGEST_RUN))
+
+    measured_by = "the measurement"
+    if task.measure:
+        measured_by = describe("measure", task.measure).replace("The", "the", 1)
+    observers = [task.observer or design_observer(model, point())]
+    if task.innovation_observer:
+        observers.append(task.innovation_observer)
+    found: dict[str, Any] = {"observers": tuple(trace_observer(model, given, measured_by) for given in observers)}
+    if task.observer is None and task.initial_estimate is None:
+        found["initial_estimate"] = point().x
+    if model.n_past_inputs and task.initial_input is None:
+        found["initial_input"] = point().u
+    if task.observer is None or (model.has_setpoint and not model.law.is_plain):
+        found["measurement_center"] = model.measure(point().x, model.nominal).full().ravel()
+    if model.limited_states and task.limit_penalty:
+        found["full_cost"] = _with_penalty(model, point(), task.limit_penalty)
+    if task.deviation is None and model.has_setpoint and len(model.law.tracked) == model.n_references:
+        found["deviation"] = _tracking_error(model)
+    return replace(model, **found)
+
+
+def _tracking_error(model: Model) -> ca.Function:
+    """Build the distance of the tracked measurements from their setpoints, as a function of (x, r)."""
+    x = ca.SX.sym("x", model.n_states)
+    r = ca.SX.sym("r", model.n_references)
+    error = model.measure(x, model.nominal)[list(model.law.tracked)] - r
+    return function("deviation", [x, r], [ca.norm_2(error)])
+
+
+def _check_numbers(task: Task) -> None:
+    as_positive("dt", task.dt)
+    as_count("episode_length", task.episode_length, most=LONGEST_EPISODE)
+    as_count("n_inputs", task.n_inputs, most=1000)
+    as_count("substeps", task.substeps, most=2000)
+    as_positive("limit_penalty", task.limit_penalty, or_zero=True)
+    as_count("delay, in samples,", task.delay, 0, most=10_000)
+    if task.critical_deviation is not None:
+        as_positive("critical_deviation", task.critical_deviation)
+    if not isinstance(task.start, Distribution):
+        raise ValueError(f"start must be youla_envs.Uniform(low, high) or Normal(mean, std), got {task.start!r}.")
+    if (task.dynamics is None) == (task.step is None):
+        raise ValueError("Give exactly one of dynamics= (continuous time) and step= (discrete time).")
+    as_count("The number of states", len(task.start.center), most=10_000)
+    if task.step is not None and (task.substeps != 1 or task.integrator != "rk4"):
+        warnings.warn("A discrete-time step= is not integrated, so substeps and integrator do nothing.", stacklevel=6)
+    if task.reference is not None and task.setpoint is not None:
+        raise ValueError(
+            "Give setpoint= or reference=, not both. A reference is added to the input; a setpoint is not."
+        )
+    if isinstance(task.exact_parameters, str):
+        raise ValueError(f"exact_parameters must be a list of names. Write [{task.exact_parameters!r}].")
+
+
+def trace_functions(task: Task) -> Model:
+    """The model as far as the user stated it: without observers, and with placeholders for what a run must show."""
+    n, m = len(task.start.center), task.n_inputs
+    stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)
+    shapes = shapes_of(stated)
+    parameters = split("parameter", stated, shapes)
+    for name in task.exact_parameters:
+        if name not in shapes and name not in parameters:
+            check_choice("name in exact_parameters", name, {*shapes, *parameters})
+    adds_reference = task.reference is not None
+    role = "reference" if adds_reference else "setpoint"
+    setpoint, disturbance = (Signal(name, getattr(task, name), task.dt, shapes) for name in (role, "disturbance"))
+    if adds_reference and setpoint.size != m:
+        raise ValueError(f"{describe(role, task.reference)} returns {setpoint.size} values. It must return {m}.")
+    step, measure = _trace_plant(task, {"x": n, "u": m, "p": shapes, "d": disturbance.size}, shapes)
+    n_y, n_r = as_count("The number of the measure function's results", measure.nnz_out(0)), setpoint.size
+    noises = (
+        as_vector("measurement_noise", task.measurement_noise, n_y),
+        as_vector("process_noise", task.process_noise, n),
+    )
+    if (np.concatenate(noises) < 0).any():
+        raise ValueError("process_noise and measurement_noise are standard deviations: make them zero or positive.")
+    rate = as_vector(f"input_rate (n_inputs={m})", task.input_rate, m, finite=False)
+    if not (rate > 0).all():
+        raise ValueError(f"input_rate is the largest change of the input per second, and must be positive, got {rate}.")
+
+    def distance(role: str, size: int) -> ca.Function | None:
+        given = getattr(task, role)
+        return None if given is None else trace(role, given, {"x": size, "r": n_r}, 1)
+
+    def center(signal: Signal) -> Array:
+        rng, n_steps = np.random.default_rng(0), min(task.episode_length, _LONGEST_RUN) if signal.size else 1
+        return signal.sample(rng, draw_parameters(parameters, rng), n_steps, at_rest=True).mean(axis=(0, 1))
+
+    low, high = input_limits(task.input_limits, m)
+    state_low, state_high = input_limits(task.state_limits, n, "state_limits")
+    same_as_states = None if task.measure or is_system(task.dynamics or task.step) else task.state_names
+    first_input = as_vector("initial_input", 0.0 if task.initial_input is None else task.initial_input, m)
+    return Model(
+        disturbed_step=step,
+        constraint=trace("constraint", task.constraint or (lambda x: x), {"x": n, "p": shapes}, n),
+        measure=measure,
+        law=trace_law(task.base_law, Sizes(task.dt, n, m, n_y, 0 if adds_reference else n_r), n_r),
+        observers=(),
+        full_cost=trace("cost", task.cost, {"x": n, "u": m, "r": n_r, "du": m}, 1),
+        deviation=distance("deviation", n),
+        measured_deviation=distance("measured_deviation", n_y),
+        setpoint=setpoint,
+        disturbance=disturbance,
+        adds_reference=adds_reference,
+        parameters=parameters,
+        parameter_shapes=shapes,
+        nominal=np.array([nominal_value(name, value) for name, value in parameters.items()], dtype=float),
+        setpoint_center=np.zeros(n_r) if adds_reference else center(setpoint),
+        disturbance_center=center(disturbance),
+        measurement_center=np.zeros(n_y),
+        initial_estimate=as_vector(
+            "initial_estimate", 0.0 if task.initial_estimate is None else task.initial_estimate, n
+        ),
+        initial_input=np.clip(first_input, low, high),
+        input_low=low,
+        input_high=high,
+        input_step=rate * task.dt,
+        state_low=state_low,
+        state_high=state_high,
+        delay=int(task.delay),
+        noise_std=np.concatenate(noises),
+        state_names=as_labels("state_names", task.state_names, "x", n),
+        measurement_names=as_labels("measurement_names", task.measurement_names or same_as_states, "y", n_y),
+        input_names=as_labels("input_names", task.input_names, "u", m),
+    )
+
+
+def _trace_plant(task: Task, signature: dict[str, Any], shapes: Shapes) -> tuple[ca.Function, ca.Function]:
+    """The discrete-time step, and the measurement."""
+    role = "step" if task.dynamics is None else "dynamics"
+    n = signature["x"]
+    given: Any = getattr(task, role)
+    measure_function = task.measure
+    if is_system(given):
+        given, output = plant_functions(role, given, task.dt, task.n_inputs + signature["d"])
+        measure_function = task.measure or output
+    traced = trace(role, given, signature, n)
+    measure = trace("measure", measure_function or (lambda x: x), {"x": n, "p": shapes}, None)
+    if role == "step":
+        return traced, measure
+    check_choice("integrator", task.integrator, INTEGRATORS)
+    x, *held = traced.sx_in()
+    x_next = x
+    for _ in range(task.substeps):
+        x_next = INTEGRATORS[task.integrator](lambda z: traced(z, *held), x_next, task.dt / task.substeps)
+    return function("step", [x, *held], [x_next]), measure
+
+
+def _check_signals_are_read(model: Model) -> None:
+    if model.disturbance.size and not reads(model.disturbed_step, 3):
+        raise ValueError("The plant ignores the disturbance. Give its function the arguments (x, u, p, d), and use d.")
+    if model.has_setpoint and not reads(model.full_cost, 2):
+        raise ValueError("The cost ignores the setpoint. Give its function the arguments (x, u, r), and use r.")
+
+
+def _with_penalty(model: Model, point: OperatingPoint, weight: float) -> ca.Function:
+    """The room is the way from the operating point to a limit. A tenth of it too far costs `weight` mean steps.
+
+    It sets in smoothly 2% before the limit, so that the optimum is not just beyond it.
+    """
+    x, *others = model.full_cost.sx_in()
+    total = model.full_cost(x, *others)
+    for side, limits in ((-1, model.state_low), (1, model.state_high)):
+        for i in np.flatnonzero(np.isfinite(limits)).tolist():
+            room = max(side * (limits[i] - point.x[i]), point.x_spread[i], 1e-12)
+            excess = ca.fmax(side * (x[i] - limits[i]) / room + 0.02, 0)
+            total += 10 * weight * point.mean_cost * (ca.sqrt(excess**2 + 1e-4) - 1e-2)
+    return function("cost", [x, *others], [total])
+
+
+def input_limits(limits: Any, size: int, name: str = "input_limits") -> tuple[Array, Array]:
+    if len(limits) != 2:
+        raise ValueError(f"{name} must be a pair (low, high), got {limits!r}.")
+    title = f"{name} (n_inputs={size})" if name == "input_limits" else name
+    low, high = (as_vector(title, limit, size, finite=False) for limit in limits)
+    if not (low < high).all():
+        raise ValueError(f"{name} must be (low, high) with low < high, got {limits!r}.")
+    return low, high
+
+
+def trace_law(given: Any, sizes: Sizes, n_r: int) -> Law:
+    """`n_r` is the size of the r that its functions get, which may be a reference and no setpoint."""
+    if isinstance(given, PID):
+        given = given.dynamic_law(sizes)
+    elif is_system(given):
+        given = system_law(given, sizes)
+    return trace_dynamic_law(given, sizes, n_r) if isinstance(given, DynamicLaw) else trace_plain_law(given, sizes, n_r)

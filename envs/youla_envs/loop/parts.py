@@ -1,0 +1,32 @@
+"""Names for the parts of a vector, so that no code counts offsets."""
+
+import casadi as ca
+
+from youla_envs.tracing.graph import Symbolic, pieces, stack
+
+
+class Parts:
+    """The layout of a vector whose named parts follow each other. `vector[..., parts["plant"]]` is one of them."""
+
+    def __init__(self, **sizes: int) -> None:
+        self.sizes = sizes
+        self.size = 0
+        self._slices: dict[str, slice] = {}
+        for name, size in sizes.items():
+            self._slices[name] = slice(self.size, self.size + size)
+            self.size += size
+
+    def __getitem__(self, name: str) -> slice:
+        return self._slices[name]
+
+    def entries(self, name: str) -> range:
+        return range(self.size)[self[name]]
+
+    def symbols(self) -> tuple[ca.SX, dict[str, ca.SX]]:
+        """Make a new vector of symbols, and return it with its parts."""
+        vector, parts = pieces("part", list(self.sizes.values()))
+        return vector, dict(zip(self.sizes, parts, strict=True))
+
+    def join(self, **parts: Symbolic) -> ca.SX:
+        """Put these parts in their order. One that is left out is zero."""
+        return stack(*(parts.get(name, ca.SX.zeros(size)) for name, size in self.sizes.items()))

@@ -1,0 +1,179 @@
+"""The one way to run a controller on drawn episodes, whichever kind it is.
+
+A `Trial` is the episodes, and a `Runner` is the controller. To compare controllers, give each the same trial.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sb3_youla.engine.arrays import from_blocks, to_blocks
+from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.stepping import Driver, policy_driver, total_costs
+from sb3_youla.nets.network import Network
+from sb3_youla.policies.access import PolicyLike, compiled_network, silent_network
+from sb3_youla.policies.base import NetworkPolicy
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import Episodes
+
+#: Sizes of errors by axis: one number, or one for each episode.
+Errors = Mapping[str, Array | float]
+
+
+class Planner(ABC):
+    """A controller that works on the observer's estimate, which `evaluate` takes in place of a policy."""
+
+    #: Counted since the last `prepare`.
+    failed_solves = 0
+
+    def wire(self, loop: ClosedLoop) -> ClosedLoop:
+        """Return the loop that it acts in. In this one, its actions are added to the base law."""
+        return loop.base
+
+    @abstractmethod
+    def prepare(self, loop: ClosedLoop) -> None:
+        """Get ready for a new batch of episodes of `loop`."""
+
+    @abstractmethod
+    def __call__(self, episodes: Episodes) -> Array:
+        """Return the actions for this step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One draw of starts, quantities and noise, for episodes of `n_steps`.
+
+    :ivar noise: As in `Rollouts`, and in the precision `dtype`. None for no noise.
+    :ivar gains: Under a spread, gains for the base law in place of the runner's. They need no new graph.
+    """
+
+    starts: Array
+    values: Array
+    noise: Array | None
+    n_steps: int
+    dtype: DTypeLike = np.float32
+    gains: Mapping[str, float] | None = None
+
+    @classmethod
+    def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int) -> Self:
+        """Draw quickly, and without the spread's errors. The spread says how large those of `Runner.costs` may be."""
+        starts, values = loop.draws.draw_without_errors(rng, n_episodes)
+        return cls(starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps)
+
+    @classmethod
+    def like_an_env(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, x0: Array | None) -> Self:
+        """Draw in float64 and in the order of `Episodes`, which thus sees the same from the same seed."""
+        starts, values = loop.draws.draw(rng, n_episodes, x0)
+        noise = rng.normal(0.0, loop.draws.noise_scale, (loop.n_steps, n_episodes, loop.draws.n_noises))
+        blocks = to_blocks(noise.swapaxes(0, 1), np.float64)[None]
+        return cls(starts, values, blocks, loop.n_steps, np.float64)
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.starts)
+
+    def with_gains(self, gains: Mapping[str, float]) -> Self:
+        return replace(self, gains=gains)
+
+    def without_noise(self) -> Self:
+        return replace(self, noise=None)
+
+
+class Run(NamedTuple):
+    """What came of a trial. `costs` is (variants, episodes). `driver` stepped them, unless the engine ran them."""
+
+    costs: Array
+    driver: Driver | None
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    """A controller in the loop that it acts in.
+
+    :ivar policy: What the user passed, for whoever needs more of it than its actions.
+    :ivar net: The network that the engine runs in its place. Without one, its episodes are stepped in numpy.
+    :ivar new_driver: Makes what chooses the actions of so many stepped episodes.
+    """
+
+    loop: ClosedLoop
+    policy: PolicyLike | Planner
+    net: Network | None
+    new_driver: Callable[[int], Driver]
+
+    @classmethod
+    def of(cls, policy: PolicyLike | Planner, loop: ClosedLoop) -> Self:
+        """Put a policy that fits `loop` into it, or a planner. None is the base controller, with the loop's gains."""
+        if isinstance(policy, Planner):
+            wired = policy.wire(loop)
+            return cls(wired, policy, None, lambda _: _prepared(policy, wired))
+        if policy is None:
+            return cls(loop.base, None, silent_network(loop), lambda _: policy_driver(None, loop))
+        return cls(loop, policy, compiled_network(policy), lambda _: policy_driver(policy, loop))
+
+    @classmethod
+    def own(cls, loop: ClosedLoop) -> Self:
+        """Put the user's own controller into `loop`: the base controller, before any retuning."""
+        return cls.of(None, loop.changed(gains={}) if loop.circuit.is_retuned else loop)
+
+    @property
+    def network(self) -> Network | None:
+        """Its network, also if that runs over a window."""
+        return self.policy.net if isinstance(self.policy, NetworkPolicy) else self.net
+
+    @property
+    def window(self) -> int | None:
+        return self.policy.window if isinstance(self.policy, NetworkPolicy) else None
+
+    def lasting(self, n_steps: int) -> Self:
+        return replace(self, loop=self.loop.lasting(n_steps))
+
+    def costs(self, trial: Trial, variants: Sequence[Errors] = ({},)) -> Array:
+        """Return the cost of each episode of `trial` on each variant of the plant, (variants, episodes)."""
+        return self.run(trial, variants).costs
+
+    def run(self, trial: Trial, variants: Sequence[Errors] = ({},)) -> Run:
+        if self.net is not None:
+            packed = self.net.packed()
+            costs = [self.rollouts(trial, errors).run(packed).costs[0] for errors in variants]
+            return Run(np.array(costs), None)
+        episodes = _Replayed(self.loop.lasting(trial.n_steps), len(variants), trial)
+        unused = np.random.default_rng(0)
+        episodes.start(unused, np.vstack([self.first_states(trial, errors) for errors in variants]))
+        driver = self.new_driver(episodes.size)
+        return Run(total_costs(driver, episodes, unused).reshape(len(variants), -1), driver)
+
+    def rollouts(self, trial: Trial, errors: Errors | None = None) -> Rollouts:
+        """Lay `trial` out for the engine, on which any network can then run in this one's place."""
+        states = to_blocks(self.first_states(trial, errors), trial.dtype)
+        return Rollouts(self.loop.lasting(trial.n_steps), trial.n_episodes, states, trial.noise)
+
+    def first_states(self, trial: Trial, errors: Errors | None = None) -> Array:
+        draws = self.loop.draws
+        values = draws.with_errors(trial.values, errors or {})
+        if draws.spread is not None:
+            values = draws.with_gains(values, {**draws.gains, **(trial.gains or {})})
+        return self.loop.first_states(trial.starts, values)
+
+
+def _prepared(planner: Planner, loop: ClosedLoop) -> Planner:
+    planner.prepare(loop)
+    return planner
+
+
+class _Replayed(Episodes):
+    """Copies of a trial's episodes, with its noise, for a controller that the engine cannot run."""
+
+    def __init__(self, loop: ClosedLoop, n_copies: int, trial: Trial) -> None:
+        super().__init__(loop, n_copies * trial.n_episodes)
+        self._recorded = None if trial.noise is None else from_blocks(trial.noise, trial.n_episodes)[0]
+        self._n_copies = n_copies
+
+    def _draw_noise(self, rng: np.random.Generator) -> Array:
+        if self._recorded is None or self.finished:
+            return np.zeros(self._noise_shape)
+        return np.tile(self._recorded[:, self.n_steps], (self._n_copies, 1))
