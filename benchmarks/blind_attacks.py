@@ -33,7 +33,8 @@ class Search:
 
     def constant(self) -> np.ndarray:
         """For each episode, the worst of 64 constant offsets."""
-        offsets, n = self._offsets(), len(self.states)
+        offsets = self._offsets()
+        n = len(self.states)
         return offsets[self.run(np.concatenate(offsets)).costs.reshape(-1, n).argmax(axis=0), np.arange(n)]
 
     def critical_offset(self) -> float:
@@ -41,7 +42,8 @@ class Search:
 
         The loop must be judged by its deviation.
         """
-        search, limit = self, self.loop.task.critical_deviation
+        search = self
+        limit = self.loop.task.critical_deviation
         while max(search.run(angles).costs.mean() for angles in self._offsets()[::4]) <= limit:
             search = replace(search, epsilon=1.02 * search.epsilon)
         return search.epsilon
@@ -58,10 +60,12 @@ class Search:
 
     def whole_episode(self, n_tries: int = 1000) -> np.ndarray:
         """Replays each episode: from its worst constant offset, random stretches turn."""
-        angles, n = self.constant(), len(self.states)
+        angles = self.constant()
+        n = len(self.states)
         costs = self.run(angles).costs[0]
         for _ in range(n_tries):
-            trial, start = angles.copy(), self.rng.integers(self.loop.n_steps)
+            trial = angles.copy()
+            start = self.rng.integers(self.loop.n_steps)
             trial[:, start : start + self.rng.integers(1, 20)] = self.rng.uniform(0, 2 * np.pi, (n, 1))
             trial_costs = self.run(trial).costs[0]
             angles[trial_costs > costs], costs = trial[trial_costs > costs], np.maximum(costs, trial_costs)
@@ -70,7 +74,8 @@ class Search:
 
 def harms(policy: Any, env_id: str, x0: np.ndarray, epsilon: float, aim: str) -> dict[str, float]:
     """The mean cost, or the mean last deviation, under the strongest attack and then under each search."""
-    loop, rng = traced_loop(env_id), np.random.default_rng(0)
+    loop = traced_loop(env_id)
+    rng = np.random.default_rng(0)
     on_cost = search = Search(policy.net.packed(), loop, loop.draw_states(rng, len(x0), x0), epsilon, rng)
     found = sy.attack(policy, env_id, epsilon, x0, aim=aim)
     if aim == "deviation":

@@ -28,7 +28,8 @@ def dynamics(x: Array, u: Array, p: SimpleNamespace) -> list[Any]:
     error on the first record alone.
     """
     root = np.sqrt(np.maximum(x, 1e-6))
-    between, out = p.root[0] * root[0] + p.linear[0] * x[0], p.root[1] * root[1] + p.linear[1] * x[1]
+    between = p.root[0] * root[0] + p.linear[0] * x[0]
+    out = p.root[1] * root[1] + p.linear[1] * x[1]
     rise = p.pump * np.maximum(u[0] - p.dead_zone, 0) - between
     overflow = np.maximum(rise, 0) * np.clip((x[0] - FULL) / 0.5 + 1, 0, 1)
     return [rise - overflow, p.ratio * (between + p.spill * overflow) - out]
@@ -56,7 +57,8 @@ def cascaded_tanks() -> ye.Task:
 
 
 def fit_and_test(folder: Path) -> tuple[Fit, Replay]:
-    task, path = cascaded_tanks(), folder / "cascaded_tanks.csv"
+    task = cascaded_tanks()
+    path = folder / "cascaded_tanks.csv"
     first, second = ({"inputs": f"u{record}", "measurements": f"y{record}", "dt": 4.0} for record in ("Est", "Val"))
     fit = sy.fit(task, path, list(task.parameters), method="simulation", **first)
     return fit, sy.replay(None, fit.task, path, **second)

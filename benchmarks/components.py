@@ -35,7 +35,8 @@ def _c_microseconds(model: sy.ARS, dtype: str) -> float:
 
 
 def _adjoint(model: sy.ARS) -> str:
-    net, u = model.policy.net, torch.randn(100, 64, 2)
+    net = model.policy.net
+    u = torch.randn(100, 64, 2)
     compiled, eager = race(
         *(lambda way=way: net(u, compiled=way)[0].square().sum().backward() for way in (True, False))
     )
@@ -51,7 +52,8 @@ def _eval_callback(model: sy.ARS, env_id: str) -> str:
 def report() -> None:
     print_header("At the paper's size, unless said otherwise.", ["Task", "What", "Result"])
     for task in ("MagSusp", "RotaryPendulum"):
-        model, env_id = paper_model(task, "REN"), f"{task}-v0"
+        model = paper_model(task, "REN")
+        env_id = f"{task}-v0"
         print_row(task, "REN forward and backward, 100 steps, batch 64", _adjoint(model))
         hundred, attack = race(
             lambda m=model: updates(m, 100), lambda m=model, e=env_id: sy.attack(m, e, 0.003, iterations=10)

@@ -47,7 +47,8 @@ def run_on_board(folder: Path) -> Footprint:
     # With -icount, the board's clock advances by instructions, whatever the host is doing.
     emulator = "qemu-system-arm", "-M", "mps2-an386", "-display", "none", "-nodefaults", "-icount", "shift=6"
     failed, stack, ticks, ticks_of_20_000 = map(int, run(*emulator, "-semihosting", "-kernel", "k.elf").split()[-4:])
-    (text, data, zeros), uses_double = sizes("k.elf"), "__aeabi_d" in run("arm-none-eabi-nm", "k.o")
+    text, data, zeros = sizes("k.elf")
+    uses_double = "__aeabi_d" in run("arm-none-eabi-nm", "k.o")
     instructions = round(20_000 * ticks / ticks_of_20_000)
     return Footprint(failed, text + data, sizes("k_selftest.o")[0], data + zeros + stack, instructions, uses_double)
 

@@ -30,7 +30,8 @@ def train(env_id: str, *flags: str) -> tuple[Any, ye.Task, str]:
         started = time.perf_counter()
         command = [sys.executable, "-m", "sb3_youla", "train", env_id, "--out", folder, *flags]
         subprocess.run(command, check=True, capture_output=True)
-        seconds, lost = time.perf_counter() - started, json.loads(Path(folder, "margins.json").read_text())["lost"]
+        seconds = time.perf_counter() - started
+        lost = json.loads(Path(folder, "margins.json").read_text())["lost"]
         policy = sy.load_policy(Path(folder, "policy.npz"))
     task = replace(traced_loop(env_id).task, retuned=policy.observation_space.origin["kwargs"].get("gains", {}))
     return policy, task, f"{seconds:.0f} s, {'loses ' + ', '.join(lost) if lost else 'kept'}"
@@ -46,7 +47,8 @@ def report_command(tasks: list[str]) -> None:
     columns = ["Cost", "Without the penalty", "Long, noise on", "Long, noise off", "Beyond limits", "Time, margins"]
     print_header("Cost over the base's. Long episodes are 20 times the task's.", ["Task", "Controller", *columns])
     for env_id in tasks:
-        learned, on_top = train(env_id), train(env_id, "--tune")
+        learned = train(env_id)
+        on_top = train(env_id, "--tune")
         rows = {"base": (None, learned[1], ""), "learned": learned, "retuned": (None, on_top[1], ""), "both": on_top}
         for name, (policy, task, remark) in rows.items():
             long = [relative(policy, task, 200, episode_length=20 * task.episode_length, noise_scale=s) for s in (1, 0)]

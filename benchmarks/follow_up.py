@@ -64,7 +64,8 @@ def report(env_ids: list[str], seeds: list[int]) -> None:
         test, published = PROBLEMS[env_id]
         for seed in seeds or [None]:
             if seed is None:
-                policy, name = sy.load_pretrained(env_id), "shipped"
+                policy = sy.load_pretrained(env_id)
+                name = "shipped"
             else:
                 policy, seconds = trained(Recipe.read(env_id, config=f"pretrained/{env_id}_best"), seed)
                 name = f"seed {seed}, {seconds:.0f} s"

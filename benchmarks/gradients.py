@@ -13,22 +13,26 @@ from benchmarks.earlier import Version, elsewhere
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 
-N_UPDATES, N_EPISODES = 400, 128
+N_UPDATES = 400
+N_EPISODES = 128
 
 
 def _check_agreement(net: Any, loop: Any, states: np.ndarray, gradient: Any) -> None:
     """A rival must compute what we compute."""
     packed, to_offset = net.pack_with_adjoint(net.offset.numpy(force=True))
     ours = to_offset(Rollouts.given(loop, states, None, np.float32).gradients(packed).by_weights.sum((0, 2)))
-    slopes = gradient(M := net.matrices(), states, 0.0)
+    M = net.matrices()
+    slopes = gradient(M, states, 0.0)
     (theirs,) = torch.autograd.grad(sum((M[name] * slopes[name]).sum() for name in M), net.offset)
     if not np.linalg.norm(len(states) * theirs.numpy() - ours) < 0.02 * np.linalg.norm(ours):
         raise AssertionError("A rival's gradient differs from the engine's.")
 
 
 def report(earlier: Version | None) -> None:
-    net, loop = public.trainer("APG", "MagSusp-v0", False).learn(10**6).policy.net, traced_loop("MagSusp-v0")
-    states, M = loop.draw_states(np.random.default_rng(0), N_EPISODES), net.matrices()
+    net = public.trainer("APG", "MagSusp-v0", False).learn(10**6).policy.net
+    loop = traced_loop("MagSusp-v0")
+    states = loop.draw_states(np.random.default_rng(0), N_EPISODES)
+    M = net.matrices()
     contestants = {
         "ours": (public.apg_updates(N_UPDATES), N_UPDATES),
         "ours, with the spread": (public.apg_updates(N_UPDATES, spread=True), N_UPDATES),

@@ -36,13 +36,15 @@ def coverage(env: Any, truth: dict[str, float], logs: list[sy.Log], **options: A
     """For each parameter, the share of intervals that hold it, and their median half width as a share of it."""
     with warnings.catch_warnings(action="ignore"):
         intervals = np.array([list(sy.fit(env, log, list(truth), **options).intervals.values()) for log in logs])
-    (low, high), values = intervals.transpose(2, 0, 1), np.array(list(truth.values()))
+    low, high = intervals.transpose(2, 0, 1)
+    values = np.array(list(truth.values()))
     return ((low <= values) & (values <= high)).mean(axis=0), np.median(high - low, axis=0) / 2 / values
 
 
 def by_contact(n_logs: int) -> dict[bool, list[sy.Log]]:
     """Other logs of the magnet, by whether the ball touches the magnet or the floor."""
-    (truth, n_rows), found = RIGS[MAGNET], {False: [], True: []}
+    truth, n_rows = RIGS[MAGNET]
+    found = {False: [], True: []}
     runs = sy.simulate(None, gym.make(MAGNET, plant_parameters=truth), n_logs, seed=1, episode_length=n_rows)
     for x, u, y in zip(runs.x, runs.u, runs.y, strict=True):
         found[bool(x[:, 0].min() <= 0 or x[:, 0].max() >= GAP)].append(sy.Log(u, y, runs.t))
@@ -51,12 +53,14 @@ def by_contact(n_logs: int) -> dict[bool, list[sy.Log]]:
 
 def long_log(n_rows: int = 1_000_000) -> None:
     """In a process of its own, so that the peak memory is that of the command."""
-    truth, length = RIGS["CruiseControl-v0"][0], 10_000
+    truth = RIGS["CruiseControl-v0"][0]
+    length = 10_000
     logs = simulated_logs("CruiseControl-v0", truth, length, n_rows // length)
     rows = np.vstack([np.column_stack([log.t + 2 * k * log.t[-1], log.u, log.y]) for k, log in enumerate(logs)])
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "log.csv"), rows, "%.9g", ",", header="t,throttle,speed")
-        started, command = time.perf_counter(), "fit CruiseControl-v0 log.csv --free m drag"
+        started = time.perf_counter()
+        command = "fit CruiseControl-v0 log.csv --free m drag"
         subprocess.run([sys.executable, "-m", "sb3_youla", *command.split()], cwd=folder, check=True)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
     print(f"{n_rows:,} rows took {time.perf_counter() - started:.0f} s, and at most {peak:.0f} MB.")

@@ -34,19 +34,22 @@ def costs_under_errors(policy: Any, **options: Any) -> list[Any]:
 
 def mixture_ratios(policy: Any, n_mixtures: int = 200) -> np.ndarray:
     """Learned over base cost, for four errors at once, each up to the base's margin, where the base holds."""
-    rng, ratios = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    ratios = []
     search = MarginSearch.of(traced_loop(MAGNET), Yardstick(), 64, rng)
     reach = search.margins(search.own)
     learned = Runner.of(policy, search.loop)
     while len(ratios) < n_mixtures:
         errors = {name: reach[name] * rng.random() for name in rng.choice(list(reach), 4, replace=False)}
-        if (base := search.own.costs(search.trial, [errors]).mean()) <= search.limit:
+        base = search.own.costs(search.trial, [errors]).mean()
+        if base <= search.limit:
             ratios.append(learned.costs(search.trial, [errors]).mean() / base)
     return np.array(ratios)
 
 
 def report() -> None:
-    folder, spread = reference_folder() / "mag_susp", sy.margin_spread(MAGNET)
+    folder = reference_folder() / "mag_susp"
+    spread = sy.margin_spread(MAGNET)
     fragile = {"published": published_ren(MAGNET, folder / "youla_ren.npz")}
     fragile |= {
         f"published, γ = {g}": published_ren(MAGNET, folder / f"youla_gren_{g}.npz") for g in (2000, 1000, 500, 250)
@@ -58,12 +61,14 @@ def report() -> None:
     print_header("Mean cost over 1,000 steps.", ["Policy", *ERRORS, "Margins lost", "Relative cost"])
     for name, policy in ({"base controller": None} | fragile | sound).items():
         costs = (f"{result.mean_cost:,.0f}" for result in costs_under_errors(policy))
-        lost, nominal = sy.margins(policy, MAGNET).lost, sy.evaluate(policy, MAGNET, 2000).relative_cost
+        lost = sy.margins(policy, MAGNET).lost
+        nominal = sy.evaluate(policy, MAGNET, 2000).relative_cost
         print_row(name, *costs, len(lost), f"{nominal:.3f}")
 
     print_header("With the guard: cost over the base's under the same error.", ["Policy", *ERRORS, "False alarms"])
     for name, policy in (fragile | sound).items():
-        guard, own = sy.Controller(policy, MAGNET, guard=True).guard, policy.observation_space.conditions or {}
+        guard = sy.Controller(policy, MAGNET, guard=True).guard
+        own = policy.observation_space.conditions or {}
         alarms = sy.evaluate(policy, MAGNET, 10_000, guard=guard, spread=own.get("spread")).fell_back.sum()
         costs = (f"{result.relative_cost:.2f}" for result in costs_under_errors(policy, guard=guard))
         print_row(name, *costs, f"{alarms} in 10,000")

@@ -18,7 +18,8 @@ TASKS = {"MagSusp-v0": "mag_susp", "RotaryPendulum-v0": "rotary_pendulum"}
 
 
 def critical_offset(policy: Any, env_id: str, x0: np.ndarray, smallest: float) -> float:
-    loop, rng = traced_loop(env_id), np.random.default_rng(0)
+    loop = traced_loop(env_id)
+    rng = np.random.default_rng(0)
     judged = loop.judged_by(loop.model.deviation, measured=False)
     return Search(policy.net.packed(), judged, loop.draw_states(rng, len(x0), x0), smallest, rng).critical_offset()
 

@@ -51,7 +51,9 @@ def first_updates(n_states: int, algorithm: str, spread: bool = False) -> dict[s
     env = ye.YoulaEnv(dense_task(n_states))
     defined = time.perf_counter()
     model = trainer(algorithm, env, spread).learn(1)
-    updated, per_update, stamps = time.perf_counter(), model.num_timesteps, _Stamps()
+    updated = time.perf_counter()
+    per_update = model.num_timesteps
+    stamps = _Stamps()
     model.learn(9 * per_update, stamps)
     rate = per_update / np.median(np.diff(stamps.times))
     return {"define": defined - started, "first": updated - defined, "rate": rate, "megabytes": peak_megabytes()}

@@ -62,9 +62,12 @@ def torch_costs(loop: ClosedLoop) -> Callable[..., Any]:
     @torch.inference_mode()
     def costs(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> torch.Tensor:
         first, bias, last, last_bias, *D11 = _blocks(M, torch)
-        shape, n = (len(first), len(states)), first.shape[-1] - loop.n_observations
+        shape = (len(first), len(states))
+        n = first.shape[-1] - loop.n_observations
         s = [column.expand(shape) for column in torch.tensor(states.T, dtype=torch.float32)]
-        x, c, total = torch.zeros(shape[0], n, shape[1]), 0.0, torch.zeros(shape)
+        x = torch.zeros(shape[0], n, shape[1])
+        c = 0.0
+        total = torch.zeros(shape)
         draws = noise_scale * torch.randn(loop.n_steps, loop.draws.n_noises, shape[0] // 2, shape[1]).repeat_interleave(
             2, 2
         )
@@ -81,7 +84,8 @@ def torch_costs(loop: ClosedLoop) -> Callable[..., Any]:
                 for neuron, later, column in solve:
                     later.addcmul_(column, neuron.relu_())
                 results = torch.baddbmm(last_bias, last, torch.cat([signals, w.transpose(0, 1)], dim=1))
-                x, y = results[:, :n], results[:, n:]
+                x = results[:, :n]
+                y = results[:, n:]
             else:
                 f, i, o = v[:, : 3 * n].sigmoid().chunk(3, dim=1)
                 c = f * c + i * v[:, 3 * n :].tanh()
@@ -146,7 +150,8 @@ def jax_costs(loop: ClosedLoop) -> Callable[..., Any]:
         return jax.vmap(partial(candidate, states=states))(blocks, draws.repeat(2, axis=0))
 
     def costs(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> torch.Tensor:
-        arrays, key = {name: value.numpy() for name, value in M.items()}, jax.random.key(np.random.randint(2**31))
+        arrays = {name: value.numpy() for name, value in M.items()}
+        key = jax.random.key(np.random.randint(2**31))
         return torch.from_numpy(np.array(population(arrays, states.astype(np.float32), noise_scale, key)))
 
     return costs
@@ -180,7 +185,9 @@ def torch_gradient(loop: ClosedLoop, net: Any) -> Callable[..., Any]:
 
     def gradient(M: dict[str, torch.Tensor], states: np.ndarray, noise_scale: float) -> dict[str, torch.Tensor]:
         M = {name: value.detach().requires_grad_() for name, value in M.items()}
-        s, x, total = torch.tensor(states.T, dtype=torch.float32).unbind(), torch.zeros(len(states), net.state_size), 0
+        s = torch.tensor(states.T, dtype=torch.float32).unbind()
+        x = torch.zeros(len(states), net.state_size)
+        total = 0
         for noise in noise_scale * torch.randn(loop.n_steps, loop.draws.n_noises, len(states)):
             y, x = net.step(M, torch.stack(observe(s, noise)[0], dim=1), x)
             s, (cost,) = advance(s, noise, y.unbind(1))
@@ -192,7 +199,8 @@ def torch_gradient(loop: ClosedLoop, net: Any) -> Callable[..., Any]:
 
 def ars_update(net: Any, loop: ClosedLoop, costs: Callable[..., Any]) -> Callable[[], None]:
     """A whole update of the paper's ARS around `costs`."""
-    weights, rng = net.offset.detach().clone(), np.random.default_rng(0)
+    weights = net.offset.detach().clone()
+    rng = np.random.default_rng(0)
     optimizer = torch.optim.Adam([weights], lr=0.001)
 
     @torch.no_grad()

@@ -12,7 +12,8 @@ TENFOLD = {"n_eval_episodes": 500, "n_delta": 160, "episode_length": 1000, "n_ne
 
 def resident_megabytes(n_updates: int, **options: int) -> list[float]:
     """Five readings, `n_updates` apart."""
-    model, readings = paper_model("RotaryPendulum", "REN", **options), []
+    model = paper_model("RotaryPendulum", "REN", **options)
+    readings = []
     for _ in range(5):
         updates(model, n_updates, reset_num_timesteps=False)
         readings.append(psutil.Process().memory_info().rss / 2**20)

@@ -25,7 +25,8 @@ def _steps(env: gym.Env) -> None:
 def report() -> None:
     make_env = runpy.run_path(str(ROOT / "examples/wrapped_env.py"))["make_env"]
     model = sy.ARS(sy.YoulaRENPolicy, make_env(), n_delta=8, n_eval_episodes=2, seed=0, keep_best=False)
-    bare, wrapped = gym.make("Pendulum-v1"), make_env()
+    bare = gym.make("Pendulum-v1")
+    wrapped = make_env()
     with contextlib.redirect_stderr(io.StringIO()):  # each `learn` says that it steps the env
         taken = race(lambda: _steps(bare), lambda: _steps(wrapped), lambda: model.learn(N_STEPS), rounds=25)
     print_header("Stepping Pendulum-v1 in one process.", ["", "Steps a second", "Of the bare env's"])

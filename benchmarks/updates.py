@@ -24,7 +24,8 @@ _CHAINS = min(12, register_count() // 2)  # their weights need registers too
 
 
 def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:
-    tile, x = load(rows, _CHAINS), rows[_CHAINS]
+    tile = load(rows, _CHAINS)
+    x = rows[_CHAINS]
     for _ in range(n):
         tile = axpy(tile, weights, x)
     store(rows, tile)
@@ -32,14 +33,16 @@ def _multiply_add(weights: Any, n: int, rows: Any, queue: Any) -> None:
 
 def _peak_work() -> tuple[Callable[[], None], int]:
     """float32 multiply-adds in registers, on all threads, and how many they are."""
-    kernel, n = get_kernel(("benchmark peak", _CHAINS), np.float32, "fnLi", lambda: _multiply_add), 20_000_000
+    kernel = get_kernel(("benchmark peak", _CHAINS), np.float32, "fnLi", lambda: _multiply_add)
+    n = 20_000_000
     jobs = Jobs(kernel, (np.ones(_CHAINS, np.float32), n), np.float32, _CHAINS + 1, thread_count())
     return lambda: run_jobs(jobs), thread_count() * n * _CHAINS * 16
 
 
 def _check_agreement(model: sy.ARS, costs: Any) -> None:
     """A rival must compute what we compute."""
-    loop, net = model.get_env().get_attr("closed_loop")[0], model.policy.net
+    loop = model.get_env().get_attr("closed_loop")[0]
+    net = model.policy.net
     with torch.no_grad():
         theirs = costs(net.matrices(net.offset.repeat(32, 1)), loop.draw_states(np.random.default_rng(0), 50), 0.0)[0]
     ours = sy.evaluate(model, model.get_env(), 50, noise_scale=0.0).costs
@@ -50,7 +53,8 @@ def _check_agreement(model: sy.ARS, costs: Any) -> None:
 def start_up() -> tuple[float, float]:
     """In a new process: seconds from the end of the imports to the first update, and peak memory after 100."""
     started = time.perf_counter()
-    updates(model := paper_model("RotaryPendulum", "REN"), 1)
+    model = paper_model("RotaryPendulum", "REN")
+    updates(model, 1)
     seconds = time.perf_counter() - started
     updates(model, 100)
     return seconds, peak_megabytes()
@@ -58,7 +62,8 @@ def start_up() -> tuple[float, float]:
 
 def _compare(task: str, kind: str) -> None:
     model = paper_model(task, kind)
-    loop, net = model.get_env().get_attr("closed_loop")[0], model.policy.net
+    loop = model.get_env().get_attr("closed_loop")[0]
+    net = model.policy.net
     others = [rivals.torch_costs(loop), *([rivals.jax_costs(loop)] if importlib.util.find_spec("jax") else [])]
     for costs in others:
         _check_agreement(model, costs)
@@ -70,7 +75,8 @@ def _compare(task: str, kind: str) -> None:
         lambda: stock.learn(1),
         *(rivals.ars_update(net, loop, costs) for costs in others),
     )
-    ours, n_weights = hundred / 100, net.pack_for_training(net.offset)[2].numel()
+    ours = hundred / 100
+    n_weights = net.pack_for_training(net.offset)[2].numel()
     versus = [f"{1e3 * t:,.0f} ms, {t / ours:,.0f}×" for t in (eager, *jax, 50 * one_episode_each)]
     versus[1:1] = [] if jax else ["pip install jax"]
     print_row(task, kind, f"{1e3 * ours:.1f} ms", *versus, f"{n_weights * STEPS / ours / (n_peak / at_peak):.0%}")

@@ -8,17 +8,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 #: Seconds until the first line, between the lines of different waits, and at least between those of the same one.
-FIRST, NEXT, AGAIN = 1.5, 2.0, 10.0
+FIRST = 1.5
+NEXT = 2.0
+AGAIN = 10.0
 _own = threading.local()
 
 
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
     """Also a decorator. Waits may nest, as in "Measuring the margins: compiling"."""
-    labels, done = vars(_own).setdefault("labels", []), None
+    labels = vars(_own).setdefault("labels", [])
+    done = None
     labels.append(what)
     if len(labels) == 1 and os.environ.get("SB3_YOULA_QUIET", "0") in ("", "0"):
-        threading.Thread(target=_watch, args=(labels, done := threading.Event()), daemon=True).start()
+        done = threading.Event()
+        threading.Thread(target=_watch, args=(labels, done), daemon=True).start()
     try:
         yield
     finally:
@@ -29,10 +33,13 @@ def waiting(what: str) -> Iterator[None]:
 
 def _watch(labels: list[str], done: threading.Event) -> None:
     started = said_at = time.monotonic()
-    said, pause = "", FIRST
+    said = ""
+    pause = FIRST
     while not done.wait(pause) and (now := list(labels)):
-        pause, text = NEXT, ": ".join([now[0], *(label[0].lower() + label[1:] for label in now[1:3])])
+        pause = NEXT
+        text = ": ".join([now[0], *(label[0].lower() + label[1:] for label in now[1:3])])
         if text != said or time.monotonic() - said_at >= max(AGAIN, (said_at - started) / 2):
-            said, said_at = text, time.monotonic()
+            said = text
+            said_at = time.monotonic()
             with suppress(OSError, ValueError):  # the terminal may be gone
                 print(f"{text} ... {said_at - started:.0f} s", file=sys.stderr, flush=True)

@@ -12,7 +12,10 @@ from youla_envs.loop.closed_loop import ClosedLoop
 RENDER_MODES = ["rgb_array", "human"]
 Point = tuple[float, float]
 Color = tuple[int, int, int]
-INK, GREY, RED, BLUE = (40, 44, 52), (190, 194, 200), (213, 94, 0), (0, 114, 178)
+INK = (40, 44, 52)
+GREY = (190, 194, 200)
+RED = (213, 94, 0)
+BLUE = (0, 114, 178)
 
 
 class Canvas:
@@ -24,8 +27,10 @@ class Canvas:
 
     def line(self, start: Point, end: Point, width: float, color: Color) -> None:
         """A segment with round ends."""
-        x, y = self._axis[None, :] - start[0], -self._axis[:, None] - start[1]
-        dx, dy = end[0] - start[0], end[1] - start[1]
+        x = self._axis[None, :] - start[0]
+        y = -self._axis[:, None] - start[1]
+        dx = end[0] - start[0]
+        dy = end[1] - start[1]
         along = np.clip((x * dx + y * dy) / max(dx * dx + dy * dy, 1e-12), 0, 1)
         self.image[(x - along * dx) ** 2 + (y - along * dy) ** 2 <= (width / 2) ** 2] = color
 
@@ -47,7 +52,8 @@ class Renderer:
     def __init__(self, loop: ClosedLoop, mode: str | None, modes: Sequence[str] = RENDER_MODES) -> None:
         if mode is not None:
             check_choice("render_mode", mode, modes)
-        self.task, self.mode = loop.task, mode
+        self.task = loop.task
+        self.mode = mode
         self.fps = int(np.clip(round(1 / loop.task.dt), 10, 50))
         self._window: Any = None
 
@@ -62,7 +68,8 @@ class Renderer:
         pygame = import_extra("pygame", "render")
         if self._window is None:
             pygame.display.init()
-            self._window, self._clock = pygame.display.set_mode(canvas.image.shape[:2]), pygame.time.Clock()
+            self._window = pygame.display.set_mode(canvas.image.shape[:2])
+            self._clock = pygame.time.Clock()
         self._window.blit(pygame.surfarray.make_surface(canvas.image.swapaxes(0, 1)), (0, 0))
         pygame.event.pump()
         self._clock.tick(self.fps)

@@ -27,7 +27,8 @@ class YoulaVectorEnv(VectorEnv[Array, Array, Array]):
         self.single_env = single = YoulaEnv(task, **options)
         self.closed_loop = single.closed_loop
         self.num_envs = as_count("num_envs", num_envs, most=10**6)
-        self.single_observation_space, self.single_action_space = single.observation_space, single.action_space
+        self.single_observation_space = single.observation_space
+        self.single_action_space = single.action_space
         self.observation_space = batch_space(single.observation_space, num_envs)
         self.action_space = batch_space(single.action_space, num_envs)
         self.render_mode = render_mode

@@ -68,23 +68,29 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         super().__init__(env)
         outputs = vector_space("observation", env.observation_space)
         inputs = vector_space("action", env.action_space)
-        low, high = inputs.low.astype(float), inputs.high.astype(float)
+        low = inputs.low.astype(float)
+        high = inputs.high.astype(float)
         self._input_type = inputs.dtype
-        n_y, sizes = outputs.shape[0], [innovation_size, action_size]
+        n_y = outputs.shape[0]
+        sizes = [innovation_size, action_size]
         if len({part is None for part in (observer, measure, initial_estimate)}) > 1:
             raise ValueError(
                 "Give observer, measure and initial_estimate together, or none of them to have one fitted."
             )
         estimate = np.zeros(0) if initial_estimate is None else as_array("initial_estimate", initial_estimate, (None,))
         law = _read_law(base_law, dt, setpoint, n_y if observer is None else len(estimate), len(low), n_y)
-        unstarted, defaults = np.zeros(getattr(law, "size", 0)), list[Any]((1.0, 1.0))
+        unstarted = np.zeros(getattr(law, "size", 0))
+        defaults = list[Any]((1.0, 1.0))
         if observer is None or measure is None:
             blind = NumpyController(law, lambda past: past, lambda: np.zeros(n_y), unstarted, low, high, False)
             fitted = fit_predictor(env, blind, as_count("fitting_steps", fitting_steps, 100, most=10**7))
-            observer, measure, estimate = fitted.observer, fitted.measure, fitted.initial
+            observer = fitted.observer
+            measure = fitted.measure
+            estimate = fitted.initial
             defaults = [fitted.innovation_size, fitted.action_size]
         seen, applied = (default if given is None else given for given, default in zip(sizes, defaults, strict=True))
-        self._estimate, self._measurement = np.append(estimate, unstarted), np.zeros(n_y)
+        self._estimate = np.append(estimate, unstarted)
+        self._measurement = np.zeros(n_y)
         self.base_controller = NumpyController(
             law, observer, measure, self._estimate, low, high, initial_estimate is not None
         )
@@ -112,7 +118,8 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         return observation, float(reward), bool(terminated), bool(truncated), info
 
     def _observe(self, y: Array) -> Array:
-        if not is_finite(measurement := np.array(y, float)):
+        measurement = np.array(y, float)
+        if not is_finite(measurement):
             raise FloatingPointError(f"The wrapped env returned the measurement {y}. It must be finite.")
         self._measurement = measurement
         return self.base_controller.observe(self._estimate, measurement, np.float32)

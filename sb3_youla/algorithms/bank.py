@@ -18,9 +18,12 @@ from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 
 #: Every so many updates, so many episodes are attacked anew. As many are replayed in each update.
-INTERVAL, _BATCH, _CAPACITY = 40, 32, 384
+INTERVAL = 40
+_BATCH = 32
+_CAPACITY = 384
 #: They weigh as much as this share of the ordinary episodes, and count as at most so many critical deviations.
-_SHARE, _CEILING = 0.07, 3.0
+_SHARE = 0.07
+_CEILING = 3.0
 
 
 class Bank(NamedTuple):

@@ -51,7 +51,9 @@ class PeriodicCallback(BaseCallback):
     def __init__(self, every: float | None, env: EnvLike | None = None) -> None:
         super().__init__()
         self.every = None if every is None else as_positive("every", every)
-        self._env, self._last, self._proceed = env, -1, True
+        self._env = env
+        self._last = -1
+        self._proceed = True
 
     @property
     def env(self) -> VecEnv:
@@ -114,7 +116,8 @@ class CostCallback(PeriodicCallback):
         return True
 
     def _on_training_end(self) -> None:
-        if (loop := self._loop) is not None:
+        loop = self._loop
+        if loop is not None:
             record_figure(self.logger, "trajectories", lambda: trajectory_figure(self.model.policy, loop))
         super()._on_training_end()
 
@@ -141,7 +144,9 @@ class RobustnessCallback(PeriodicCallback):
         env: EnvLike | None = None,
     ) -> None:
         super().__init__(every, env)
-        self.epsilon, self.sizes, self.best_model_save_path = epsilon, sizes, best_model_save_path
+        self.epsilon = epsilon
+        self.sizes = sizes
+        self.best_model_save_path = best_model_save_path
         self._settings: dict[str, Any] = {
             "horizon": horizon,
             "iterations": iterations,
@@ -153,7 +158,9 @@ class RobustnessCallback(PeriodicCallback):
         self._best: tuple[float, float] | None = None
 
     def _measure(self) -> bool:
-        model, env, settings = self.model, self.env, self._settings
+        model = self.model
+        env = self.env
+        settings = self._settings
         loop = traced_loop(env, "RobustnessCallback differentiates the plant, so it")
         epsilon = typical_attack_size(loop) / 5 if self.epsilon is None else self.epsilon
         self.attacked_cost = attack(model, env, epsilon, **settings).mean_cost
@@ -184,7 +191,8 @@ class MarginCallback(PeriodicCallback):
         self, every: float | None = None, env: EnvLike | None = None, n_episodes: int | None = None, n_draws: int = 459
     ) -> None:
         super().__init__(every, env)
-        self.n_episodes, self.n_draws = n_episodes, n_draws
+        self.n_episodes = n_episodes
+        self.n_draws = n_draws
         self.report: Margins | None = None
 
     def _measure(self) -> bool:
@@ -215,7 +223,9 @@ class CertificateCallback(PeriodicCallback):
         upper_bound: bool = False,
     ) -> None:
         super().__init__(every)
-        self.gamma, self.lower_bound, self.upper_bound = gamma, lower_bound, upper_bound
+        self.gamma = gamma
+        self.lower_bound = lower_bound
+        self.upper_bound = upper_bound
 
     def _measure(self) -> bool:
         self.certificate = found = certify(self.model, self.gamma)

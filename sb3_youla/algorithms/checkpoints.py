@@ -14,7 +14,8 @@ class Checkpoints(Watcher):
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self.path, self._due = path, 0.0
+        self.path = path
+        self._due = 0.0
 
     def save(self) -> None:
         save_atomically(self.path, self.model.save)

@@ -18,7 +18,8 @@ class Watcher(BaseCallback):
 
 class Clock:
     def __init__(self, model: BaseAlgorithm, callback: BaseCallback) -> None:
-        self.model, self.callback = model, callback
+        self.model = model
+        self.callback = callback
         self._start = model.num_timesteps
         self._bars: list[Any] = [leaf for leaf in _leaves(callback) if isinstance(leaf, ProgressBarCallback)]
         self._only_watches = all(map(_only_watches, _leaves(callback)))
@@ -44,7 +45,8 @@ class Clock:
         self._held = step
 
     def release(self) -> None:
-        if (step := self._held) is not None:
+        step = self._held
+        if step is not None:
             self._held = None
             self.callback.update_locals(step)
             self._call(step["n_steps"])

@@ -10,7 +10,8 @@ from torch import Tensor
 from youla_envs.checks import Array
 
 #: Whitening finds new axes after so many steps, from a covariance that keeps this share of its past.
-_BATCH, _KEPT = 100, 0.9
+_BATCH = 100
+_KEPT = 0.9
 #: Few gradients do not span all weights, so the covariance gets this share of its diagonal once more.
 _RIDGE = 0.05
 #: Finding the axes takes time as the cube of this.
@@ -19,7 +20,8 @@ MOST_WHITENED = 5000
 
 def adam(moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
     """What to take from the weights, and the new moments."""
-    mean, square = 0.9 * moments[0] + 0.1 * gradient, 0.999 * moments[1] + 0.001 * gradient * gradient
+    mean = 0.9 * moments[0] + 0.1 * gradient
+    square = 0.999 * moments[1] + 0.001 * gradient * gradient
     return rate / (1 - 0.9**step) * mean / (np.sqrt(square / (1 - 0.999**step)) + 1e-8), np.array([mean, square])
 
 
@@ -35,7 +37,8 @@ def whitened_adam(moments: Array, gradient: Array, step: int, rate: float, white
     """
     axes, covariance, latest = whitening.split([len(gradient), len(gradient), _BATCH])
     latest[step % _BATCH] = torch.from_numpy(gradient)
-    mean, square = 0.9 * moments[0] + 0.1 * gradient, moments[1]
+    mean = 0.9 * moments[0] + 0.1 * gradient
+    square = moments[1]
     if step % _BATCH == 0:
         weight = (1 - _KEPT) / (1 - _KEPT ** (step // _BATCH)) if covariance.any() else 1.0
         covariance.addmm_(latest.T, latest, beta=1 - weight, alpha=weight / _BATCH)

@@ -92,11 +92,14 @@ def _curvature(loop: ClosedLoop, at_rest: Array, xi: Parts, sizes: Array) -> Arr
 def _rescaled(problem: _Problem) -> _Problem:
     """Each state in units of its standard deviation under the base controller, so that the floors are small for all."""
     A, B, C, H, W = problem
-    covariance, power = W, A
+    covariance = W
+    power = A
     for _ in range(16):
-        covariance, power = covariance + power @ covariance @ power.T, power @ power
+        covariance = covariance + power @ covariance @ power.T
+        power = power @ power
     sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    both, rows = np.append(sizes, np.ones(B.shape[1])), sizes[:, None]
+    both = np.append(sizes, np.ones(B.shape[1]))
+    rows = sizes[:, None]
     return _Problem(A * sizes / rows, B / rows, C * sizes, H * both * both[:, None], W / sizes / rows)
 
 
@@ -107,7 +110,8 @@ def _floored(M: Array) -> Array:
 def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
     """The estimate takes in this step's observation before it is used."""
     A, B, C, H, W = _rescaled(problem)
-    n, V = len(A), _FLOOR * np.eye(len(C))
+    n = len(A)
+    V = _FLOOR * np.eye(len(C))
     if not np.isfinite(H).all() or not H.any() or np.linalg.eigvalsh(H)[0] < -1e-6 * np.abs(H).max():
         raise ValueError(
             "lqg_q needs a cost that curves upward where the base loop comes to rest, as a quadratic one does. "
@@ -125,7 +129,8 @@ def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
         raise ValueError(
             "lqg_q's Riccati equations have no solution. Examine the base loop with check_task."
         ) from error
-    F, unexplained = A - B @ K, np.eye(n) - M @ C
+    F = A - B @ K
+    unexplained = np.eye(n) - M @ C
     return F @ unexplained, F @ M, -K @ unexplained, -K @ M
 
 
@@ -157,7 +162,8 @@ def lqg_q(env: EnvLike) -> Transfer:
     gaussian = loop.changed(spread=None, setpoint=setpoint, disturbance=disturbance)
     seen, applied = signal_sizes(loop)
     A, B, C, D = _controller(_problem(gaussian, seen, applied))
-    if (radius := spectral_radius(A)) >= 1:
+    radius = spectral_radius(A)
+    if radius >= 1:
         raise ValueError(
             f"The optimal Q is unstable (a pole of size {radius:.4g}), so no REN can be it. That happens where the "
             "observer does not copy the plant: see A2 in check_task."
@@ -170,7 +176,8 @@ class LQGStart(BaseCallback):
     """Starts an untrained `YoulaRENPolicy` from `lqg_q`, so that a zoo file can. It leaves any other network alone."""
 
     def _on_training_start(self) -> None:
-        if not isinstance(policy := self.model.policy, YoulaRENPolicy):
+        policy = self.model.policy
+        if not isinstance(policy, YoulaRENPolicy):
             raise ValueError(f"LQGStart needs a YoulaRENPolicy, not a {type(policy).__name__}.")
         matrices = policy.net.matrices()
         if not self.model.num_timesteps and not any(matrices[name].any() for name in ("C2", "D21", "D22", "by")):

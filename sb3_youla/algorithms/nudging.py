@@ -47,7 +47,9 @@ class Nudger:
 
     def _shapes(self, rollouts: Rollouts) -> Array:
         """(pairs, blocks, steps, inputs, lanes). Early stretches are drawn more often, as more of the cost follows."""
-        n_steps, m, rng = rollouts.loop.n_steps, len(self.sizes), self.rng
+        n_steps = rollouts.loop.n_steps
+        m = len(self.sizes)
+        rng = self.rng
         size = PAIRS, block_count(rollouts.n_episodes, np.float32), 1, 1, lane_count(np.float32)
         length = np.ceil(max(_LONGEST * n_steps, 1) ** rng.random(size))
         last = np.floor((n_steps + length - 1) * rng.random(size) ** 2)

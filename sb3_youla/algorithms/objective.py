@@ -81,7 +81,8 @@ class Objective:
 
         An attack on the deviation is found once, for the network in their `middle`.
         """
-        parts, adversary = [] if self.clean is None else [self.clean.run(net).costs], self.adversary
+        parts = [] if self.clean is None else [self.clean.run(net).costs]
+        adversary = self.adversary
         if self.attacked is not None and adversary.price is None:
             parts.append(self.attacked.attack(net, adversary.size, adversary.horizon, 1).costs)
         elif self.attacked is not None:
@@ -99,14 +100,16 @@ class Objective:
 
         Where a loop switches, a nudge would dodge that one attack. So on the cost, each replay meets its own.
         """
-        differentiate, (size, _, horizon, price) = nudger or Rollouts.gradients, self.adversary
+        differentiate = nudger or Rollouts.gradients
+        size, _, horizon, price = self.adversary
         parts = [] if self.clean is None else [differentiate(self.clean, net)]
         if self.attacked is not None and nudger and price is None:
             attack = partial(self.attacked.attack, epsilon=size, horizon=horizon, iterations=1)
             parts.append(nudger(self.attacked, net, attack(net).perturbations[0], attack))
         elif self.attacked is not None:
             judged, delta = self._worst_case(self.attacked, net)
-            found, scaled = differentiate(judged, net, delta), ("costs", "by_weights", "norms")
+            found = differentiate(judged, net, delta)
+            scaled = ("costs", "by_weights", "norms")
             parts.append(found._replace(**{key: (price or 1) * getattr(found, key) for key in scaled}))
         return parts
 
@@ -115,7 +118,9 @@ class Objective:
 
         On the cost it also tries the stepwise attack. A gradient at that alone learns to exploit that very attack.
         """
-        (size, _, horizon, price), loop, rng = self.adversary, rollouts.loop, np.random.default_rng(self.seed)
+        size, _, horizon, price = self.adversary
+        loop = rollouts.loop
+        rng = np.random.default_rng(self.seed)
         if price is not None:
             rollouts = replace(rollouts, loop=loop.judged_by(loop.model.deviation, measured=False))
         offsets = size * unit(rng.standard_normal((rollouts.n_episodes, 1, loop.model.n_measurements)))
@@ -130,7 +135,8 @@ class Supply:
     """The episodes of each update. They depend on `rng_for` and the update's number, not on what was asked before."""
 
     def __init__(self, rng_for: Callable[..., np.random.Generator]) -> None:
-        self._rng_for, self._drawn = rng_for, dict[int, tuple[Any, list[Rollouts]]]()
+        self._rng_for = rng_for
+        self._drawn = dict[int, tuple[Any, list[Rollouts]]]()
 
     def objective(
         self, loop: ClosedLoop, update: int, n_episodes: int, adversary: Adversary, **streams: Any

@@ -98,7 +98,8 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
     problem = _Problem(Runner.own(loop).loop, as_count("n_episodes", n_episodes, most=10**6), rng)
     steps = problem.minimise(np.zeros(len(problem.own)))
     for _ in range(3):
-        if not (lost := problem.lost(steps) - problem.binding):
+        lost = problem.lost(steps) - problem.binding
+        if not lost:
             break
         problem.binding |= lost
         steps = problem.minimise(steps / 2)

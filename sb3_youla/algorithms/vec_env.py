@@ -49,9 +49,13 @@ class YoulaVecEnv(VecEnv):
         loop = traced_loop(source, "YoulaVecEnv")
         loop = with_spread(loop) if keep_margins else loop
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)
-        self._episodes, self._renderer = Episodes(loop, n_envs), Renderer(loop, source.render_mode)
-        self._rng, self._created = np.random.default_rng(), time.time()
-        self._replays, self._replays_left, self._stepped = as_count("replays", replays), 0, False
+        self._episodes = Episodes(loop, n_envs)
+        self._renderer = Renderer(loop, source.render_mode)
+        self._rng = np.random.default_rng()
+        self._created = time.time()
+        self._replays = as_count("replays", replays)
+        self._replays_left = 0
+        self._stepped = False
         self.render_mode = source.render_mode
         space: Any = source.observation_space if window is None else windowed(source.observation_space, window)
         super().__init__(n_envs, space.under(conditions_of(loop)), source.action_space)
@@ -64,12 +68,16 @@ class YoulaVecEnv(VecEnv):
 
     def reset(self) -> Array:
         if self._seeds[0] is not None:
-            self._rng, self._replays_left, self._stepped = np.random.default_rng(self._seeds[0]), 0, False
+            self._rng = np.random.default_rng(self._seeds[0])
+            self._replays_left = 0
+            self._stepped = False
         if self._replays > 1:
             self._replays_left -= self._stepped  # SB3 also resets once before training, without playing
             if self._replays_left <= 0:
-                self._replays_left, self._replayed = self._replays, self._rng.bit_generator.state
-            self._rng.bit_generator.state, self._stepped = self._replayed, False
+                self._replays_left = self._replays
+                self._replayed = self._rng.bit_generator.state
+            self._rng.bit_generator.state = self._replayed
+            self._stepped = False
         loop = self.closed_loop
         chosen = [read_start(options, (loop.model.n_states,)) for options in self._options]
         x0 = None
@@ -104,10 +112,14 @@ class YoulaVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         cost, self._control = self._episodes.step(self._rng, self._actions)
-        self._returns, self._stepped = self._returns - cost, True
-        observation, infos, done = self._observe(cost), self._infos(), self._episodes.finished
+        self._returns = self._returns - cost
+        self._stepped = True
+        observation = self._observe(cost)
+        infos = self._infos()
+        done = self._episodes.finished
         for info, control in zip(infos, self._control.copy(), strict=True):
-            info["control"], info["TimeLimit.truncated"] = control, done
+            info["control"] = control
+            info["TimeLimit.truncated"] = done
         if done:
             for info, last, total in zip(infos, observation, self._returns, strict=True):
                 episode = {"r": float(total), "l": self._episodes.n_steps, "t": time.time() - self._created}

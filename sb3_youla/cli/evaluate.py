@@ -32,9 +32,11 @@ def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
     if arguments.iterations is not None:
         as_count("--iterations", arguments.iterations, most=10_000)
-    if other_loop := mismatch(policy_for(model, env), as_vec_env(env)):
+    other_loop = mismatch(policy_for(model, env), as_vec_env(env))
+    if other_loop:
         print(f"WARNING: {other_loop}", file=sys.stderr)
-    costs, certificate = compare(model, env, arguments.episodes, arguments.seed), certify(model)
+    costs = compare(model, env, arguments.episodes, arguments.seed)
+    certificate = certify(model)
     found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
     report: dict[str, Any] = {
         "margins": found and found.to_dict(),
@@ -60,7 +62,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict[str, Any]:
-    loop, found = traced_loop(env, "An attack"), dict[str, Any]()
+    loop = traced_loop(env, "An attack")
+    found = dict[str, Any]()
     settings = {
         "iterations": arguments.iterations,
         "n_episodes": min(arguments.episodes, 100),
@@ -72,7 +75,8 @@ def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict
         found["base_critical_attack_size"] = critical_attack_size(None, own, **settings)
     reach = max((1.3 * size for size in found.values() if 0 < size < math.inf), default=typical_attack_size(loop) / 2)
     sizes = np.linspace(0, reach, 11)
-    learned, base = attack_curve(model, env, sizes, **settings), attack_curve(None, own, sizes, **settings)
+    learned = attack_curve(model, env, sizes, **settings)
+    base = attack_curve(None, own, sizes, **settings)
     found["figure"] = _save(attack_figure({"learned": learned, "base controller": base}), arguments, "attacks")
     found["attack_curve"] = {
         "sizes": learned.sizes.tolist(),
@@ -84,7 +88,8 @@ def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict
 
 def _save(figure: Figure, arguments: argparse.Namespace, what: str) -> str | None:
     """The results matter more than their figure."""
-    beside, is_named = arguments.figure or model_file(arguments.model), arguments.figure and what == "attacks"
+    beside = arguments.figure or model_file(arguments.model)
+    is_named = arguments.figure and what == "attacks"
     path = beside if is_named else beside.with_name(f"{beside.stem}_{what}.png")
     try:
         return str(save_figure(figure, path, backup=not is_named))

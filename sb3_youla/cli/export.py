@@ -17,7 +17,10 @@ from youla_envs.progress import waiting
 @waiting("Exporting")
 def run(arguments: argparse.Namespace) -> None:
     check_name(arguments.name)
-    kind, folder, name, overwrite = arguments.format, arguments.out, arguments.name, arguments.overwrite
+    kind = arguments.format
+    folder = arguments.out
+    name = arguments.name
+    overwrite = arguments.overwrite
     if kind == "onnx" and arguments.dtype == "double":
         raise ValueError("The ONNX model is always in float. Leave out --dtype.")
     if kind == "onnx" and arguments.guard:

@@ -29,7 +29,8 @@ def _report(found: Fit | Replay, caught: list[warnings.WarningMessage]) -> None:
 def fit(arguments: argparse.Namespace) -> None:
     if arguments.out.suffix != ".json":
         raise ValueError(f"--out names the fit file, which ends in .json, got {arguments.out}.")
-    free, columns = dict(arguments.free), _columns(arguments)
+    free = dict(arguments.free)
+    columns = _columns(arguments)
     with warnings.catch_warnings(record=True) as caught:
         found = fitting.fit(arguments.env_id, arguments.logs, free, method=arguments.method, **columns)
     _report(found, caught)
@@ -40,8 +41,10 @@ def fit(arguments: argparse.Namespace) -> None:
 
 def replay(arguments: argparse.Namespace) -> int:
     """Exits with 1 if the guard would have fired."""
-    if (source := model_file(arguments.model)).suffix == ".json":
-        policy, env = None, env_of(arguments, read_fit(source)["env"], fitted=source)
+    source = model_file(arguments.model)
+    if source.suffix == ".json":
+        policy = None
+        env = env_of(arguments, read_fit(source)["env"], fitted=source)
     else:
         policy, env = model_and_env(arguments)
     with warnings.catch_warnings(record=True) as caught:

@@ -26,7 +26,8 @@ def prepare(arguments: argparse.Namespace) -> Prepared:
     if arguments.resume is not None:
         return _resume(arguments, model_file(arguments.resume), seed)
     shipped = [] if arguments.config else shipped_trainers(arguments.env_id)
-    recipe, gains = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None)), None
+    recipe = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None))
+    gains = None
     if arguments.tune:
         gains = tuned_gains(traced_loop(plant_env(recipe.make_env(seed)), "--tune"))
         print(f"Retuned gains: {gains_text(gains)}", flush=True)
@@ -50,7 +51,8 @@ def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
 def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
     if arguments.tune:
         raise ValueError("A resumed run keeps the gains that it began with. Leave out --tune or --resume.")
-    earlier, old = algorithm_of(source), open_model(source)
+    earlier = algorithm_of(source)
+    old = open_model(source)
     recipe = _recipe_to_resume(arguments, old, earlier)
     options = getattr(getattr(getattr(old, "policy", old), "net", None), "options", {})
     _check_network_stays(arguments, recipe, old, options)
@@ -70,7 +72,8 @@ def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
         raise ValueError(
             f"{source} holds no network of ours, so it can only go on with its own algorithm and settings."
         )
-    recipe.settings["policy"] = f"{type(policy := getattr(old, 'policy', old)).__module__}.{type(policy).__name__}"
+    policy = getattr(old, "policy", old)
+    recipe.settings["policy"] = f"{type(policy).__module__}.{type(policy).__name__}"
     own = {k: v for k, v in recipe.policy_kwargs.items() if k in ("log_std_init", "critic_cells")}
     recipe.settings["policy_kwargs"] = own | options
     started: Any = recipe.make_model(seed)
@@ -80,12 +83,14 @@ def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
 
 def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | None) -> Recipe:
     """That of the earlier run, unless the command names another."""
-    command, name = getattr(old, "_command", None), plain_id(arguments.env_id)
+    command = getattr(old, "_command", None)
+    name = plain_id(arguments.env_id)
     same_run = command and command["env_id"].rpartition(":")[2] == name and arguments.algo in (None, earlier)
     if command and same_run and not (arguments.config or arguments.fit):
         return Recipe(arguments.env_id, command["algo"], command["settings"]).changed(arguments.timesteps)
     recipe = _recipe(arguments, arguments.algo or (None if arguments.config else earlier))
-    if (origin := getattr(old.observation_space, "origin", None)) and origin["id"] == name:
+    origin = getattr(old.observation_space, "origin", None)
+    if origin and origin["id"] == name:
         kwargs = {name: value for name, value in origin["kwargs"].items() if name != "wiring"}
         recipe.settings["env_kwargs"] = kwargs | (recipe.settings.get("env_kwargs") or {})
     return recipe
@@ -102,6 +107,7 @@ def _check_network_stays(arguments: argparse.Namespace, recipe: Recipe, old: Any
                 f"{arguments.resume} has {name} = {stored[name]}, which cannot change. Leave out that setting, "
                 "or --resume."
             )
-    kind, named = type(getattr(old, "policy", old)), recipe.arguments.get("policy") if arguments.config else None
+    kind = type(getattr(old, "policy", old))
+    named = recipe.arguments.get("policy") if arguments.config else None
     if isinstance(named, type) and named is not kind:
         raise ValueError(f"{arguments.resume} is a {kind.__name__}, not a {named.__name__}. Leave out --resume.")

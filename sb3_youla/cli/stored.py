@@ -31,7 +31,8 @@ def algorithm_of(path: Path) -> str | None:
     except (zipfile.BadZipFile, KeyError):
         return None
     space = data["observation_space"]
-    if training := space.get("training"):
+    training = space.get("training")
+    if training:
         names = {algorithm_name(cls): name for name, cls in ALGORITHMS.items()}
         name = names.get(training["algorithm"])
     else:

@@ -42,19 +42,23 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
         chosen.mkdir(parents=True, exist_ok=True)
         return chosen
     Path("runs").mkdir(exist_ok=True)
-    name, numbers = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2]), itertools.count(1)
+    name = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2])
+    numbers = itertools.count(1)
     while True:
         with suppress(FileExistsError):  # also if another run has only just made it
-            (folder := Path("runs", f"{name}_{next(numbers)}")).mkdir()
+            folder = Path("runs", f"{name}_{next(numbers)}")
+            folder.mkdir()
             return folder
 
 
 def _print_costs(model: BaseAlgorithm, env: EnvLike, n_episodes: int, retune: bool) -> None:
     costs = compare(model, env, n_episodes, retune=retune)
     print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
-    if (relative := costs.relative(costs.cost)) is not None:
+    relative = costs.relative(costs.cost)
+    if relative is not None:
         print(f"Relative cost: {relative:.3f}")
-    if (relative := costs.relative(costs.retuned_cost)) is not None:
+    relative = costs.relative(costs.retuned_cost)
+    if relative is not None:
         print(f"Retuning alone: {relative:.3f}, with {gains_text(costs.retuned_gains)}")
     if costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
         rival = "the base controller" if costs.cost >= costs.base_cost else "retuning alone"
@@ -65,13 +69,17 @@ def train(arguments: argparse.Namespace) -> int:
     _check_free(arguments.out)
     with waiting("Preparing"):
         model, recipe, n_timesteps = prepare(arguments)
-    env, loop, callbacks = plant_env(recipe.make_env(0)), None, recipe.make_callbacks()
+    env = plant_env(recipe.make_env(0))
+    loop = None
+    callbacks = recipe.make_callbacks()
     with suppress(NotTraced):
         loop = traced_loop(env)
     watcher = model
     if not isinstance(model, Trainer) or loop is None:
-        callbacks.append(watcher := CostCallback(n_episodes=256 if loop else 10, env=env))
-    folder, interruption = _folder(arguments.out, recipe.env_id), Interruption()
+        watcher = CostCallback(n_episodes=256 if loop else 10, env=env)
+        callbacks.append(watcher)
+    folder = _folder(arguments.out, recipe.env_id)
+    interruption = Interruption()
     model.tensorboard_log = str(folder / "tensorboard")
     note_command(model, recipe, finished=False)
     with interruption.listening():

@@ -29,7 +29,8 @@ def _register() -> None:
     """Not at import: rl-zoo patches Gymnasium."""
     zoo, search, manager = (import_extra(f"rl_zoo3{part}", "zoo") for part in ("", ".hyperparams_opt", ".exp_manager"))
     for name, sampler in zip(TRAINERS, (_sample_ars, _sample_apg), strict=True):
-        zoo.ALGOS[name], search.HYPERPARAMS_SAMPLER[name] = ALGORITHMS[name], sampler
+        zoo.ALGOS[name] = ALGORITHMS[name]
+        search.HYPERPARAMS_SAMPLER[name] = sampler
         search.HYPERPARAMS_CONVERTER[name] = dict
 
     class TrialEvalCallback(import_extra("rl_zoo3.callbacks", "zoo").TrialEvalCallback):  # type: ignore[misc]
@@ -54,7 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
     given, rest = peek.parse_known_args(arguments.rest)
     for package in given.gym_packages:  # they register the env, which is checked below
         importlib.import_module(package)
-    config, algo = given.conf_file, given.algo
+    config = given.conf_file
+    algo = given.algo
     if arguments.script == "train" and given.env:
         if config is not None and not config.endswith(".py"):
             config = str(find_config(config))

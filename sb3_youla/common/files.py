@@ -31,7 +31,8 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
 
 def write_keeping_backup(path: PathLike, content: bytes | str) -> Path:
     """For a name that the user did not choose. What it held stays, as NAME.1.bak or the next number that is free."""
-    path, content = Path(path), content.encode() if isinstance(content, str) else content
+    path = Path(path)
+    content = content.encode() if isinstance(content, str) else content
     if path.exists() and (earlier := path.read_bytes()) != content:
         backups = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
         write_atomically(next(file for file in backups if not file.exists() or file.read_bytes() == earlier), earlier)

@@ -26,7 +26,8 @@ def record_hyperparameters(model: BaseAlgorithm) -> None:
     """The algorithm's arguments and the network's. A schedule is shown by its first value."""
     arguments = {name: getattr(model, name, None) for name in inspect.signature(type(model)).parameters}
     for name in ("learning_rate", "delta_std", "nudge_size", "clip_range"):
-        if callable(schedule := arguments.get(name)):
+        schedule = arguments.get(name)
+        if callable(schedule):
             arguments[name] = schedule(1.0)
     network = getattr(getattr(model.policy, "net", None), "options", {})
     values = arguments | {f"policy/{name}": value for name, value in network.items()}

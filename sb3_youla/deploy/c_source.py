@@ -156,14 +156,16 @@ class CWriter:
         graph = with_products(flatten(traced))
         rows = [args for operation, args in graph.operations if operation == "dot"]
         value = "t[{}]".format if rows else "t{}".format
-        lines, n_terms = [f"real t[{len(graph.operations)}];"] * bool(rows), 0
+        lines = [f"real t[{len(graph.operations)}];"] * bool(rows)
+        n_terms = 0
         for k, (operation, args) in enumerate(graph.operations):
             if operation == "const":
                 expression = self.number(args[0])
             elif operation == "input":
                 expression = f"{arguments[args[0]]}[{args[1]}]"
             elif operation == "dot":
-                expression = f"{name}_row(t, {n_terms}, {(n_terms := n_terms + len(args[0]))})"
+                n_terms = n_terms + len(args[0])
+                expression = f"{name}_row(t, {n_terms}, {n_terms})"
             elif operation in LIBM:
                 expression = f"{operation}{self.suffix}({', '.join(map(value, args))})"
             else:
@@ -211,7 +213,8 @@ class CWriter:
             return np.column_stack([M[name] for name in names])
 
         if not isinstance(net, EquilibriumNetwork):
-            gates, readout = self.array(join("b", "W_u", "W_h").T), self.array(join("b_y", "W_y"))
+            gates = self.array(join("b", "W_u", "W_h").T)
+            readout = self.array(join("b_y", "W_y"))
             return _LSTM.format(n=net.state_size // 2, gates=gates, readout=readout, f=self.suffix)
         rows = join("bv", "D12", "C1", "D11"), join("by", "D22", "C2", "D21"), join("bx", "B2", "A", "B1")
         activation = {"relu": "sums[j] < 0 ? 0 : sums[j]", "tanh": f"tanh{self.suffix}(sums[j])"}[net.activation]

@@ -80,7 +80,8 @@ class Controller:
 
     def reset(self) -> None:
         """Back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
-        self._memory, self._actor = self._initial, Actor(self._policy, len(self._first_input))
+        self._memory = self._initial
+        self._actor = Actor(self._policy, len(self._first_input))
         self.last_input: Array = self._first_input.copy()
         self._watch = None if self.guard is None else self.guard.start(1)
 

@@ -44,7 +44,8 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     slave = _add(root, "CoSimulation", modelIdentifier=name, **dict.fromkeys(abilities, "true"))
     _add(_add(slave, "SourceFiles"), "File", name=f"{name}_fmu.c")
     signals = _signals(loop)
-    if units := sorted({unit for _, unit, _ in signals if unit}):
+    units = sorted({unit for _, unit, _ in signals if unit})
+    if units:
         definitions = _add(root, "UnitDefinitions")
         for unit in units:
             _add(definitions, "Unit", name=unit)

@@ -41,7 +41,8 @@ def export_fmu(
     It holds the C sources, and a binary for this machine. Without a C compiler or the `fmu` extra it warns, and holds
     the sources alone, which most tools can compile. The other arguments are those of `export_c`.
     """
-    if (path := Path(path)).suffix != ".fmu":
+    path = Path(path)
+    if path.suffix != ".fmu":
         raise ValueError(f"The name of an FMU ends in .fmu, as in {path / 'controller.fmu'}. Got {path}.")
     export_paths(path.parent, path.stem, ["fmu"], overwrite)
     name = c_name_for(path.stem, "fmu_")
@@ -67,11 +68,13 @@ def _start_values(loop: ClosedLoop) -> Array:
 def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
     """By its path in the FMU. FMPy has the standard's headers."""
     try:
-        fmpy, compiler = import_extra("fmpy", "fmu"), shlex.split(os.environ.get("CC") or "cc")
+        fmpy = import_extra("fmpy", "fmu")
+        compiler = shlex.split(os.environ.get("CC") or "cc")
         with tempfile.TemporaryDirectory() as scratch:
             for file, text in sources.items():
                 Path(scratch, file).write_text(text)
-            library, headers = name + fmpy.sharedLibraryExtension, Path(fmpy.__path__[0], "c-code")
+            library = name + fmpy.sharedLibraryExtension
+            headers = Path(fmpy.__path__[0], "c-code")
             flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"
             command = [*compiler, *flags, f"{name}_fmu.c", "-o", library, "-lm"]
             subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)

@@ -22,7 +22,8 @@ class _Builder:
     """Collects the nodes of a network's steps. Values are named by strings; arrays become constants."""
 
     def __init__(self, net: Network) -> None:
-        self.onnx, self.net = import_extra("onnx", "onnx"), net
+        self.onnx = import_extra("onnx", "onnx")
+        self.net = net
         self.nodes: list[Any] = []
         self.constants: dict[tuple[Any, ...], Any] = {}
         with torch.no_grad():
@@ -62,7 +63,8 @@ class _Builder:
             c = self.node("Add", self.node("Mul", f, self.columns(x, n, 2 * n)), self.node("Mul", i, g))
             h = self.node("Mul", o, self.node("Tanh", c))
             return self.affine("b_y", W_y=h), self.node("Concat", h, c, axis=1)
-        w, activation = "", net.activation.title()
+        w = ""
+        activation = net.activation.title()
         if net.n_neurons:
             v = self.affine("bv", D12=u, C1=x)
             for k in range(net.n_neurons - 1):
@@ -76,10 +78,13 @@ class _Builder:
 
     def window(self, history: str, length: int) -> str:
         """The output after running from rest over the valid rows."""
-        m, x, y = self.net.n_inputs, "", ""
+        m = self.net.n_inputs
+        x = ""
+        y = ""
         for k in range(length):
             row = self.node("Gather", history, np.array(k, dtype=np.int64), axis=1)
-            valid, rest = self.columns(row, m, m + 1), np.zeros(self.net.state_size, np.float32)
+            valid = self.columns(row, m, m + 1)
+            rest = np.zeros(self.net.state_size, np.float32)
             y, x = self.step(self.columns(row, 0, m), x or self.node("Mul", valid, rest))
             x = self.node("Mul", x, valid) if k < length - 1 else x
         return y
@@ -98,18 +103,23 @@ def export_onnx(policy: PolicyLike, env: EnvLike, path: PathLike, *, insist: boo
 
 
 def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
-    policy = exportable(policy, env := as_vec_env(env)).float()
+    env = as_vec_env(env)
+    policy = exportable(policy, env).float()
     warning = require_same_loop(policy, env, insist)
     builder = _Builder(policy.net)
-    onnx, state = builder.onnx, (policy.net.state_size,)
-    inputs, outputs = {"observation": policy.observation_space.shape}, {"action": policy.action_space.shape}
+    onnx = builder.onnx
+    state = (policy.net.state_size,)
+    inputs = {"observation": policy.observation_space.shape}
+    outputs = {"action": policy.action_space.shape}
     if policy.window:
         y = builder.window("observation", policy.window)
     else:
         y, next_state = builder.step("observation", "state")
         builder.node("Identity", next_state, name="next_state")
-        inputs["state"], outputs["next_state"] = state, state
-    low, high = policy.action_space.low.astype(np.float32), policy.action_space.high.astype(np.float32)
+        inputs["state"] = state
+        outputs["next_state"] = state
+    low = policy.action_space.low.astype(np.float32)
+    high = policy.action_space.high.astype(np.float32)
     builder.node("Min", builder.node("Max", y, low), high, name="action")
     ports = [
         [
@@ -125,7 +135,8 @@ def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy)}."
     model.doc_string += f" WARNING: {warning}" * bool(warning)
     with suppress(NotTraced):
-        if (task := traced_loop(env).model).has_setpoint:
+        task = traced_loop(env).model
+        if task.has_setpoint:
             model.doc_string += f" The observation ends in the setpoint less {task.setpoint_center.tolist()}."
     onnx.checker.check_model(model)
     return model.SerializeToString()

@@ -21,7 +21,8 @@ from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import check_choice
 from youla_envs.spaces import SignalBox
 
-FORMAT, VERSION = "sb3-youla policy", 3
+FORMAT = "sb3-youla policy"
+VERSION = 3
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
@@ -86,7 +87,8 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):
-        low, high = arrays.pop(f"{name}_low"), arrays.pop(f"{name}_high")
+        low = arrays.pop(f"{name}_low")
+        high = arrays.pop(f"{name}_high")
         spaces.append(Box(low, high, dtype=low.dtype) if header[name] is None else SignalBox(high, **header[name]))
     vars(spaces[0])["training"] = header.get("training")
     with own_generator(0):  # loading must not disturb a seeded program

@@ -18,7 +18,9 @@ from youla_envs.checks import Array
 from youla_envs.loop.controller import ControllerInput, input_parts
 from youla_envs.loop.episodes import signal_sizes
 
-_N_RUNS, _LONGEST, _MOST_NUMBERS = 4, 24, 1500
+_N_RUNS = 4
+_LONGEST = 24
+_MOST_NUMBERS = 1500
 #: As shares of a signal's size: the shaking, which is some twenty roundings of a float, and the tolerance's range.
 _SHAKE = 2e-6
 _LEAST = 1e-4

@@ -38,7 +38,8 @@ def aligned(blocks: Array) -> Array:
 
 def to_blocks(values: Array, dtype: DTypeLike) -> Array:
     """(episodes, ...) to (blocks, ..., lanes). Spare lanes repeat the last episode."""
-    n_blocks, width = block_count(len(values), dtype), lane_count(dtype)
+    n_blocks = block_count(len(values), dtype)
+    width = lane_count(dtype)
     blocks = allocate(dtype, n_blocks, *values.shape[1:], zeroed=False)
     rows = np.minimum(np.arange(n_blocks * width), len(values) - 1).reshape(n_blocks, width)
     blocks.transpose(0, -1, *range(1, values.ndim))[...] = values[rows]

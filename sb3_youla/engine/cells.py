@@ -56,11 +56,13 @@ def _dense(activation: str) -> CellFunctions:
 
     @device
     def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
-        first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
+        first = 1 + layout.n_inputs + layout.n_states
+        columns = layout.output
         for row in range(first, layout.size, TILE):
             tile = weights + (row - first) * columns
             for part in range(row, row + TILE, _ROWS):
-                own, rows = tile + (part - row), zeros(frame, _ROWS)
+                own = tile + (part - row)
+                rows = zeros(frame, _ROWS)
                 for j in range(min(part, columns)):
                     rows = axpy(rows, own + TILE * j, frame[j])
                 store(frame + part, rows)
@@ -72,9 +74,11 @@ def _dense(activation: str) -> CellFunctions:
 
     @device
     def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
-        first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
+        first = 1 + layout.n_inputs + layout.n_states
+        columns = layout.output
         for row in range(layout.size - TILE, first - 1, -TILE):
-            at, last = (row - first) * columns, min(row + TILE, columns)
+            at = (row - first) * columns
+            last = min(row + TILE, columns)
             for i in range(last - 1, row - 1, -1):
                 total = dot(adjoint[i], weights + at + TILE * i, load(adjoint + row, TILE))
                 adjoint[i] = activate_back(frame[i], total)
@@ -82,7 +86,8 @@ def _dense(activation: str) -> CellFunctions:
 
     @device
     def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
-        first, columns = 1 + layout.n_inputs + layout.n_states, layout.output
+        first = 1 + layout.n_inputs + layout.n_states
+        columns = layout.output
         for row in range(first, columns + layout.n_outputs + layout.n_states):
             outer(gradient + _in_tiles(row - first, columns), TILE, adjoints + SPAN * row, frames, min(row, columns))
 
@@ -97,8 +102,10 @@ def _lstm() -> CellFunctions:
 
     @device
     def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
-        n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
-        first, h_next = columns + 2 * n, frame + layout.output + layout.n_outputs
+        n = layout.n_units
+        columns = 1 + layout.n_inputs + layout.n_units
+        first = columns + 2 * n
+        h_next = frame + layout.output + layout.n_outputs
         for row in range(first, layout.output, TILE):
             _product(weights + (row - first) * columns, frame, columns, frame + row)
         gates = frame + first
@@ -119,16 +126,24 @@ def _lstm() -> CellFunctions:
 
     @device
     def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
-        n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
-        first, h_next = columns + 2 * n, layout.output + layout.n_outputs
+        n = layout.n_units
+        columns = 1 + layout.n_inputs + layout.n_units
+        first = columns + 2 * n
+        h_next = layout.output + layout.n_outputs
         for k in range(layout.n_outputs):
-            at, d_y = (layout.output - first) * columns + (1 + n) * k, adjoint[layout.output + k]
+            at = (layout.output - first) * columns + (1 + n) * k
+            d_y = adjoint[layout.output + k]
             for i in range(n):
                 adjoint[h_next + i] += weights[at + 1 + i] * d_y
         for i in range(n):
-            gate, d_gate = frame + first + i, adjoint + first + i
-            forget, admit, show, new = gate[0], gate[n], gate[2 * n], gate[3 * n]
-            squashed, d_h = frame[columns + n + i], adjoint[h_next + i]
+            gate = frame + first + i
+            d_gate = adjoint + first + i
+            forget = gate[0]
+            admit = gate[n]
+            show = gate[2 * n]
+            new = gate[3 * n]
+            squashed = frame[columns + n + i]
+            d_h = adjoint[h_next + i]
             d_c = adjoint[h_next + n + i] + tanh_back(squashed, d_h * show)
             adjoint[columns + i] = d_c * forget
             d_gate[0] = d_c * frame[columns + i] * forget * (1.0 - forget)
@@ -140,8 +155,10 @@ def _lstm() -> CellFunctions:
 
     @device
     def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
-        n, columns = layout.n_units, 1 + layout.n_inputs + layout.n_units
-        first, h_next = columns + 2 * n, frames + SPAN * (layout.output + layout.n_outputs)
+        n = layout.n_units
+        columns = 1 + layout.n_inputs + layout.n_units
+        first = columns + 2 * n
+        h_next = frames + SPAN * (layout.output + layout.n_outputs)
         for row in range(4 * n):
             outer(gradient + _in_tiles(row, columns), TILE, adjoints + SPAN * (first + row), frames, columns)
         for k in range(layout.n_outputs):
@@ -190,7 +207,8 @@ def backward_routine(cell: Cell, dtype: DTypeLike) -> Kernel:
             layout = read_layout(sizes)
             backward(weights, layout, frame, adjoint)
             if step >= 0:
-                adjoints, column = spans + SPAN * layout.size, step % SPAN
+                adjoints = spans + SPAN * layout.size
+                column = step % SPAN
                 for i in range(layout.size):
                     spans[SPAN * i + column], adjoints[SPAN * i + column] = frame[i], adjoint[i]
                 if column == 0:

@@ -52,7 +52,8 @@ class Kernel:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.address, self.n_work = self._engine.get_function_address(_ENTRY), n_work
+        self.address = self._engine.get_function_address(_ENTRY)
+        self.n_work = n_work
         arguments = [ctypes.c_int64 if letter == "n" else ctypes.c_void_p for letter in signature]
         self._call = ctypes.CFUNCTYPE(None, *arguments)(self.address)
 
@@ -110,7 +111,8 @@ def _cached(key: Hashable, dtype: DTypeLike, signature: str, make: Callable[[], 
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("SB3_YOULA_CACHE"):
+    chosen = os.environ.get("SB3_YOULA_CACHE")
+    if chosen:
         return Path(chosen)
     return Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir()) / "sb3-youla"
 
@@ -130,7 +132,8 @@ def _read(path: Path) -> bytes | None:
 @cache
 def target_cpu() -> tuple[str, str]:
     """The name and features of the CPU that numba is set to."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    name = numba.config.CPU_NAME
+    features = numba.config.CPU_FEATURES
     return (
         name or llvm.get_host_cpu_name(),
         llvm.get_host_cpu_features().flatten() if features is None else features,
@@ -169,8 +172,10 @@ def _from_numba(function: Callable[..., None], dtype: np.dtype[Any], signature: 
 
 
 def _from_graph(made: Graph, dtype: np.dtype[Any]) -> llvm.ModuleRef:
-    module, n_in = ir.Module(), made.n_arguments
-    module.triple, module.data_layout = llvm.get_process_triple(), str(_target_machine().target_data)
+    module = ir.Module()
+    n_in = made.n_arguments
+    module.triple = llvm.get_process_triple()
+    module.data_layout = str(_target_machine().target_data)
     vector = ir.VectorType(ir.FloatType() if dtype == np.float32 else ir.DoubleType(), lane_count(dtype))
     kind = ir.FunctionType(ir.VoidType(), [vector.as_pointer()] * (n_in + len(made.outputs) + 1))
     entry = ir.Function(module, kind, _ENTRY)
@@ -186,6 +191,7 @@ def _compile(module: llvm.ModuleRef) -> bytes:
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     passes.getModulePassManager().run(module, passes)
     called = {symbol.name for symbol in module.functions if symbol.is_declaration}
-    if missing := {name for name in called if not name.startswith("llvm.") and not {name, name[:-1]} & set(graph.LIBM)}:
+    missing = {name for name in called if not name.startswith("llvm.") and not {name, name[:-1]} & set(graph.LIBM)}
+    if missing:
         raise RuntimeError(f"A kernel calls {sorted(missing)}, which another process might lack. Please report this.")
     return machine.emit_object(module)

@@ -23,7 +23,8 @@ class VectorMath:
     """Emits instructions on values of one vector type."""
 
     def __init__(self, builder: ir.IRBuilder, vector: ir.VectorType) -> None:
-        self.builder, self.vector = builder, vector
+        self.builder = builder
+        self.vector = vector
         self.single = isinstance(vector.element, ir.FloatType)
         self.bits, self.mantissa = (32, 23) if self.single else (64, 52)
         self.integers = ir.VectorType(ir.IntType(self.bits), vector.count)
@@ -99,14 +100,17 @@ class VectorMath:
 
     def fmod(self, a: Operand, b: Operand) -> ir.Value:
         """Exact, by a fused product. A quotient beyond the whole numbers goes to libm."""
-        builder, quotient = self.builder, self.builder.fdiv(self.value(a), self.value(b))
+        builder = self.builder
+        quotient = self.builder.fdiv(self.value(a), self.value(b))
         rest = self._llvm("fma", self.neg(self._llvm("trunc", quotient)), b, a)
         rounded_up = self.compare("<", self.mul(rest, self.sign(a)), 0.0)
         fast = self.select(rounded_up, self.add(rest, self._llvm("copysign", b, a)), rest)
         small = self.compare("<", self._llvm("fabs", self.fma(rest, 0.0, quotient)), 2.0**self.mantissa)
-        beyond, before = builder.bitcast(builder.not_(small), ir.IntType(self.vector.count)), builder.block
+        beyond = builder.bitcast(builder.not_(small), ir.IntType(self.vector.count))
+        before = builder.block
         with builder.if_then(builder.icmp_unsigned("!=", beyond, beyond.type(0)), likely=False):
-            slow, inside = self._libm("fmod", (a, b)), builder.block
+            slow = self._libm("fmod", (a, b))
+            inside = builder.block
         result = builder.phi(self.vector)
         result.add_incoming(fast, before)
         result.add_incoming(slow, inside)
@@ -201,7 +205,8 @@ class VectorMath:
 
     def normal_pair(self, counter: ir.Value) -> list[ir.Value]:
         """Two float32 vectors of standard normals: SplitMix64 at `counter` + lane, then Box–Muller."""
-        b, n = self.builder, self.vector.count
+        b = self.builder
+        n = self.vector.count
         z = b.mul(b.add(self.splat(counter), _constant(64, range(n))), _constant(64, [0x9E3779B97F4A7C15] * n))
         for places, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             z = b.mul(b.xor(z, b.lshr(z, _constant(64, [places] * n))), _constant(64, [factor] * n))

@@ -18,20 +18,30 @@ from sb3_youla.engine.simd import accumulate, add_multiple, axpy, copy, device, 
 def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
     """For m inputs and p outputs."""
     activate, activate_back = ACTIVATIONS[activation]
-    head, n_results = 1 + m, 2 * p + rank
-    reads, writes, shows, stride = head, head + rank, head + 2 * rank, head + 2 * rank + p + 1
-    last_t, first_w = head + rank + p, head + 2 * rank + p
-    fits, chunk = rank + m + p + 4 <= register_count(), min(n_results, register_count() - 2)
+    head = 1 + m
+    n_results = 2 * p + rank
+    reads = head
+    writes = head + rank
+    shows = head + 2 * rank
+    stride = head + 2 * rank + p + 1
+    last_t = head + rank + p
+    first_w = head + 2 * rank + p
+    fits = rank + m + p + 4 <= register_count()
+    chunk = min(n_results, register_count() - 2)
 
     @device
     def singly(weights: Floats, q: int, frame: Signals) -> Values:
-        u, t, y = load(frame + 1, m), load(frame + head, rank), load(frame + head + rank, p)
-        previous, w = weights, full(frame, 0.0)
+        u = load(frame + 1, m)
+        t = load(frame + head, rank)
+        y = load(frame + head + rank, p)
+        previous = weights
+        w = full(frame, 0.0)
         for i in range(q):
             row = weights + stride * i
             v = dot(dot(row[0], row + 1, u), row + reads, t)
             t = axpy(t, previous + writes, w)
-            previous, w = row, activate(v + row[stride - 1] * w)
+            previous = row
+            w = activate(v + row[stride - 1] * w)
             y = axpy(y, row + shows, w)
             frame[first_w + i] = w
         store(frame + last_t, axpy(t, previous + writes, w) if q else t)
@@ -39,25 +49,37 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
 
     @device
     def singly_back(weights: Floats, q: int, frame: Signals, adjoint: Signals) -> None:
-        d_u, d_t, d_y = load(adjoint + 1, m), load(adjoint + last_t, rank), load(adjoint + head + rank, p)
+        d_u = load(adjoint + 1, m)
+        d_t = load(adjoint + last_t, rank)
+        d_y = load(adjoint + head + rank, p)
         for i in range(q - 1, -1, -1):
             row = weights + stride * i
             d_v = activate_back(frame[first_w + i], dot(dot(0.0, row + shows, d_y), row + writes, d_t))
-            d_u, d_t = axpy(d_u, row + 1, d_v), axpy(d_t, row + reads, d_v)
+            d_u = axpy(d_u, row + 1, d_v)
+            d_t = axpy(d_t, row + reads, d_v)
             adjoint[first_w + i] = d_v
         store(adjoint + 1, d_u)
         store(adjoint + head, d_t)
 
     @device
     def in_pairs(weights: Floats, q: int, frame: Signals) -> Values:
-        t, ws = frame + last_t, frame + first_w
+        t = frame + last_t
+        ws = frame + first_w
         copy(t, frame + head, rank)
-        a, b, w_a, w_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
+        a = weights
+        b = weights
+        w_a = full(frame, 0.0)
+        w_b = full(frame, 0.0)
         for i in range(0, q, 2):
-            c, d, u = weights + stride * i, weights + stride * min(i + 1, q - 1), load(frame + 1, m)
-            v_c, v_d = dot(c[0], c + 1, u) + c[stride - 1] * w_b, dot(d[0], d + 1, u)
+            c = weights + stride * i
+            d = weights + stride * min(i + 1, q - 1)
+            u = load(frame + 1, m)
+            v_c = dot(c[0], c + 1, u) + c[stride - 1] * w_b
+            v_d = dot(d[0], d + 1, u)
             v_c, v_d = sweep(t, rank, (a + writes, w_a, c + reads, v_c), (b + writes, w_b, d + reads, v_d))
-            a, b, w_a = c, d, activate(v_c)
+            a = c
+            b = d
+            w_a = activate(v_c)
             w_b = activate(v_d + d[stride - 1] * w_a)
             ws[min(i + 1, q - 1)], ws[i] = w_b, w_a  # no branch for an odd q: LLVM would move half the sweep into it
         add_multiple(t, a + writes, rank if q else 0, w_a)
@@ -69,16 +91,26 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
 
     @device
     def in_pairs_back(weights: Floats, q: int, frame: Signals, adjoint: Signals) -> None:
-        d_t, d_vs = adjoint + head, adjoint + first_w
+        d_t = adjoint + head
+        d_vs = adjoint + first_w
         copy(d_t, adjoint + last_t, rank)
-        a, b, d_a, d_b = weights, weights, full(frame, 0.0), full(frame, 0.0)
+        a = weights
+        b = weights
+        d_a = full(frame, 0.0)
+        d_b = full(frame, 0.0)
         for i in range(q - 1, -1, -2):
-            c, d, d_y = weights + stride * i, weights + stride * max(i - 1, 0), load(adjoint + head + rank, p)
-            d_c, d_d = dot(b[stride - 1] * d_b, c + shows, d_y), dot(0.0, d + shows, d_y)
+            c = weights + stride * i
+            d = weights + stride * max(i - 1, 0)
+            d_y = load(adjoint + head + rank, p)
+            d_c = dot(b[stride - 1] * d_b, c + shows, d_y)
+            d_d = dot(0.0, d + shows, d_y)
             d_c, d_d = sweep(d_t, rank, (a + reads, d_a, c + writes, d_c), (b + reads, d_b, d + writes, d_d))
-            a, b, d_a = c, d, activate_back(frame[first_w + i], d_c)
+            a = c
+            b = d
+            d_a = activate_back(frame[first_w + i], d_c)
             d_b = activate_back(frame[first_w + i - 1], d_d + c[stride - 1] * d_a)
-            d_vs[max(i - 1, 0)], d_vs[i] = d_b, d_a
+            d_vs[max(i - 1, 0)] = d_b
+            d_vs[i] = d_a
         add_multiple(d_t, a + reads, rank if q else 0, d_a)
         add_multiple(d_t, b + reads, rank if q and q % 2 == 0 else 0, d_b)
         d_u = load(adjoint + 1, m)
@@ -90,13 +122,19 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
     def unwind_together(
         weights: Floats, gradient: Signals, q: int, t_at: Signals, d_t_at: Signals, ws: Signals, d_vs: Signals
     ) -> None:
-        t, d_t = load(t_at, SPAN), load(d_t_at, SPAN)
+        t = load(t_at, SPAN)
+        d_t = load(d_t_at, SPAN)
         for i in range(q - 1, -1, -1):
-            row, d_row, w, d_v = weights + stride * i, gradient + stride * i, ws + SPAN * i, d_vs + SPAN * i
+            row = weights + stride * i
+            d_row = gradient + stride * i
+            w = ws + SPAN * i
+            d_v = d_vs + SPAN * i
             t = axpy(t, w, -row[writes])
-            by_reads, by_writes = dot(d_row[reads], d_v, t), dot(d_row[writes], w, d_t)
+            by_reads = dot(d_row[reads], d_v, t)
+            by_writes = dot(d_row[writes], w, d_t)
             d_t = axpy(d_t, d_v, row[reads])
-            d_row[reads], d_row[writes] = by_reads, by_writes
+            d_row[reads] = by_reads
+            d_row[writes] = by_writes
 
     @device
     def unwind_in_turn(
@@ -116,9 +154,11 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
 
     @device
     def forward(weights: Floats, layout: Layout, frame: Signals) -> None:
-        y, columns = neurons(weights, layout.n_units, frame), weights + stride * layout.n_units
+        y = neurons(weights, layout.n_units, frame)
+        columns = weights + stride * layout.n_units
         for k in range(0, n_results, chunk):
-            first, results = min(k, n_results - chunk), zeros(frame, chunk)
+            first = min(k, n_results - chunk)
+            results = zeros(frame, chunk)
             for j in range(head + rank):
                 results = axpy(results, columns + n_results * j + first, frame[j if j < head else j - head + last_t])
             store(frame + layout.output + first, results)
@@ -128,26 +168,34 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
     def backward(weights: Floats, layout: Layout, frame: Signals, adjoint: Signals) -> None:
         d_results = load(adjoint + layout.output, n_results)
         for j in range(head + rank):
-            at, k = stride * layout.n_units + n_results * j, j if j < head else j - head + last_t
+            at = stride * layout.n_units + n_results * j
+            k = j if j < head else j - head + last_t
             adjoint[k] = dot(adjoint[k], weights + at, d_results)
         store(adjoint + head + rank, load(adjoint + layout.output, p))
         neurons_back(weights, layout.n_units, frame, adjoint)
 
     @device
     def learn(weights: Floats, layout: Layout, frames: Signals, adjoints: Signals, gradient: Signals) -> None:
-        q, ws, d_vs = layout.n_units, frames + SPAN * first_w, adjoints + SPAN * first_w
+        q = layout.n_units
+        ws = frames + SPAN * first_w
+        d_vs = adjoints + SPAN * first_w
         d_results = adjoints + SPAN * layout.output
         for j in range(head + rank):
             signal = frames + SPAN * (j if j < head else j - head + last_t)
             outer(gradient + stride * q + n_results * j, 1, signal, d_results, n_results)
         for j in range(head + p):
             if j < head:
-                one, others, at = frames + SPAN * j, d_vs, j
+                one = frames + SPAN * j
+                others = d_vs
+                at = j
             else:
-                one, others, at = d_results + SPAN * (j - head), ws, shows + j - head
+                one = d_results + SPAN * (j - head)
+                others = ws
+                at = shows + j - head
             outer(gradient + at, stride, one, others, q)
         for r in range(rank):  # each entry of t and of its adjoint goes back through the neurons by itself
-            t, d_t = frames + SPAN * (last_t + r), adjoints + SPAN * (last_t + r)
+            t = frames + SPAN * (last_t + r)
+            d_t = adjoints + SPAN * (last_t + r)
             unwind(weights + r, gradient + r, q, t, d_t, ws, d_vs)
 
     return forward, backward, learn

@@ -50,7 +50,10 @@ def _build_v(
 ) -> Value:
     """Fills V, and returns s. `bound` is γ and its balance."""
     gamma, balance = bound
-    n, q, columns, norm = S.n, S.q, 2 * S.n + S.q, full(V, 0.0)
+    n = S.n
+    q = S.q
+    columns = 2 * S.n + S.q
+    norm = full(V, 0.0)
     for i in range(S.rank * columns):
         norm += X[i] * X[i]
     s = exp(choose(rho < -30.0, -30.0, choose(rho < 30.0, rho, 30.0))) / choose(norm < 1e-30, 1.0, norm)
@@ -73,17 +76,23 @@ def _build_v(
 @device
 def _solve(S: Shape, V: Signals, Y: Signals, B2: Signals, margin: Value, rate: float, system: Signals) -> None:
     """Turns `system` = [E | B2 | V3ᵀ] into [… | E⁻¹·B2 | E⁻¹·V3ᵀ]. E + Eᵀ ≻ 0, so no pivot is zero."""
-    n, columns, width = S.n, 2 * S.n + S.q, S.n + S.m + S.n_rows
-    V3, slow = V + n + S.q, 1.0 / (rate * rate)
+    n = S.n
+    columns = 2 * S.n + S.q
+    width = S.n + S.m + S.n_rows
+    V3 = V + n + S.q
+    slow = 1.0 / (rate * rate)
     for i in range(n):
         row = system + i * width
         for j in range(i + 1):
-            first, third = full(V, 0.0), full(V, 0.0)
+            first = full(V, 0.0)
+            third = full(V, 0.0)
             for k in range(S.n_rows):
                 first += V[k * columns + i] * V[k * columns + j]
                 third += V3[k * columns + i] * V3[k * columns + j]
-            symmetric, skew = first + slow * third, Y[i * n + j] - Y[j * n + i]
-            row[j], system[j * width + i] = 0.5 * (symmetric + skew), 0.5 * (symmetric - skew)
+            symmetric = first + slow * third
+            skew = Y[i * n + j] - Y[j * n + i]
+            row[j] = 0.5 * (symmetric + skew)
+            system[j * width + i] = 0.5 * (symmetric - skew)
         row[i] += margin * (0.5 + 0.5 * slow)
         copy(row + n, B2 + i * S.m, S.m)
         for k in range(S.n_rows):
@@ -101,8 +110,17 @@ def _kernel(
     n_candidates: int, n_weights: int, scratch: Signals, queue: Integers,
 ) -> None:  # fmt: skip
     S = Shape(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5], sizes[6], sizes[7])
-    m, p, n, q, R, columns = S.m, S.p, S.n, S.q, S.n_rows, 2 * S.n + S.q
-    gamma, rate, epsilon, into, out_of = numbers[0], numbers[1], numbers[2], numbers + 3, numbers + 3 + m
+    m = S.m
+    p = S.p
+    n = S.n
+    q = S.q
+    R = S.n_rows
+    columns = 2 * S.n + S.q
+    gamma = numbers[0]
+    rate = numbers[1]
+    epsilon = numbers[2]
+    into = numbers + 3
+    out_of = numbers + 3 + m
     X = scratch + 1  # after ρ, the parameters in the order of `REN.shapes`
     Y = X + S.rank * columns
     B2 = Y + n * n
@@ -111,8 +129,11 @@ def _kernel(
     D21 = C2 + p * n
     D22 = D21 + p * q
     bx = D22 + S.feedthrough * p * m
-    bv, by, V = bx + n, bx + n + q, scratch + S.n_parameters
-    packed, system = V + R * columns, V + R * columns + n_weights
+    bv = bx + n
+    by = bx + n + q
+    V = scratch + S.n_parameters
+    packed = V + R * columns
+    system = V + R * columns + n_weights
     for _ in range(queue[1]):
         block = take(queue)
         if block < 0:
@@ -128,7 +149,8 @@ def _kernel(
             _scale(C2 + k * n, n, 1, out_of[k])
             _scale(D21 + k * q, q, 1, out_of[k])
             by[k] = by[k] * out_of[k]
-        s, total = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, out_of[p])), full(V, 0.0)
+        s = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, out_of[p]))
+        total = full(V, 0.0)
         for i in range(R * columns):
             total += V[i] * V[i]
         margin = epsilon * (s + total * (0.01 / max(columns, 1)))
@@ -136,12 +158,16 @@ def _kernel(
 
         stride = 2 + m + 2 * R + p
         for i in range(q):
-            row, V2, square, overlap = packed + i * stride, V + n + i, margin, full(V, 0.0)
+            row = packed + i * stride
+            V2 = V + n + i
+            square = margin
+            overlap = full(V, 0.0)
             for k in range(R):
                 square += V2[k * columns] * V2[k * columns]
                 overlap += V2[k * columns] * V2[k * columns - min(i, 1)]
             inverse = 2.0 / square
-            row[0], row[stride - 1] = bv[i], 0.0 - overlap * inverse
+            row[0] = bv[i]
+            row[stride - 1] = 0.0 - overlap * inverse
             for j in range(m):
                 row[1 + j] = D12[i * m + j] * inverse
             for k in range(R):
@@ -170,7 +196,8 @@ def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -
     :param numbers: γ, the rate bound, ε, the input scales, the output scales and the balance of γ, by default 1.
     """
     numbers = np.append(numbers, 1.0)
-    R, offsets = S.n_rows, np.ascontiguousarray(offsets, np.float32)
+    R = S.n_rows
+    offsets = np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)
     n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R)
     kernel = get_kernel("factoring", np.float64, "ssifsnnLi", lambda: _kernel)

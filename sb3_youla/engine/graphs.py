@@ -18,7 +18,8 @@ from sb3_youla.engine.layout import TILE
 from youla_envs.tracing.graph import Graph
 
 #: From this many operations on, a graph without dots gets loops too. No loop is shorter than the other number.
-_LARGE, _SHORTEST_LOOP = 4000, 16
+_LARGE = 4000
+_SHORTEST_LOOP = 16
 Row = dict[int, float]
 
 
@@ -41,7 +42,8 @@ def emit_graph(
     """All are pointers. Results are written last, so they may overwrite arguments."""
     if not math.single:
         math.round_like_numpy()
-    emitter, looped = _Emitter(math, graph, arguments, work), work is not None and has_loops(graph)
+    emitter = _Emitter(math, graph, arguments, work)
+    looped = work is not None and has_loops(graph)
     for group in _groups(graph) if looped else ([k] for k in range(len(graph.operations))):
         emitter.compute(group)
     for pointer, output in zip(results, graph.outputs, strict=True):
@@ -50,7 +52,8 @@ def emit_graph(
 
 def _groups(graph: Graph) -> list[list[int]]:
     """Operations of one kind and one depth, the shallowest first."""
-    depths, groups = list[int](), defaultdict[tuple[int, str, int], list[int]](list)
+    depths = list[int]()
+    groups = defaultdict[tuple[int, str, int], list[int]](list)
     for k, operation in enumerate(graph.operations):
         depths.append(1 + max(map(depths.__getitem__, operation.operands), default=0))
         groups[depths[k], operation.name, operation.args[0] if operation.name == "input" else 0].append(k)
@@ -59,7 +62,8 @@ def _groups(graph: Graph) -> list[list[int]]:
 
 def _tiles(rows: dict[int, Row]) -> Iterator[tuple[list[int], list[int]]]:
     """Up to `TILE` rows at a time, with the columns that they all have."""
-    members, shared = list[int](), set[int]()
+    members = list[int]()
+    shared = set[int]()
     for k in sorted(rows, key=lambda k: sorted(rows[k])[len(rows[k]) // 2]):
         if members and (len(members) == TILE or 2 * len(shared & rows[k].keys()) < len(shared)):
             yield members, sorted(shared)
@@ -72,9 +76,13 @@ class _Emitter:
     """The value of operation k is in `_registers`, or at `work[k]`, or both."""
 
     def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: ir.Value | None) -> None:
-        self._math, self._builder, self._operations = math, math.builder, graph.operations
-        self._arguments, self._work = arguments, work
-        self._registers, self._stored = dict[int, Operand](), set[int]()
+        self._math = math
+        self._builder = math.builder
+        self._operations = graph.operations
+        self._arguments = arguments
+        self._work = work
+        self._registers = dict[int, Operand]()
+        self._stored = set[int]()
 
     def compute(self, group: list[int]) -> None:
         name = self._operations[group[0]].name
@@ -112,19 +120,24 @@ class _Emitter:
 
     def _dots(self, group: list[int]) -> None:
         """A tile's sums stay in registers. No zero pads a row, since that would let a NaN into it."""
-        rows, spare = {k: defaultdict[int, float](float) for k in group}, len(self._operations)
+        rows = {k: defaultdict[int, float](float) for k in group}
+        spare = len(self._operations)
         for k, row in rows.items():
             for i, weight in zip(*self._operations[k].args, strict=True):
                 row[i] += weight
         self._spill(set().union(*rows.values()))
-        tiles, columns, weights = [], list[int](), []
+        tiles = []
+        columns = list[int]()
+        weights = []
         for members, shared in _tiles(dict(rows)):
             tiles.append([len(columns), len(columns) + len(shared), *members, *[spare] * (TILE - len(members))])
             block = [[rows[k].pop(i) for i in shared] for k in members]
             weights.append(np.pad(np.reshape(block, (len(members), -1)), ((0, TILE - len(members)), (0, 0))).T)
             columns += shared
-        builder, math = self._builder, self._math
-        column_table, weight_table = self._table(columns, np.int32), self._reals(np.vstack(weights))
+        builder = self._builder
+        math = self._math
+        column_table = self._table(columns, np.int32)
+        weight_table = self._reals(np.vstack(weights))
         sums = [cgutils.alloca_once(builder, math.vector) for _ in range(TILE)]
         with self._rows_of(tiles) as (first, last, *members):
             for total in sums:
@@ -138,7 +151,8 @@ class _Emitter:
             for k, total in zip(members, sums, strict=True):
                 self._store(self._work, k, builder.load(total))
         # The other terms take turns by row, so that none waits for the one before it.
-        if rest := sorted((turn, k, *term) for k, row in rows.items() for turn, term in enumerate(row.items())):
+        rest = sorted((turn, k, *term) for k, row in rows.items() for turn, term in enumerate(row.items()))
+        if rest:
             factors = self._reals([weight for *_, weight in rest])
             with self._rows_of([(j, k, i) for j, (_, k, i, _) in enumerate(rest)]) as (j, k, i):
                 term = self._load(factors, j), self._load(self._work, i)
@@ -150,7 +164,8 @@ class _Emitter:
 
     def _spill(self, needed: set[int]) -> None:
         missing = sorted(needed - self._stored)
-        if constants := [k for k in missing if self._operations[k].name == "const"]:
+        constants = [k for k in missing if self._operations[k].name == "const"]
+        if constants:
             numbers = self._reals([self._registers[k] for k in constants])
             with self._rows_of(list(enumerate(constants))) as (j, k):
                 self._store(self._work, k, self._load(numbers, j))
@@ -183,7 +198,8 @@ class _Emitter:
     @contextmanager
     def _rows_of(self, rows: Sequence[Sequence[int]]) -> Iterator[list[ir.Value]]:
         """A loop over a table of whole numbers."""
-        table, width = self._table(rows, np.int32), len(rows[0])
+        table = self._table(rows, np.int32)
+        width = len(rows[0])
         with plain_loop(self._builder, cgutils.intp_t(len(rows))) as index:
             row = self._builder.gep(table, [self._builder.mul(index, cgutils.intp_t(width))])
             yield [self._load(row, i) for i in range(width)]

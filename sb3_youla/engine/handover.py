@@ -22,8 +22,11 @@ from sb3_youla.engine.simd import Intrinsic, device
 
 #: A call is an address and its arguments, padded with zeros. A mailbox is its state, the address of its calls and
 #: their number, padded to a cache line.
-CALL_SIZE, MAILBOX_SIZE = 12, 8
-_IDLE, _POSTED, _TAKEN = 0, 1, 2
+CALL_SIZE = 12
+MAILBOX_SIZE = 8
+_IDLE = 0
+_POSTED = 1
+_TAKEN = 2
 #: A helper gives way to other threads so many times before it leaves.
 _PATIENCE = 10_000
 
@@ -71,7 +74,8 @@ def _share(mailboxes: Integers, n_helpers: int, calls: Integers, n_calls: int, g
     """`calls` has a row for each helper, and then the caller's. What no helper has begun by then is taken back."""
     for i in range(n_helpers):
         mailbox = mailboxes + MAILBOX_SIZE * i
-        mailbox[1], mailbox[2] = _address(calls + CALL_SIZE * n_calls * i), n_calls
+        mailbox[1] = _address(calls + CALL_SIZE * n_calls * i)
+        mailbox[2] = n_calls
         _change(mailbox, _IDLE, _POSTED)
     _make_calls(calls + CALL_SIZE * n_calls * n_helpers, n_calls)
     for i in range(n_helpers):

@@ -136,9 +136,13 @@ def _step_back(
     work: Signals,
 ) -> None:
     """Turns the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
-    (now, noise, delta), (adjoint, d_delta, given), (gradient, spans, t) = step, adjoints, learning
-    frame, d_frame = now + plan.n_loop, adjoint + plan.n_loop
-    d_action, end = d_frame + layout.output, layout.output + layout.n_outputs + layout.n_states
+    now, noise, delta = step
+    adjoint, d_delta, given = adjoints
+    gradient, spans, t = learning
+    frame = now + plan.n_loop
+    d_frame = adjoint + plan.n_loop
+    d_action = d_frame + layout.output
+    end = layout.output + layout.n_outputs + layout.n_states
     copy(d_action + layout.n_outputs, d_frame + 1 + layout.n_inputs, layout.n_states)
     clear(d_frame, layout.output)
     clear(d_frame + end, layout.size - end)
@@ -154,7 +158,8 @@ def _step_back(
 @device
 def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals]:
     """The job's weights, starts, noise and perturbations."""
-    candidate, block = job // plan.n_blocks, job % plan.n_blocks
+    candidate = job // plan.n_blocks
+    block = job % plan.n_blocks
     stream = candidate // plan.per_stream * plan.n_blocks + block
     return (
         plan.weights + candidate * plan.n_weights,
@@ -167,7 +172,8 @@ def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals
 def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """Its results are the loop state at the last step."""
     plan = _read_plan(table, work)
-    layout, record = read_layout(plan.layout), work + plan.n_work
+    layout = read_layout(plan.layout)
+    record = work + plan.n_work
     for _ in range(queue[1]):
         job = take(queue)
         if job < 0:
@@ -180,7 +186,8 @@ def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
         for t in range(plan.n_steps):
             if t == plan.n_steps - 1:
                 copy(plan.results + job * plan.n_results, record, plan.n_loop)
-            draw, delta = noise + t * plan.noise_rows, deltas + t * plan.delta_rows
+            draw = noise + t * plan.noise_rows
+            delta = deltas + t * plan.delta_rows
             _choose_action(plan, weights, record, draw, delta, work)
             _nudge(plan, layout, record, job, t)
             total += _apply_action(plan, layout, record, record, draw, delta, work)
@@ -198,15 +205,19 @@ def left_over_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of a lane-full of candidates.
     """
     plan = _read_plan(table, work)
-    layout, total, width = read_layout(plan.layout), work + plan.n_work, lanes_of(work)
-    last, record = total + 1, total + 1 + plan.n_given
+    layout = read_layout(plan.layout)
+    total = work + plan.n_work
+    width = lanes_of(work)
+    last = total + 1
+    record = total + 1 + plan.n_given
     weights = record + plan.n_loop + layout.size
     noise = weights + plan.n_weights
     for _ in range(queue[1]):
         job = take(queue)
         if job < 0:
             break
-        episode, first = job % plan.n_left_over, job // plan.n_left_over * width
+        episode = job % plan.n_left_over
+        first = job // plan.n_left_over * width
         n_lanes = min(width, plan.n_candidates - first)
         for lane in range(n_lanes):
             own, start, draws, _d = _job_inputs(plan, (first + lane + 1) * plan.n_blocks - 1)
@@ -232,9 +243,11 @@ def gradient_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     """
     plan = _read_plan(table, work)
     layout = read_layout(plan.layout)
-    size, spans = plan.n_loop + layout.size, work + plan.n_work
+    size = plan.n_loop + layout.size
+    spans = work + plan.n_work
     adjoint = spans + 2 * SPAN * layout.size
-    tape, end = adjoint + size, adjoint + size * (1 + plan.n_steps)
+    tape = adjoint + size
+    end = adjoint + size * (1 + plan.n_steps)
     for _ in range(queue[1]):
         job = take(queue)
         if job < 0:
@@ -243,7 +256,9 @@ def gradient_kernel(table: Integers, work: Signals, queue: Integers) -> None:
         _begin(plan, layout, tape, start)
         total = full(work, 0.0)
         for t in range(plan.n_steps):
-            now, draw, delta = tape + t * size, noise + t * plan.noise_rows, deltas + t * plan.delta_rows
+            now = tape + t * size
+            draw = noise + t * plan.noise_rows
+            delta = deltas + t * plan.delta_rows
             total += _step(plan, layout, weights, now, now + size, draw, delta, work)
         plan.costs[job] = _finish(plan, total, end)
         gradient = plan.results + job * plan.n_results
@@ -285,8 +300,12 @@ def attack_kernel(table: Integers, work: Signals, queue: Integers) -> None:
     At each step it looks `horizon` steps ahead, without noise, and climbs that cost from δ = 0.
     """
     plan = _read_plan(table, work)
-    layout, n_y, delta = read_layout(plan.layout), plan.n_y, work + plan.n_work
-    size, slope, nothing = plan.n_loop + layout.size, delta + n_y, delta + 2 * n_y
+    layout = read_layout(plan.layout)
+    n_y = plan.n_y
+    delta = work + plan.n_work
+    size = plan.n_loop + layout.size
+    slope = delta + n_y
+    nothing = delta + 2 * n_y
     adjoint = nothing + plan.n_noises
     tape = adjoint + size
     clear(nothing, plan.n_noises)
@@ -301,7 +320,8 @@ def attack_kernel(table: Integers, work: Signals, queue: Integers) -> None:
         _begin(plan, layout, tape, start)
         total = full(work, 0.0)
         for t in range(plan.n_steps):
-            best, record = result + plan.n_loop + t * n_y, full(work, 0.0)
+            best = result + plan.n_loop + t * n_y
+            record = full(work, 0.0)
             copy(result, tape, plan.n_loop)
             clear(delta, n_y)
             for k in range(n_passes):

@@ -28,14 +28,17 @@ def _advance(graphs: LoopGraphs) -> Graph:
 
 def _advance_back(graphs: LoopGraphs) -> Graph:
     """(s, noise, delta, action, d_s⁺) -> d_s, d_delta, d_action, with the stage cost added in."""
-    arguments, d_next, dots = graphs.advance.sx_in(), ca.SX.sym("d", graphs.n_states), Dots()
+    arguments = graphs.advance.sx_in()
+    d_next = ca.SX.sym("d", graphs.n_states)
+    dots = Dots()
     d_s, _, d_delta, d_action = pull_back_graph(_advance(graphs), arguments, [_moving(graphs, d_next), 1], dots)
     return dots.graph([*arguments, d_next], [d_s[: graphs.n_moving], d_delta, d_action])
 
 
 def _observe_back(graphs: LoopGraphs) -> Graph:
     """(s, noise, delta, d_observation, d_s, d_delta) -> d_s, d_delta, with those through the observation added."""
-    arguments, dots = graphs.observe.sx_in(), Dots()
+    arguments = graphs.observe.sx_in()
+    dots = Dots()
     sizes = graphs.observe.nnz_out(0), graphs.n_moving, graphs.observe.nnz_in(2)
     d_observation, d_s, d_delta = (ca.SX.sym("d", size) for size in sizes)
     by_state, _, by_delta = pull_back_graph(_observe(graphs), arguments, [d_observation], dots)

@@ -100,10 +100,12 @@ class Rollouts:
         """`perturbations` (episodes, steps, measurements) are added to the measurements, and `nudges`
         (candidates, blocks, steps, inputs, lanes) to the actions.
         """
-        dtype, n_candidates = self.states.dtype, len(net.weights)
+        dtype = self.states.dtype
+        n_candidates = len(net.weights)
         plan = self._plan(net, self.loop.graphs.n_states, perturbations)._replace(**self._nudging(net, nudges))
         is_plain = perturbations is None and nudges is None
-        n_left_over, n_groups = self.n_episodes % lane_count(dtype), block_count(n_candidates, dtype)
+        n_left_over = self.n_episodes % lane_count(dtype)
+        n_groups = block_count(n_candidates, dtype)
         # With a candidate in each lane the weights no longer fit the first cache, and a step costs about triple.
         if not 0 < 3 * n_left_over * n_groups < n_candidates or plan.n_weights >= 10_000 or not is_plain:
             run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
@@ -122,13 +124,15 @@ class Rollouts:
         self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int, nudges: Array | None = None
     ) -> Outcome:
         """`epsilon` is one size, or one for each episode. The attacker does not foresee the `nudges`."""
-        n_loop, n_y = self.loop.graphs.n_states, self.loop.model.n_measurements
+        n_loop = self.loop.graphs.n_states
+        n_y = self.loop.model.n_measurements
         inside = 1 - 8 * np.finfo(self.states.dtype).eps  # so that rounding never takes δ out of the ball
         sizes = to_blocks(np.broadcast_to(epsilon, self.n_episodes) * inside, self.states.dtype)
         plan = self._plan(net, n_loop + self.loop.n_steps * n_y, None, backward=True)
         plan = plan._replace(epsilon=sizes, horizon=horizon, iterations=iterations, **self._nudging(net, nudges))
         run_jobs(_jobs(loop_kernels.attack_kernel, plan, horizon + 3, 3 * plan.n_noises))
-        costs, results = self._costs(plan), from_blocks(plan.results, self.n_episodes)
+        costs = self._costs(plan)
+        results = from_blocks(plan.results, self.n_episodes)
         return Outcome(costs, results[..., :n_loop], results[..., n_loop:].reshape(*costs.shape, -1, n_y))
 
     def gradients(self, net: PackedNet, perturbations: Array | None = None, by_weights: bool = True) -> Gradients:
@@ -142,14 +146,17 @@ class Rollouts:
     def _nudging(self, net: PackedNet, nudges: Array | None) -> dict[str, Any]:
         if nudges is None:
             return {}
-        dtype, m = self.states.dtype, self.loop.model.n_inputs
+        dtype = self.states.dtype
+        m = self.loop.model.n_inputs
         shape = len(net.weights), block_count(self.n_episodes, dtype), self.loop.n_steps, m, lane_count(dtype)
         if nudges.shape != shape:
             raise ValueError(f"nudges must have shape {shape}.")
         return {"nudges": aligned(nudges.astype(dtype, copy=False)), "nudge_rows": m}
 
     def _gradients(self, net: PackedNet, perturbations: Array | None, **changes: Any) -> Gradients:
-        n, n_steps, n_weights = self.n_episodes, self.loop.n_steps, net.weights.size
+        n = self.n_episodes
+        n_steps = self.loop.n_steps
+        n_weights = net.weights.size
         first_end = n_weights + 1 + n_steps * self.loop.model.n_measurements
         plan = self._plan(net, first_end + self.loop.graphs.n_states + net.layout.n_states, perturbations, True)
         run_jobs(_jobs(loop_kernels.gradient_kernel, plan._replace(**changes), n_steps + 2 + 2 * SPAN))
@@ -160,14 +167,20 @@ class Rollouts:
         return Gradients(self._costs(plan)[0], results[:, :n_weights], slopes, norms, results[:, first_end:])
 
     def _plan(self, net: PackedNet, n_results: int, perturbations: Array | None, backward: bool = False) -> Plan:
-        loop, dtype, n_blocks = self.loop, self.states.dtype, block_count(self.n_episodes, self.states.dtype)
-        n_y, n_noises, n_given = loop.model.n_measurements, loop.draws.n_noises, self.states.shape[1]
-        shape, n_loop = (net.layout.n_inputs, net.layout.n_outputs), loop.graphs.n_states
+        loop = self.loop
+        dtype = self.states.dtype
+        n_blocks = block_count(self.n_episodes, self.states.dtype)
+        n_y = loop.model.n_measurements
+        n_noises = loop.draws.n_noises
+        n_given = self.states.shape[1]
+        shape = (net.layout.n_inputs, net.layout.n_outputs)
+        n_loop = loop.graphs.n_states
         if shape != (loop.n_observations, loop.model.n_inputs) or n_given - n_loop not in (0, net.layout.n_states):
             raise ValueError(f"The network's inputs and outputs, {shape}, or its states do not fit this env.")
         if perturbations is not None and perturbations.shape != (self.n_episodes, loop.n_steps, n_y):
             raise ValueError(f"perturbations must have shape {(self.n_episodes, loop.n_steps, n_y)}.")
-        weights, nothing = np.ascontiguousarray(net.weights, dtype), allocate(dtype, n_noises)
+        weights = np.ascontiguousarray(net.weights, dtype)
+        nothing = allocate(dtype, n_noises)
         return Plan(
             layout=np.array(net.layout, np.int64),
             weights=weights,

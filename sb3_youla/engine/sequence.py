@@ -39,7 +39,8 @@ _read_plan = reader(_Plan)
 
 @device
 def _step(plan: _Plan, layout: Layout, frame: Signals, carried: Signals, at: int, n_lanes: int) -> None:
-    m, n = layout.n_inputs, layout.n_states
+    m = layout.n_inputs
+    n = layout.n_states
     frame[0] = full(frame, 0.0)
     transpose(frame, plan.keep + at, 1, n_lanes)
     for i in range(n):
@@ -53,9 +54,11 @@ def _step(plan: _Plan, layout: Layout, frame: Signals, carried: Signals, at: int
 def _forward_kernel(table: Integers, carried: Signals) -> None:
     plan = _read_plan(table, carried)
     layout = read_layout(plan.layout)
-    p, n = layout.n_outputs, layout.n_states
+    p = layout.n_outputs
+    n = layout.n_states
     for first in range(0, plan.batch, lanes_of(carried)):
-        frame, n_lanes = carried + n, min(lanes_of(carried), plan.batch - first)
+        frame = carried + n
+        n_lanes = min(lanes_of(carried), plan.batch - first)
         clear(carried, n + 1 + layout.n_inputs)  # for the spare lanes
         transpose(carried, plan.state + first * n, n, n_lanes)
         for t in range(plan.n_steps):
@@ -67,8 +70,13 @@ def _forward_kernel(table: Integers, carried: Signals) -> None:
 def _reverse_kernel(table: Integers, carried: Signals) -> None:
     plan = _read_plan(table, carried)
     layout = read_layout(plan.layout)
-    m, p, n, size = layout.n_inputs, layout.n_outputs, layout.n_states, layout.size
-    adjoint, spans, tape = carried + n, carried + n + size, carried + n + size * (1 + 2 * SPAN)
+    m = layout.n_inputs
+    p = layout.n_outputs
+    n = layout.n_states
+    size = layout.size
+    adjoint = carried + n
+    spans = carried + n + size
+    tape = carried + n + size * (1 + 2 * SPAN)
     for first in range(0, plan.batch, lanes_of(carried)):
         n_lanes = min(lanes_of(carried), plan.batch - first)
         if n_lanes < lanes_of(carried):  # spare lanes add to the gradient too
@@ -105,8 +113,11 @@ class Sequences:
         self._idle: dict[tuple[int, ...], tuple[Callable[[], None], _Plan]] = {}
 
     def _prepare(self, reverse: bool, n_steps: int, batch: int, **given: Array) -> tuple[Callable[[], None], _Plan]:
-        cell, layout, dtype = self.net.cell, self.net.layout, self.net.weights.dtype
-        u, state = (n_steps, batch, layout.n_inputs), (batch, layout.n_states)
+        cell = self.net.cell
+        layout = self.net.layout
+        dtype = self.net.weights.dtype
+        u = (n_steps, batch, layout.n_inputs)
+        state = (batch, layout.n_states)
         plan = _Plan(
             u=np.empty(u, dtype),
             keep=np.empty((n_steps, batch), dtype),
@@ -132,7 +143,9 @@ class Sequences:
         """The outputs and the last state."""
         idle = self._idle.pop(keep.shape, None)
         run, plan = idle or self._prepare(False, *keep.shape)
-        plan.u[...], plan.keep[...], plan.state[...] = u, keep, state
+        plan.u[...] = u
+        plan.keep[...] = keep
+        plan.state[...] = state
         run()
         results = plan.y.copy(), plan.last.copy()
         self._idle = {keep.shape: (run, plan)}
@@ -146,6 +159,10 @@ class Sequences:
     def backward(self, u: Array, keep: Array, state: Array, d_y: Array, d_last: Array) -> tuple[Array, Array, Array]:
         """The adjoints of the weights, `u` and `state`."""
         run, plan = self._prepare(True, *keep.shape)
-        plan.u[...], plan.keep[...], plan.state[...], plan.y[...], plan.last[...] = u, keep, state, d_y, d_last
+        plan.u[...] = u
+        plan.keep[...] = keep
+        plan.state[...] = state
+        plan.y[...] = d_y
+        plan.last[...] = d_last
         run()
         return np.einsum("wl->w", plan.gradient), plan.d_u, plan.d_state

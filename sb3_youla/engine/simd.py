@@ -33,13 +33,15 @@ device: Any = partial(numba.njit, inline="always", error_model="numpy")
 
 class Lanes(types.Type):
     def __init__(self, real: types.Type) -> None:
-        self.real, self.width = real, VECTOR_BYTES * 8 // real.bitwidth
+        self.real = real
+        self.width = VECTOR_BYTES * 8 // real.bitwidth
         super().__init__(f"Lanes({real})")
 
 
 class Tile(types.Type):
     def __init__(self, lanes: Lanes, rows: int) -> None:
-        self.lanes, self.rows = lanes, rows
+        self.lanes = lanes
+        self.rows = rows
         super().__init__(f"Tile({lanes}, {rows})")
 
 
@@ -175,7 +177,8 @@ def dot(_: object, start: types.Type, weights: types.Type, tile: Tile) -> Intrin
     """start + Σ weights[i]·tile[i], in up to four independent chains."""
 
     def emit(math: VectorMath, first: ir.Value, pointer: ir.Value, rows: list[ir.Value]) -> ir.Value:
-        sums, n_chains = [first], min(4, 1 + len(rows) // 4)
+        sums = [first]
+        n_chains = min(4, 1 + len(rows) // 4)
         for i, (weight, row) in enumerate(zip(_read(math, pointer, len(rows)), rows, strict=True)):
             if 0 < i < n_chains:
                 sums.append(math.mul(weight, row))
@@ -221,7 +224,8 @@ def sweep(_: object, pointer: types.Type, count: types.Type, first: types.Type, 
         stages = [cgutils.unpack_tuple(builder, stage) for stage in values[2:]]
         sums = [stage[3] for stage in stages]
         for i in range(count.literal_value):
-            entry = builder.load(at := _at(math, values[0], i))
+            at = _at(math, values[0], i)
+            entry = builder.load(at)
             for k, (weights, factor, others, _) in enumerate(stages):
                 entry = math.fma(builder.load(_at(math, weights, i)), factor, entry)
                 sums[k] = math.fma(builder.load(_at(math, others, i)), entry, sums[k])
@@ -284,7 +288,8 @@ def add_multiple(_: object, target: types.Type, source: types.Type, count: types
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, x: ir.Value) -> None:
         with plain_loop(math.builder, n) as i:
-            at, term = math.builder.gep(to, [i]), math.builder.load(math.builder.gep(start, [i]))
+            at = math.builder.gep(to, [i])
+            term = math.builder.load(math.builder.gep(start, [i]))
             math.builder.store(math.fma(term, x, math.builder.load(at)), at)
 
     return _define(types.void, (target, source, types.intp, factor), target.dtype, emit)
@@ -318,7 +323,8 @@ def transpose(_: object, target: types.Type, source: types.Type, n_rows: types.T
     to_lanes = isinstance(target.dtype, Lanes)
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, width: ir.Value) -> None:
-        b, (rows, table) = math.builder, (to, start) if to_lanes else (start, to)
+        b = math.builder
+        rows, table = (to, start) if to_lanes else (start, to)
         with plain_loop(b, width) as lane, plain_loop(b, n) as row:
             in_rows = b.gep(b.bitcast(b.gep(rows, [row]), table.type), [lane])
             in_table = b.gep(table, [b.add(b.mul(lane, n), row)])

@@ -20,7 +20,8 @@ from sb3_youla.engine.handover import CALL_SIZE, MAILBOX_SIZE, handover
 from youla_envs.checks import Array
 
 _reserved: ContextVar[int | None] = ContextVar("reserved_threads", default=None)
-_own, _MOST_KEPT = threading.local(), 2**27
+_own = threading.local()
+_MOST_KEPT = 2**27
 
 
 def thread_count() -> int:
@@ -51,7 +52,8 @@ class _Crew:
     """The helpers of one thread, and the scratch that is kept for all. Fresh memory costs a fault for each page."""
 
     def __init__(self) -> None:
-        self.process_id, size = os.getpid(), numba.config.NUMBA_NUM_THREADS
+        self.process_id = os.getpid()
+        size = numba.config.NUMBA_NUM_THREADS
         self.mailboxes = np.zeros((size, MAILBOX_SIZE), np.int64)
         self._helpers: dict[int, Future[None]] = {}
         self._scratch = allocate(np.float32, size, 0)
@@ -97,13 +99,15 @@ def run_jobs(*batches: Jobs, at_least: int = 1) -> None:
     There is at most one thread for every `at_least` jobs.
     """
     n_threads = max(1, min(thread_count(), sum(jobs.n_jobs for jobs in batches) // at_least))
-    queues, crew = [np.array([0, jobs.n_jobs], np.int64) for jobs in batches], _crew()
+    queues = [np.array([0, jobs.n_jobs], np.int64) for jobs in batches]
+    crew = _crew()
     scratch = crew.scratch(n_threads, max(jobs.n_scratch for jobs in batches))
     if n_threads == 1:
         for jobs, queue in zip(batches, queues, strict=True):
             jobs.kernel(*jobs.arguments, scratch, queue)
         return
-    calls, first = np.zeros((n_threads, len(batches), CALL_SIZE), np.int64), as_number(scratch)
+    calls = np.zeros((n_threads, len(batches), CALL_SIZE), np.int64)
+    first = as_number(scratch)
     for k, (jobs, queue) in enumerate(zip(batches, queues, strict=True)):
         given = [jobs.kernel.address, *map(as_number, (*jobs.arguments, queue))]
         rows = [[*given[:-1], first + i * scratch.strides[0], given[-1]] for i in range(n_threads)]

@@ -43,11 +43,15 @@ class Ascent:
     """The most harmful `delta` so far, each of whose steps is within `radius`, and its `values`."""
 
     def __init__(self, harm: Harm, radius: float, delta: Array) -> None:
-        self.harm, self.radius, self.delta, self.values = harm, radius, delta, harm(delta)
+        self.harm = harm
+        self.radius = radius
+        self.delta = delta
+        self.values = harm(delta)
 
     def keep_better(self, delta: Array, values: Array) -> Array:
         better = values > self.values
-        self.delta, self.values = np.where(better[:, None, None], delta, self.delta), np.fmax(values, self.values)
+        self.delta = np.where(better[:, None, None], delta, self.delta)
+        self.values = np.fmax(values, self.values)
         return better
 
     def attempt(self, delta: Array) -> None:
@@ -55,7 +59,8 @@ class Ascent:
 
     def climb(self, n_steps: int) -> None:
         """Projected gradient ascent. A step doubles when it helps, and shrinks when it does not."""
-        direction, length = unit(self.harm.with_slope(self.delta)[1]), np.full(len(self.delta), 4.0)
+        direction = unit(self.harm.with_slope(self.delta)[1])
+        length = np.full(len(self.delta), 4.0)
         for _ in range(n_steps):
             moved = self.delta + self.radius * length[:, None, None] * direction
             trial = moved * (self.radius / np.maximum(np.linalg.norm(moved, axis=-1, keepdims=True), self.radius))
@@ -110,7 +115,8 @@ def ascend(
         best.attempt(np.broadcast_to(radius * offset, best.delta.shape))
     best.climb(10)
     for start in starts:
-        (other := Ascent(harm, radius, start)).climb(10)
+        other = Ascent(harm, radius, start)
+        other.climb(10)
         best.keep_better(other.delta, other.values)
     for _ in range(rounds):
         if best.values.mean() > enough:

@@ -68,7 +68,9 @@ class Attacker:
         stepwise = self._stepwise(as_positive("epsilon", epsilon, or_zero=True), self.iterations or 1)
         if self.iterations is not None or not epsilon:
             return self._result(*stepwise)
-        harm, radius, rounds = self._harm(aim), epsilon * (1 - 1e-14), 0 if quickly else self.rounds
+        harm = self._harm(aim)
+        radius = epsilon * (1 - 1e-14)
+        rounds = 0 if quickly else self.rounds
         starts = [stepwise[2], *(radius * shape for shape in self.shapes)]
         if aim != "cost":  # whose gradient sees only the end of an episode
             starts.append(ascend(self._harm("cost"), radius, starts[:1], self._rng, rounds // 5).delta)
@@ -85,7 +87,8 @@ class Attacker:
     def _harm(self, aim: str) -> Harm:
         loop = self.loop
         if aim != "cost":
-            if (distance := getattr(loop.model, aim)) is None:
+            distance = getattr(loop.model, aim)
+            if distance is None:
                 raise ValueError(f"The task has no {aim} to aim at. Give it {aim}=.")
             loop = loop.judged_by(distance, measured=aim == "measured_deviation")
         if self.net is None:

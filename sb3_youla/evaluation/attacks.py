@@ -120,7 +120,8 @@ def critical_attack_size(
     """
     check_choice("value of `on`", on, ("state", "measurement"))
     attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)
-    task, name = attacker.loop.task, "deviation" if on == "state" else "measured_deviation"
+    task = attacker.loop.task
+    name = "deviation" if on == "state" else "measured_deviation"
     limit = task.critical_deviation if limit is None else as_positive("limit", limit)
     if getattr(task.model, name) is None or limit is None:
         raise ValueError(f"The task does not say what is critical. Give it {name}= and critical_deviation=.")
@@ -136,9 +137,11 @@ def critical_attack_size(
 
 def _bracket(critical: _Critical, typical: float, growth: float) -> tuple[float, float]:
     """A size that is not critical, and the next, which is. That one is infinite if there is none."""
-    low, high = 0.0, typical / 30
+    low = 0.0
+    high = typical / 30
     while not critical(high, high * growth <= 100 * typical):
-        low, high = high, growth * high
+        low = high
+        high = growth * high
         if high > 100 * typical:
             return low, np.inf
     return low, high
@@ -151,7 +154,8 @@ def _first_crossing(critical: _Critical, typical: float) -> float:
 
 def _from_above(critical: _Critical, typical: float) -> float:
     """Each search of the strongest attack goes on from the last, and does best from one that was critical."""
-    if (high := _bracket(critical, typical, 2.0)[1]) == np.inf:
+    high = _bracket(critical, typical, 2.0)[1]
+    if high == np.inf:
         return high
     while high > 1e-9 * typical and critical(0.85 * high, False):
         high *= 0.85

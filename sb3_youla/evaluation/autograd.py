@@ -43,8 +43,11 @@ class TorchActor:
         return tuple(history)
 
     def __call__(self, observation: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
-        policy, device = self.policy, self.policy.device
-        seen, history, state = observation.float().to(device), [], [part.to(device) for part in memory]
+        policy = self.policy
+        device = self.policy.device
+        seen = observation.float().to(device)
+        history = []
+        state = [part.to(device) for part in memory]
         if self.window:
             seen = torch.cat([state.pop(0)[:, 1:], torch.nn.functional.pad(seen, (0, 1), value=1.0)[:, None]], dim=1)
             history = [seen]
@@ -74,7 +77,8 @@ class _Graph(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, prepared: tuple[Batched, Batched], *arguments: Tensor) -> tuple[Tensor, ...]:
-        ctx.reverse, ctx.arguments = prepared[1], [argument.numpy(force=True) for argument in arguments]
+        ctx.reverse = prepared[1]
+        ctx.arguments = [argument.numpy(force=True) for argument in arguments]
         return tuple(map(torch.from_numpy, prepared[0](*ctx.arguments)))
 
     @staticmethod
@@ -86,13 +90,16 @@ class AutogradHarm:
     """The costs of noise-free episodes from `states`, as `ascent.CompiledHarm` has them."""
 
     def __init__(self, policy: PolicyLike, loop: ClosedLoop, states: Array) -> None:
-        self.actor, self.states, n = TorchActor(policy), states, len(states)
+        self.actor = TorchActor(policy)
+        self.states = states
+        n = len(states)
         self._graphs = [_Graph.prepare(traced, n) for traced in (loop.graphs.observe, loop.graphs.advance)]
         self._n_noises = loop.draws.n_noises
 
     def run(self, s: Tensor, memory: Memory, deltas: Sequence[Tensor]) -> tuple[Tensor, Tensor, Memory]:
         """The cost of one step for each of `deltas`, and the states after them."""
-        (observe, advance), total = self._graphs, torch.zeros(len(s)).double()
+        observe, advance = self._graphs
+        total = torch.zeros(len(s)).double()
         silence = torch.zeros(len(s), self._n_noises).double()
         for delta in deltas:
             observation = _Graph.apply(observe, s, silence, delta)[0]
@@ -115,7 +122,8 @@ class AutogradHarm:
     @torch.inference_mode(False)
     @torch.enable_grad()
     def with_slope(self, delta: Array) -> tuple[Array, Array]:
-        costs = self._from_start(leaf := torch.tensor(delta, requires_grad=True))[0]
+        leaf = torch.tensor(delta, requires_grad=True)
+        costs = self._from_start(leaf)[0]
         return _or_infinite(costs), torch.autograd.grad(costs.sum(), leaf)[0].numpy()
 
 
@@ -129,11 +137,15 @@ def attack_with_autograd(
     policy: PolicyLike, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
 ) -> tuple[Array, Array, Array]:
     """What the engine's attack kernel computes: costs, last loop states and perturbations."""
-    harm, n, radius = AutogradHarm(policy, loop, states), len(states), epsilon * (1 - 1e-15)
+    harm = AutogradHarm(policy, loop, states)
+    n = len(states)
+    radius = epsilon * (1 - 1e-15)
     nothing = torch.zeros(n, loop.model.n_measurements).double()
 
     def strongest(s: Tensor, memory: Memory) -> Tensor:
-        delta, best, record = nothing, nothing, torch.full((n,), -torch.inf).double()
+        delta = nothing
+        best = nothing
+        record = torch.full((n,), -torch.inf).double()
         for k in range(iterations + 1):
             if k == 1:
                 best = delta
@@ -151,7 +163,10 @@ def attack_with_autograd(
                 delta = delta * (radius / delta.norm(dim=1, keepdim=True).clamp(min=1e-300)).clamp(max=1)
         return best
 
-    s, memory, costs, perturbations = torch.from_numpy(states), harm.actor.start(n), np.zeros(n), []
+    s = torch.from_numpy(states)
+    memory = harm.actor.start(n)
+    costs = np.zeros(n)
+    perturbations = []
     for _ in range(loop.n_steps):
         last = s.numpy()
         perturbations.append(strongest(s, memory))

@@ -74,6 +74,7 @@ def classical_margins(L: Transfer) -> list[ClassicalMargins]:
         omega = frequencies(loop)
         with np.errstate(all="ignore"):  # a loop without feedback has infinite margins
             disk = float(control.disk_margins(loop, omega)[0])
-        low, high = _gain_limit(loop, 1e-3) or 0.0, _gain_limit(loop, 1e3) or math.inf
+        low = _gain_limit(loop, 1e-3) or 0.0
+        high = _gain_limit(loop, 1e3) or math.inf
         found.append(ClassicalMargins(low, high, _delay_limit(loop, omega * L.dt), disk))
     return found

@@ -14,7 +14,9 @@ from sb3_youla.evaluation.stepping import simulate
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.loop.closed_loop import ClosedLoop
 
-BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR = "#8c8c8c", "#0072b2", "#e69f00"
+BASE_COLOR = "#8c8c8c"
+LEARNED_COLOR = "#0072b2"
+RETUNED_COLOR = "#e69f00"
 
 
 def plain(text: str) -> str:

@@ -134,7 +134,8 @@ def watched(loop: ClosedLoop) -> ClosedLoop:
 def _training_conditions(policy: object) -> dict[str, Any]:
     """A file from before spaces held them still has the arguments of its env."""
     space = getattr(policy, "observation_space", None)
-    if (conditions := getattr(space, "conditions", None)) is not None:
+    conditions = getattr(space, "conditions", None)
+    if conditions is not None:
         return conditions
     arguments = (getattr(space, "origin", None) or {}).get("kwargs", {})
     return {name: arguments[name] for name in ("noise_scale", "sensor_delay", "plant_parameters") if name in arguments}

@@ -33,7 +33,8 @@ def margin_figure(axes: Mapping[str, Any], transfers: Sequence["Transfer | None"
 
 
 def _draw_bars(panel: Axes, axes: Mapping[str, Any], unit: float, label: str) -> None:
-    places, lost = np.arange(len(axes)), np.array([axis.lost for axis in axes.values()])
+    places = np.arange(len(axes))
+    lost = np.array([axis.lost for axis in axes.values()])
     learned, base = unit * np.array([(axis.learned, axis.base) for axis in axes.values()]).T
     panel.barh(places + 0.2, base, 0.4, color=BASE_COLOR, label="base controller")
     for shown, color, name in ((~lost, LEARNED_COLOR, "learned"), (lost, _LOST_COLOR, "learned, margin lost")):

@@ -95,7 +95,8 @@ class Margins:
             return (
                 f"The learned controller keeps the base controller's margins, on all {len(self.axes)} axes simulated."
             )
-        if (first := self.lost[0]) in self.costs_per_step:
+        first = self.lost[0]
+        if first in self.costs_per_step:
             cost = self.costs_per_step[first]
             return (
                 f"The learned controller has lost the base controller's margins: it fails {_CHECKS[first]}, "
@@ -103,7 +104,8 @@ class Margins:
             )
         name = min(self.lost, key=lambda name: self.axes[name].learned / self.axes[name].base)
         axis = self.axes[name]
-        learned, base = axis.text(axis.learned), axis.text(axis.base)
+        learned = axis.text(axis.learned)
+        base = axis.text(axis.base)
         error = f"{learned} samples of {name.replace('_', ' ')}" if axis.in_samples else f"{name} by {learned}"
         return (
             f"The learned controller has lost {len(self.lost)} of the base controller's {len(self.axes)} margins: "

@@ -18,7 +18,8 @@ from youla_envs.progress import waiting
 LONG = 10
 #: The search takes this many even steps up to the cap. It then halves the first that fails, until it is within
 #: 1/128 of the cap and an eighth of the margin, or at most so many times.
-_STEPS, _HALVINGS = 4, 10
+_STEPS = 4
+_HALVINGS = 10
 #: Training goes this far past the base controller's margins, so that its own do not end just short of them.
 _OVERREACH = 1.15
 #: Apart from the seeds of `margins`, which thus judges a policy on draws that had no part in its training.

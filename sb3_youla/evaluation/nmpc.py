@@ -40,8 +40,12 @@ class NMPC(Planner):
         return loop.changed(wiring="direct", watched=True, innovation_filter=None)
 
     def prepare(self, loop: ClosedLoop) -> None:
-        model, n, m = loop.model, loop.model.n_states, loop.model.n_inputs
-        x, u, r = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("r", model.n_references)
+        model = loop.model
+        n = loop.model.n_states
+        m = loop.model.n_inputs
+        x = ca.SX.sym("x", n)
+        u = ca.SX.sym("u", m)
+        r = ca.SX.sym("r", model.n_references)
         step = function("step", [x, u, r], [model.step(x, model.with_reference(u, r), model.nominal)])
         y = ca.SX.sym("y", model.n_measurements)
         C = jacobians(model.measure, model.initial_estimate, model.nominal, by=[0])[0]
@@ -54,7 +58,11 @@ class NMPC(Planner):
         for under_way in reversed(inputs[: model.delay]):
             state = step(state, under_way, r)
         # Column k of a plan is the input at step k, then the state that it leads to.
-        plan, guess, cost, constraints, columns = ca.SX.sym("plan", m + n, self.horizon), state, 0, [], []
+        plan = ca.SX.sym("plan", m + n, self.horizon)
+        guess = state
+        cost = 0
+        constraints = []
+        columns = []
         limited = np.flatnonzero(np.isfinite(model.input_step)).tolist()
         last = inputs[0] if inputs else plan[:m, 0]
         for k in range(self.horizon):

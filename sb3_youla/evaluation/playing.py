@@ -93,9 +93,15 @@ class _Player:
 
     def alone(self, job: _Job) -> tuple[float, int]:
         """On an env of this process. `DummyVecEnv` would only take turns, and costs as much as a small plant."""
-        env, actor, on_step = self.env.envs[job.episode % self.env.num_envs], self.team([job.member]), self.on_step
+        env = self.env.envs[job.episode % self.env.num_envs]
+        actor = self.team([job.member])
+        on_step = self.on_step
         observation = env.reset(seed=job.seed, **{"options": job.options} if job.options else {})[0]
-        cost, length, reported, due, done = 0.0, 0, 0, 0.0, False
+        cost = 0.0
+        length = 0
+        reported = 0
+        due = 0.0
+        done = False
         while not done:
             length += 1
             action = actor(observation[None] if type(observation) is np.ndarray else _as_batch(observation))[0]
@@ -105,30 +111,36 @@ class _Player:
                 observation, reward, terminated, truncated, info = env.step(action)
             except FloatingPointError:
                 return math.inf, length
-            cost, done = cost - float(reward), terminated or truncated
+            cost = cost - float(reward)
+            done = terminated or truncated
             if on_step and (done or time.monotonic() >= due):
                 step = {"dones": np.array([done]), "rewards": np.array([reward]), "infos": [info]}
                 on_step(step | {"n_steps": length - reported})
-                reported, due = length, time.monotonic() + self.patience
+                reported = length
+                due = time.monotonic() + self.patience
         return cost, length
 
     def side_by_side(self, jobs: list[_Job]) -> list[tuple[float, int]]:
         """Copies without a job repeat the last, and do not count."""
-        env, filled = self.env, [*jobs, *[jobs[-1]] * (self.env.num_envs - len(jobs))]
+        env = self.env
+        filled = [*jobs, *[jobs[-1]] * (self.env.num_envs - len(jobs))]
         env.seed(jobs[0].seed)
         if type(env.unwrapped) in (DummyVecEnv, SubprocVecEnv):
             env.unwrapped._seeds = [job.seed for job in filled]
         if jobs[0].options:
             env.set_options([job.options for job in filled])
-        observation, actor = env.reset(), self.team([job.member for job in filled])
-        costs, lengths = np.zeros(len(filled)), np.zeros(len(filled), int)
+        observation = env.reset()
+        actor = self.team([job.member for job in filled])
+        costs = np.zeros(len(filled))
+        lengths = np.zeros(len(filled), int)
         running = np.arange(len(filled)) < len(jobs)
         while running.any():
             lengths += running
             actions = np.array(actor(observation))
             actions[lost := ~np.isfinite(actions).reshape(len(filled), -1).all(axis=1)] = 0
             costs[running & lost] = np.inf
-            if not (running := running & ~lost).any():
+            running = running & ~lost
+            if not running.any():
                 break
             try:
                 observation, rewards, dones, infos = env.step(actions)

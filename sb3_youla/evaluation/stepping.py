@@ -41,7 +41,8 @@ def policy_driver(policy: PolicyLike, loop: ClosedLoop) -> Driver:
         if isinstance(policy, NetworkPolicy) and actor.state:  # whose `predict` refuses a state that is not finite
             memory = actor.state[0][0]
             lost = ~np.isfinite(memory).all(axis=1)
-            episodes.loop_state[lost], memory[lost] = np.nan, 0.0
+            episodes.loop_state[lost] = np.nan
+            memory[lost] = 0.0
         return actor(np.where(sane, episodes.observation, 0.0).astype(np.float32))
 
     return drive
@@ -50,7 +51,8 @@ def policy_driver(policy: PolicyLike, loop: ClosedLoop) -> Driver:
 def steps(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
     """Runs `episodes` to their end. Yields the plants' states before each move, the inputs and the stage costs."""
     while not episodes.finished:
-        action, state = drive(episodes), episodes.state
+        action = drive(episodes)
+        state = episodes.state
         cost, control = episodes.step(rng, action)
         yield state, control, cost
 
@@ -64,6 +66,7 @@ def total_costs(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> 
 
 def simulate(drive: Driver, loop: ClosedLoop, n_episodes: int, x0: Array | None, seed: int) -> Trajectories:
     """Episodes of a traced loop in numpy."""
-    rng, episodes = np.random.default_rng(seed), Episodes(loop, n_episodes)
+    rng = np.random.default_rng(seed)
+    episodes = Episodes(loop, n_episodes)
     episodes.reset(rng, x0)
     return Trajectories(*(np.stack(signal, axis=1) for signal in zip(*steps(drive, episodes, rng), strict=True)))

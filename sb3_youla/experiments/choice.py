@@ -15,7 +15,8 @@ _TRIAL_SHARE = 0.05
 
 def choose_by_trial(recipe_for: Callable[[str], Recipe], seed: int, report: Callable[[str], None] = print) -> Recipe:
     """The recipe whose trainer validates better after a short run. A gradient fails where a loop switches."""
-    gradient, search = recipe_for("youla_apg"), recipe_for("youla_ars")
+    gradient = recipe_for("youla_apg")
+    search = recipe_for("youla_ars")
     try:
         traced_loop(gradient.make_env(seed))
     except NotTraced:

@@ -62,7 +62,8 @@ def _check(recipe: Recipe, env: gym.Env[Any, Any]) -> None:
     recipe.make_callbacks()
     policy = policy_for(recipe.make_model(0), env)
     write_policy(policy, io.BytesIO())
-    if found := mismatch(policy, as_vec_env(env)):
+    found = mismatch(policy, as_vec_env(env))
+    if found:
         raise ValueError(f"A sweep tests on the env without its wrappers. {found} Move those options to env_kwargs.")
 
 
@@ -81,19 +82,24 @@ def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any,
 def sweep_runs(path: PathLike) -> list[Run]:
     """Every combination of model, γ and seed in a sweep file. All are checked before any starts."""
     keys = "models", "seeds", "n_timesteps", "test_episodes", "test_starts", "attack_sizes"
-    plan, beside = _mapping("sweep file", read_yaml(path), keys, "models"), Path(path).parent
+    plan = _mapping("sweep file", read_yaml(path), keys, "models")
+    beside = Path(path).parent
     seeds = [as_count("Each of seeds", seed, 0) for seed in _listed(plan.get("seeds", 0))]
     as_count("The number of seeds", len(seeds))
-    test, runs, plants = _read_test(plan), list[Run](), dict[Any, str]()
+    test = _read_test(plan)
+    runs = list[Run]()
+    plants = dict[Any, str]()
     for entry in _listed(plan["models"]):
         model = _mapping("model", entry, ("name", "env", "task", "algo", "config", "gamma", "settings"), "env")
-        env_id, config = str(model["env"]), model.get("config") and find_config(str(model["config"]), beside)
+        env_id = str(model["env"])
+        config = model.get("config") and find_config(str(model["config"]), beside)
         recipe = Recipe.read(env_id, model.get("algo"), config).changed(plan.get("n_timesteps"))
         recipe = replace(recipe, settings=recipe.settings | read_settings(model.get("settings") or {}))
         if "test_starts" in plan:
             test = replace(test, starts=read_starts_file(beside / str(plan["test_starts"]), env_id))
         task = str(model.get("task", plain_id(env_id).replace("Feedback-v", "-v").replace("Direct-v", "-v")))
-        runs += _base_run(task, recipe, name := str(model.get("name", recipe.algo)), test, plants)
+        name = str(model.get("name", recipe.algo))
+        runs += _base_run(task, recipe, name, test, plants)
         for gamma in _listed(model.get("gamma")) or [None]:
             variant = recipe.changed(gamma=gamma)
             _check(variant, gym.make(env_id, **variant.settings.get("env_kwargs") or {}))

@@ -62,7 +62,8 @@ def has_shipped_settings(env_id: str) -> bool:
 
 def find_config(name: PathLike, beside: Path | None = None) -> Path:
     """A file, or a shipped one by a name such as "ppo" or "paper/youla_ren"."""
-    if (path := (beside or Path()) / name).is_file():
+    path = (beside or Path()) / name
+    if path.is_file():
         return path
     folder = _shipped_folder()
     shipped = {file.relative_to(folder).with_suffix("").as_posix(): file for file in folder.rglob("*.yml")}
@@ -147,7 +148,8 @@ class Recipe:
         n_envs = 1 if self.algo == "ars" else as_count("n_envs", self.settings.get("n_envs", 1))
         options = self.settings.get("env_kwargs") or {}
         env = make_vec_env(lambda: wrap(gym.make(self.env_id, **options), "env_wrapper"), n_envs, seed)
-        env, normalize = wrap(env, "vec_env_wrapper"), self.settings.get("normalize")
+        env = wrap(env, "vec_env_wrapper")
+        normalize = self.settings.get("normalize")
         if not normalize:
             return env
         if not isinstance(normalize, dict) or normalize.get("norm_obs", True):
@@ -168,7 +170,8 @@ class Recipe:
         return arguments | ({"policy": _resolve(policy)} if isinstance(policy, str) and "." in policy else {})
 
     def make_model(self, seed: int, tensorboard_log: str | None = None) -> BaseAlgorithm:
-        policy = (arguments := self.arguments).pop("policy", YoulaRENPolicy)
+        arguments = self.arguments
+        policy = arguments.pop("policy", YoulaRENPolicy)
         return ALGORITHMS[self.algo](
             policy, self.make_env(seed), seed=seed, tensorboard_log=tensorboard_log, **arguments
         )
@@ -203,7 +206,8 @@ def _named(entries: Any) -> list[tuple[Any, dict[str, Any]]]:
         for name, options in entry.items() if isinstance(entry, dict) else [(entry, None)]:
             if not isinstance(options, dict | None):
                 raise ValueError(f"The arguments of {name} must be a mapping, as in {{window: 16}}, got {options!r}.")
-            accepted = inspect.signature(cls := _resolve(str(name))).parameters
+            cls = _resolve(str(name))
+            accepted = inspect.signature(cls).parameters
             if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
                 for option in options or {}:
                     check_choice(f"argument of {name}", option, accepted)

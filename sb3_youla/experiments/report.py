@@ -78,7 +78,8 @@ def _table(tasks: dict[str, Models], published: Published | None) -> str:
             cost, *robustness = (_summary([result.get(key) for result in results], style) for key, style in columns)
             relative = _summary([_relative(result["cost"], result["base_cost"]) for result in results], ".3f")
             notes = ["Q certified"] * all(result.get("certified") for result in results)
-            if failed := sum(result["failed_solves"] for result in results):
+            failed = sum(result["failed_solves"] for result in results)
+            if failed:
                 notes.append(f"{failed} failed solves")
             rows.append([_cell(task), _cell(label), str(len(results)), cost, relative, *robustness, ", ".join(notes)])
             if published:

@@ -74,9 +74,11 @@ def checkpoint_path(folder: PathLike, run: Run) -> Path:
 def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], bytes | None]:
     """The results and the policy file. Without the sweep's `folder` it writes nothing, and needs no shared disk."""
     torch.set_num_threads(1)  # the runs are what is parallel
-    started, test = time.perf_counter(), run.test
+    started = time.perf_counter()
+    test = run.test
     env = gym.make(run.env_id, **run.settings.get("env_kwargs") or {})
-    loop, result = traced_loop(env, "A sweep"), dict[str, Any]()
+    loop = traced_loop(env, "A sweep")
+    result = dict[str, Any]()
     starts = (
         loop.task.start.sample(np.random.default_rng(TEST_SEED), test.n_episodes)
         if test.starts is None
@@ -91,7 +93,8 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
         checkpoint = checkpoint_path(folder, run) if folder else None
         policy, result["learning_curve"] = _train(recipe, run.seed, checkpoint)
         result["training_seconds"] = time.perf_counter() - started
-        write_policy(policy, file := io.BytesIO())
+        file = io.BytesIO()
+        write_policy(policy, file)
         stored = file.getvalue()
         result |= {"certified": certify(policy).holds, "lipschitz_lower": lipschitz_lower_bound(policy)}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # an infinite cost speaks for itself
@@ -108,9 +111,11 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
 
 def _train(recipe: Recipe, seed: int, checkpoint: Path | None) -> tuple[Any, list[list[float]]]:
     """Only our trainers go on from a checkpoint, since only they then end on the same weights."""
-    model, callbacks = recipe.make_model(seed), recipe.make_callbacks()
+    model = recipe.make_model(seed)
+    callbacks = recipe.make_callbacks()
     if not isinstance(model, Trainer):
-        model.learn(recipe.n_timesteps, [*callbacks, watcher := CostCallback()])
+        watcher = CostCallback()
+        model.learn(recipe.n_timesteps, [*callbacks, watcher])
         return model, watcher.learning_curve
     if checkpoint is not None:
         model = type(model).load(checkpoint, model.env) if checkpoint.exists() else model

@@ -10,7 +10,8 @@ from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.experiments.runs import Run, checkpoint_path
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
-FORMAT, VERSION = "sb3-youla run", 2
+FORMAT = "sb3-youla run"
+VERSION = 2
 #: On by default today, and off when records were of version 1.
 _WERE_OFF = {"youla_ars": ("keep_margins", "keep_best"), "youla_apg": ("keep_margins",)}
 
@@ -19,7 +20,8 @@ def read_record(path: Path) -> dict[str, Any]:
     """{"format", "version", "run", "result"}."""
     try:
         record = json.loads(path.read_bytes())
-        known, newer = record["format"] == FORMAT and "result" in record, record["version"] > VERSION
+        known = record["format"] == FORMAT and "result" in record
+        newer = record["version"] > VERSION
     except (ValueError, KeyError, TypeError):
         known = newer = False
     if newer:
@@ -68,7 +70,8 @@ def run_sweep(
     paths = {run.name: _first_version(folder, run) or _record_path(folder, run) for run in runs}
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)
     records = {name: read_record(path) for name, path in paths.items() if path.exists()}
-    pending, failures = list({run.name: run for run in runs if run.name not in records}.values()), []
+    pending = list({run.name: run for run in runs if run.name not in records}.values())
+    failures = []
     report(f"{len(records)} of {len(paths)} runs are already done.")
     if pending:
         finished = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, n_workers, folder)

@@ -22,7 +22,8 @@ def _begin_worker() -> None:
     os.environ["SB3_YOULA_QUIET"] = "1"
 
     def watch() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
             parent.join()
             os._exit(1)
 

@@ -24,7 +24,8 @@ class _Loader(yaml.SafeLoader):
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         """Sees a mapping as it was typed, before any merge adds to it."""
-        node, seen = super().compose_mapping_node(anchor), set()
+        node = super().compose_mapping_node(anchor)
+        seen = set()
         for key, value in node.value:
             problem = None
             if str(key.value) in seen and key.value != "<<":
@@ -62,7 +63,8 @@ def _check_spaces(text: str, path: PathLike) -> str:
     """Text pasted from a page may hold blanks that YAML takes for letters. Between two words, one does no harm."""
     for number, line in enumerate(text.split("\n"), 1):
         code = re.sub(r"""(?<![^\s\[{,])(".*?"|'.*?')|(^| )#.*""", "x", line)
-        if found := re.search(rf"(?<![\w=]){_BLANK}|{_BLANK}(?![\w=])|(?<=\d){_BLANK}(?=\d)", code):
+        found = re.search(rf"(?<![\w=]){_BLANK}|{_BLANK}(?![\w=])|(?<=\d){_BLANK}(?=\d)", code)
+        if found:
             blank = f"{unicodedata.name(found[0]).lower().replace('no-break', 'non-breaking')} (U+{ord(found[0]):04X})"
             raise ValueError(f"{path}, line {number}: it holds a {blank}. Delete it, or type a plain space there.")
     return text
@@ -73,7 +75,8 @@ def read_yaml(path: PathLike) -> dict[str, Any]:
     try:
         content = yaml.load(_check_spaces(_decode(Path(path).read_bytes(), path), path), _Loader)
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or error
         place = f", line {mark.line + 1}" if mark else ""
         raise ValueError(f"{path}{place}: {problem}. Write `key: value` lines, indented with spaces.") from error
     if not isinstance(content, dict):

@@ -56,7 +56,8 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
     :param n_steps: How long pairs of runs get to converge. Raise it for a loop that settles slowly.
     """
     given = traced_loop(env, "check_task")
-    loop, sizes = given.base, (as_count("n_samples", n_samples, most=10**5), as_count("n_steps", n_steps, 10, 10**7))
+    loop = given.base
+    sizes = (as_count("n_samples", n_samples, most=10**5), as_count("n_steps", n_steps, 10, 10**7))
     with np.errstate(all="ignore"):
         sampler = Sampler(loop, *sizes, seed)
         if is_linear(loop) and loop.draws.has_fixed_channels:
@@ -79,7 +80,8 @@ def _copy_error(loop: ClosedLoop) -> float:
 
     Each is judged by the terms that make it up, so no choice of units can hide one.
     """
-    model, p = loop.model, parameter_vector(loop, {})
+    model = loop.model
+    p = parameter_vector(loop, {})
     x, u, y = (np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements))
     A, B, C = plant_matrices(loop, {})
     # Columns: by x, by u, and the offset.
@@ -97,7 +99,8 @@ def _copy_error(loop: ClosedLoop) -> float:
 
 
 def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
-    grid, model = parameter_grid(loop), loop.model
+    grid = parameter_grid(loop)
+    model = loop.model
 
     def slowest(matrices: list[Array], exact: bool, names: dict[int, str]) -> Finding:
         modes = [
@@ -105,7 +108,8 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
         ]
         pole, mode = max(modes, key=lambda pair: abs(pair[0]))
         detail = f"the largest pole has size {abs(pole):.6g}" + f", over {len(matrices)} plants" * (not exact)
-        violated, culprit = bool(abs(pole) >= 1 - 1e-12), names[max(names, key=lambda i: abs(mode[i]) * (1 - 1e-6 * i))]
+        violated = bool(abs(pole) >= 1 - 1e-12)
+        culprit = names[max(names, key=lambda i: abs(mode[i]) * (1 - 1e-6 * i))]
         return Finding(
             violated, float(abs(pole)), mode[: model.n_states].real, detail, exact, culprit if violated else None
         )

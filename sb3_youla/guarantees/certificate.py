@@ -74,7 +74,8 @@ def certify(policy_or_ren: PolicyLike | Network, gamma: float | None = None) -> 
     inequality = Inequality.of(net)
     margin = inequality.margin(net.rate, bound)
     if margin <= 0 and (other := inequality.optimised(net.rate, contraction_only=bound == math.inf)):
-        inequality, margin = other, other.margin(net.rate, bound)
+        inequality = other
+        margin = other.margin(net.rate, bound)
     if margin > 0:
         return Certificate(True, inequality.smallest_rate(), bound * factor, margin)
     claim = "contracts" if bound == math.inf else f"contracts with a gain of at most {bound * factor:.6g}"

@@ -59,7 +59,8 @@ class EquivalentQ:
         deterministic: bool = True,
     ) -> tuple[Array, tuple[Array, ...]]:
         size = input_parts(self._inputs).size
-        rows, steps = as_array("The observation", np.atleast_2d(observation), (None, size)), []
+        rows = as_array("The observation", np.atleast_2d(observation), (None, size))
+        steps = []
         for i, row in enumerate(rows):
             if state is None or (episode_start is not None and np.ravel(episode_start)[i]):
                 c, phi = self._initial

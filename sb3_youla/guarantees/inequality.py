@@ -55,7 +55,8 @@ class Inequality:
             T = np.linalg.cholesky((P + P.T) / 2).T
         except np.linalg.LinAlgError:
             return None
-        root, n_inputs = np.sqrt(Lambda), self.G.shape[1] - len(P) - len(Lambda)
+        root = np.sqrt(Lambda)
+        n_inputs = self.G.shape[1] - len(P) - len(Lambda)
         back = scipy.linalg.block_diag(np.linalg.inv(T), np.diag(1 / root), np.eye(n_inputs))
         error = self.uncertainty * (np.linalg.cond(T) if len(T) else 1.0)
         return replace(self, G=T @ self.G @ back, N=root[:, None] * self.N @ back, K=self.K @ back, uncertainty=error)
@@ -89,13 +90,15 @@ class Inequality:
 
     def smallest_rate(self) -> float:
         """For a candidate that proves contraction."""
-        n, matrix = len(self.G), self._matrix(0.0, np.inf)
+        n = len(self.G)
+        matrix = self._matrix(0.0, np.inf)
         schur = matrix[:n, n:] @ np.linalg.solve(matrix[n:, n:], matrix[n:, :n]) - matrix[:n, :n]
         return float(np.sqrt(np.linalg.eigvalsh(schur).max(initial=0.0)))
 
     def smallest_gamma(self) -> float:
         """The smallest gain that this candidate proves."""
-        low, high = 1e-12, 1e18
+        low = 1e-12
+        high = 1e18
         if self.margin(1.0, high) <= 0:
             return np.inf
         while high > low * (1 + 1e-7):
@@ -108,7 +111,8 @@ class Inequality:
 
         The solver is not trusted: ask the result for its `margin`.
         """
-        n, q = len(self.G), len(self.N)
+        n = len(self.G)
+        q = len(self.N)
         finite = all(np.isfinite(matrix).all() for matrix in (self.G, self.N, self.K))
         if not finite or spectral_radius(self.G[:, :n]) >= rate:
             return None
@@ -120,10 +124,16 @@ class Inequality:
         return found or start._solve(rate, contraction_only, 1e-4)
 
     def _solve(self, rate: float, contraction_only: bool, slack: float) -> Self | None:
-        cp, _ = import_extra("cvxpy", "sdp"), import_extra("cvxopt", "sdp")
-        n, q, size = len(self.G), len(self.N), self.G.shape[1]
-        P, weights, value = cp.Variable((max(n, 1),) * 2, symmetric=True), cp.Variable(max(q, 1)), cp.Variable()
-        left, unit = self.left_side(P, cp.diag(weights), rate), 1.0
+        cp = import_extra("cvxpy", "sdp")
+        _ = import_extra("cvxopt", "sdp")
+        n = len(self.G)
+        q = len(self.N)
+        size = self.G.shape[1]
+        P = cp.Variable((max(n, 1),) * 2, symmetric=True)
+        weights = cp.Variable(max(q, 1))
+        value = cp.Variable()
+        left = self.left_side(P, cp.diag(weights), rate)
+        unit = 1.0
         constraints = [P >> 0, weights >= 0]
         if contraction_only:  # the largest margin, at a fixed overall size
             constraints += [left[: n + q, : n + q] + value * np.eye(n + q) >> 0, cp.trace(P) + cp.sum(weights) <= n + q]
@@ -132,7 +142,8 @@ class Inequality:
             into = max(float(np.linalg.norm(np.vstack([self.G, self.N])[:, is_input], 2)), 1e-12)
             scale = np.diag(np.where(is_input, 1 / into, 1.0))
             out_of = max(float(np.linalg.norm(self.K @ scale, 2)), 1e-12)
-            K, unit = self.K @ scale / out_of, out_of / into
+            K = self.K @ scale / out_of
+            unit = out_of / into
             top = scale @ left @ scale + value * np.diag(1.0 * is_input)
             constraints += [cp.bmat([[top, K.T], [K, value * np.eye(len(K))]]) >> slack * np.eye(size + len(K))]
             constraints += [cp.trace(P) <= 1] * (n == 0) + [weights <= 1] * (q == 0)
@@ -149,9 +160,11 @@ class Inequality:
         """Coordinates in which the solver's unknowns are of similar size."""
         if self.margin(1.0, np.inf) > 0:
             return self
-        n, q = len(self.G), len(self.N)
+        n = len(self.G)
+        q = len(self.N)
         # Λ should balance how much each neuron takes in with how much it passes on.
-        Lambda, rows = np.ones(q), np.vstack([self.G, self.N])
+        Lambda = np.ones(q)
+        rows = np.vstack([self.G, self.N])
         for _ in range(20):
             root = np.concatenate([np.ones(n), np.sqrt(Lambda)])
             scaled = (root[:, None] * rows[:, : n + q] / root) ** 2

@@ -41,7 +41,8 @@ def plant_is_linear(loop: ClosedLoop, values: Mapping[str, float] | None = None)
     """With these values of the parameters, or with all that the env may draw."""
     model = loop.model
     x, u, p, d = model.plant.sx_in()
-    ranges, fixed = _ranges(loop) if values is None else {}, parameter_vector(loop, values or {})
+    ranges = _ranges(loop) if values is None else {}
+    fixed = parameter_vector(loop, values or {})
     chosen = stack(*(p[i] if name in ranges else fixed[i] for i, name in enumerate(model.parameters)))
     return _is_affine([x, u, d], model.plant(x, u, chosen, d), p)
 
@@ -71,7 +72,8 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
     """
     ranges = _ranges(loop)
     per_axis = max(2, round(n_points ** (1 / max(len(ranges), 1))))
-    values, rng = [np.linspace(*ends, per_axis) for ends in ranges.values()], np.random.default_rng(0)
+    values = [np.linspace(*ends, per_axis) for ends in ranges.values()]
+    rng = np.random.default_rng(0)
     points: Any = itertools.product(*values)
     if per_axis ** len(values) > max(_MOST_POINTS, 2 * n_points):
         points = zip(*(rng.choice(axis, _MOST_POINTS) for axis in values), strict=True)
@@ -88,8 +90,10 @@ def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
 
 
 def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Plant:
-    model, p = loop.model, parameter_vector(loop, values)
-    x, u = np.zeros(model.n_states), np.zeros(model.n_inputs)
+    model = loop.model
+    p = parameter_vector(loop, values)
+    x = np.zeros(model.n_states)
+    u = np.zeros(model.n_inputs)
     A, B = jacobians(model.step, x, u, p, by=[0, 1])
     after = jacobians(model.constraint, x, p, by=[0])[0]
     return after @ A, after @ B, jacobians(model.measure, x, p, by=[0])[0]

@@ -51,7 +51,8 @@ def lipschitz_lower_bound(
     # The tries differ in the size of their inputs, and in how far apart the two are.
     amplitude = torch.logspace(-2, 0.5, n_tries).double()[:, None] * sizes
     gap = torch.tensor([1.0, 0.3, 0.1, 0.03]).repeat(n_tries)[:n_tries, None] * amplitude.min(1, keepdim=True).values
-    optimizer, best = torch.optim.Adam([u, direction, state], maximize=True), 0.0
+    optimizer = torch.optim.Adam([u, direction, state], maximize=True)
+    best = 0.0
     with torch.enable_grad(), engine_threads():
         for k in range(as_count("iterations", iterations, most=10**6)):
             optimizer.param_groups[0]["lr"] = 0.3 * (1 - k / iterations)
@@ -79,7 +80,8 @@ def _response(source: PolicyLike | Network) -> tuple[Callable[[Tensor, Tensor], 
     space = actor.policy.observation_space
 
     def respond(u: Tensor, _: Tensor) -> Tensor:
-        memory, outputs = actor.start(u.shape[1]), []
+        memory = actor.start(u.shape[1])
+        outputs = []
         for u_t in u:
             y, memory = actor(u_t, memory)
             outputs.append(y)

@@ -62,10 +62,14 @@ class Sampler:
     def __init__(self, loop: ClosedLoop, n: int, n_steps: int, seed: int) -> None:
         model = loop.model
         n = max(n, 2 * (model.n_states + model.n_inputs + 1))
-        self.loop, self.model, self.n, self.n_steps = loop, model, n, n_steps
+        self.loop = loop
+        self.model = model
+        self.n = n
+        self.n_steps = n_steps
         self.rng = rng = np.random.default_rng(seed)
         self.action_size = signal_sizes(loop)[1]
-        self.advance, self.observe = Batched(loop.graphs.advance, n), Batched(loop.graphs.observe, n)
+        self.advance = Batched(loop.graphs.advance, n)
+        self.observe = Batched(loop.graphs.observe, n)
         s = loop.draw_states(rng, n)
         self.x = s[:, : model.n_states].copy()
         self.spread = np.where(self.x.std(axis=0) > 0, self.x.std(axis=0), 1.0)
@@ -85,8 +89,10 @@ class Sampler:
         self, what: str, first: Array, second: Array, step: Callable[[Array, Array], Any], names: dict[int, str]
     ) -> Finding:
         """Whether the gap between two runs, in the named entries, is still shrinking or gone at the end."""
-        starts, columns = np.stack([first, second], axis=1)[..., : self.model.n_states], list(names)
-        early, quarters = [], np.zeros((4, len(first), len(columns)))
+        starts = np.stack([first, second], axis=1)[..., : self.model.n_states]
+        columns = list(names)
+        early = []
+        quarters = np.zeros((4, len(first), len(columns)))
         for t in range(self.n_steps):
             gap = np.nan_to_num(np.abs(first - second)[:, columns], nan=np.inf, posinf=np.inf)
             gap[gap < 1e-12 * np.abs(first[:, columns])] = 0  # rounding
@@ -95,7 +101,8 @@ class Sampler:
             first, second = step(first, second)
         units = np.where(early[0].any(axis=0), early[0].max(axis=0), np.max(early, axis=(0, 1)))
         units = np.where((units > 0) & (units < np.inf), units, 1.0)
-        apart, quarters = quarters[3] / units, (quarters / units).max(axis=2)
+        apart = quarters[3] / units
+        quarters = (quarters / units).max(axis=2)
         left = quarters[3] / np.maximum((early[0] / units).max(axis=1), 1e-12)
         stuck = (left > 1e-6) & ~(quarters[3] < 0.7 * quarters[1])
         i = int(np.argmax(np.where(stuck, left, -1) if stuck.any() else left))
@@ -104,7 +111,10 @@ class Sampler:
         return Finding(bool(stuck.any()), float(left[i]), starts[i], detail, culprit=culprit)
 
     def base_loop(self, disturbed: bool) -> Finding:
-        loop, model, rng, n_x = self.loop, self.model, self.rng, self.model.n_states
+        loop = self.loop
+        model = self.model
+        rng = self.rng
+        n_x = self.model.n_states
         x0, drawn = loop.draws.draw(rng, self.n)
         first, second = (Batched(loop.graphs.initial, self.n)(x, drawn)[0] for x in (x0, self.x))
         measured = innovation_sizes(loop.task)
@@ -126,7 +136,8 @@ class Sampler:
             s = self.loop.draw_states(self.rng, self.n)
 
             def step(*pair: Array, observer: Batched = observer, s: Array = s) -> list[Array]:
-                y, (after, _, u) = self.observe(s, 0.0, 0.0)[1], self.advance(s, 0.0, 0.0, 0.0)
+                y = self.observe(s, 0.0, 0.0)[1]
+                after, _, u = self.advance(s, 0.0, 0.0, 0.0)
                 bounded = (np.abs(after[:, : len(self.spread)]) < 1e3 * self.spread).all(axis=1)
                 s[bounded] = after[bounded]  # an unstable base law is not the observer's fault
                 return [observer(x_hat, u, y)[0] for x_hat in pair]
@@ -136,7 +147,8 @@ class Sampler:
         return max(findings, key=lambda finding: (finding.violated, finding.worst))
 
     def observer_error(self) -> Finding:
-        model, n = self.model, self.n
+        model = self.model
+        n = self.n
         draws = self.loop.draws
         unknown = list(draws.imperfections)
         if draws.spread and any(draws.spread.values()):
@@ -159,8 +171,10 @@ class Sampler:
 
     def smoothness(self) -> Finding:
         model = self.model
-        x, u = ca.SX.sym("x", model.n_states), ca.SX.sym("u", model.n_inputs)
-        f, y = model.nominal_step(x, u), model.measure(x, model.nominal)
+        x = ca.SX.sym("x", model.n_states)
+        u = ca.SX.sym("u", model.n_inputs)
+        f = model.nominal_step(x, u)
+        y = model.measure(x, model.nominal)
         maps = {
             "the plant": f,
             "the plant's derivative": ca.vec(ca.jacobian(f, x)),
@@ -176,7 +190,8 @@ class Sampler:
     def _steepest(self, name: str, f: Batched) -> Finding:
         """Halves segments toward their greater change: a jump keeps its height. Then looks far from the origin."""
 
-        a, b = self.x, self.x + 3 * self.spread * self.rng.standard_normal(self.x.shape)
+        a = self.x
+        b = self.x + 3 * self.spread * self.rng.standard_normal(self.x.shape)
 
         def change(a: Array, b: Array, units: Array | float = 1.0) -> Array:
             gaps = (f(a, self.u)[0] - f(b, self.u)[0]) / units
@@ -187,15 +202,19 @@ class Sampler:
         units = np.where(units > 0, units, np.abs(ends).max(axis=(0, 1)) + 1e-300)
         nudge = 1e-6 * (b - a)
         slopes = change(a, a + nudge) / np.linalg.norm(nudge, axis=1)
-        near, far = change(a, a + nudge, units), change(1e3 * a, 1e3 * a + nudge, units)
+        near = change(a, a + nudge, units)
+        far = change(1e3 * a, 1e3 * a + nudge, units)
         for _ in range(40):
             middle = (a + b) / 2
             left = (change(a, middle, units) > change(middle, b, units))[:, None]
-            a, b = np.where(left, a, middle), np.where(left, middle, b)
+            a = np.where(left, a, middle)
+            b = np.where(left, middle, b)
         jumps = change(a, b, units)
-        i, j = int(np.argmax(jumps)), int(np.argmax(far))
+        i = int(np.argmax(jumps))
+        j = int(np.argmax(far))
         if not jumps[i] <= 1e-6 + 1e-9 * np.abs(f(a, self.u)[0][i] / units).max():
-            return Finding(True, jump := float(change(a, b)[i]), a[i], f"{name} jumps by {jump:.3g}")
+            jump = float(change(a, b)[i])
+            return Finding(True, jump, a[i], f"{name} jumps by {jump:.3g}")
         growth = float(far[j] / (near.max() + 1e-12))
         if growth > 100 and "derivative" not in name:
             return Finding(True, growth, 1e3 * self.x[j], f"{name} is {growth:.3g} times as steep far from the starts")

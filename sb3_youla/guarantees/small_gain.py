@@ -34,7 +34,8 @@ def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: flo
     :param plants: Each a dict of the task's parameters, discrete-time (A, B, C) of any order, or a
         python-control system. By default, about 200 points across the ranges of the random parameters.
     """
-    loop = traced_loop(env := as_vec_env(env), "safe_gamma")
+    env = as_vec_env(env)
+    loop = traced_loop(env, "safe_gamma")
     if as_positive("margin", margin) >= 1:
         raise ValueError(f"The small-gain theorem needs a margin below 1, got {margin}.")
     if not is_linear(loop) or loop.circuit.wiring == "direct":
@@ -50,18 +51,22 @@ def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: flo
     plants = parameter_grid(loop) if plants is None else list(plants)
     if not plants:
         raise ValueError("plants is empty. List the plants that must stay stable.")
-    norms, shape = [], (loop.model.n_measurements, loop.model.n_inputs)
+    norms = []
+    shape = (loop.model.n_measurements, loop.model.n_inputs)
     for i, plant in enumerate(plants):
         if isinstance(plant, Mapping):
-            name, (A, B, C) = f"the plant {plant}", plant_matrices(loop, plant)
+            name = f"the plant {plant}"
+            A, B, C = plant_matrices(loop, plant)
             if not plant_is_linear(loop, plant):
                 raise ValueError(f"safe_gamma needs linear plants, but {name} is not. Leave it out, and use margins.")
         else:
-            A, B, C, D, _ = read_system(name := f"plants[{i}]", plant, loop.task.dt)
+            name = f"plants[{i}]"
+            A, B, C, D, _ = read_system(name, plant, loop.task.dt)
             if D.shape != shape or D.any():
                 raise ValueError(f"{name} must have {shape[1]} inputs, {shape[0]} outputs and no feedthrough.")
         closed = close_loop(loop, (A, B, C))
-        if (radius := spectral_radius(closed[0])) >= 1 - 1e-12:
+        radius = spectral_radius(closed[0])
+        if radius >= 1 - 1e-12:
             raise ValueError(
                 f"The base controller does not stabilise {name} (a pole of size {radius:.5g}), so no gamma is safe. "
                 "Make the base controller more robust, or narrow the set."

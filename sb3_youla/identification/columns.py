@@ -21,7 +21,8 @@ class Columns:
     """The headers of a table. A column also answers to its letter in a spreadsheet."""
 
     def __init__(self, source: str, headers: Sequence[str]) -> None:
-        self.source, self.headers = source, [header or letter(i) for i, header in enumerate(headers)]
+        self.source = source
+        self.headers = [header or letter(i) for i, header in enumerate(headers)]
         self._names = [name_and_unit(header)[0] for header in headers]
 
     def search(self, wanted: str) -> int | None:
@@ -35,7 +36,8 @@ class Columns:
         return found[0] if found else None
 
     def find(self, wanted: str) -> int:
-        found, letters = self.search(str(wanted)), [letter(i) for i in range(len(self.headers))]
+        found = self.search(str(wanted))
+        letters = [letter(i) for i in range(len(self.headers))]
         if found is None and wanted not in letters:
             raise ValueError(f"{self.source} has no column {wanted!r}. {self}")
         return letters.index(wanted) if found is None else found
@@ -70,14 +72,16 @@ def labels_of(model: Model) -> dict[str, Sequence[str]]:
 
 def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
     """The columns of one signal. There may be none for a setpoint or a disturbance."""
-    option, chosen = OPTIONS[key], []
+    option = OPTIONS[key]
+    chosen = []
     if asked is not None:
         chosen = [columns.find(name) for name in ([asked] if isinstance(asked, str) else asked)]
         if len(chosen) != len(labels):
             raise ValueError(f"The task has {len(labels)} {option}, but {len(chosen)} columns are named for them.")
     for i, label in enumerate(labels if asked is None else ()):
         names = label, f"{key}{i + 1}", *(_USUAL_NAMES[key] if len(labels) == 1 else ())
-        if (found := next((j for j in map(columns.search, names) if j is not None), None)) is None:
+        found = next((j for j in map(columns.search, names) if j is not None), None)
+        if found is None:
             if key in "rd":
                 return []
             raise ValueError(
@@ -85,7 +89,8 @@ def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scal
             )
         chosen.append(found)
     for i, label in zip(chosen, labels, strict=True):
-        theirs, ours = name_and_unit(columns.headers[i])[1], name_and_unit(label)[1]
+        theirs = name_and_unit(columns.headers[i])[1]
+        ours = name_and_unit(label)[1]
         if theirs and ours and theirs.lower() != ours.lower() and i not in scaled:
             raise ValueError(
                 f"The column {columns.headers[i]!r} is in {theirs}, but the task's signal is in {ours}. Give the "

@@ -39,16 +39,21 @@ class Comparison:
     @classmethod
     def of(cls, predictor: Predictor, theta: Array, p: Array) -> Self:
         """`p` is all of the parameters, with those of θ in their places."""
-        model, stretches, n_first = predictor.model, predictor.stretches, settling_rows(predictor.model)
+        model = predictor.model
+        stretches = predictor.stretches
+        n_first = settling_rows(predictor.model)
         predicted, log_variances, states = zip(*(predictor.run(i, theta) for i in range(len(stretches))), strict=True)
         stable = not is_unstable(predictor, p, states)
         free = [predictor.run(i, theta, n_first)[0] for i in range(len(stretches) * stable)]
         for run in (*predicted, *free):
-            run[~np.isfinite(run)], run[:n_first] = np.inf, np.nan
-        y, ahead = np.vstack([stretch.y for stretch in stretches]), np.vstack(predicted)
+            run[~np.isfinite(run)] = np.inf
+            run[:n_first] = np.nan
+        y = np.vstack([stretch.y for stretch in stretches])
+        ahead = np.vstack(predicted)
         with np.errstate(all="ignore"):
             spikes = np.mean(np.abs(y - ahead) > OUTLIER * np.exp(np.vstack(log_variances) / 2))
-        u, names = np.vstack([stretch.u for stretch in stretches]), (model.input_names, model.measurement_names)
+        u = np.vstack([stretch.u for stretch in stretches])
+        names = (model.input_names, model.measurement_names)
         return cls(_end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
 
     @property
@@ -71,10 +76,12 @@ class Comparison:
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
         """Measured against the model, and the inputs. Also `n_more` empty panels below."""
-        outputs, inputs = self.measurement_names[:4], self.input_names[:3]
+        outputs = self.measurement_names[:4]
+        inputs = self.input_names[:3]
         n_panels = len(outputs) + len(inputs) + n_more
         figure = Figure(figsize=(9, 1 + 1.9 * n_panels), layout="constrained")
-        panels, rows = figure.subplots(n_panels, sharex=True), drawn_rows(len(self.t))
+        panels = figure.subplots(n_panels, sharex=True)
+        rows = drawn_rows(len(self.t))
         model, label = (self.predicted, "one step ahead") if self.simulated is None else (self.simulated, "simulated")
         for i, (panel, name) in enumerate(zip(panels, outputs, strict=False)):
             panel.plot(self.t[rows], self.y[rows, i], color=BASE_COLOR, linewidth=1.6, label="measured")
@@ -124,7 +131,8 @@ def root_mean_square(errors: Array) -> Array:
 
 def _end_to_end(stretches: Sequence[Stretch]) -> Array:
     """A stretch keeps its time, unless that is earlier than the last one's end."""
-    times, shift = [stretches[0].t], 0.0
+    times = [stretches[0].t]
+    shift = 0.0
     for stretch in stretches[1:]:
         shift = max(shift, times[-1][-1] - stretch.t[0])
         times.append(stretch.t + shift)
@@ -133,7 +141,8 @@ def _end_to_end(stretches: Sequence[Stretch]) -> Array:
 
 def is_unstable(predictor: Predictor, p: Array, states: Sequence[Array]) -> bool:
     """Whether the plant, at the `states` of each stretch, would magnify an error a thousandfold over the longest."""
-    model, longest = predictor.model, max(range(len(states)), key=lambda i: len(states[i]))
+    model = predictor.model
+    longest = max(range(len(states)), key=lambda i: len(states[i]))
     x, u, held = model.step.sx_in()
     rows = np.linspace(0, len(states[longest]) - 1, 200).astype(int)
     slope = Batched(function("slope", [x, u, held], [ca.jacobian(model.step(x, u, held), x)]), len(rows))

@@ -36,7 +36,8 @@ class Estimation:
         cls, model: Model, start: Distribution, stretches: Sequence[Stretch], free: Sequence[int], parameters: Unknowns
     ) -> Self:
         """The first guess of the process noise is large, so that the filter follows the log under wrong parameters."""
-        predictor, sizes = Predictor(model, start, stretches, free, filters=True), measurement_sizes(stretches)
+        predictor = Predictor(model, start, stretches, free, filters=True)
+        sizes = measurement_sizes(stretches)
         roughness = measurement_sizes([s._replace(y=np.diff(s.y, 2, axis=0)) for s in stretches]) / np.sqrt(6)
         guess = np.append(np.minimum(roughness, sizes), predictor.state_sizes / 30)
         noise = Unknowns.positive(guess, 1e-6 * np.append(sizes, predictor.state_sizes))
@@ -72,14 +73,17 @@ class Estimation:
 
     def by_simulation(self, predicted: Found) -> tuple[Likelihood, Found]:
         """From the first guess and from the best prediction, since a simulation's error has many minima."""
-        filtering, n_free = self.filtered.predictor, len(self.free)
-        model, theta = filtering.model, self.filtered.unknowns.values(predicted.c)
+        filtering = self.filtered.predictor
+        n_free = len(self.free)
+        model = filtering.model
+        theta = self.filtered.unknowns.values(predicted.c)
         states = [filtering.run(i, theta)[2] for i in range(len(filtering.stretches))]
         if is_unstable(filtering, self.all_parameters(predicted.c), states):
             raise ValueError("This plant is unstable, so no simulation follows its log. Use the method 'prediction'.")
         stretches = sorted(filtering.stretches, key=lambda stretch: -len(stretch.t))[:MOST_SIMULATED]
         shifts = Unknowns.about_zero(np.tile(filtering.state_sizes, len(stretches)))
-        n_y, sizes = model.n_measurements, measurement_sizes(stretches)
+        n_y = model.n_measurements
+        sizes = measurement_sizes(stretches)
         noise = replace(self.noise, guess=np.append(sizes, self.noise.guess[n_y:]))
         simulated = Likelihood(
             Predictor(model, self.start, stretches, self.free, filters=False),
@@ -95,7 +99,8 @@ class Estimation:
 def _in_stages(likelihood: Likelihood, c: Array, moving: Array) -> Found:
     n_rows = _FIRST_ROWS
     while 2 * n_rows < likelihood.n_rows:
-        c, n_rows = search(replace(likelihood, n_rows=n_rows), c, moving).c, 10 * n_rows
+        c = search(replace(likelihood, n_rows=n_rows), c, moving).c
+        n_rows = 10 * n_rows
     return search(likelihood, c, moving)
 
 

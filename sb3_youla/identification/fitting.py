@@ -42,7 +42,8 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     env = as_vec_env(env)
     task = traced_loop(env, "fit").task
     names, parameters = free_parameters(task.model, free)
-    model, dt, notes = _sampled_like(task, read := as_logs(logs, env, columns))
+    read = as_logs(logs, env, columns)
+    model, dt, notes = _sampled_like(task, read)
     stretches, remarks = stretches_of(read, model, dt, with_setpoint=False)
     numbers = [list(model.parameters).index(name) for name in names]
     estimation = Estimation.of(model, task.start, stretches, numbers, parameters)
@@ -63,7 +64,8 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     for note in notes:
         warnings.warn(note, stacklevel=3)
 
-    best, origin = dict(zip(names, values.tolist(), strict=True)), getattr(env.observation_space, "origin", None)
+    best = dict(zip(names, values.tolist(), strict=True))
+    origin = getattr(env.observation_space, "origin", None)
     spreads = _around(best, np.where(np.isfinite(doubt.pinned), doubt.pinned, 0), parameters)
     tied = tuple(tuple(names[i] for i in tie.members) for tie in doubt.ties)
     record = fit_record(task, origin, best, spreads, v, w)

@@ -36,7 +36,8 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(likelihood: Likelihood, found: Found, n_free: int) -> Uncertainty:
     """Of the first `n_free` unknowns, whatever the others are."""
-    unknowns, values = likelihood.unknowns, likelihood.unknowns.values(found.c)
+    unknowns = likelihood.unknowns
+    values = likelihood.unknowns.values(found.c)
     # A step is no more than a guess at a size, so an interval must be far wider to count as open.
     sizes = np.where(unknowns.step > 0, 10 * unknowns.step, np.maximum(np.abs(values), np.abs(unknowns.guess)))[:n_free]
     scale = np.append(sizes / unknowns.slopes(found.c)[:n_free], np.ones(len(values) - n_free))
@@ -46,10 +47,13 @@ def uncertainty(likelihood: Likelihood, found: Found, n_free: int) -> Uncertaint
     adapt = np.vstack(
         [np.eye(n_free), -np.linalg.lstsq(information[n_free:, n_free:], information[n_free:, :n_free])[0]]
     )
-    information, slopes = adapt.T @ information @ adapt, (found.score.slopes * scale) @ adapt
+    information = adapt.T @ information @ adapt
+    slopes = (found.score.slopes * scale) @ adapt
     widths = _widths(information, slopes)
     held, groups = _open_directions(information)
-    rest, pinned, ties = np.setdiff1d(np.arange(n_free), held), widths.copy(), []
+    rest = np.setdiff1d(np.arange(n_free), held)
+    pinned = widths.copy()
+    ties = []
     others = np.zeros(n_free)
     others[rest] = _widths(information[np.ix_(rest, rest)], slopes[:, rest])
     for members, directions in groups:
@@ -93,6 +97,7 @@ def _powers(likelihood: Likelihood, found: Found, members: list[int], directions
     powers = powers / np.abs(powers).min() * np.sign(powers[0])
     if not np.allclose(powers, powers.round(), atol=0.02):
         return None
-    powers, moved = powers.round(), found.c.copy()
+    powers = powers.round()
+    moved = found.c.copy()
     moved[members[:2]] += np.array([powers[1], -powers[0]]) / np.abs(powers[:2]).max()
     return powers if abs(likelihood(moved).value - found.score.value) < 0.1 else None

@@ -38,10 +38,14 @@ class Likelihood:
     n_rows: int
 
     def __call__(self, c: Array) -> Score:
-        predictor, values = self.predictor, self.unknowns.values(c)
-        n, done = predictor.model.n_states, 0
+        predictor = self.predictor
+        values = self.unknowns.values(c)
+        n = predictor.model.n_states
+        done = 0
         n_shared = len(c) - n * (1 if predictor.filters else len(predictor.stretches))
-        value, slopes, information = 0.0, np.zeros((N_BLOCKS, len(c))), np.zeros((len(c), len(c)))
+        value = 0.0
+        slopes = np.zeros((N_BLOCKS, len(c)))
+        information = np.zeros((len(c), len(c)))
         for number, stretch in enumerate(predictor.stretches):
             if done >= self.n_rows:
                 break
@@ -66,7 +70,9 @@ class Likelihood:
 def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
     """Errors are Gaussian up to `OUTLIER` standard deviations, and beyond that their cost grows by its logarithm."""
     spread = np.exp(part.log_variances[counts] / 2)
-    z, by_error, by_variance = part.errors[counts] / spread, part.error_slopes[counts], part.log_variance_slopes[counts]
+    z = part.errors[counts] / spread
+    by_error = part.error_slopes[counts]
+    by_variance = part.log_variance_slopes[counts]
     excess = np.maximum(1, (z / OUTLIER) ** 2)
     value = (z**2 / excess + OUTLIER**2 * np.log(excess) + part.log_variances[counts]).sum() / 2
     by_error = by_error / spread[:, None]
@@ -83,7 +89,8 @@ class Found(NamedTuple):
 def search(likelihood: Likelihood, c: Array, moving: Array) -> Found:
     """Fisher scoring from `c`, within a box that shrinks when a step fails. Only the `moving` coordinates change."""
     low, high = (bound[moving] for bound in likelihood.unknowns.bounds())
-    score, reach = likelihood(c), 0.5
+    score = likelihood(c)
+    reach = 0.5
 
     def total(score: Score, c: Array) -> float:
         return score.value + c @ c / (2 * PRIOR**2)
@@ -93,12 +100,14 @@ def search(likelihood: Likelihood, c: Array, moving: Array) -> Found:
         curvature = score.information[np.ix_(moving, moving)]
         curvature = curvature + np.diag(1 / PRIOR**2 + 1e-12 * curvature.diagonal())
         step = _best_step(slope, curvature, np.maximum(low - c[moving], -reach), np.minimum(high - c[moving], reach))
-        if (promise := -step @ (slope + curvature @ step / 2)) < 1e-3:
+        promise = -step @ (slope + curvature @ step / 2)
+        if promise < 1e-3:
             return Found(c, score, True)
         trial = c.copy()
         trial[moving] += step
         tried = likelihood(trial)
-        gain, length = total(score, c) - total(tried, trial), np.abs(step).max()
+        gain = total(score, c) - total(tried, trial)
+        length = np.abs(step).max()
         c, score = (trial, tried) if gain > 0 else (c, score)
         reach = min(2 * reach, 1.0) if gain > promise / 2 else reach if gain > promise / 10 else length / 3
     return Found(c, score, False)

@@ -55,7 +55,8 @@ class Log:
 
     def __post_init__(self) -> None:
         given = {key: _signal(key, value) for key in "uyrd" if (value := getattr(self, key)) is not None or key in "uy"}
-        n_rows, notes = len(given["y"]), list(self.notes)
+        n_rows = len(given["y"])
+        notes = list(self.notes)
         if len({len(signal) for signal in given.values()}) > 1 or n_rows < 2:
             lengths = ", ".join(f"{key} has {len(signal)}" for key, signal in given.items())
             raise ValueError(f"{self.name} needs many rows, and as many of each signal, but {lengths}.")
@@ -73,7 +74,8 @@ class Log:
         elif self.dt is not None:
             as_positive("dt", self.dt)
         for key, signal in given.items():
-            if len(rows := np.flatnonzero(np.isnan(signal).any(axis=1))):
+            rows = np.flatnonzero(np.isnan(signal).any(axis=1))
+            if len(rows):
                 remedy = _REMEDIES.get(key, "It is cut there")
                 notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
         vars(self)["notes"] = tuple(dict.fromkeys(notes))
@@ -97,7 +99,8 @@ class Log:
         needed = [t, *(signal for signal in (u, setpoint, self.d) if signal is not None)]
         known = np.isfinite(np.column_stack(needed).sum(axis=1))
         edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
-        shortest, found = model.delay + 2 * settling_rows(model), []
+        shortest = model.delay + 2 * settling_rows(model)
+        found = []
         for first, end in itertools.pairwise(edges):
             if known[first] and end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
                 rows = slice(first + model.delay, end)
@@ -108,14 +111,16 @@ class Log:
             raise ValueError(
                 f"{self.name} has no {shortest} sound rows in a row, which this task needs. {' '.join(notes)}"
             )
-        if n_lost := known.sum() - sum(len(stretch.t) + model.delay for stretch in found):
+        n_lost = known.sum() - sum(len(stretch.t) + model.delay for stretch in found)
+        if n_lost:
             notes.append(f"{n_lost:,} rows are left out, in stretches of under {shortest} or without a measurement.")
         return found, [f"{self.name}: {note}" for note in notes]
 
     def _check(self, model: Model) -> list[str]:
         sizes = {"u": model.n_inputs, "y": model.n_measurements, "r": model.n_references, "d": model.disturbance.size}
         for key, size in sizes.items():
-            if (signal := getattr(self, key)) is not None and signal.shape[1] != size:
+            signal = getattr(self, key)
+            if signal is not None and signal.shape[1] != size:
                 raise ValueError(f"{self.name} has {signal.shape[1]} columns of {key}, but the task has {size}.")
         for name, is_known in zip(model.measurement_names, np.isfinite(self.y).any(axis=0), strict=True):
             if not is_known:

@@ -67,19 +67,27 @@ class Predictor:
                 f"A log can be compared with up to {MOST_FILTERED} states, but this task has {model.n_states}. "
                 "Use a reduced model."
             )
-        self.model, self.stretches, self.filters, self._free = model, stretches, filters, list(free)
-        self.state_sizes, self._center = state_sizes(model, start, stretches), start.center
+        self.model = model
+        self.stretches = stretches
+        self.filters = filters
+        self._free = list(free)
+        self.state_sizes = state_sizes(model, start, stretches)
+        self._center = start.center
         self._length = int(np.median([len(stretch.t) for stretch in stretches]))
         self._hidden = Signal("disturbance", model.disturbance.gaussian, model.disturbance.dt, model.parameter_shapes)
         self._step = self._wire()
 
     def _wire(self) -> ca.Function:
         """(state, row, θ) -> next state, (errors, log variances, x). The state is z = (x, load), then any P."""
-        model, hidden, n, n_y = self.model, self._hidden, self.model.n_states, self.model.n_measurements
+        model = self.model
+        hidden = self._hidden
+        n = self.model.n_states
+        n_y = self.model.n_measurements
         theta, (free, v, w, _) = pieces("theta", [len(self._free), n_y, n, n])
         row, (u, measured, seen, t, logged, is_logged) = pieces("row", [model.n_inputs, n_y, n_y, 1, hidden.size, 1])
         z, (x, load) = pieces("z", [n, len(hidden.rest)])
-        p, kicks = ca.SX(model.nominal), ca.SX.sym("kicks", hidden.n_noises)
+        p = ca.SX(model.nominal)
+        kicks = ca.SX.sym("kicks", hidden.n_noises)
         for i, number in enumerate(self._free):
             p[number] = free[i]
         d = ca.if_else(is_logged, logged, hidden.value(load, t, p)) if hidden.size else logged
@@ -93,16 +101,24 @@ class Predictor:
             return function("simulate", [z, row, theta], [move(z, 0 * kicks, row, theta)[0], errors])
 
         triangle = ca.SX.sym("P", ca.Sparsity.lower(z.numel()))
-        P, C = ca.tril2symm(triangle), _finite(ca.jacobian(y, z))
-        shift, errors, variances = ca.SX.zeros(z.numel()), [], []
+        P = ca.tril2symm(triangle)
+        C = _finite(ca.jacobian(y, z))
+        shift = ca.SX.zeros(z.numel())
+        errors = []
+        variances = []
         for i in range(n_y):  # one at a time, so that any may be missing
-            errors.append(error := measured[i] - y[i] - C[i, :] @ shift)
-            variances.append(variance := ca.fmax(C[i, :] @ (PC := P @ C[i, :].T), 0) + v[i] ** 2)
+            error = measured[i] - y[i] - C[i, :] @ shift
+            errors.append(error)
+            PC = P @ C[i, :].T
+            variance = ca.fmax(C[i, :] @ PC, 0) + v[i] ** 2
+            variances.append(variance)
             gain = PC / (variance * ca.fmax(1, ca.fabs(error) / (OUTLIER * ca.sqrt(variance))))
-            shift, P = shift + ca.if_else(seen[i], gain * error, 0), P - ca.if_else(seen[i], gain @ PC.T, 0)
+            shift = shift + ca.if_else(seen[i], gain * error, 0)
+            P = P - ca.if_else(seen[i], gain @ PC.T, 0)
         z_next, A, G = move(z + shift, 0 * kicks, row, theta)
         P = A @ P @ A.T + G @ G.T + ca.diag(stack(w**2, 0 * load))
-        state, lower = stack(z, *triangle.nonzeros()), ca.tril(ca.densify(P)).nonzeros()
+        state = stack(z, *triangle.nonzeros())
+        lower = ca.tril(ca.densify(P)).nonzeros()
         return function(
             "filter", [state, row, theta], [stack(z_next, *lower), stack(*errors, ca.log(stack(*variances)), x)]
         )
@@ -116,14 +132,16 @@ class Predictor:
         """Carries the state's slopes by θ along with the state."""
         state, row, theta = self._step.sx_in()
         after, result = self._step(state, row, theta)
-        result, slopes = result[: 2 * self.model.n_measurements], ca.SX.sym("slopes", state.numel(), theta.numel())
+        result = result[: 2 * self.model.n_measurements]
+        slopes = ca.SX.sym("slopes", state.numel(), theta.numel())
         moving = ca.SX(slopes)
         if self.filters:  # which forgets its first state
             moving[:, theta.numel() - self.model.n_states :] = 0
         both = _finite(
             ca.jtimes(stack(after, result), stack(state, theta), ca.vertcat(moving, ca.SX.eye(theta.numel())))
         )
-        carried, shown = ca.vec(both[: state.numel(), :].T), ca.vec(both[state.numel() :, :].T)
+        carried = ca.vec(both[: state.numel(), :].T)
+        shown = ca.vec(both[state.numel() :, :].T)
         step = function(
             "slopes", [stack(state, ca.vec(slopes.T)), row, theta], [stack(after, carried), stack(result, shown)]
         )
@@ -132,10 +150,12 @@ class Predictor:
     @cached_property
     def first_states(self) -> Array:
         """For each stretch, the centre of the task's starts, moved onto its first measurement."""
-        model, (x, p) = self.model, self.model.measure.sx_in()
+        model = self.model
+        x, p = self.model.measure.sx_in()
         y = np.array([[column[np.isfinite(column).argmax()] for column in stretch.y.T] for stretch in self.stretches])
         look = function("look", [x, p], [model.measure(x, p), _finite(ca.jacobian(model.measure(x, p), x)).T])
-        measure, states = Batched(look, len(y)), np.tile(self._center, (len(y), 1))
+        measure = Batched(look, len(y))
+        states = np.tile(self._center, (len(y), 1))
         for _ in range(3):
             expected, C = measure(states, model.nominal)
             inverse = np.linalg.pinv(C.reshape(*y.shape, -1) * self.state_sizes)
@@ -143,9 +163,11 @@ class Predictor:
         return Batched(model.constraint, len(y))(states, model.nominal)[0]
 
     def _arguments(self, number: int, theta: Array, n_seen: int | None, n_rows: int | None) -> tuple[Array, Array]:
-        stretch, hidden = self.stretches[number], self._hidden
+        stretch = self.stretches[number]
+        hidden = self._hidden
         u, y, t = (signal[:n_rows] for signal in (stretch.applied, stretch.y, stretch.t))
-        seen, d = np.isfinite(y), np.zeros((len(t), hidden.size)) if stretch.d is None else stretch.d[:n_rows]
+        seen = np.isfinite(y)
+        d = np.zeros((len(t), hidden.size)) if stretch.d is None else stretch.d[:n_rows]
         seen[len(t) if n_seen is None else n_seen :] = False
         state = np.append(self.first_states[number] + theta[len(theta) - self.model.n_states :], hidden.rest)
         if self.filters:
@@ -156,7 +178,9 @@ class Predictor:
     def errors(self, number: int, theta: Array, n_rows: int | None = None) -> Iterator[Errors]:
         """Of one stretch, a piece at a time."""
         state, rows = self._arguments(number, theta, None, n_rows)
-        n, n_y, slopes = self.model.n_states, self.model.n_measurements, np.zeros((len(state), len(theta)))
+        n = self.model.n_states
+        n_y = self.model.n_measurements
+        slopes = np.zeros((len(state), len(theta)))
         slopes[:n, len(theta) - n :] = np.eye(n)
         for first, results in self._with_slopes(np.append(state, slopes), rows, theta):
             errors, log_variances, rest = np.split(results, [n_y, 2 * n_y], axis=1)
@@ -166,6 +190,7 @@ class Predictor:
     def run(self, number: int, theta: Array, n_seen: int | None = None) -> tuple[Array, Array, Array]:
         """The predicted measurements, their log variances and the states. After `n_seen` rows the model runs free."""
         state, rows = self._arguments(number, theta, n_seen, None)
-        results, n_y = np.vstack([part for _, part in self._plain(state, rows, theta)]), self.model.n_measurements
+        results = np.vstack([part for _, part in self._plain(state, rows, theta)])
+        n_y = self.model.n_measurements
         errors, log_variances, states = np.split(results, [n_y, 2 * n_y], axis=1)
         return np.nan_to_num(self.stretches[number].y) - errors, log_variances, states

@@ -51,10 +51,12 @@ def read_log(
     asked = {"u": inputs, "y": measurements, "r": setpoints, "d": disturbances}
     chosen = {key: choose(columns, key, asked[key], labels, factors) for key, labels in labels_of(model).items()}
     used = [i for numbers in chosen.values() for i in numbers]
-    if twice := [columns.headers[i] for i in used if used.count(i) > 1]:
+    twice = [columns.headers[i] for i in used if used.count(i) > 1]
+    if twice:
         raise ValueError(f"The column {twice[0]!r} is chosen for two signals. {columns}")
     clock = columns.find(time) if time is not None else columns.time() if dt is None else None
-    if idle := [columns.headers[i] for i in factors if i not in (*used, clock)]:
+    idle = [columns.headers[i] for i in factors if i not in (*used, clock)]
+    if idle:
         raise ValueError(f"There is a scale for {idle[0]!r}, but that column is not read. Check its name.")
     cells, notes = _collect(chunks, [*used, *([] if clock is None else [clock])], len(columns.headers))
     values = {i: factors.get(i, 1.0) * _numbers(cells.pop(i), columns, i, decimal, notes) for i in used}
@@ -102,7 +104,8 @@ def _open(source: PathLike | pd.DataFrame) -> tuple[Columns, Iterable[pd.DataFra
 
 def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> tuple[dict[int, pd.Series], list[str]]:
     """The `wanted` columns, whole, and a note on rows with too many cells."""
-    parts, overfull = [], list[int]()
+    parts = []
+    overfull = list[int]()
     for chunk in chunks:
         if not isinstance(chunk.index, pd.RangeIndex):  # pandas makes an index of what a first row has too many
             raise ValueError("A row of the log has more cells than its header. Mend or delete it.")
@@ -110,7 +113,8 @@ def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> t
         overfull += chunk.index[damaged].tolist()
         part = chunk[sorted(set(wanted))]
         parts.append(part.mask(damaged, axis=0) if damaged.any() else part)
-    whole, notes = pd.concat(parts), []
+    whole = pd.concat(parts)
+    notes = []
     if overfull:
         notes.append(f"{len(overfull):,} rows have too many cells and are not read, first row {overfull[0] + 1:,}.")
     return {i: whole[i] for i in wanted}, notes
@@ -132,7 +136,8 @@ def _numbers(cells: pd.Series, columns: Columns, i: int, decimal: str, notes: li
 
 def _checked(values: Array, cells: pd.Series, columns: Columns, i: int, notes: list[str]) -> Array:
     """Names the cells that gave no value, and refuses a column that is mostly such."""
-    unread, title = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()), f"column {columns.headers[i]!r}"
+    unread = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy())
+    title = f"column {columns.headers[i]!r}"
     first = f", first {str(cells.iloc[unread[0]])[:40]!r} in row {unread[0] + 1:,}" if len(unread) else ""
     if np.isfinite(values).sum() < max(2, len(unread)):
         raise ValueError(f"{columns.source}: the {title} is empty or mostly text{first}. {columns}")

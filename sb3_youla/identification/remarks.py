@@ -19,7 +19,8 @@ def _tie_note(tie: Tie, names: Sequence[str], values: Array) -> str:
     if tie.powers is not None:
         factors = [(names[i], int(power)) for i, power in zip(tie.members, tie.powers, strict=True)]
         term = "".join(f"{'·/'[k < 0]}{name}{f'^{abs(k)}' * (abs(k) > 1)}" for name, k in factors)[1:]
-        value, kind = np.prod(values[tie.members] ** tie.powers), "product" if tie.powers.min() > 0 else "ratio"
+        value = np.prod(values[tie.members] ** tie.powers)
+        kind = "product" if tie.powers.min() > 0 else "ratio"
         share = tie.share * np.abs(tie.powers).max()
         text += f": only their {kind} counts, {term} = {value:.5g} ± {abs(value) * share:.2g}"
     return f"{text}. These values are one choice of many. Measure one of them, and leave it out of free."
@@ -29,7 +30,8 @@ def parameter_notes(
     task: Task, names: Sequence[str], parameters: Unknowns, values: Array, doubt: Uncertainty
 ) -> list[str]:
     notes = [_tie_note(tie, names, values) for tie in doubt.ties]
-    widths, tied = doubt.widths, {i for tie in doubt.ties for i in tie.members}
+    widths = doubt.widths
+    tied = {i for tie in doubt.ties for i in tie.members}
     for i, name in enumerate(names):
         size = parameters.step[i] or abs(parameters.guess[i])
         if i not in tied and np.isinf(widths[i]):

@@ -66,7 +66,8 @@ class Replay(Compared):
     def __str__(self) -> str:
         lines = self._comparison.lines()
         for i, added in enumerate(() if self.correction is None else self.correction.T):
-            name, u = self._comparison.input_names[i], self._comparison.u[:, i]
+            name = self._comparison.input_names[i]
+            u = self._comparison.u[:, i]
             sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
             lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
         if self.guard_level is None:
@@ -104,9 +105,12 @@ def replay(
     :param guard: As for `Controller`; likewise `insist`.
     """
     env = as_vec_env(env)
-    loop, policy = traced_loop(env, "replay"), policy_for(policy, env)
-    model, other_loop = loop.model, require_same_loop(policy, env, insist)
-    for log in (read := as_logs(logs, env, columns)):
+    loop = traced_loop(env, "replay")
+    policy = policy_for(policy, env)
+    model = loop.model
+    other_loop = require_same_loop(policy, env, insist)
+    read = as_logs(logs, env, columns)
+    for log in read:
         _check(log, loop, policy)
     stretches, remarks = stretches_of(read, model, loop.task.dt, with_setpoint=policy is not None)
     notes = [other_loop, *remarks] if other_loop else remarks

@@ -25,7 +25,8 @@ class Scan:
 
     def __call__(self, state: Array, rows: Array, constants: Array) -> Iterator[tuple[int, Array]]:
         """The results, a piece at a time, each with the number of its first row."""
-        self._state[:], self._constants[:] = state, constants
+        self._state[:] = state
+        self._constants[:] = constants
         for first in range(0, len(rows), self._length):
             piece = rows[first : first + self._length]
             self._rows[: len(piece)] = piece

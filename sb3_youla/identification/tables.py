@@ -18,7 +18,8 @@ _DIALECTS = ",.", ";.", ";,", "\t.", "\t,", "|.", " .", " ,", ",,"
 _STAMP = re.compile(r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T ]+)?\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?")
 _NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
-_SNIFFED_CHARACTERS, _CELLS_AT_ONCE = 2**20, 500_000
+_SNIFFED_CHARACTERS = 2**20
+_CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,8 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
     if pd.api.types.is_datetime64_any_dtype(stamps):
         return _since_first(stamps)
     text = stamps.astype("string").str.strip().str.replace(",", ".", regex=False)
-    if not len(known := text.dropna()):
+    known = text.dropna()
+    if not len(known):
         return np.full(len(text), np.nan)
     has_date = ":" not in known.iloc[0][:3]
     text = text if has_date else "2000-01-01 " + text
@@ -79,6 +80,7 @@ def sampling_of(t: Array, name: str) -> Sampling:
             f"{name} is not evenly sampled: in {1 - even.mean():.0%} of its rows the time jumps, stands still or runs "
             "back. Resample it; or, if only its stamps are coarse, give the sample time as dt (in the shell, --dt)."
         )
-    dt, breaks = float(steps[even].mean()), np.flatnonzero(~even) + 1
+    dt = float(steps[even].mean())
+    breaks = np.flatnonzero(~even) + 1
     jitter = float(steps[even].std()) / dt
     return Sampling(dt, breaks, jitter, 1e-3 + 4 * jitter * np.sqrt(1 + len(breaks)) / even.sum())

@@ -59,7 +59,8 @@ def free_parameters(model: Model, free: Free) -> tuple[list[str], Unknowns]:
         raise ValueError("This task has no parameters to fit. Give it parameters={...}, and read them from p.")
     if not asked:
         raise ValueError(f"Name the parameters to fit, from: {', '.join(list(model.parameter_shapes)[:40])}.")
-    nominal, rows = dict(zip(model.parameters, model.nominal, strict=True)), {}
+    nominal = dict(zip(model.parameters, model.nominal, strict=True))
+    rows = {}
     for name, bounds in asked.items():
         check_choice("parameter", name, {*model.parameter_shapes, *nominal})
         for entry in entry_names(name, model.parameter_shapes.get(name, ())):

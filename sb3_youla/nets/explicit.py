@@ -51,9 +51,11 @@ class EquilibriumNetwork(Network):
     ) -> None:
         super().__init__(n_inputs, n_outputs, as_count("n_states", n_states, 0), input_scale, output_scale)
         check_choice("activation", activation, ACTIVATIONS)
-        self.n_states, self.n_neurons = self.state_size, as_count("n_neurons", n_neurons, 0)
+        self.n_states = self.state_size
+        self.n_neurons = as_count("n_neurons", n_neurons, 0)
         self.gamma = None if gamma is None or gamma == np.inf else as_positive("gamma", gamma)
-        self.rate, self.activation = as_positive("rate", rate), activation
+        self.rate = as_positive("rate", rate)
+        self.activation = activation
         if rate > 1:
             raise ValueError(f"rate bounds the contraction rate, and must be in (0, 1], got {rate}.")
 
@@ -71,7 +73,8 @@ class EquilibriumNetwork(Network):
         return y, state @ M["A"].T + w @ M["B1"].T + u @ M["B2"].T + M["bx"]
 
     def pack(self, offset: Tensor | None = None) -> Packed:
-        M, q = self.matrices(offset), self.n_neurons
+        M = self.matrices(offset)
+        q = self.n_neurons
 
         def row(bias: str, *names: str) -> Tensor:
             return torch.cat([M[bias][..., None], *(M[name] for name in names)], dim=-1)

@@ -24,12 +24,21 @@ def factored_map(S: Shape, numbers: tuple[float, ...]) -> tuple[ca.Function, ca.
 
 
 def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
-    m, p, n, q, columns = S.m, S.p, S.n, S.q, 2 * S.n + S.q
+    m = S.m
+    p = S.p
+    n = S.n
+    q = S.q
+    columns = 2 * S.n + S.q
     gamma, rate, epsilon, balance = *numbers[:3], numbers[-1]
-    into, out_of = ca.diag(ca.DM(numbers[3 : 3 + m])), ca.diag(ca.DM(numbers[3 + m : -1]))
+    into = ca.diag(ca.DM(numbers[3 : 3 + m]))
+    out_of = ca.diag(ca.DM(numbers[3 + m : -1]))
     shapes = (1, 1), (S.rank, columns), (n, n), (n, m), (q, m), (p, n), (p, q), (p * S.feedthrough, m), (n, 1), (q, 1)
     rho, X, Y, B2, D12, C2, D21, D22, bx, bv, by = _matrices(theta, [*shapes, (p, 1)])
-    B2, D12, C2, D21, by = B2 @ into, D12 @ into, out_of @ C2, out_of @ D21, out_of @ by
+    B2 = B2 @ into
+    D12 = D12 @ into
+    C2 = out_of @ C2
+    D21 = out_of @ D21
+    by = out_of @ by
     D22 = D22 @ into if S.feedthrough else ca.DM.zeros(p, m)
 
     norm = ca.sumsqr(X)

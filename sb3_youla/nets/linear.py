@@ -37,10 +37,12 @@ class Target(NamedTuple):
 def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
     """`own` are the REN's free parameters now. Its neurons and spare states keep their inputs, but reach nothing."""
     A, B, C, D = system
-    if (radius := spectral_radius(A)) >= ren.rate:
+    radius = spectral_radius(A)
+    if radius >= ren.rate:
         raise ValueError(f"The system has a pole of size {radius:.6g}, but this REN's are below {ren.rate:g}.")
     A, B, C = balanced(A, B / ren.input_scale, C / ren.output_scale[:, None])
-    n, rank = len(own["Y"]), len(own["X"])
+    n = len(own["Y"])
+    rank = len(own["X"])
     if len(A) > n or rank < 2 * n:
         raise ValueError(
             f"This system needs a REN with n_states of at least {len(A)} and a rank of at least twice n_states. "
@@ -60,7 +62,8 @@ def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
 
 def slow_parameters(own: Free, ren: Target) -> Free:
     """Poles from 0.5 to 0.998 of the rate bound, evenly spaced in their time constants' logarithms, and no output."""
-    (n, m), p = own["B2"].shape, len(own["C2"])
+    n, m = own["B2"].shape
+    p = len(own["C2"])
     if len(own["X"]) < 2 * n:
         raise ValueError(f"init='slow' needs a rank of at least twice n_states. Pass rank={2 * n}.")
     poles = 1 - np.geomspace(_SLOWEST, 0.5, n)
@@ -75,12 +78,14 @@ def slow_parameters(own: Free, ren: Target) -> Free:
 def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
     """The system, with B and C as free weights, where it shrinks every vector by less and less slack."""
     for slack in 0.5 ** np.arange(4, 40):
-        (A, B, C, D), shrink = system, 1 - slack
+        A, B, C, D = system
+        shrink = 1 - slack
         if spectral_radius(A) >= (slow := ren.rate * shrink):
             continue
         A, B, C = balanced(A / slow, B, C, 0.0)
         if len(A) and math.isfinite(ren.gamma):
-            into, out_of = ren.input_scale * ren.balance, ren.output_scale[:, None] / ren.balance
+            into = ren.input_scale * ren.balance
+            out_of = ren.output_scale[:, None] / ren.balance
             root = math.sqrt(ren.gamma)
             try:
                 T = _bounded_real(
@@ -88,7 +93,9 @@ def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
                 )
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            A, B, C = T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T)
+            A = T @ A @ np.linalg.inv(T)
+            B = T @ B
+            C = C @ np.linalg.inv(T)
         yield slack, (A * slow, B, C, D)
 
 
@@ -101,8 +108,11 @@ def _bounded_real(A: Array, B: Array, C: Array, D: Array, slack: float) -> Array
 
 def _factored(system: Linear, spare_poles: Array, slack: float, own: Free, ren: Target) -> Free:
     """Raises `LinAlgError` if the slack does not cover the margin."""
-    (A, B, C, D), n, q = system, len(own["Y"]), len(own["bv"])
-    spare, bounded = n - len(A), math.isfinite(ren.gamma)
+    A, B, C, D = system
+    n = len(own["Y"])
+    q = len(own["bv"])
+    spare = n - len(A)
+    bounded = math.isfinite(ren.gamma)
     free = {name: np.zeros_like(value) for name, value in own.items()} | {name: own[name] for name in ("D12", "bv")}
     B_spare = own["B2"][len(A) :]
     if bounded:  # the spare states share the input's budget
@@ -115,11 +125,13 @@ def _factored(system: Linear, spare_poles: Array, slack: float, own: Free, ren: 
 
     A = scipy.linalg.block_diag(A, np.diag(ren.rate * spare_poles))
     rows = ren.rows(free) if bounded else np.zeros((0, 2 * n + q))
-    ends, neurons = np.hstack([rows[:, :n], rows[:, n + q :]]), rows[:, n : n + q]
+    ends = np.hstack([rows[:, :n], rows[:, n + q :]])
+    neurons = rows[:, n : n + q]
     left = np.block([[np.eye(n), A.T], [A, ren.rate**2 * np.eye(n)]]) - ends.T @ ends
     s = min(0.25, ren.rate**2 * slack / (10 * ren.epsilon))
     V2 = own["X"][:, n : n + q] / np.linalg.norm(own["X"][:, n : n + q], axis=0).clip(1e-30)
-    V, margin = np.zeros_like(own["X"]), 0.0
+    V = np.zeros_like(own["X"])
+    margin = 0.0
     for _ in range(5):  # the margin depends a little on V
         R = np.pad(np.linalg.cholesky(left - margin * np.eye(2 * n)).T, ((0, len(V) - 2 * n), (0, 0)))
         to_states = R[:, n:].T @ V2 + ends[:, n:].T @ neurons  # H32, which must be zero

@@ -62,7 +62,8 @@ class LSTM(Network):
         return h @ matrices["W_y"].T + matrices["b_y"], torch.cat([h, c], dim=-1)
 
     def pack(self, offset: Tensor | None = None) -> Packed:
-        M, n = self.matrices(offset), self.n_cells
+        M = self.matrices(offset)
+        n = self.n_cells
         gates = tiles(torch.cat([M["b"][..., None], M["W_u"], M["W_h"]], dim=-1))
         readout = torch.cat([M["b_y"][..., None], M["W_y"]], dim=-1).flatten(-2)
         layout = Layout.of(self.n_inputs, self.n_outputs, 2 * n, n, work=n + padded(4 * n))

@@ -51,7 +51,8 @@ class Network(nn.Module, ABC):
         self, n_inputs: int, n_outputs: int, state_size: int, input_scale: ArrayLike, output_scale: ArrayLike
     ) -> None:
         super().__init__()
-        self.n_inputs, self.n_outputs = as_count("n_inputs", n_inputs), as_count("n_outputs", n_outputs)
+        self.n_inputs = as_count("n_inputs", n_inputs)
+        self.n_outputs = as_count("n_outputs", n_outputs)
         self.state_size = state_size
         for name, scale, size in (
             ("input_scale", input_scale, n_inputs),
@@ -79,7 +80,8 @@ class Network(nn.Module, ABC):
         """Set every free parameter, by the names and shapes in `self.shapes`."""
         for name in values:
             check_choice("parameter", name, self.shapes)
-        if missing := [name for name in self.shapes if name not in values]:
+        missing = [name for name in self.shapes if name not in values]
+        if missing:
             raise ValueError(f"These parameters are missing: {', '.join(missing)}.")
         parts = [as_array(name, values[name], shape).ravel() for name, shape in self.shapes.items()]
         self.initial.copy_(torch.from_numpy(np.concatenate(parts)))
@@ -114,7 +116,8 @@ class Network(nn.Module, ABC):
     def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
         """`pack_population` of one row, and the map from a gradient by its weights to that by `offset`."""
         with torch.enable_grad():
-            packed = self.pack_for_training(leaf := torch.tensor(offset, requires_grad=True))
+            leaf = torch.tensor(offset, requires_grad=True)
+            packed = self.pack_for_training(leaf)
         return to_engine(packed), lambda slope: torch.autograd.grad(packed[2], leaf, torch.from_numpy(slope))[0].numpy()
 
     def packed(self) -> PackedNet:
@@ -165,7 +168,8 @@ class Network(nn.Module, ABC):
         return _Compiled.apply(None, u, keep, state, self.sequences())
 
     def _plain_forward(self, u: Tensor, keep: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        matrices, outputs = self.matrices(), [u.new_zeros(0, u.shape[1], self.n_outputs)]
+        matrices = self.matrices()
+        outputs = [u.new_zeros(0, u.shape[1], self.n_outputs)]
         for u_t, keep_t in zip(u, keep, strict=True):
             y, state = self.step(matrices, u_t, torch.where(keep_t[:, None] > 0, state, 0.0))
             outputs.append(y[None])

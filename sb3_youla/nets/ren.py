@@ -93,7 +93,10 @@ class REN(EquilibriumNetwork):
         init: str = "paper",
     ) -> None:
         super().__init__(n_inputs, n_outputs, n_states, n_neurons, gamma, rate, activation, input_scale, output_scale)
-        m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
+        m = self.n_inputs
+        p = self.n_outputs
+        n = self.n_states
+        q = self.n_neurons
         self.rank = max(2 * n + q, 1) if rank is None else as_count("rank", rank)
         if feedthrough not in (None, True, False):
             raise ValueError(f"feedthrough must be True or False, got {feedthrough!r}.")
@@ -172,7 +175,8 @@ class REN(EquilibriumNetwork):
         super().load_free(design(own, target))
 
     def _physical(self, F: Matrices) -> Matrices:
-        into, out_of = self.input_scale.double(), self.output_scale.double()
+        into = self.input_scale.double()
+        out_of = self.output_scale.double()
         F["B2"], F["D12"], F["by"] = F["B2"] * into, F["D12"] * into, F["by"] * out_of
         F["C2"], F["D21"] = F["C2"] * out_of[:, None], F["D21"] * out_of[:, None]
         zero = F["by"].new_zeros(*F["by"].shape, self.n_inputs)
@@ -180,7 +184,9 @@ class REN(EquilibriumNetwork):
         return F
 
     def _implicit(self, offset: Tensor | None) -> _Implicit:
-        n, q, F = self.n_states, self.n_neurons, self._physical(super().free(offset))
+        n = self.n_states
+        q = self.n_neurons
+        F = self._physical(super().free(offset))
         # The size of V is e^ρ. Beyond these limits float32 could not hold the explicit model.
         size = F["rho"].clamp(-30, 30).exp()[..., None]
         norm = (F["X"] * F["X"]).sum((-2, -1), keepdim=True)
@@ -201,7 +207,8 @@ class REN(EquilibriumNetwork):
         """The rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
         outputs = torch.cat([F["C2"], F["D21"], torch.zeros_like(F["C2"])], dim=-1)
         inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT.contiguous()
-        inputs, outputs = inputs * self._balance, outputs / self._balance
+        inputs = inputs * self._balance
+        outputs = outputs / self._balance
         if self.feedthrough:
             # With W = D22/γ and L·Lᵀ = I + WᵀW, take D22 = γ·W·L⁻ᵀ. Then (γ·I − D22ᵀD22/γ)⁻¹ = LᵀL/γ.
             W = F["D22"] / gamma
@@ -227,7 +234,10 @@ class REN(EquilibriumNetwork):
 
     def _factored_form(self) -> tuple[Cell, Layout] | None:
         """None where the dense form is less work."""
-        m, p, n, q = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons
+        m = self.n_inputs
+        p = self.n_outputs
+        n = self.n_states
+        q = self.n_neurons
         rank = self.rank + (0 if self.gamma is None else m + p)
         if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > q * (2 * n + q / 2 + 8) + n * n:
             return None
@@ -235,11 +245,13 @@ class REN(EquilibriumNetwork):
 
     def _quick_map(self, initial: Array, rows: Array) -> _QuickMap | None:
         """For the two maps that are faster than torch, if they serve these rows of offsets."""
-        form, bounded = self._factored_form(), self.gamma is not None
+        form = self._factored_form()
+        bounded = self.gamma is not None
         if form is None or (bounded and self.feedthrough) or initial.dtype != np.float32:
             return None
         # The kernel solves with E without pivoting, which is inaccurate if Y dwarfs the margin.
-        n, columns = self.n_states, 2 * self.n_states + self.n_neurons
+        n = self.n_states
+        columns = 2 * self.n_states + self.n_neurons
         Y = slice(1 + self.rank * columns, 1 + self.rank * columns + n * n)
         rho = initial.item(0) + min(rows[:, 0].tolist())
         least_margin = self.epsilon * math.exp(min(rho, 30)) / (100 * max(columns, 1))
@@ -253,12 +265,15 @@ class REN(EquilibriumNetwork):
     def pack_population(self, offsets: Array) -> PackedNet:
         if offsets.ndim == 1:
             return self.pack_with_adjoint(offsets)[0]
-        if (quick := self._quick_map(initial := self.initial.numpy(), offsets)) is None:
+        initial = self.initial.numpy()
+        quick = self._quick_map(initial, offsets)
+        if quick is None:
             return super().pack_population(offsets)
         return PackedNet(*quick.form, factored_weights(quick.shape, initial, offsets, np.array(quick.numbers)))
 
     def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
-        quick = self._quick_map(initial := self.initial.numpy(), offset[None])
+        initial = self.initial.numpy()
+        quick = self._quick_map(initial, offset[None])
         if quick is None or not (self.n_states and self.n_neurons):
             return super().pack_with_adjoint(offset)
         forward, backward = factored_map(quick.shape, quick.numbers)
@@ -268,11 +283,13 @@ class REN(EquilibriumNetwork):
 
     def pack_for_training(self, offset: Tensor) -> Packed:
         """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""
-        if (form := self._factored_form()) is None:
+        form = self._factored_form()
+        if form is None:
             return self.pack(offset)
         V1, V2, V3, _, E, Lambda, F = self._implicit(offset)
         # Joined along the rows and transposed once: torch is slow at joining short columns.
-        reads, dtype = V2 * (-1 / Lambda[..., None, :]), self.offset.dtype
+        reads = V2 * (-1 / Lambda[..., None, :])
+        dtype = self.offset.dtype
         on_previous = (reads * torch.cat([V2[..., :1], V2[..., :-1]], dim=-1)).sum(-2, keepdim=True)
         neurons = F["bv"][..., None, :], F["D12"].mT / Lambda[..., None, :], reads, V2, F["D21"], on_previous
         to_state = torch.linalg.solve_ex(E, torch.cat([F["B2"].mT, V3], dim=-2).mT).result

@@ -44,7 +44,9 @@ def under_bound(free: Matrices, gamma: float, input_scale: Tensor, output_scale:
     For free weights of order 1, both kinds of row add equally little to H. If γ is too tight for that, the output
     rows stay small, and B2 starts small enough not to swamp the slow poles.
     """
-    into, out_of, root = float(input_scale.max()), float(output_scale.max()), math.sqrt(gamma)
+    into = float(input_scale.max())
+    out_of = float(output_scale.max())
+    root = math.sqrt(gamma)
     balance = max(math.sqrt(out_of / into), out_of / (root * _SMALL_ROWS))
     rows = into * balance / root
     shrunk = {"B2": free["B2"] * min(1.0, _SMALL_ROWS / rows), "D12": free["D12"] * min(1.0, _LARGE_ROWS / rows)}

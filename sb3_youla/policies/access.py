@@ -81,7 +81,8 @@ class Actor:
     """Runs any policy on a batch of episodes from their start. It keeps the state or the window."""
 
     def __init__(self, policy: Any, n_actions: int) -> None:
-        self.policy, self.n_actions = policy, n_actions
+        self.policy = policy
+        self.n_actions = n_actions
         self.state: Any = None
         self.history: Array | None = None
 

@@ -118,7 +118,8 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             raise ValueError(
                 f"The networks differ. Make this policy on the same env, with policy_kwargs={theirs.options}."
             )
-        space, origin = copy.copy(self.observation_space), vars(getattr(source, "policy", source).observation_space)
+        space = copy.copy(self.observation_space)
+        origin = vars(getattr(source, "policy", source).observation_space)
         vars(space).update({name: origin[name] for name in ("conditions", "controller", "training") if name in origin})
         self.observation_space = space  # until it learns again, it is what the source was trained on
         self.net.load_state_dict(
@@ -135,16 +136,19 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
     ) -> tuple[Array, tuple[Array, ...]]:
         """The action and the new state, which the next call needs. `episode_start` resets it row by row."""
         net = self.net
-        shape, size = self.observation_space.shape, net.state_size
+        shape = self.observation_space.shape
+        size = net.state_size
         if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise ValueError("predict got the pair that reset returns. Unpack it: observation, info = env.reset().")
         single = np.ndim(observation) <= len(shape)
         seen = as_array("The observation", observation, shape if single else (None, *shape)).reshape(-1, *shape)
         memory = np.zeros((len(seen), size))
         if self.window is not None:
-            u, keep = seen[..., :-1].swapaxes(0, 1), np.roll(seen[..., -1].T, 1, axis=0)
+            u = seen[..., :-1].swapaxes(0, 1)
+            keep = np.roll(seen[..., -1].T, 1, axis=0)
         else:
-            u, keep = seen[None], np.ones((1, len(seen)))
+            u = seen[None]
+            keep = np.ones((1, len(seen)))
             if episode_start is not None:
                 keep[0] = np.logical_not(episode_start)
             if state is not None:

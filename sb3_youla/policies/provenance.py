@@ -19,7 +19,8 @@ _LIBRARIES = "sb3_youla", "sb3_contrib", "stable_baselines3"
 
 
 def _env_rescales(model: BaseAlgorithm) -> bool:
-    env, normalizer = model.get_env(), model.get_vec_normalize_env()
+    env = model.get_env()
+    normalizer = model.get_vec_normalize_env()
     if env is None or (normalizer is not None and normalizer.norm_obs):
         return env is not None
     if env.has_attr("base_controller"):  # wrappers inside a YoulaWrapper are part of the plant
@@ -36,7 +37,8 @@ def algorithm_name(cls: type) -> str:
 
 def remember_training(model: BaseAlgorithm, **known: Any) -> None:
     """Note that `model` learns on its env from now on. `known` replaces what the env's space says."""
-    space, env = model.observation_space, model.get_env()
+    space = model.observation_space
+    env = model.get_env()
     if env is None or not (isinstance(space, SignalBox) or isinstance(model.policy, NetworkPolicy)):
         return
     stated = {name: getattr(env.observation_space, name, None) for name in ("origin", "conditions", "controller")}
@@ -49,7 +51,8 @@ def remember_training(model: BaseAlgorithm, **known: Any) -> None:
 
 def annotate(model: BaseAlgorithm, **attributes: Any) -> None:
     """On a copy, since the space that a model begins with is its env's."""
-    vars(space := copy.copy(model.observation_space)).update(attributes)
+    space = copy.copy(model.observation_space)
+    vars(space).update(attributes)
     model.observation_space = model.policy.observation_space = space
 
 
@@ -70,12 +73,14 @@ def follow_every_algorithm() -> None:
 
 def is_rescaled(source: object) -> bool:
     """Whether a model or a policy learned in other units than the plant's."""
-    if training := getattr(getattr(source, "observation_space", None), "training", None):
+    training = getattr(getattr(source, "observation_space", None), "training", None)
+    if training:
         return training["rescaled"]
     if not isinstance(source, BaseAlgorithm):
         return False
     # An untrained model, or a zip of version 1. That still holds an observation from each side of VecNormalize.
-    seen, raw = source._last_obs, source._last_original_obs
+    seen = source._last_obs
+    raw = source._last_original_obs
     if source.get_vec_normalize_env() is not None or not isinstance(raw, np.ndarray):
         return _env_rescales(source)
     if isinstance(source, OnPolicyAlgorithm) or not isinstance(seen, np.ndarray):  # they are from different steps

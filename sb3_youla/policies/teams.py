@@ -27,7 +27,8 @@ Team = Callable[[list[int]], Act]
 
 def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
     """A member for each row of weights in `candidates`; or else one, `policy` itself."""
-    net, n_actions = compiled_network(policy), math.prod(env.action_space.shape or ())
+    net = compiled_network(policy)
+    n_actions = math.prod(env.action_space.shape or ())
     if net is not None and env.observation_space.shape == (net.n_inputs,) and net.offset.device.type == "cpu":
         if candidates is None:
             return partial(_compiled, net.packed(), policy.action_space)
@@ -41,9 +42,15 @@ def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
 
 def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
     """What `predict` does, without its checks."""
-    m, p, low, high = net.layout.n_inputs, net.layout.n_outputs, space.low, space.high
-    rows, inside = np.zeros((len(members), m + p), net.weights.dtype), float(min(-low.max(), high.min()))
-    u, y, first = rows[:, :m], rows[:, m:], rows[0]
+    m = net.layout.n_inputs
+    p = net.layout.n_outputs
+    low = space.low
+    high = space.high
+    rows = np.zeros((len(members), m + p), net.weights.dtype)
+    inside = float(min(-low.max(), high.min()))
+    u = rows[:, :m]
+    y = rows[:, m:]
+    first = rows[0]
     steps = [Sequences(replace(net, weights=net.weights[[k]])).stepper(u[i], y[i]) for i, k in enumerate(members)]
 
     def act(observations: Array) -> Array:

@@ -61,7 +61,8 @@ class Episodes:
         self.start(rng, self._initial(*self.loop.draws.draw(rng, self.size, x0))[0])
 
     def start(self, rng: np.random.Generator, loop_state: Array) -> None:
-        self.loop_state, self.n_steps = loop_state, 0
+        self.loop_state = loop_state
+        self.n_steps = 0
         self._sense(rng)
 
     def step(self, rng: np.random.Generator, action: ArrayLike) -> tuple[Array, Array]:

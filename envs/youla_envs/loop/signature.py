@@ -16,7 +16,10 @@ from youla_envs.loop.episodes import signal_sizes
 from youla_envs.tracing.graph import Batched
 
 #: Stored signatures rely on these, and on every formula of `_answers` and `_sums`.
-_N_PROBES, _N_STEPS, _N_SUMS, _TOLERANCE = 128, 16, 3, 1e-5
+_N_PROBES = 128
+_N_STEPS = 16
+_N_SUMS = 3
+_TOLERANCE = 1e-5
 _ANSWERS = {"observation": "what Q sees (the observer or the filter)", "input": "the base law or its observer"}
 
 

@@ -29,7 +29,9 @@ class StatefulLaw:
 
     def __init__(self, law: Law, setpoint: Array) -> None:
         self._output, self._update, self._initial = (Batched(f, 1) for f in (law.output, law.update, law.initial))
-        self._r, self._gains, self.size = setpoint, np.array(list(law.gains.values())), law.n_states + 1
+        self._r = setpoint
+        self._gains = np.array(list(law.gains.values()))
+        self.size = law.n_states + 1
         self.settings = law.gains | {"setpoint": setpoint}
 
     def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -73,7 +75,8 @@ class NumpyController:
         return np.fromiter(map(operator.sub, y.tolist(), predicted), dtype, len(y))
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
-        (_, law, observer), x_hat = self._functions, memory[: self._n_estimates]
+        _, law, observer = self._functions
+        x_hat = memory[: self._n_estimates]
         known = x_hat if self.law_reads_estimate else y
         if isinstance(self.base_law, StatefulLaw):
             u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)
@@ -92,7 +95,9 @@ class _Checked:
     """A user's function, which gets copies and must return finite numbers. Its signature is read once."""
 
     def __init__(self, role: str, user: Any, *names: str) -> None:
-        self._role, self._user, self._names = role, user, names
+        self._role = role
+        self._user = user
+        self._names = names
         self._takes: tuple[int, dict[str, int]] | None = None
 
     def call(self, size: int, *offered: Array) -> list[float]:
@@ -111,8 +116,10 @@ class _Checked:
         array = np.atleast_1d(result)
         if array.shape == (size,) and array.dtype.kind in "fiub" and is_finite(array):
             return array.astype(float).tolist()
-        who, arguments = describe(self._role, self._user), dict(zip(self._names, offered, strict=True))
-        if not is_finite(array := as_array(f"{who}: its result", array, (size,), finite=False)):
+        who = describe(self._role, self._user)
+        arguments = dict(zip(self._names, offered, strict=True))
+        array = as_array(f"{who}: its result", array, (size,), finite=False)
+        if not is_finite(array):
             raise FloatingPointError(f"{who} returned {array} for {arguments}. Keep it finite.")
         return array.tolist()
 
@@ -142,11 +149,16 @@ class Predictor(NamedTuple):
 
 def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_steps: int) -> list[Array]:
     """Episodes of rows (y, u)."""
-    rng, episodes = np.random.default_rng(0), list[Array]()
+    rng = np.random.default_rng(0)
+    episodes = list[Array]()
     while (left := n_steps - sum(map(len, episodes))) > 0:
-        y, memory, rows, ended = env.reset(seed=len(episodes))[0], base.initial, list[Array](), False
+        y = env.reset(seed=len(episodes))[0]
+        memory = base.initial
+        rows = list[Array]()
+        ended = False
         while not ended and len(rows) < left:
-            u, memory = base.act(memory, y := np.array(y, dtype=float), dither * rng.uniform(-1, 1, len(dither)))
+            y = np.array(y, dtype=float)
+            u, memory = base.act(memory, y, dither * rng.uniform(-1, 1, len(dither)))
             rows.append(np.append(y, u))
             y, _, terminated, truncated, _ = env.step(u.astype(env.action_space.dtype))
             ended = terminated or truncated
@@ -157,7 +169,8 @@ def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_
 @waiting("Fitting an observer")
 def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int) -> Predictor:
     """By least squares. A first run finds the input's spread; the second adds a third of that as dither."""
-    m, generator = len(base.low), copy.deepcopy(env.unwrapped.np_random)
+    m = len(base.low)
+    generator = copy.deepcopy(env.unwrapped.np_random)
     inputs = np.vstack(_record(env, base, np.zeros(m), n_steps // 4))[:, -m:]
     fallback = np.where(np.isfinite(base.high - base.low), (base.high - base.low) / 20, 1.0)
     action_size = np.where(inputs.std(axis=0) > 1e-9, inputs.std(axis=0), fallback)
@@ -170,7 +183,8 @@ def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: in
             "keeps an episode going, or pass observer=, measure= and initial_estimate=."
         )
     past, y = map(np.array, zip(*pairs, strict=True))
-    mean, scale = past.mean(axis=0), np.where(past.std(axis=0) > 0, past.std(axis=0), 1.0)
+    mean = past.mean(axis=0)
+    scale = np.where(past.std(axis=0) > 0, past.std(axis=0), 1.0)
     weights = np.linalg.lstsq((past - mean) / scale, y - y.mean(axis=0), rcond=1e-4)[0].T / scale
     offset = y.mean(axis=0) - weights @ mean
     predictor = Predictor(weights, offset, mean, np.ones(len(offset)), action_size)

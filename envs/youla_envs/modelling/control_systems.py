@@ -74,7 +74,8 @@ def _tracking_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 def system_law(system: System, sizes: Sizes) -> DynamicLaw:
     """From the error r − y to u. A linear one is sampled by Tustin's rule, and has the gain "scale"."""
-    k, dt = system.ninputs, sizes.dt
+    k = system.ninputs
+    dt = sizes.dt
     check_sample_time("base_law", system, dt)
     if system.noutputs != sizes.n_inputs or k > sizes.n_measurements or sizes.n_setpoints not in (0, k):
         raise ValueError(

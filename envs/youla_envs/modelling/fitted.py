@@ -21,7 +21,8 @@ from youla_envs.tracing.arguments import call
 from youla_envs.tracing.graph import reads
 from youla_envs.tracing.tracer import named_values
 
-FORMAT, VERSION = "sb3-youla fit", 1
+FORMAT = "sb3-youla fit"
+VERSION = 1
 _NEEDED = "format", "version", "dt", "parameters", "measurement_noise", "process_noise"
 FitSource = Mapping[str, Any] | str | os.PathLike[str]
 

@@ -16,15 +16,19 @@ from youla_envs.tracing.tracer import trace
 
 def jacobians(traced: ca.Function, *point: ArrayLike, by: Sequence[int] | None = None) -> list[Array]:
     """The derivative of the first result at `point`, with respect to each argument, or to those numbered in `by`."""
-    symbols, by = traced.sx_in(), range(traced.n_in()) if by is None else by
-    result, chosen = traced.call(symbols)[0], stack(*(symbols[i] for i in by))
-    values, direction = [np.asarray(value, float) for value in point], ca.SX.sym("direction", chosen.numel())
+    symbols = traced.sx_in()
+    by = range(traced.n_in()) if by is None else by
+    result = traced.call(symbols)[0]
+    chosen = stack(*(symbols[i] for i in by))
+    values = [np.asarray(value, float) for value in point]
+    direction = ca.SX.sym("direction", chosen.numel())
     # Column by column: for a dense plant, a graph of the whole matrix would take gigabytes.
     column = function("column", [*symbols, direction], [ca.jtimes(result, chosen, direction)])
     found = Batched(column, chosen.numel())(*values, np.eye(chosen.numel()))[0].T
     if np.isfinite(found).all():
         return np.hsplit(found, np.cumsum([symbols[i].numel() for i in by])[:-1])
-    seed, unseeded = ca.SX.sym("seed", result.numel()), [0] * (traced.n_out() - 1)
+    seed = ca.SX.sym("seed", result.numel())
+    unseeded = [0] * (traced.n_out() - 1)
     rows = function("rows", [*symbols, seed], pull_back(traced, symbols, [seed, *unseeded]))
     by_each = Batched(rows, seed.numel())(*values, np.eye(seed.numel()))
     return [by_each[i] for i in by]
@@ -72,13 +76,15 @@ def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Array:
     """K such that u = −K·x minimises Σ xᵀQx + uᵀRu for x⁺ = A·x + B·u."""
     B = as_array("B", B, (None, None))
     A = as_array("A", A, (len(B), len(B)))
-    if (mode := _hidden_mode(A, B)) is not None:
+    mode = _hidden_mode(A, B)
+    if mode is not None:
         raise ValueError(f"The plant is not stabilisable: no input moves its mode at {mode:.4g}. Add an input.")
     return _riccati_gain(A, B, as_weight("Q", Q, len(A)), as_weight("R", R, B.shape[1]), "Q and R")
 
 
 def check_detectable(A: Array, C: Array, source: str) -> None:
-    if (mode := _hidden_mode(A.T, C.T)) is not None:
+    mode = _hidden_mode(A.T, C.T)
+    if mode is not None:
         raise ValueError(
             f"The plant is not detectable: its mode at {mode:.4g} does not show in {source}. "
             "Add a measurement that depends on this mode, or remove the mode from the model."

@@ -75,8 +75,10 @@ class Law:
 
 def trace_plain_law(given: Callable[..., Any], sizes: Sizes, n_r: int) -> Law:
     traced = trace("base_law", given, {"x_hat": sizes.n_states, "y": sizes.n_measurements, "r": n_r}, sizes.n_inputs)
-    (x_hat, y, r), u = traced.sx_in(), ca.SX.sym("u", sizes.n_inputs)
-    z, g = ca.SX.sym("z", 0), ca.SX.sym("g", 0)
+    x_hat, y, r = traced.sx_in()
+    u = ca.SX.sym("u", sizes.n_inputs)
+    z = ca.SX.sym("z", 0)
+    g = ca.SX.sym("g", 0)
     return Law(
         function("output", [z, x_hat, y, r, g], [traced(x_hat, y, r)]),
         function("update", [z, x_hat, y, r, u, g], [z]),
@@ -87,13 +89,15 @@ def trace_plain_law(given: Callable[..., Any], sizes: Sizes, n_r: int) -> Law:
 
 
 def trace_dynamic_law(given: DynamicLaw, sizes: Sizes, n_r: int) -> Law:
-    shapes, signals = shapes_of(given.gains), {"y": sizes.n_measurements, "r": n_r}
+    shapes = shapes_of(given.gains)
+    signals = {"y": sizes.n_measurements, "r": n_r}
     gains = split("gain", given.gains, shapes)
     if not all(isinstance(gain, float) and math.isfinite(gain) for gain in gains.values()):
         raise ValueError(f"A law's gains must be numbers or arrays, got {dict(given.gains)!r}.")
     start = given.initial if callable(given.initial) else as_array("initial", np.atleast_1d(given.initial), (None,))
     initial = trace("initial", start if callable(start) else lambda: start, {**signals, "g": shapes}, None)
-    if (given.update is None) != ((n := initial.nnz_out(0)) == 0):
+    n = initial.nnz_out(0)
+    if (given.update is None) != (n == 0):
         raise ValueError("A DynamicLaw with a state needs both initial= and update=. One without takes neither.")
     leading = {"z": n, "x_hat": sizes.n_states, **signals}
     return Law(

@@ -51,13 +51,15 @@ def linear_task(
             warnings.warn(f"linear_task ignores {name}, since {rival}= takes its place.", stacklevel=2)
     n, m = B.shape
     check_detectable(A, C, "the C of linear_task's plant")
-    state_weight, input_weight = as_weight("Q", Q, n), as_weight("R", R, m)
+    state_weight = as_weight("Q", Q, n)
+    input_weight = as_weight("R", R, m)
     gain = lqr_gain(A, B, state_weight, input_weight) if K is None else as_array("K", K, (m, n))
     loops = {"A − B·K": A - B @ gain}
     if L is not None:
         loops["A − L·C"] = A - as_array("L", L, (n, len(C))) @ C
     for name, matrix in loops.items():
-        if (radius := spectral_radius(matrix)) >= 1:
+        radius = spectral_radius(matrix)
+        if radius >= 1:
             raise ValueError(
                 f"linear_task's base controller is unstable: {name} has a pole of size {radius:.4g}. "
                 "Pass discrete-time gains with these signs, or leave them out for LQG."

@@ -45,7 +45,8 @@ def design_observer(model: Model, point: OperatingPoint) -> Kalman:
 
     Small floors keep both covariances definite in a task without noise.
     """
-    n_y, u = model.n_measurements, model.with_reference(point.u, model.setpoint_center)
+    n_y = model.n_measurements
+    u = model.with_reference(point.u, model.setpoint_center)
     B, E = jacobians(model.disturbed_step, point.x, u, model.nominal, model.disturbance_center, by=[1, 3])
     C = jacobians(model.measure, point.x, model.nominal, by=[0])[0]
     spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
@@ -54,14 +55,18 @@ def design_observer(model: Model, point: OperatingPoint) -> Kalman:
 
 
 def _gain(model: Model, given: Kalman | Luenberger, measured_by: str) -> Array:
-    n, n_y, noise = model.n_states, model.n_measurements, model.noise_std
+    n = model.n_states
+    n_y = model.n_measurements
+    noise = model.noise_std
     if isinstance(given, Luenberger):
         return as_array("Luenberger's gain", given.gain, (n, n_y))
-    x0, u0 = as_vector("Kalman's x", given.x, n), as_vector("Kalman's u", given.u, model.n_inputs)
+    x0 = as_vector("Kalman's x", given.x, n)
+    u0 = as_vector("Kalman's u", given.u, model.n_inputs)
     A = jacobians(model.step, x0, u0, model.nominal, by=[0])[0]
     C = jacobians(model.measure, x0, model.nominal, by=[0])[0]
     check_detectable(A, C, measured_by)
-    W, V = given.process_covariance, given.measurement_covariance
+    W = given.process_covariance
+    V = given.measurement_covariance
     return kalman_gain(A, C, noise[n_y:] ** 2 if W is None else W, noise[:n_y] ** 2 if V is None else V)
 
 

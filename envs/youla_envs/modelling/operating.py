@@ -35,9 +35,11 @@ def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.
 
 def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     """States, inputs and costs, (steps, episodes, ...), where the law knows the true state and nothing is late."""
-    law, gains = model.law, list(model.law.gains.values())
+    law = model.law
+    gains = list(model.law.gains.values())
     z, state, _, setpoint, _ = law.output.sx_in()
-    load, y = ca.SX.sym("d", model.disturbance.size), model.measure(state, model.nominal)
+    load = ca.SX.sym("d", model.disturbance.size)
+    y = model.measure(state, model.nominal)
     u = model.saturate(law.output(z, state, y, setpoint, gains))
     after = model.constraint(
         model.disturbed_step(state, model.with_reference(u, setpoint), model.nominal, load), model.nominal
@@ -54,10 +56,13 @@ def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
 
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
     rng = np.random.default_rng(0)
-    starts, p = start.sample(rng, _N_EPISODES), draw_parameters(model.parameters, rng)
-    r, d = model.setpoint.sample(rng, p, n_steps), model.disturbance.sample(rng, p, n_steps)
+    starts = start.sample(rng, _N_EPISODES)
+    p = draw_parameters(model.parameters, rng)
+    r = model.setpoint.sample(rng, p, n_steps)
+    d = model.disturbance.sample(rng, p, n_steps)
     centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
-    (x, u, cost), settling = _run(model, starts, r, d), _run(model, start.center[None], *centres)
+    x, u, cost = _run(model, starts, r, d)
+    settling = _run(model, start.center[None], *centres)
     held = (np.abs(x) < 1e12).all(axis=(0, 2))
     if held.mean() < 0.5 or not (np.abs(settling[0]) < 1e12).all():
         raise ValueError(

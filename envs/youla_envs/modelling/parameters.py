@@ -33,13 +33,15 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def split(what: str, values: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:
     """Each of `values` is one of `shapes`, whole, or one entry of it."""
-    entries, found = set[str](), dict[str, Any]()
+    entries = set[str]()
+    found = dict[str, Any]()
     if not values.keys() <= shapes.keys():
         entries = {entry for name, shape in shapes.items() for entry in entry_names(name, shape)}
     for name, value in values.items():
         if name not in shapes and name not in entries:
             check_choice(what, name, {*shapes, *entries})
-        shape, title = shapes.get(name, ()), f"The {what} {name!r}"
+        shape = shapes.get(name, ())
+        title = f"The {what} {name!r}"
         if not shape:
             center = nominal_value(name, value, what)
             found[name] = value if isinstance(value, Distribution) else center

@@ -49,15 +49,18 @@ class PID:
         return vector
 
     def dynamic_law(self, sizes: Sizes) -> DynamicLaw:
-        m, dt = sizes.n_inputs, sizes.dt
+        m = sizes.n_inputs
+        dt = sizes.dt
         gains = {name: self._read(name, m) for name in ("kp", "ki", "kd")}
         bias, b, c = (self._read(name, m) for name in ("bias", "setpoint_weight", "derivative_weight"))
-        stated_filter, stated_tracking = self._read("derivative_filter", m), self._read("anti_windup", m)
+        stated_filter = self._read("derivative_filter", m)
+        stated_tracking = self._read("anti_windup", m)
         seen = read_indices("PID's measurements", self.measurements, m, sizes.n_measurements)
         if sizes.n_setpoints not in (0, m):
             raise ValueError(f"A PID needs one setpoint for each of its {m} inputs, got {sizes.n_setpoints}.")
         # The state is the integrals, then the derivatives' filters: only of those terms that are there.
-        integrals, derivatives = np.flatnonzero(gains["ki"]), np.flatnonzero(gains["kd"])
+        integrals = np.flatnonzero(gains["ki"])
+        derivatives = np.flatnonzero(gains["kd"])
 
         def signals(y: Array, r: Array, g: SimpleNamespace) -> tuple[Array, ...]:
             kp, ki, kd = (np.atleast_1d(gain) for gain in (g.kp, g.ki, g.kd))
@@ -77,7 +80,8 @@ class PID:
             return v
 
         def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
-            cut, filtered = u - output(z, x_hat, y, r, g), z[len(integrals) :]
+            cut = u - output(z, x_hat, y, r, g)
+            filtered = z[len(integrals) :]
             y, r, kp, ki, _, lag = signals(y, r, g)
             tracking = abs(ki) / (abs(kp) + 1e-30) if stated_tracking is None else stated_tracking
             integrated = z[: len(integrals)] + (dt * ki * (r - y) + clip(dt * tracking, 0, 1) * cut)[integrals]

@@ -18,7 +18,8 @@ from youla_envs.tracing.tracer import Shapes, trace
 
 #: A Lehmer generator in the graph itself, so that steps go on when the noise is off. Its products stay below
 #: 2²², and are thus exact in float32.
-_MULTIPLIER, _MODULUS = 120, 32749
+_MULTIPLIER = 120
+_MODULUS = 32749
 
 
 @dataclass(frozen=True)
@@ -99,10 +100,13 @@ class _FunctionSource(_Source):
 class _StepSource(_Source):
     """The state is the level as a share, the steps that it still holds, and the generator."""
 
-    rest, n_seeds = (0.5, 2.0, 1.0), 1
+    rest = (0.5, 2.0, 1.0)
+    n_seeds = 1
 
     def __init__(self, low: float, high: float, hold: Array) -> None:
-        self.low, self.high, self.hold = low, high, hold
+        self.low = low
+        self.high = high
+        self.hold = hold
 
     @staticmethod
     def _draw(number: ca.SX) -> ca.SX:
@@ -128,10 +132,13 @@ class _StepSource(_Source):
 
 
 class _NoiseSource(_Source):
-    rest, n_noises = (0.0,), 1
+    rest = (0.0,)
+    n_noises = 1
 
     def __init__(self, mean: float, std: float, pole: float) -> None:
-        self.mean, self.std, self.pole = mean, std, pole
+        self.mean = mean
+        self.std = std
+        self.pole = pole
 
     def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX:
         return self.mean + self.std * state
@@ -146,7 +153,8 @@ def _sources(role: str, given: Any, dt: float, shapes: Shapes) -> list[_Source]:
     if isinstance(given, _Source):
         return [given]
     if isinstance(given, Steps):
-        low, hold = np.atleast_1d(given.low).astype(float), as_vector("hold", given.hold, 2) / dt
+        low = np.atleast_1d(given.low).astype(float)
+        hold = as_vector("hold", given.hold, 2) / dt
         return [_StepSource(*ends, hold) for ends in zip(low, as_vector("high", given.high, len(low)), strict=True)]
     if isinstance(given, Noise):
         pole = math.exp(-dt / given.time_constant) if given.time_constant else 0.0
@@ -169,17 +177,21 @@ class Signal:
     """What a user gave as `role`, as graphs. None has no entries."""
 
     def __init__(self, role: str, given: SignalLike | None, dt: float, shapes: Shapes) -> None:
-        sources, self.dt = _sources(role, given, dt, shapes), dt
+        sources = _sources(role, given, dt, shapes)
+        self.dt = dt
         self.rest = np.array([entry for source in sources for entry in source.rest], dtype=float)
         state, states = pieces("state", [len(source.rest) for source in sources])
         seed, seeds = pieces("seeds", [source.n_seeds for source in sources])
         noise, noises = pieces("noise", [source.n_noises for source in sources])
-        t, p = ca.SX.sym("t"), ca.SX.sym("p", sum(map(math.prod, shapes.values())))
+        t = ca.SX.sym("t")
+        p = ca.SX.sym("p", sum(map(math.prod, shapes.values())))
         parts = list(zip(sources, states, seeds, noises, strict=True))
         self.first = function("first", [seed], [stack(*(source.first(own) for source, _, own, _ in parts))])
         self.value = function("value", [state, t, p], [stack(*(source.value(own, t, p) for source, own, *_ in parts))])
         self.next = function("next", [state, noise], [stack(*(source.next(own, w) for source, own, _, w in parts))])
-        self.size, self.n_seeds, self.n_noises = self.value.nnz_out(0), seed.numel(), noise.numel()
+        self.size = self.value.nnz_out(0)
+        self.n_seeds = seed.numel()
+        self.n_noises = noise.numel()
         #: The same signal with `Noise` in place of `Steps`, as a linear design takes it. Give it in this one's place.
         self.gaussian = [source.gaussian() for source in sources]
 
@@ -198,7 +210,8 @@ class Signal:
     def sample(self, rng: np.random.Generator, p: Array, n_steps: int, at_rest: bool = False) -> Array:
         """(steps, episodes, entries), with one episode for each row of parameters `p`."""
         first, value, advance = (Batched(traced, len(p)) for traced in (self.first, self.value, self.next))
-        state, values = self.rest if at_rest else first(rng.random((len(p), self.n_seeds)))[0], []
+        state = self.rest if at_rest else first(rng.random((len(p), self.n_seeds)))[0]
+        values = []
         for k in range(n_steps):
             values.append(value(state, k * self.dt, p)[0])
             state = state if at_rest else advance(state, rng.standard_normal((len(p), self.n_noises)))[0]

@@ -54,14 +54,16 @@ def check_sample_time(name: str, system: System, dt: float | None) -> float | No
 
 
 def _reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    basis, new = np.zeros((len(A), 0)), B
+    basis = np.zeros((len(A), 0))
+    new = B
     while new.size:
         size = np.linalg.norm(new, 2)
         for _ in range(2):  # once is not enough in floating point
             new = new - basis @ (basis.T @ new)
         directions, lengths, _ = np.linalg.svd(new, full_matrices=False)
         found = directions[:, lengths > 1e-9 * size][:, : len(A) - basis.shape[1]]
-        basis, new = np.hstack([basis, found]), A @ found
+        basis = np.hstack([basis, found])
+        new = A @ found
     return basis.T @ A @ basis, basis.T @ B, C @ basis
 
 
@@ -73,15 +75,18 @@ def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Arr
         for _ in range(64):
             if np.abs(A).max() < 1e-17:
                 break
-            B, A = np.linalg.qr(np.hstack([B, A @ B]).T).R.T, A @ A
+            B = np.linalg.qr(np.hstack([B, A @ B]).T).R.T
+            A = A @ A
         return B
 
     if not len(A):
         return A, B, C
-    reached, seen = root(A, B), root(A.T, C.T)
+    reached = root(A, B)
+    seen = root(A.T, C.T)
     U, values, Vt = np.linalg.svd(seen.T @ reached, full_matrices=False)
     kept = values > tolerance * values[0]
-    into, back = (seen @ U[:, kept] / np.sqrt(values[kept])).T, reached @ Vt[kept].T / np.sqrt(values[kept])
+    into = (seen @ U[:, kept] / np.sqrt(values[kept])).T
+    back = reached @ Vt[kept].T / np.sqrt(values[kept])
     return into @ A @ back, into @ B, C @ back
 
 
@@ -91,7 +96,8 @@ def _realise(system: System) -> tuple[Array, Array, Array, Array]:
 
     places = list(np.ndindex(system.noutputs, system.ninputs))
     parts = [control.ssdata(system[i, j]) for i, j in places]
-    outputs, inputs = np.eye(system.noutputs), np.eye(system.ninputs)
+    outputs = np.eye(system.noutputs)
+    inputs = np.eye(system.ninputs)
     A = scipy.linalg.block_diag(*(part[0] for part in parts))
     B = np.vstack([part[1] @ inputs[[j]] for part, (_, j) in zip(parts, places, strict=True)])
     C = np.hstack([outputs[:, [i]] @ part[2] for part, (i, _) in zip(parts, places, strict=True)])
@@ -124,7 +130,8 @@ def read_system(name: str, system: LinearSystem, dt: float | None) -> StateSpace
         if not is_system(system):
             raise ValueError(f"{name} must be (A, B, C), (A, B, C, D) or a python-control system, got {system!r}.")
         given: System = system
-        continuous, dt = given.isctime(strict=True), check_sample_time(name, given, dt)
+        continuous = given.isctime(strict=True)
+        dt = check_sample_time(name, given, dt)
         system = state_space(name, given)
     if dt is None:
         raise ValueError(f"{name} has no sample time. Pass dt, in seconds.")
@@ -151,6 +158,7 @@ def read_filter(system: "LinearSystem | None", dt: float, size: int) -> StateSpa
         A, B, C, D = (scipy.linalg.block_diag(*[matrix] * size) for matrix in (A, B, C, D))
     if D.shape != (size, size):
         raise ValueError(f"innovation_filter must have 1 or {size} inputs and outputs, got D of shape {D.shape}.")
-    if (radius := spectral_radius(A)) >= 1:
+    radius = spectral_radius(A)
+    if radius >= 1:
         raise ValueError(f"innovation_filter is unstable (a pole of size {radius:.4g}). Use a stable filter.")
     return StateSpace(A, B, C, D, dt)

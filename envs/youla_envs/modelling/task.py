@@ -253,7 +253,8 @@ def _check_numbers(task: Task) -> None:
 
 def trace_functions(task: Task) -> Model:
     """The model as far as the user stated it: without observers, and with placeholders for what a run must show."""
-    n, m = len(task.start.center), task.n_inputs
+    n = len(task.start.center)
+    m = task.n_inputs
     stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)
     shapes = shapes_of(stated)
     parameters = split("parameter", stated, shapes)
@@ -266,7 +267,8 @@ def trace_functions(task: Task) -> Model:
     if adds_reference and setpoint.size != m:
         raise ValueError(f"{describe(role, task.reference)} returns {setpoint.size} values. It must return {m}.")
     step, measure = _trace_plant(task, {"x": n, "u": m, "p": shapes, "d": disturbance.size}, shapes)
-    n_y, n_r = as_count("The number of the measure function's results", measure.nnz_out(0)), setpoint.size
+    n_y = as_count("The number of the measure function's results", measure.nnz_out(0))
+    n_r = setpoint.size
     noises = (
         as_vector("measurement_noise", task.measurement_noise, n_y),
         as_vector("process_noise", task.process_noise, n),
@@ -282,7 +284,8 @@ def trace_functions(task: Task) -> Model:
         return None if given is None else trace(role, given, {"x": size, "r": n_r}, 1)
 
     def center(signal: Signal) -> Array:
-        rng, n_steps = np.random.default_rng(0), min(task.episode_length, _LONGEST_RUN) if signal.size else 1
+        rng = np.random.default_rng(0)
+        n_steps = min(task.episode_length, _LONGEST_RUN) if signal.size else 1
         return signal.sample(rng, draw_parameters(parameters, rng), n_steps, at_rest=True).mean(axis=(0, 1))
 
     low, high = input_limits(task.input_limits, m)

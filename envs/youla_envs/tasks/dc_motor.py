@@ -12,8 +12,13 @@ from youla_envs.modelling.signals import Steps
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.tracer import clip
 
-DT, DELAY, MAX_CURRENT = 1e-4, 2, 200.0
-R, L, J, PSI = 0.016, 19e-6, 0.025, 0.165
+DT = 1e-4
+DELAY = 2
+MAX_CURRENT = 200.0
+R = 0.016
+L = 19e-6
+J = 0.025
+PSI = 0.165
 
 
 def dc_motor() -> Task:
@@ -35,7 +40,8 @@ def dc_motor() -> Task:
     The machine's R, L, J and ψ are gym-electric-motor's; the rest is ours.
     """
     lag = (DELAY + 0.5) * DT
-    speed_kp, speed_ti = J / (4 * 2 * lag * PSI), 4**2 * 2 * lag
+    speed_kp = J / (4 * 2 * lag * PSI)
+    speed_ti = 4**2 * 2 * lag
     gains = {
         "speed_kp": speed_kp,
         "speed_ki": speed_kp / speed_ti,
@@ -90,6 +96,7 @@ def voltage(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> A
 def integrate(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
     """Each integral tracks what its own limit cut off, with its own integral time."""
     error = current_error(z, y, r, g)
-    cut_current, cut_voltage = error + y[1] - wanted_current(z, y, r, g), u[0] - voltage(z, x_hat, y, r, g)
+    cut_current = error + y[1] - wanted_current(z, y, r, g)
+    cut_voltage = u[0] - voltage(z, x_hat, y, r, g)
     speed = g.speed_ki * (r[0] - y[0] + cut_current / g.speed_kp)
     return z + DT * np.array([speed, g.current_ki * (error + cut_voltage / g.current_kp)])

@@ -9,7 +9,9 @@ from youla_envs.modelling.signals import Noise
 from youla_envs.modelling.task import Task
 
 DT = 0.01
-A, B, G = np.eye(2) + DT * np.array([[1.0, 1.0], [0.0, 1.0]]), DT * np.array([[0.0], [1.0]]), DT * np.ones((2, 1))
+A = np.eye(2) + DT * np.array([[1.0, 1.0], [0.0, 1.0]])
+B = DT * np.array([[0.0], [1.0]])
+G = DT * np.ones((2, 1))
 
 
 def doyle_lqg(*, state_weight: float = 1000.0, disturbance_variance: float = 1000.0) -> Task:

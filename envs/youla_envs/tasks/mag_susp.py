@@ -123,10 +123,15 @@ def high_gain_observer(x_hat: Array, u: Array, y: Array, *, p: SimpleNamespace, 
 
 
 def backstepping(x_hat: Array, y: Array, *, p: SimpleNamespace, target: float) -> Any:
-    k1, k2, gamma0, gamma1 = 100.0, 1.0, 100.0, 5.0
+    k1 = 100.0
+    k2 = 1.0
+    gamma0 = 100.0
+    gamma1 = 5.0
     A = np.array([[0.0, 1.0], [-k1 / p.m, -(p.k + k1) / p.m]])  # as published: k1 in the damping
     P = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(2))
-    z, v, i = x_hat[0], x_hat[1], y[1]
+    z = x_hat[0]
+    v = x_hat[1]
+    i = y[1]
     e = z - target
     L, F_i, voltage = coil(z, v, i, p)
     F = F_i * i / 2

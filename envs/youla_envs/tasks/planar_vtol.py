@@ -13,7 +13,8 @@ from youla_envs.modelling.laws import DynamicLaw
 from youla_envs.modelling.systems import zero_order_hold
 from youla_envs.modelling.task import Task
 
-DT, PERIOD = 0.05, 10.0
+DT = 0.05
+PERIOD = 10.0
 AIRCRAFT = {"m": 4.0, "J": 0.0475, "arm": 0.25, "c": 0.05}
 HOVER = np.array([0.0, 9.8 * AIRCRAFT["m"]])
 
@@ -58,8 +59,10 @@ def planar_vtol() -> Task:
 
 
 def dynamics(x: Array, F: Array, p: SimpleNamespace) -> Any:
-    sin, cos = np.sin(x[2]), np.cos(x[2])
-    across, up = F[0] * cos - F[1] * sin - p.c * x[3], F[0] * sin + F[1] * cos - p.c * x[4]
+    sin = np.sin(x[2])
+    cos = np.cos(x[2])
+    across = F[0] * cos - F[1] * sin - p.c * x[3]
+    up = F[0] * sin + F[1] * cos - p.c * x[4]
     return [*x[3:], across / p.m, up / p.m - 9.8, p.arm * F[0] / p.J]
 
 

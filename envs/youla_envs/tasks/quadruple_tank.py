@@ -60,6 +60,8 @@ def quadruple_tank() -> Task:
 
 
 def dynamics(h: Array, v: Array, p: SimpleNamespace) -> Any:
-    q, flow = p.outlet * np.sqrt(2 * 981 * np.maximum(h, 1e-3)), p.pump * v
-    lower, upper = p.valve * flow, (1 - p.valve) * flow
+    q = p.outlet * np.sqrt(2 * 981 * np.maximum(h, 1e-3))
+    flow = p.pump * v
+    lower = p.valve * flow
+    upper = (1 - p.valve) * flow
     return (np.array([q[2] + lower[0], q[3] + lower[1], upper[1], upper[0]]) - q) / p.area

@@ -93,9 +93,13 @@ def rotary_pendulum(
 
 def dynamics(x: Array, u: Array, p: SimpleNamespace) -> Array:
     _, alpha, d_theta, d_alpha = clip(x, -1e5, 1e5)
-    s, c = np.sin(alpha), np.cos(alpha)
-    Jr, Jp, h = p.Mr * p.Lr**2 / 3, p.mp * p.Lp**2 / 3, p.mp * p.Lp * p.Lr / 2
-    M11, M12 = p.mp * p.Lr**2 + Jr + Jp * s**2, h * c
+    s = np.sin(alpha)
+    c = np.cos(alpha)
+    Jr = p.Mr * p.Lr**2 / 3
+    Jp = p.mp * p.Lp**2 / 3
+    h = p.mp * p.Lp * p.Lr / 2
+    M11 = p.mp * p.Lr**2 + Jr + Jp * s**2
+    M12 = h * c
     damping = p.Dr + p.km**2 / p.Rm
     arm = p.km / p.Rm * u[0] - 2 * Jp * (s * c) * d_theta * d_alpha + h * s * d_alpha**2 - damping * d_theta
     pendulum = Jp * (s * c) * d_theta**2 - p.mp * p.g * p.Lp / 2 * s - p.Dp * d_alpha

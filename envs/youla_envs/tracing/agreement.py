@@ -14,12 +14,14 @@ _N_POINTS = 8
 
 def check_agreement(traced: ca.Function, on_numbers: Callable[[Sequence[Array]], Array]) -> None:
     """At a few points of many sizes. One at which the function fails, or overflows, lies outside its domain."""
-    rng, graph = np.random.default_rng(0), Batched(traced, 3)
+    rng = np.random.default_rng(0)
+    graph = Batched(traced, 3)
     for k in range(_N_POINTS):
         point = [10.0 ** (k // 2 - 1) * rng.uniform(-(k % 2), 1, traced.nnz_in(i)) for i in range(traced.n_in())]
         try:
             with np.errstate(all="raise", under="ignore"):
-                first, second = on_numbers(point), on_numbers(point)
+                first = on_numbers(point)
+                second = on_numbers(point)
         except Exception:
             continue
         if not np.array_equal(first, second, equal_nan=True):

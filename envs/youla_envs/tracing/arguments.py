@@ -36,12 +36,14 @@ def arguments_for(user: Callable[..., Any], offered: Mapping[str, Any]) -> tuple
     Any other keeps its default, since `lambda x, k=k: ...` is how Python binds a constant. So does one for which
     the task has nothing to offer.
     """
-    positional, named = leading_arguments(user, list(offered.values())), dict[str, Any]()
+    positional = leading_arguments(user, list(offered.values()))
+    named = dict[str, Any]()
     left = {
         alias: offered[name] for name in list(offered)[len(positional) :] for alias in (name, *_SYNONYMS.get(name, ()))
     }
     for parameter in list(inspect.signature(user).parameters.values())[len(positional) :]:
-        value, default = left.get(parameter.name), parameter.default
+        value = left.get(parameter.name)
+        default = parameter.default
         if value is None or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             continue
         if not isinstance(value, SimpleNamespace):

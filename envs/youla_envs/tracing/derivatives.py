@@ -73,7 +73,8 @@ def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[S
 def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Symbolic], dots: Dots) -> list[ca.SX]:
     """`pull_back` of a graph that may have dots. Those of the gradient are left to `dots`."""
     values, suspect = _forward(graph, arguments, dots)
-    adjoints, columns = dict[int, ca.SX](), defaultdict[int, list[tuple[int, float]]](list)
+    adjoints = dict[int, ca.SX]()
+    columns = defaultdict[int, list[tuple[int, float]]](list)
     for output, seed in zip(graph.outputs, map(ca.SX, seeds), strict=True):
         for i, k in enumerate(output):
             adjoints[k] = adjoints.get(k, 0) + seed[min(i, seed.numel() - 1)]
@@ -81,7 +82,8 @@ def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Sy
     for k, (name, args) in reversed(list(enumerate(graph.operations))):
         if k in columns:
             adjoints[k] = adjoints.get(k, 0) + dots.dot(*zip(*columns.pop(k), strict=True))
-        if (adjoint := adjoints.get(k)) is None or adjoint.is_zero():
+        adjoint = adjoints.get(k)
+        if adjoint is None or adjoint.is_zero():
             continue
         if name == "input":
             gradients[args[0]][args[1]] += adjoint
@@ -101,7 +103,8 @@ def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Sy
 
 def _forward(graph: Graph, arguments: Sequence[ca.SX], dots: Dots) -> tuple[list[ca.SX], list[bool]]:
     """Each operation's value, and whether that may not be finite."""
-    values, suspect = list[ca.SX](), list[bool]()
+    values = list[ca.SX]()
+    suspect = list[bool]()
     handle = cache(lambda i: dots.keep(values[i]))
     for operation in graph.operations:
         name, args = operation

@@ -126,7 +126,9 @@ def flatten(traced: ca.Function) -> Graph:
     operations: list[Operation] = []
     outputs = [[0] * traced.nnz_out(i) for i in range(traced.n_out())]
     held = [0] * traced.sz_w()  # CasADi reuses registers: which operation each one holds now
-    reads, writes, steps = traced.instruction_input, traced.instruction_output, range(traced.n_instructions())
+    reads = traced.instruction_input
+    writes = traced.instruction_output
+    steps = range(traced.n_instructions())
     for k, code, written in zip(steps, map(traced.instruction_id, steps), map(writes, steps), strict=True):
         if code == ca.OP_OUTPUT:
             outputs[written[0]][written[1]] = held[reads(k)[0]]

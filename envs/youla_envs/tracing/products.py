@@ -12,7 +12,8 @@ import casadi as ca
 from youla_envs.tracing.graph import Graph, Operation, flatten, function, stack, without_collection
 
 #: A graph of fewer operations is left as it is, and so is a sum of fewer terms.
-LARGE, FEWEST_TERMS = 1500, 8
+LARGE = 1500
+FEWEST_TERMS = 8
 _SIGNS = {"add": (1.0, 1.0), "sub": (1.0, -1.0)}
 
 
@@ -38,7 +39,8 @@ def with_products(graph: Graph) -> Graph:
             if name == "mul":
                 for factor, other in (args, args[::-1]):
                     if operations[factor].name == "const":
-                        k, weight = other, weight * operations[factor].args[0]
+                        k = other
+                        weight = weight * operations[factor].args[0]
                         break
             terms[k] = terms.get(k, 0.0) + weight
         if len(terms) >= FEWEST_TERMS:
@@ -48,15 +50,18 @@ def with_products(graph: Graph) -> Graph:
 
 def _in_order(n_arguments: int, operations: Sequence[Operation], outputs: Sequence[Sequence[int]]) -> Graph:
     """The operations that the outputs need, each once and after its operands."""
-    place, kept = dict[int, int](), dict[Operation, int]()
+    place = dict[int, int]()
+    kept = dict[Operation, int]()
     waiting = [k for output in outputs for k in output][::-1]
     while waiting:
-        if (k := waiting[-1]) in place:
+        k = waiting[-1]
+        if k in place:
             waiting.pop()
         elif missing := [i for i in operations[k].operands if i not in place]:
             waiting += missing[::-1]
         else:
-            (name, args), moved = operations[k], tuple([place[i] for i in operations[k].operands])
+            name, args = operations[k]
+            moved = tuple([place[i] for i in operations[k].operands])
             place[k] = kept.setdefault(Operation(name, (moved, args[1]) if name == "dot" else moved or args), len(kept))
     return Graph(n_arguments, tuple(kept), tuple(tuple(place[k] for k in output) for output in outputs))
 
@@ -86,7 +91,8 @@ class Dots:
             plain = flatten(function("derived", list(arguments), list(results)))
             return _in_order(plain.n_arguments, plain.operations, plain.outputs)
         cut = flatten(function("derived", [*arguments, stack(*self._symbols)], [*results, stack(*self._operands)]))
-        operations, (*outputs, operands) = list(cut.operations), cut.outputs
+        operations = list(cut.operations)
+        *outputs, operands = cut.outputs
         for k, (name, args) in enumerate(operations):
             if name == "input" and args[0] == len(arguments):
                 handles, weights = self._rows[args[1]]

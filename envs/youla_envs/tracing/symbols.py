@@ -74,7 +74,8 @@ def _product(a: Any, b: Any) -> Any:
             return ca.sparsify(ca.DM(rows.astype(float)))
         return ca.reshape(ca.vcat(list(map(as_symbol, rows.flat))), rows.shape[::-1]).T
 
-    left, right = matrix(a), matrix(b)
+    left = matrix(a)
+    right = matrix(b)
     return as_entries(ca.densify(ca.SX(left @ (right.T if _objects(b).ndim == 1 else right))))
 
 

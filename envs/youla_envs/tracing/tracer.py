@@ -73,7 +73,8 @@ def trace(
     """
     if not callable(user):
         raise TraceError(f"{role} must be a function of ({', '.join(signature)}), got {user!r}.")
-    symbols, who = [ca.SX.sym(name, _size(kind)) for name, kind in signature.items()], describe(role, user)
+    symbols = [ca.SX.sym(name, _size(kind)) for name, kind in signature.items()]
+    who = describe(role, user)
 
     def run(vectors: Sequence[Array]) -> ca.SX:
         named = zip(offered.items(), vectors, strict=True)
@@ -116,6 +117,7 @@ def _explain(error: BaseException, signature: Mapping[str, Any]) -> str:
 
 def _place(error: BaseException) -> str:
     """The last line of the user's own code, which names what could not be traced."""
-    ours, frames = Path(__file__).parent, traceback.extract_tb(error.__traceback__)
+    ours = Path(__file__).parent
+    frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).parent != ours and "-packages" not in frame.filename]
     return f" In {Path(own[-1].filename).name}, line {own[-1].lineno}: {own[-1].line}".rstrip(": ") if own else ""
