@@ -30,7 +30,7 @@ _ALSO = {
         "evaluation.cost.Evaluation",
         "evaluation.simulation.Simulation",
         "evaluation.margin_report.Margins",
-        "evaluation.attacker.Attack",
+        "evaluation.attacks.Attack",
         "evaluation.attacks.AttackCurve",
         "guarantees.certificate.Certificate",
         "identification.result.Fit",

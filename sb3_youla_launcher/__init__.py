@@ -27,7 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _load() -> None:
-    """The libraries stay for good, and the garbage collector would spend seconds on going through them."""
+    """Import the package with the garbage collector off.
+
+    The libraries stay for good, and the garbage collector would spend seconds on going through them.
+    """
     if "sb3_youla" not in sys.modules:
         gc.disable()
         try:

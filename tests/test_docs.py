@@ -1,21 +1,29 @@
 """The code in the README, docs/ and examples/ runs: on small budgets, or in full where its output is checked."""
 
+import inspect
 import re
 import runpy
 import shlex
 
+import gymnasium as gym
+import numpy as np
+import pandas as pd
 import pytest
+import sb3_contrib
+import torch
 from helpers import ROOT
 from sb3_contrib import ARS, RecurrentPPO
 from stable_baselines3 import PPO
 
 import sb3_youla as sy
+import youla_envs as ye
 from sb3_youla.cli import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 IN_FULL = [ROOT / "docs/tutorial.md", ROOT / "docs/margins.md"]
 #: The other one runs in full, among the tests of `replay`.
 EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name != "log_to_c.py"]
+PUBLIC = {name: getattr(package, name) for package in (sy, ye) for name in package.__all__}
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
@@ -38,6 +46,28 @@ def _small_budgets(monkeypatch):
 )
 def test_python_in_the_docs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "page"})
+    assert not re.search(r"\bnan\b|NOT CERTIFIED", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_explains_its_arguments_and_its_result_with_an_example(name):
+    thing = PUBLIC[name]
+    text = inspect.getdoc(thing)
+    assert re.search(rf"```python\n.*\b{name}\b.*```", text, re.DOTALL)
+    function = thing if inspect.isfunction(thing) else vars(thing).get("__init__", lambda: None)
+    signature = inspect.signature(function)
+    arguments = [argument for argument in signature.parameters if argument != "self" and argument[0] != "_"]
+    assert [argument for argument in arguments if not re.search(rf"`{argument}`| {argument}:", text)] == []
+    if inspect.isfunction(thing) and signature.return_annotation is not None:
+        assert ":return:" in text
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_small_budgets")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_of_a_public_name_runs(name, capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", inspect.getdoc(PUBLIC[name]), re.DOTALL)
+    exec(code, {"sy": sy, "ye": ye, "gym": gym, "np": np, "pd": pd, "torch": torch, "sb3_contrib": sb3_contrib})
     assert not re.search(r"\bnan\b|NOT CERTIFIED", capsys.readouterr().out)
 
 

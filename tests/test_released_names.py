@@ -135,6 +135,11 @@ def test_the_c_still_has_its_functions_constants_and_fields():
             assert set(surface["c"][env_id]) - now == set()
 
 
+def test_a_model_still_has_its_reference_as_a_function():
+    assert scalar_task(reference=lambda t: 2 * t).model.reference(1.5, []) == 3
+    assert TASK.model.reference.nnz_out(0) == 0
+
+
 def test_the_loop_still_works_as_the_flat_record_that_it_was():
     surface = SURFACES[LATEST]
     names = [text.partition("=")[0] for text in surface["calls"]["youla_envs.loop.closed_loop:ClosedLoop"]]

@@ -15,7 +15,10 @@ Array = NDArray[Any]
 
 
 def is_finite(array: Array) -> bool:
-    """Envs ask at every step, and for a few numbers plain Python takes a fraction of numpy's time."""
+    """Tell whether every entry is finite.
+
+    Envs ask at every step, and for a few numbers plain Python takes a fraction of numpy's time.
+    """
     if array.ndim == 1 and len(array) < 32 and math.isfinite(sum(array.tolist())):
         return True
     return np.count_nonzero(np.isfinite(array)) == array.size
@@ -37,13 +40,13 @@ def as_array(name: str, value: ArrayLike, shape: tuple[int | None, ...], *, fini
 
 
 def as_vector(name: str, value: ArrayLike, size: int, *, finite: bool = True) -> Array:
-    """Like `as_array` for a vector, where one number stands for all entries."""
+    """Check a vector as `as_array` does, where one number stands for all entries."""
     entries: Any = [value] * size if np.ndim(value) == 0 else value
     return as_array(name, entries, (size,), finite=finite)
 
 
 def as_sizes(name: str, value: ArrayLike, size: int) -> Array:
-    """A vector of positive numbers."""
+    """Check a vector of positive numbers."""
     vector = as_vector(name, value, size)
     if (vector <= 0).any():
         raise ValueError(f"{name} must be positive, got {value!r}.")
@@ -51,7 +54,7 @@ def as_sizes(name: str, value: ArrayLike, size: int) -> Array:
 
 
 def as_count(name: str, value: object, minimum: int = 1, most: int | None = None) -> int:
-    """`most` is far above any real use, so that a slip is refused and does not hang."""
+    """Check a whole number. `most` is far above any real use, so that a slip is refused and does not hang."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     if most is not None and int(value) > most:
@@ -70,7 +73,7 @@ def as_positive(name: str, value: object, *, or_zero: bool = False) -> float:
 
 
 def as_labels(name: str, given: Any, symbol: str, size: int) -> tuple[str, ...]:
-    """By default `symbol` with a number."""
+    """Check a list of labels, which by default are `symbol` with a number."""
     if given is None:
         return tuple(f"{symbol}{i + 1}" for i in range(size))
     if isinstance(given, str) or len(given) != size:

@@ -88,7 +88,10 @@ def _if_it_takes(function: Any, own: Mapping[str, Any], contested: Mapping[str, 
 
 @lru_cache(maxsize=32, typed=True)
 def _shared_loop(task: Task | str, **options: Any) -> ClosedLoop:
-    """Only for a `Task`, or for one of our functions. A user's may read what has changed since its last call."""
+    """Make a loop once for all envs with the same options.
+
+    That is only for a `Task`, or for one of our functions: a user's may read what has changed since its last call.
+    """
     return make_loop(task, options)
 
 
@@ -112,7 +115,13 @@ class YoulaEnv(gym.Env[Array, Array]):
     `reset(options={"x0": x0})` chooses the start. `info` holds "state", "measurement" and any
     "setpoint", and after a step "control", the saturated input. A setpoint is observed less its centre.
 
+    ```python
+    env = gym.make("MagSusp-v0", sensor_delay=1)  # or ye.YoulaEnv(task, sensor_delay=1)
+    observation, info = env.reset(seed=0)
+    ```
+
     :param task: A `Task`, a function that makes one, or the "module:name" of either.
+    :param render_mode: "rgb_array", or "human" for a window.
     :param env_id: Set by `register_task`, so that a saved policy can name its env.
     :param options: Arguments of the task's function, and these:
 
@@ -200,7 +209,7 @@ class YoulaEnv(gym.Env[Array, Array]):
 
 
 def read_start(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
-    """The "x0" among the options of `reset`."""
+    """Return the "x0" among the options of `reset`."""
     for name in options or ():
         if name != "x0":
             gym.logger.warn(f"reset() ignores the option {name!r}. The start state is options={{'x0': x0}}.")
@@ -210,7 +219,7 @@ def read_start(options: Mapping[str, Any] | None, shape: tuple[int, ...]) -> Arr
 
 @dataclass(frozen=True)
 class AnyWrapperBut:
-    """Stands for every class of wrapper except these, in `isinstance`. It can be sent to an env's own process."""
+    """A stand-in, in `isinstance`, for every class of wrapper except these. It can be sent to an env's own process."""
 
     classes: tuple[type, ...]
 

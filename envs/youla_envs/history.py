@@ -10,7 +10,7 @@ from youla_envs.spaces import SignalBox
 
 
 def windowed(space: gym.Space[Any], window: int) -> SignalBox:
-    """The space of `window` observations from `space`."""
+    """Return the space of `window` observations from `space`."""
     if not isinstance(space, SignalBox) or space.window is not None:
         raise ValueError(
             "A history needs the plain observations of a Youla env. Apply HistoryWrapper once, directly to "
@@ -23,7 +23,7 @@ def windowed(space: gym.Space[Any], window: int) -> SignalBox:
 
 
 def push(history: Array, observation: Array) -> Array:
-    """A new history (..., window, signals + 1) whose last row is `observation`, marked valid."""
+    """Return a new history (..., window, signals + 1) whose last row is `observation`, marked valid."""
     pushed = np.empty_like(history)
     pushed[..., :-1, :] = history[..., 1:, :]
     pushed[..., -1, :-1] = observation
@@ -32,11 +32,18 @@ def push(history: Array, observation: Array) -> Array:
 
 
 class HistoryWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Shows the last `window` observations, oldest first, as (window, signals + 1).
+    """A wrapper that shows the last `window` observations, oldest first, as (window, signals + 1).
 
     The last column is 1 in rows of this episode and 0 in rows from before its start. `YoulaRENPolicy`
     runs its REN from rest over the valid rows. That is a Q with finite memory, whose Lipschitz bound
     is √window times the REN's.
+
+    ```python
+    env = ye.HistoryWrapper(gym.make("MagSusp-v0"), window=16)
+    ```
+
+    :param env: A Youla env, without other wrappers that change its observation.
+    :param window: In steps.
     """
 
     def __init__(self, env: gym.Env[Array, Array], window: int = 16) -> None:

@@ -22,10 +22,14 @@ MOVES = {
     "youla_envs.modelling.statement": "youla_envs.modelling.task",
     "youla_envs.tracing": "youla_envs.tracing.tracer",
     **{f"youla_envs.{name}": f"youla_envs.modelling.{name}" for name in _MODELLING},
-    **{f"sb3_youla.algorithms.{name}": "sb3_youla.algorithms.trainer" for name in ("learner", "options", "storage")},
     "sb3_youla.baselines.nmpc": "sb3_youla.evaluation.nmpc",
+    "sb3_youla.engine.kinds": "sb3_youla.engine.calls",
     "sb3_youla.evaluation": "sb3_youla.evaluation.cost",
+    "sb3_youla.evaluation.attacker": "sb3_youla.evaluation.attacks",
     "sb3_youla.evaluation.trials": "sb3_youla.evaluation.runner",
+    "sb3_youla.identification.remarks": "sb3_youla.identification.fitting",
+    "sb3_youla.identification.scan": "sb3_youla.identification.predictor",
+    **{f"sb3_youla.algorithms.{name}": "sb3_youla.algorithms.trainer" for name in ("learner", "options", "storage")},
     **{f"sb3_youla.{name}": f"sb3_youla.common.{name}" for name in ("env_access", "files", "logs")},
     **{f"sb3_youla.{name}": f"sb3_youla.evaluation.{name}" for name in ("figures", "stepping")},
     **{f"sb3_youla.{name}": f"sb3_youla.algorithms.{name}" for name in ("callbacks", "vec_env")},
@@ -36,7 +40,7 @@ MOVES = {
 
 
 def earlier_names(package: str) -> Callable[[str], Any]:
-    """A `__getattr__` for a package: the modules that it held, or the content of the module that it was."""
+    """Make a package's `__getattr__`, for the modules that it held or the content of the module that it was."""
     return partial(_earlier_name, package)
 
 
@@ -45,8 +49,10 @@ def _earlier_name(package: str, name: str) -> Any:
         return importlib.import_module(f"{package}.{name}")
     # Not for a submodule: the import system asks for that while it is still being imported.
     is_content = package in MOVES and not name.startswith("__") and not importlib.util.find_spec(f"{package}.{name}")
-    if is_content and hasattr(module := importlib.import_module(MOVES[package]), name):
-        return getattr(module, name)
+    if is_content:
+        module = importlib.import_module(MOVES[package])
+        if hasattr(module, name):
+            return getattr(module, name)
     raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
 
@@ -55,7 +61,7 @@ def _has_moved(path: str) -> bool:
 
 
 class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Comes last, so it is asked only for paths that have no file."""
+    """A finder for the paths of `MOVES`. It comes last, so it is asked only for paths that have no file."""
 
     def find_spec(self, fullname: str, path: Any = None, target: ModuleType | None = None) -> ModuleSpec | None:
         return ModuleSpec(fullname, self, is_package=fullname not in MOVES) if _has_moved(fullname) else None

@@ -16,7 +16,10 @@ _own = threading.local()
 
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
-    """Also a decorator. Waits may nest, as in "Measuring the margins: compiling"."""
+    """Announce `what` if this block or function takes long.
+
+    Waits may nest, as in "Measuring the margins: compiling".
+    """
     labels = vars(_own).setdefault("labels", [])
     done = None
     labels.append(what)
@@ -35,7 +38,10 @@ def _watch(labels: list[str], done: threading.Event) -> None:
     started = said_at = time.monotonic()
     said = ""
     pause = FIRST
-    while not done.wait(pause) and (now := list(labels)):
+    while not done.wait(pause):
+        now = list(labels)  # a copy, since the waiting thread changes them
+        if not now:
+            return
         pause = NEXT
         text = ": ".join([now[0], *(label[0].lower() + label[1:] for label in now[1:3])])
         if text != said or time.monotonic() - said_at >= max(AGAIN, (said_at - started) / 2):

@@ -11,7 +11,17 @@ from youla_envs.tasks.uncertain_cart_pole import high_pass
 
 
 def register_task(env_id: str, task: TaskSource, *, wiring: str = "youla", **options: Any) -> None:
-    """Register `task` for `gym.make` and `gym.make_vec`. `options` are defaults for `YoulaEnv`."""
+    """Register `task` for `gym.make` and `gym.make_vec`.
+
+    ```python
+    ye.register_task("NoisyMagnet-v0", "youla_envs.tasks.mag_susp:mag_susp", noise_scale=2.0)
+    ```
+
+    :param env_id: The new id, such as "MyPlant-v0".
+    :param task: A `Task`, a function that makes one, or the "module:name" of either.
+    :param wiring: "youla", "feedback" or "direct"; see `YoulaEnv`.
+    :param options: Defaults for the other options of `YoulaEnv`.
+    """
     check_choice("wiring", wiring, WIRINGS)
     gym.register(
         env_id,

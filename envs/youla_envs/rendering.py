@@ -26,7 +26,7 @@ class Canvas:
         self._axis = np.linspace(-1, 1, pixels, dtype=np.float32)
 
     def line(self, start: Point, end: Point, width: float, color: Color) -> None:
-        """A segment with round ends."""
+        """Paint a segment with round ends."""
         x = self._axis[None, :] - start[0]
         y = -self._axis[:, None] - start[1]
         dx = end[0] - start[0]
@@ -39,7 +39,7 @@ class Canvas:
 
 
 def draw_bars(canvas: Canvas, x: Array, u: Array) -> None:
-    """For a task without a picture of its own: one bar for each state (blue) and input (red)."""
+    """Paint one bar for each state (blue) and input (red), for a task without a picture of its own."""
     heights = np.tanh(np.concatenate([x, u]))
     canvas.line((-1, 0), (1, 0), 0.01, GREY)
     for i, (place, height) in enumerate(zip(np.linspace(-1, 1, len(heights) + 2)[1:-1], heights, strict=True)):
@@ -47,7 +47,7 @@ def draw_bars(canvas: Canvas, x: Array, u: Array) -> None:
 
 
 class Renderer:
-    """Gymnasium's render modes for one task."""
+    """The painter of one task, in Gymnasium's render modes."""
 
     def __init__(self, loop: ClosedLoop, mode: str | None, modes: Sequence[str] = RENDER_MODES) -> None:
         if mode is not None:

@@ -47,7 +47,7 @@ class SignalBox(Box):
         self.controller = controller
 
     def under(self, conditions: dict[str, Any] | None) -> "SignalBox":
-        """A copy with other `conditions`."""
+        """Return a copy with other `conditions`."""
         other = copy.copy(self)
         other.conditions = conditions
         return other

@@ -13,7 +13,7 @@ from youla_envs.rendering import Renderer
 
 
 class YoulaVectorEnv(VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of `YoulaEnv`, as `gym.make_vec` makes them. `options["x0"]` has a row for each.
+    """A batch of `num_envs` copies of `YoulaEnv`, as `gym.make_vec` makes them. `options["x0"]` has a row for each.
 
     The episodes end together, and the step after that resets them all.
     """

@@ -20,7 +20,7 @@ __all__ = ["NumpyController", "YoulaWrapper"]
 
 
 class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Turns `env`, whose observation is the measurement y, into one with the youla wiring:
+    """A wrapper that gives the youla wiring to any `env` whose observation is the measurement y:
 
         observation = y − measure(x̂)
         u = sat(sat(base_law(x̂, y)) + action)
@@ -29,6 +29,11 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     The functions are plain numpy, and may branch freely. Rewards and episode ends are those of `env`.
     Every algorithm that needs no gradient of the plant trains on the result, by stepping it.
 
+    ```python
+    env = ye.YoulaWrapper(gym.make("Pendulum-v1"), base_law=lambda y: -0.5 * y[2:])
+    ```
+
+    :param env: Any Gymnasium env with vectors for its observation and its action.
     :param base_law: Also a `PID`, a `DynamicLaw` or a python-control system. These need `dt`, in seconds, and
         act on the constant `setpoint`.
     :param observer: Leave it out, with `measure` and `initial_estimate`, to have a linear predictor fitted. That
@@ -80,7 +85,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         estimate = np.zeros(0) if initial_estimate is None else as_array("initial_estimate", initial_estimate, (None,))
         law = _read_law(base_law, dt, setpoint, n_y if observer is None else len(estimate), len(low), n_y)
         unstarted = np.zeros(getattr(law, "size", 0))
-        defaults = list[Any]((1.0, 1.0))
+        defaults: list[Any] = [1.0, 1.0]
         if observer is None or measure is None:
             blind = NumpyController(law, lambda past: past, lambda: np.zeros(n_y), unstarted, low, high, False)
             fitted = fit_predictor(env, blind, as_count("fitting_steps", fitting_steps, 100, most=10**7))

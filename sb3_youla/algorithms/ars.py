@@ -229,7 +229,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         return bank.costs(loop, population, rng)
 
     def _play(self, candidates: Array, seed: int, clock: Clock) -> tuple[Array, Array]:
-        """Costs and lengths, (candidates, episodes), from stepping."""
+        """Step the env for the costs and lengths of the episodes, (candidates, episodes)."""
         if self._async_eval is not None:
             self._async_eval.send_jobs(torch.from_numpy(candidates), len(candidates))
             rewards, lengths = np.array([found for _, found in sorted(self._async_eval.get_results())]).swapaxes(0, 1)
@@ -252,7 +252,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         async_eval: AsyncEval | None = None,
         progress_bar: bool = False,
     ) -> Self:
-        """As `Trainer.learn`. With `async_eval`, its workers step their own envs, with their own seeds."""
+        """Train as `Trainer.learn` does. With `async_eval`, its workers step their own envs, with their own seeds."""
         if async_eval is not None and self._vec_normalize_env is not None:
             raise ValueError("async_eval's workers would each normalise differently. Leave out one of the two.")
         self._async_eval = async_eval

@@ -12,7 +12,7 @@ from sb3_youla.algorithms.objective import deviation_price
 from sb3_youla.common.env_access import EnvLike
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.attacker import Attacker
+from sb3_youla.evaluation.attacks import Attacker
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -27,7 +27,7 @@ _CEILING = 3.0
 
 
 class Bank(NamedTuple):
-    """Loop states at the start, and perturbations (attacks, steps, measurements), oldest first."""
+    """A store of attacks, oldest first: the loop's first states, and perturbations (attacks, steps, measurements)."""
 
     states: Array
     perturbations: Array
@@ -38,7 +38,10 @@ class Bank(NamedTuple):
 
     @classmethod
     def renewed(cls, old: Self | None, policy: NetworkPolicy, env: EnvLike, size: float, seed: int) -> Self:
-        """The search also starts from those of the `old` attacks that still do the most harm."""
+        """Search for new attacks on `policy`, and add them to the `old`.
+
+        The search also starts from those of the `old` attacks that still do the most harm.
+        """
         attacker = Attacker(policy, env, None, 10, None, _BATCH, seed)
         if old is not None:
             harm = old._deviations(attacker.loop, policy.net.packed(), np.arange(len(old.states)))[0]
@@ -49,7 +52,7 @@ class Bank(NamedTuple):
         return cls(*(np.concatenate(part, dtype=np.float32)[-_CAPACITY:] for part in parts))
 
     def costs(self, loop: ClosedLoop, net: PackedNet, rng: np.random.Generator) -> Array:
-        """For each candidate, what a draw of the attacks adds to its mean cost."""
+        """Return for each candidate what a draw of the attacks adds to its mean cost."""
         deviations = self._deviations(loop, net, rng.choice(len(self.states), _BATCH, replace=False))
         ceiling = _CEILING * float(loop.task.critical_deviation or 1)
         return _SHARE * deviation_price(loop) * np.minimum(deviations, ceiling).mean(axis=1)

@@ -35,18 +35,21 @@ VALIDATION_SEED = 1_000_003
 
 
 def plant_env(env: EnvLike) -> VecEnv:
-    """`env` without a normalisation of its rewards alone."""
+    """Return `env` without a normalisation of its rewards alone."""
     env = as_vec_env(env)
     return env.venv if isinstance(env, VecNormalize) and not env.norm_obs else env
 
 
 def ignores_a_stop(model: BaseAlgorithm) -> bool:
-    """Stock ARS goes on, whatever a callback returns."""
+    """Tell whether the model goes on whatever a callback returns, as stock ARS does."""
     return isinstance(model, sb3_contrib.ARS) and not isinstance(model, Trainer)
 
 
 class PeriodicCallback(BaseCallback):
-    """Measures at the start, `every` so many timesteps (by default, each tenth of the run) and at the end."""
+    """A callback that measures at the start, at the end, and `every` so many timesteps.
+
+    By default that is each tenth of the run.
+    """
 
     def __init__(self, every: float | None, env: EnvLike | None = None) -> None:
         super().__init__()
@@ -57,7 +60,10 @@ class PeriodicCallback(BaseCallback):
 
     @property
     def env(self) -> VecEnv:
-        """rl-zoo passes no env, so the default is the model of the training env, which is never stepped."""
+        """The env to measure on.
+
+        rl-zoo passes no env, so the default is the model of the training env, which is never stepped.
+        """
         return plant_env(self.training_env if self._env is None else self._env)
 
     @abstractmethod
@@ -86,11 +92,17 @@ class PeriodicCallback(BaseCallback):
 
 
 class CostCallback(PeriodicCallback):
-    """Gives stock algorithms the logs that our trainers write themselves.
+    """A callback that gives stock algorithms the logs that our trainers write themselves.
 
     These are `validation/cost`, `validation/relative_cost`, the hyperparameters and a figure of
     trajectories. `learning_curve` keeps rows of (timesteps, cost, base cost).
 
+    ```python
+    sb3_contrib.ARS(sy.YoulaRENPolicy, "MagSusp-v0").learn(100_000, sy.CostCallback())
+    ```
+
+    :param every: Timesteps between two measurements; by default a tenth of the run.
+    :param n_episodes: The number of fixed starts on which the cost is measured.
     :param env: Needed only if the training env has no traced model.
     """
 
@@ -123,13 +135,22 @@ class CostCallback(PeriodicCallback):
 
 
 class RobustnessCallback(PeriodicCallback):
-    """Logs `robustness/attacked_cost`, `robustness/critical_size` and the figure `robustness/attack_curve`.
+    """A callback that attacks the policy as it learns.
 
+    It logs `robustness/attacked_cost`, `robustness/critical_size` and the figure `robustness/attack_curve`.
+
+    ```python
+    sy.APG(sy.YoulaRENPolicy, "MagSusp-v0").learn(1_000_000, sy.RobustnessCallback(every=500_000, iterations=1))
+    ```
+
+    :param every: Timesteps between two measurements; by default a tenth of the run.
     :param epsilon: The size behind the attacked cost; by default a fifth of the typical innovation.
     :param sizes: The sizes of the curve; see `attack_curve`. To save time, its search has one round.
     :param iterations: By default the strongest attack, which takes some seconds. 1 is the paper's, and far quicker.
     :param best_model_save_path: A folder for most_robust_model.zip: the model with the largest
         critical size, or, for a task that defines none, with the lowest attacked cost.
+    :param n_episodes: As for `attack`, and so is `horizon`.
+    :param env: Needed only if the training env has no traced model.
     """
 
     def __init__(
@@ -182,9 +203,18 @@ class RobustnessCallback(PeriodicCallback):
 
 
 class MarginCallback(PeriodicCallback):
-    """Logs `margins/kept`, `margins/n_lost`, each axis's margin over the base's, and the figure `margins/report`.
+    """A callback that measures the margins as the policy learns.
 
-    `report` is the last result. The arguments after `env` are those of `margins`.
+    It logs `margins/kept`, `margins/n_lost`, each axis's margin over the base's, and the figure `margins/report`.
+
+    ```python
+    sy.APG(sy.YoulaRENPolicy, "MagSusp-v0").learn(1_000_000, sy.MarginCallback(every=500_000, n_episodes=32))
+    ```
+
+    :param every: Timesteps between two measurements; by default a tenth of the run.
+    :param env: Needed only if the training env has no traced model.
+    :param n_episodes: As for `margins`, and so is `n_draws`.
+    :ivar report: The last result.
     """
 
     def __init__(
@@ -208,8 +238,15 @@ class MarginCallback(PeriodicCallback):
 
 
 class CertificateCallback(PeriodicCallback):
-    """Logs the certificate and the Lipschitz bounds under `certificate/`. Stops training if the certificate fails.
+    """A callback that checks the certificate, and stops training if it fails.
 
+    It logs that and the Lipschitz bounds under `certificate/`.
+
+    ```python
+    sy.APG(sy.YoulaRENPolicy, "MagSusp-v0").learn(1_000_000, sy.CertificateCallback())
+    ```
+
+    :param every: Timesteps between two measurements; by default a tenth of the run.
     :param gamma: The bound to check, in place of the policy's own.
     :param lower_bound: Also log the empirical lower bound.
     :param upper_bound: Also log the SDP bound, which needs the `sdp` extra.

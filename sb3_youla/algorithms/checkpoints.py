@@ -10,7 +10,10 @@ SECONDS_BETWEEN = 15.0
 
 
 class Checkpoints(Watcher):
-    """Replaces `path` when training starts, and then at regular times. It holds the last whole update."""
+    """A callback that replaces `path` when training starts, and then at regular times.
+
+    It holds the last whole update.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__()

@@ -17,6 +17,8 @@ class Watcher(BaseCallback):
 
 
 class Clock:
+    """The counter of a model's timesteps, which calls its callbacks as they pass."""
+
     def __init__(self, model: BaseAlgorithm, callback: BaseCallback) -> None:
         self.model = model
         self.callback = callback
@@ -28,7 +30,7 @@ class Clock:
         self.patience = 0.02 if self._only_watches else 0.0
 
     def play_together(self, n_episodes: int, n_steps: int) -> None:
-        """One call for each time step of episodes that ran side by side; or one in all, if nothing counts them."""
+        """Make one call for each time step of episodes that ran side by side; or one in all, if nothing counts them."""
         if self._only_watches:
             self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool)})
             self._call(n_episodes * n_steps)
@@ -58,7 +60,10 @@ class Clock:
             raise Stop
 
     def show_progress(self) -> None:
-        """SB3's bar adds `num_envs` a call, whatever the call stood for."""
+        """Set each progress bar to the timesteps that are done.
+
+        SB3's bar adds `num_envs` a call, whatever the call stood for.
+        """
         for bar in self._bars:
             bar.pbar.update(min(self.model.num_timesteps - self._start, bar.pbar.total) - bar.pbar.n)
 

@@ -30,7 +30,7 @@ _SLOWEST = 0.9999
 
 
 class _Problem(NamedTuple):
-    """ξ⁺ = A·ξ + B·a + noise of covariance W. Q sees C·ξ, and the stage cost is (ξ, a)ᵀ·H·(ξ, a).
+    """An LQG problem. ξ⁺ = A·ξ + B·a + noise of covariance W. Q sees C·ξ, and the stage cost is (ξ, a)ᵀ·H·(ξ, a).
 
     ξ is the base loop's state, then this step's noise. All signals are in units of their typical sizes.
     """
@@ -90,7 +90,10 @@ def _curvature(loop: ClosedLoop, at_rest: Array, xi: Parts, sizes: Array) -> Arr
 
 
 def _rescaled(problem: _Problem) -> _Problem:
-    """Each state in units of its standard deviation under the base controller, so that the floors are small for all."""
+    """Put each state in units of its standard deviation under the base controller.
+
+    The floors are then small for all.
+    """
     A, B, C, H, W = problem
     covariance = W
     power = A
@@ -108,7 +111,10 @@ def _floored(M: Array) -> Array:
 
 
 def _controller(problem: _Problem) -> tuple[Array, Array, Array, Array]:
-    """The estimate takes in this step's observation before it is used."""
+    """Solve both Riccati equations for the controller's (A, B, C, D).
+
+    The estimate takes in this step's observation before it is used.
+    """
     A, B, C, H, W = _rescaled(problem)
     n = len(A)
     V = _FLOOR * np.eye(len(C))
@@ -173,7 +179,14 @@ def lqg_q(env: EnvLike) -> Transfer:
 
 
 class LQGStart(BaseCallback):
-    """Starts an untrained `YoulaRENPolicy` from `lqg_q`, so that a zoo file can. It leaves any other network alone."""
+    """A callback that starts an untrained `YoulaRENPolicy` from `lqg_q`, so that a zoo file can.
+
+    It leaves any other network alone.
+
+    ```python
+    sy.APG(sy.YoulaRENPolicy, "DoyleLQG-v0").learn(1_000_000, sy.LQGStart())
+    ```
+    """
 
     def _on_training_start(self) -> None:
         policy = self.model.policy

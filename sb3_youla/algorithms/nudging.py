@@ -25,7 +25,7 @@ _LONGEST = 0.08
 
 @dataclass(frozen=True, eq=False)
 class Nudger:
-    """`sizes` has one entry for each input, in its units."""
+    """An estimator of gradients by nudged replays. `sizes` has one entry for each input, in its units."""
 
     sizes: Array
     rng: np.random.Generator
@@ -33,7 +33,10 @@ class Nudger:
     def __call__(
         self, rollouts: Rollouts, net: PackedNet, perturbations: Array | None = None, replay: Replay | None = None
     ) -> Gradients:
-        """The replays meet the same `perturbations`, unless `replay` runs them."""
+        """Estimate each episode's gradient by the weights.
+
+        The replays meet the same `perturbations`, unless `replay` runs them.
+        """
         shapes = self._shapes(rollouts)
         nudges = shapes * self.sizes.astype(np.float32)[:, None]
         replay = replay or partial(rollouts.run, perturbations=perturbations)
@@ -46,7 +49,10 @@ class Nudger:
         return rollouts.pulled_back(net, by_actions, perturbations)
 
     def _shapes(self, rollouts: Rollouts) -> Array:
-        """(pairs, blocks, steps, inputs, lanes). Early stretches are drawn more often, as more of the cost follows."""
+        """Draw the nudges in units of `sizes`, (pairs, blocks, steps, inputs, lanes).
+
+        Early stretches are drawn more often, as more of the cost follows.
+        """
         n_steps = rollouts.loop.n_steps
         m = len(self.sizes)
         rng = self.rng

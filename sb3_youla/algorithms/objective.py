@@ -22,6 +22,10 @@ from youla_envs.loop.closed_loop import ClosedLoop
 #: A draw costs much the same for few episodes as for many, so updates share one of up to so many numbers.
 _DRAWN_AT_ONCE = 2**20
 _ASCENT_STEPS = 3
+#: What random numbers are for: the episodes that are left alone, those that are attacked, and the attacker's search.
+_CLEAN = 0
+_ATTACKED = 1
+_SEARCH = 2
 
 
 class Compiled(NamedTuple):
@@ -32,7 +36,7 @@ class Compiled(NamedTuple):
 
 
 class Adversary(NamedTuple):
-    """Attacks `share` of the episodes, at every step, with this size.
+    """An attacker of `share` of the episodes, at every step and with this size.
 
     With a `price`, it aims at the last step's deviation, and an attacked episode costs that many times its deviation.
     """
@@ -43,14 +47,17 @@ class Adversary(NamedTuple):
     price: float | None = None
 
     def split(self, n_episodes: int) -> tuple[int, int]:
-        """How many are left alone, and how many are attacked."""
+        """Return how many episodes are left alone, and how many are attacked."""
         n_attacked = max(1, round(self.share * n_episodes)) if self.size else 0
         return n_episodes - n_attacked, n_attacked
 
 
 @lru_cache(maxsize=8)
 def deviation_price(loop: ClosedLoop) -> float:
-    """An episode that ends at the critical deviation costs as much as one at the end of the margins."""
+    """Return what an attacked episode pays for each unit of its last deviation.
+
+    An episode that ends at the critical deviation costs as much as one at the end of the margins.
+    """
     if not has_critical_size(loop):
         raise ValueError("An attack on the deviation needs a task with deviation= and critical_deviation=. Give both.")
     nominal = loop.changed(spread=None)
@@ -69,52 +76,58 @@ class Objective:
     seed: int = 0
 
     @classmethod
-    def draw(
-        cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary, **streams: Any
-    ) -> Self:
-        """`streams` are the arguments of `Rollouts.drawn` that say what candidates share."""
-        clean, attacked = (Rollouts.drawn(loop, rng, n, **streams) if n else None for n in adversary.split(n_episodes))
+    def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, adversary: Adversary) -> Self:
+        """Draw episodes that all candidates share."""
+        clean, attacked = (Rollouts.drawn(loop, rng, n) if n else None for n in adversary.split(n_episodes))
         return cls(clean, attacked, adversary)
 
     def costs(self, net: PackedNet, middle: PackedNet | None = None) -> Array:
-        """(candidates, episodes). Each candidate meets a stepwise attack of its own on the cost.
+        """Return the costs, (candidates, episodes). Each candidate meets a stepwise attack of its own on the cost.
 
         An attack on the deviation is found once, for the network in their `middle`.
         """
-        parts = [] if self.clean is None else [self.clean.run(net).costs]
-        adversary = self.adversary
-        if self.attacked is not None and adversary.price is None:
-            parts.append(self.attacked.attack(net, adversary.size, adversary.horizon, 1).costs)
+        size, _, horizon, price = self.adversary
+        parts = []
+        if self.clean is not None:
+            parts.append(self.clean.run(net).costs)
+        if self.attacked is not None and price is None:
+            parts.append(self.attacked.attack(net, size, horizon, 1).costs)
         elif self.attacked is not None:
             judged, delta = self._worst_case(self.attacked, middle or net)
-            parts.append(adversary.price * judged.run(net, delta).costs)
+            parts.append(price * judged.run(net, delta).costs)
         return np.hstack(parts)
 
     def of_base(self) -> Self:
-        """The same draws in the loop whose zero action is the base controller."""
+        """Return the same draws in the loop whose zero action is the base controller."""
         clean, attacked = (part and replace(part, loop=part.loop.base) for part in (self.clean, self.attacked))
         return replace(self, clean=clean, attacked=attacked)
 
     def gradients(self, net: PackedNet, nudger: Nudger | None = None) -> list[Gradients]:
-        """The attack is held fixed while differentiating, as is right at the attacker's optimum.
+        """Differentiate the clean episodes, and the attacked ones: by the adjoint, or else with `nudger`."""
+        parts = []
+        if self.clean is not None:
+            parts.append(nudger(self.clean, net) if nudger else self.clean.gradients(net))
+        if self.attacked is not None:
+            parts.append(self._under_attack(self.attacked, net, nudger))
+        return parts
+
+    def _under_attack(self, rollouts: Rollouts, net: PackedNet, nudger: Nudger | None) -> Gradients:
+        """Differentiate with the attack held fixed, as is right at the attacker's optimum.
 
         Where a loop switches, a nudge would dodge that one attack. So on the cost, each replay meets its own.
         """
-        differentiate = nudger or Rollouts.gradients
         size, _, horizon, price = self.adversary
-        parts = [] if self.clean is None else [differentiate(self.clean, net)]
-        if self.attacked is not None and nudger and price is None:
-            attack = partial(self.attacked.attack, epsilon=size, horizon=horizon, iterations=1)
-            parts.append(nudger(self.attacked, net, attack(net).perturbations[0], attack))
-        elif self.attacked is not None:
-            judged, delta = self._worst_case(self.attacked, net)
-            found = differentiate(judged, net, delta)
-            scaled = ("costs", "by_weights", "norms")
-            parts.append(found._replace(**{key: (price or 1) * getattr(found, key) for key in scaled}))
-        return parts
+        if nudger and price is None:
+            attack = partial(rollouts.attack, epsilon=size, horizon=horizon, iterations=1)
+            return nudger(rollouts, net, attack(net).perturbations[0], attack)
+        judged, delta = self._worst_case(rollouts, net)
+        found = nudger(judged, net, delta) if nudger else judged.gradients(net, delta)
+        if price is None:
+            return found
+        return found._replace(costs=price * found.costs, by_weights=price * found.by_weights, norms=price * found.norms)
 
     def _worst_case(self, rollouts: Rollouts, net: PackedNet) -> tuple[Rollouts, Array]:
-        """The episodes as the attacker judges them, and a short ascent over each as a whole, from a random offset.
+        """Return the episodes as the attacker judges them, and the result of a short ascent from a random offset.
 
         On the cost it also tries the stepwise attack. A gradient at that alone learns to exploit that very attack.
         """
@@ -132,32 +145,42 @@ class Objective:
 
 
 class Supply:
-    """The episodes of each update. They depend on `rng_for` and the update's number, not on what was asked before."""
+    """The episodes of each update. They depend on `rng_for` and the update's number, not on what was asked before.
 
-    def __init__(self, rng_for: Callable[..., np.random.Generator]) -> None:
+    :param rng_for: Makes the generator for a purpose, such as `_CLEAN`, and a number.
+    """
+
+    def __init__(self, rng_for: Callable[[int, int], np.random.Generator]) -> None:
         self._rng_for = rng_for
-        self._drawn = dict[int, tuple[Any, list[Rollouts]]]()
+        #: For each purpose: what was last asked for, and the episodes of each update that share that draw.
+        self._drawn: dict[int, tuple[Any, list[Rollouts]]] = {}
 
     def objective(
-        self, loop: ClosedLoop, update: int, n_episodes: int, adversary: Adversary, **streams: Any
+        self, loop: ClosedLoop, update: int, n_episodes: int, adversary: Adversary, **sharing: Any
     ) -> Objective:
-        """As `Objective.draw`."""
-        # Candidates that meet the same attack need the same episodes.
-        shared = streams, streams if adversary.price is None else {}
-        clean, attacked = (
-            self._rollouts(loop, update, part, n, shared[part]) if n else None
-            for part, n in enumerate(adversary.split(n_episodes))
-        )
-        seed = 0 if attacked is None else int(self._rng_for(2, update).integers(2**62))
-        return Objective(clean, attacked, adversary, seed)
+        """Return the episodes of one update.
 
-    def _rollouts(self, loop: ClosedLoop, update: int, part: int, n: int, streams: dict[str, Any]) -> Rollouts:
+        :param sharing: `n_streams` and `shared_starts` of `Rollouts.drawn`, which say what candidates have in common.
+        """
+        n_clean, n_attacked = adversary.split(n_episodes)
+        clean = self._rollouts(loop, update, _CLEAN, n_clean, sharing) if n_clean else None
+        if not n_attacked:
+            return Objective(clean, None, adversary)
+        if adversary.price is not None:  # all candidates then meet one attack, and so need the same episodes
+            sharing = {}
+        attacked = self._rollouts(loop, update, _ATTACKED, n_attacked, sharing)
+        return Objective(clean, attacked, adversary, int(self._rng_for(_SEARCH, update).integers(2**62)))
+
+    def _rollouts(self, loop: ClosedLoop, update: int, purpose: int, n: int, sharing: dict[str, Any]) -> Rollouts:
         padded = block_count(n, np.float32) * lane_count(np.float32)
-        size = streams.get("n_streams", 1) * padded * (loop.n_steps * loop.draws.n_noises + loop.graphs.n_states)
-        n_updates = min(max(1, _DRAWN_AT_ONCE // size), 64)
-        batch, turn = divmod(update, n_updates)
-        key = loop, batch, n, streams
-        if part not in self._drawn or self._drawn[part][0] != key:
-            drawn = Rollouts.drawn(loop, self._rng_for(part, batch), n_updates * padded, **streams)
-            self._drawn[part] = key, drawn.split(n_updates, n)
-        return self._drawn[part][1][turn]
+        numbers_in_an_episode = loop.n_steps * loop.draws.n_noises + loop.graphs.n_states
+        numbers_in_an_update = sharing.get("n_streams", 1) * padded * numbers_in_an_episode
+        n_updates = min(max(1, _DRAWN_AT_ONCE // numbers_in_an_update), 64)
+        draw_number, place_in_draw = divmod(update, n_updates)
+        asked = loop, draw_number, n, sharing
+        last_asked, updates = self._drawn.get(purpose, (None, []))
+        if asked != last_asked:
+            drawn = Rollouts.drawn(loop, self._rng_for(purpose, draw_number), n_updates * padded, **sharing)
+            updates = drawn.split(n_updates, n)
+            self._drawn[purpose] = asked, updates
+        return updates[place_in_draw]

@@ -243,10 +243,10 @@ class Trainer(BaseAlgorithm):
             price = deviation_price(loop)
         return Adversary(growth * self.attack_size, self.attack_share, self.attack_horizon, price)
 
-    def _objective(self, loop: ClosedLoop, **streams: Any) -> Objective:
-        """Draw the episodes of this update."""
+    def _objective(self, loop: ClosedLoop, **sharing: Any) -> Objective:
+        """Draw the episodes of this update. `sharing` is as for `Supply.objective`."""
         adversary = self._adversary(loop, self._current_progress_remaining)
-        return self._supply.objective(loop, self._n_updates, self.n_eval_episodes, adversary, **streams)
+        return self._supply.objective(loop, self._n_updates, self.n_eval_episodes, adversary, **sharing)
 
     def _compiled(self, purpose: str) -> Compiled:
         """Return the compiled path. Raises `NotTraced` unless it computes exactly what stepping the env would."""

@@ -22,7 +22,7 @@ _STREAM = 5  # of random numbers, apart from those of the trainers and of `evalu
 
 
 def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
-    """A gain of 0 is a term that the user left out."""
+    """Return the user's own gains that retuning may change. A gain of 0 is a term that the user left out."""
     return {name: gain for name, gain in loop.model.law.gains.items() if gain}
 
 
@@ -88,7 +88,7 @@ class _Problem:
 
 @waiting("Retuning the gains")
 def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[str, float]:
-    """The gains of `tune`; the user's own if none are better."""
+    """Find the gains of `tune`, or return the user's own if none are better."""
     if not tunable_gains(loop):
         raise ValueError(
             "The base law has no named gains to tune. Write it as a youla_envs.PID, a python-control system or a "
@@ -110,10 +110,20 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
 
 
 def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0) -> Task:
-    """The env's task with the base law's named gains retuned; its `retuned` holds them. Train on it like on any task.
+    """Retune the base law's named gains, as an engineer would before trying to learn.
 
     Nelder–Mead lowers the mean cost on the spread that `keep_margins` trains on, without losing a margin of the
     gains that you gave. It is a local search. The env's options count in it, but are not part of the task.
+
+    ```python
+    task = sy.tune("CruiseControl-v0")
+    print(task.retuned)
+    ```
+
+    :param env: A `Task`, its env or its id.
+    :param n_episodes: The number of episodes on which each set of gains is tried.
+    :param seed: Fixes those episodes.
+    :return: The env's task, whose `retuned` holds the gains. Train on it like on any task.
     """
     loop = traced_loop(env, "tune")
     gains = tuned_gains(loop, n_episodes, seed)

@@ -30,7 +30,7 @@ def is_no_worse(costs: Array, reference: Array) -> bool:
 
 
 class Judge(ABC):
-    """Fixed episodes on which weights are compared.
+    """A set of fixed episodes on which weights are compared.
 
     :ivar untrained: The weights with which a policy of ours is the base controller: zeros.
     """

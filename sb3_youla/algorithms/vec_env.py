@@ -20,9 +20,13 @@ from youla_envs.rendering import RENDER_MODES, Renderer
 
 
 class YoulaVecEnv(VecEnv):
-    """`n_envs` copies of a traced env, whose episodes start and end together.
+    """An SB3 `VecEnv` of `n_envs` copies of a traced env, whose episodes start and end together.
 
     Like `Monitor`, it reports each finished episode in `info["episode"]`.
+
+    ```python
+    env = sy.YoulaVecEnv("MagSusp-v0", 64, window=16)
+    ```
 
     :param env: An id, an env or a `VecEnv` to copy. So it also serves as an rl-zoo `vec_env_wrapper`.
     :param n_envs: By default as many as `env` has.

@@ -15,7 +15,10 @@ from youla_envs.progress import waiting
 
 @dataclass(frozen=True)
 class Comparison:
-    """`base_cost` is with the user's own gains, also for a policy that learned on top of retuned ones."""
+    """The mean costs of a policy, the base controller and its retuned gains.
+
+    `base_cost` is with the user's own gains, also for a policy that learned on top of retuned ones.
+    """
 
     cost: float
     base_cost: float
@@ -32,7 +35,7 @@ def gains_text(gains: dict[str, float]) -> str:
 
 @waiting("Comparing costs")
 def compare(model: PolicyLike, env: EnvLike, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
-    """All on the same episodes of the nominal plant."""
+    """Measure the costs, all on the same episodes of the nominal plant."""
     try:
         loop = traced_loop(env)
     except NotTraced:

@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     loop = traced_loop(env, "An attack")
-    found = dict[str, Any]()
+    found: dict[str, Any] = {}
     settings = {
         "iterations": arguments.iterations,
         "n_episodes": min(arguments.episodes, 100),
@@ -87,7 +87,7 @@ def _attacks(model: PolicyLike, env: Any, arguments: argparse.Namespace) -> dict
 
 
 def _save(figure: Figure, arguments: argparse.Namespace, what: str) -> str | None:
-    """The results matter more than their figure."""
+    """Save a figure, or only warn if that fails, since the results matter more. Return its path."""
     beside = arguments.figure or model_file(arguments.model)
     is_named = arguments.figure and what == "attacks"
     path = beside if is_named else beside.with_name(f"{beside.stem}_{what}.png")

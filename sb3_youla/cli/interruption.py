@@ -11,7 +11,10 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 
 
 class Interruption(Watcher):
-    """Turns each into a clean stop between two steps. `signal` is the number of the one that came."""
+    """A callback that turns each of those signals into a clean stop between two steps.
+
+    `signal` is the number of the one that came.
+    """
 
     signal: int | None = None
 

@@ -19,7 +19,7 @@ def _columns(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _report(found: Fit | Replay, caught: list[warnings.WarningMessage]) -> None:
-    """The report has the notes, so they are not shown as warnings too."""
+    """Print the report, and the other warnings. The report has the notes, so they are not shown as warnings too."""
     for warning in caught:
         if str(warning.message) not in found.notes:
             warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
@@ -40,7 +40,7 @@ def fit(arguments: argparse.Namespace) -> None:
 
 
 def replay(arguments: argparse.Namespace) -> int:
-    """Exits with 1 if the guard would have fired."""
+    """Replay the logs, and exit with 1 if the guard would have fired."""
     source = model_file(arguments.model)
     if source.suffix == ".json":
         policy = None

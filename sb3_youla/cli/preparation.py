@@ -44,7 +44,10 @@ def _recipe(arguments: argparse.Namespace, algo: str | None) -> Recipe:
 
 
 def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
-    """Its zip then holds all that `--resume` needs: also wrappers and callbacks, which SB3 does not store."""
+    """Store the recipe in the model.
+
+    Its zip then holds all that `--resume` needs: also wrappers and callbacks, which SB3 does not store.
+    """
     model._command = asdict(recipe) | {"finished": finished}
 
 
@@ -59,7 +62,8 @@ def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
     # Stock ARS has no optimiser to carry over, and works out its population before `load` could change it.
     if earlier == recipe.algo and not (earlier == "ars" and arguments.config):
         changes = {k: v for k, v in recipe.arguments.items() if k not in _FIXED} if arguments.config else {}
-        changes |= {} if arguments.seed is None else {"seed": seed}
+        if arguments.seed is not None:
+            changes["seed"] = seed
         model = ALGORITHMS[earlier].load(source, recipe.make_env(seed), device="cpu", **changes)
         left = max(model._total_timesteps - model.num_timesteps, 0)
         settings = f"those of {arguments.config}" if arguments.config else "the hyperparameters stored in the model"
@@ -82,7 +86,7 @@ def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
 
 
 def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | None) -> Recipe:
-    """That of the earlier run, unless the command names another."""
+    """Return the recipe of the earlier run, unless the command names another."""
     command = getattr(old, "_command", None)
     name = plain_id(arguments.env_id)
     same_run = command and command["env_id"].rpartition(":")[2] == name and arguments.algo in (None, earlier)
@@ -97,9 +101,10 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
 
 
 def _check_network_stays(arguments: argparse.Namespace, recipe: Recipe, old: Any, options: dict[str, Any]) -> None:
-    """What the user asks of it must be what it is."""
+    """Refuse a setting that the resumed network does not have."""
     asked = recipe.policy_kwargs if arguments.config else {}
-    asked |= {} if arguments.gamma is None else {"gamma": None if arguments.gamma == math.inf else arguments.gamma}
+    if arguments.gamma is not None:
+        asked["gamma"] = None if arguments.gamma == math.inf else arguments.gamma
     stored = {"gamma": None} | getattr(old, "policy_kwargs", {}) | options
     for name, value in asked.items():
         if name in stored and stored[name] != value:

@@ -24,7 +24,7 @@ def model_file(name: str) -> Path:
 
 
 def algorithm_of(path: Path) -> str | None:
-    """The algorithm that wrote a model zip; None for any other file. One of version 1 is told by its keys."""
+    """Name the algorithm that wrote a model zip; None for any other file. One of version 1 is told by its keys."""
     try:
         with zipfile.ZipFile(path) as archive:
             data = json.loads(archive.read("data"))
@@ -52,13 +52,13 @@ def open_model(path: Path) -> Any:
 
 @waiting("Opening the model")
 def model_and_env(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any]]:
-    """With the arguments that the env was made with, if it is the one that the model was trained on."""
+    """Open the model and make its env. That gets the arguments that it had in training, if it is the same one."""
     model = open_model(model_file(arguments.model))
     return model, env_of(arguments, getattr(model.observation_space, "origin", None))
 
 
 def env_of(arguments: argparse.Namespace, origin: dict[str, Any] | None, **options: Any) -> gym.Env[Any, Any]:
-    """That of --env, or else of `origin`: the id and the arguments that MODEL records."""
+    """Make the env of --env, or else of `origin`: the id and the arguments that MODEL records."""
     origin = origin or {"id": None}
     if arguments.env is None and origin["id"] not in gym.registry:
         hint = f"module:{origin['id']}, with the module that registers it" if origin["id"] else "ID"

@@ -28,7 +28,9 @@ def sweep(arguments: argparse.Namespace) -> None:
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
-    n_seeds = (1 if arguments.quick else 6) if arguments.seeds is None else arguments.seeds
+    n_seeds = arguments.seeds
+    if n_seeds is None:
+        n_seeds = 1 if arguments.quick else 6
     runs = paper_runs(n_seeds, arguments.quick, arguments.reference)
     _run(runs, "paper_quick" if arguments.quick else "paper", arguments, PUBLISHED)
     if arguments.quick or arguments.reference is None:

@@ -10,15 +10,19 @@ from sb3_youla.policies.access import PolicyLike
 
 
 def lead_with_verdict(model: PolicyLike, env: EnvLike, seed: int = 0, file: TextIO | None = None) -> Margins | None:
-    """Measures the margins and prints what they say, or why there are none."""
+    """Measure the margins and print what they say, or why there are none."""
     try:
         report = margins(model, env, seed=seed)
     except (NotTraced, NoYardstick) as error:
         cause = f"They need the plant's model, but {error.reason}." if isinstance(error, NotTraced) else error
         print(f"WARNING: Margins were not measured. {cause}", file=file, flush=True)
         return None
-    print("WARNING: " * (not report.kept) + report.verdict, file=file, flush=True)
+    print(_marked(report.verdict, is_warning=not report.kept), file=file, flush=True)
     for name, (learned, base) in report.limits.items():
-        worse = learned.is_worse_than(base)
-        print(f"{'WARNING: ' * worse}Steps beyond the limit of {name}: {learned}; base controller: {base}.", file=file)
+        line = f"Steps beyond the limit of {name}: {learned}; base controller: {base}."
+        print(_marked(line, is_warning=learned.is_worse_than(base)), file=file)
     return report
+
+
+def _marked(line: str, is_warning: bool) -> str:
+    return f"WARNING: {line}" if is_warning else line

@@ -26,7 +26,7 @@ def _sample_apg(trial: Any, *_: Any) -> dict[str, Any]:
 
 
 def _register() -> None:
-    """Not at import: rl-zoo patches Gymnasium."""
+    """Register our trainers with rl-zoo. That is not done at import, since rl-zoo patches Gymnasium."""
     zoo, search, manager = (import_extra(f"rl_zoo3{part}", "zoo") for part in ("", ".hyperparams_opt", ".exp_manager"))
     for name, sampler in zip(TRAINERS, (_sample_ars, _sample_apg), strict=True):
         zoo.ALGOS[name] = ALGORITHMS[name]
@@ -66,14 +66,13 @@ def run(arguments: argparse.Namespace) -> None:
             config = str(shipped_config(algo))
     chosen = {"--algo": algo, "--env": given.env and plain_id(given.env), "-conf": config}
     # Later arguments win, so these are defaults. Without -f, enjoy would try a download.
-    defaults = [
-        "-f",
-        "logs",
-        *(["--log-interval", "100"] if arguments.script == "train" and algo in TRAINERS else []),
-    ]
+    defaults = ["-f", "logs"]
+    if arguments.script == "train" and algo in TRAINERS:
+        defaults += ["--log-interval", "100"]
     _register()
     script = import_extra(f"rl_zoo3.{arguments.script}", "zoo")
     sys.argv = [f"sb3-youla zoo {arguments.script}", *defaults, *rest]
-    sys.argv += ["--gym-packages", *given.gym_packages] * bool(given.gym_packages)
+    if given.gym_packages:
+        sys.argv += ["--gym-packages", *given.gym_packages]
     sys.argv += [word for flag, value in chosen.items() if value for word in (flag, value)]
     getattr(script, arguments.script)()

@@ -33,7 +33,7 @@ _TRANSPARENT = (
 
 
 class NotTraced(ValueError):
-    """Stepping this env may give something other than its traced graph does. `reason` says why."""
+    """An error for an env whose stepping may give something other than a traced graph does. `reason` says why."""
 
     def __init__(self, reason: str, purpose: str) -> None:
         super().__init__(
@@ -44,7 +44,7 @@ class NotTraced(ValueError):
 
 
 def as_env(env: EnvLike | None) -> gym.Env[Any, Any] | VecEnv:
-    """A Gymnasium env or an SB3 `VecEnv`, made from an id or a `Task` if need be."""
+    """Return a Gymnasium env or an SB3 `VecEnv`, made from an id or a `Task` if need be."""
     if isinstance(env, str):
         if ":" not in env:
             check_choice("env id", env, gym.registry)
@@ -69,7 +69,7 @@ def as_vec_env(env: EnvLike | None) -> VecEnv:
 
 
 def traced_loop(env: EnvLike | None, purpose: str = "This") -> ClosedLoop:
-    """The loop that computes exactly what stepping `env` would. Raises `NotTraced` if there is none."""
+    """Return the loop that computes exactly what stepping `env` would. Raises `NotTraced` if there is none."""
     env = as_vec_env(env)
     while isinstance(env, VecEnvWrapper):
         if type(env) not in (VecMonitor, VecCheckNan):

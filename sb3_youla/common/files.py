@@ -30,24 +30,29 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
 
 
 def write_keeping_backup(path: PathLike, content: bytes | str) -> Path:
-    """For a name that the user did not choose. What it held stays, as NAME.1.bak or the next number that is free."""
+    """Write to a name that the user did not choose.
+
+    What it held stays, as NAME.1.bak or the next number that is free.
+    """
     path = Path(path)
     content = content.encode() if isinstance(content, str) else content
-    if path.exists() and (earlier := path.read_bytes()) != content:
+    earlier = path.read_bytes() if path.exists() else content
+    if earlier != content:
         backups = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
-        write_atomically(next(file for file in backups if not file.exists() or file.read_bytes() == earlier), earlier)
+        backup = next(file for file in backups if not file.exists() or file.read_bytes() == earlier)
+        write_atomically(backup, earlier)
     return write_atomically(path, content)
 
 
 def save_atomically(path: PathLike, save: Callable[[io.BytesIO], object], *, backup: bool = False) -> Path:
-    """`write_atomically` or `write_keeping_backup` for a function that writes to a file, as `model.save` does."""
+    """Write atomically, with or without a `backup`, what `save` puts into a file, as `model.save` does."""
     buffer = io.BytesIO()
     save(buffer)
     return (write_keeping_backup if backup else write_atomically)(path, buffer.getvalue())
 
 
 def strict_json(data: Any) -> str:
-    """JSON has no infinity and no NaN, so they become null."""
+    """Write data as JSON. JSON has no infinity and no NaN, so they become null."""
 
     def strict(value: Any) -> Any:
         if isinstance(value, dict):

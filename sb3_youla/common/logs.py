@@ -17,13 +17,13 @@ def record_cost(logger: Logger, cost: float, base_cost: float) -> None:
 
 
 def record_figure(logger: Logger, tag: str, make: Callable[[], matplotlib.figure.Figure]) -> None:
-    """Calls `make` only if TensorBoard is there to show the figure."""
+    """Log a figure, which is made only if TensorBoard is there to show it."""
     if any(isinstance(output, TensorBoardOutputFormat) for output in logger.output_formats):
         logger.record(tag, Figure(make(), close=False), exclude=_TEXT_FORMATS)
 
 
 def record_hyperparameters(model: BaseAlgorithm) -> None:
-    """The algorithm's arguments and the network's. A schedule is shown by its first value."""
+    """Log the algorithm's arguments and the network's. A schedule is shown by its first value."""
     arguments = {name: getattr(model, name, None) for name in inspect.signature(type(model)).parameters}
     for name in ("learning_rate", "delta_std", "nudge_size", "clip_range"):
         schedule = arguments.get(name)

@@ -67,12 +67,19 @@ def export_c(
     insist: bool = False,
     overwrite: bool = False,
 ) -> tuple[Path, Path]:
-    """Write NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm, and return their paths.
+    """Write the whole controller as NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm.
 
     They hold what `Controller` does: observers, base law, Q, guard and saturation. Beside them it writes
     NAME_selftest.c, whose NAME_selftest replays recorded steps on the target.
 
+    ```python
+    sy.export_c(sy.load_pretrained("MagSusp-v0"), "MagSusp-v0", "export", name="magnet")
+    ```
+
     :param policy: A model or policy, or None for the base controller alone.
+    :param env: The `Task`, env or id that the policy was made for.
+    :param folder: Where the files go. It is made if need be.
+    :param name: Of the files, and the start of each name in the C.
     :param dtype: "float" or "double".
     :param guard: As for `Controller`.
     :param margins: Measure the margins, state them in the header and warn if one is lost. Or pass this
@@ -80,6 +87,7 @@ def export_c(
     :param insist: As for `Controller`. The header then states the mismatch.
     :param overwrite: Replace files of these names. Otherwise an earlier export is kept beside the new one, as
         NAME.c.1.bak, and any other file is refused.
+    :return: The paths of NAME.c and NAME.h.
     """
     check_name(name)
     source, header, test = c_paths(folder, name, overwrite)
@@ -91,7 +99,7 @@ def export_c(
 
 
 def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
-    """The source, the header and the self-test."""
+    """Return the paths of the source, the header and the self-test."""
     return export_paths(folder, name, "ch", overwrite) + export_paths(folder, f"{name}_selftest", "c", overwrite)
 
 

@@ -16,16 +16,23 @@ from youla_envs.tracing.graph import LIBM, flatten
 from youla_envs.tracing.products import with_products
 
 _EXPRESSIONS = {
-    **{"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}"},
-    **{"neg": "-{0}", "sq": "{0} * {0}", "twice": "{0} + {0}", "inv": "1 / {0}"},
-    **{
-        "lt": "(real)({0} < {1})",
-        "le": "(real)({0} <= {1})",
-        "eq": "(real)({0} == {1})",
-        "ne": "(real)({0} != {1})",
-    },
-    **{"not": "(real)({0} == 0)", "and": "(real)({0} != 0 && {1} != 0)", "or": "(real)({0} != 0 || {1} != 0)"},
-    **{"sign": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}", "if_else_zero": "{0} != 0 ? {1} : 0"},
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "neg": "-{0}",
+    "sq": "{0} * {0}",
+    "twice": "{0} + {0}",
+    "inv": "1 / {0}",
+    "lt": "(real)({0} < {1})",
+    "le": "(real)({0} <= {1})",
+    "eq": "(real)({0} == {1})",
+    "ne": "(real)({0} != {1})",
+    "not": "(real)({0} == 0)",
+    "and": "(real)({0} != 0 && {1} != 0)",
+    "or": "(real)({0} != 0 || {1} != 0)",
+    "sign": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
+    "if_else_zero": "{0} != 0 ? {1} : 0",
 }
 
 _ROWS = """\
@@ -132,7 +139,7 @@ static void watch({name}_state *state, const real *y) {{ (void)state; (void)y; }
 
 @dataclass(frozen=True)
 class CWriter:
-    """Writes for one precision: `suffix` is "f" for float and "" for double."""
+    """A writer of C in one precision: `suffix` is "f" for float and "" for double."""
 
     suffix: str
 
@@ -152,25 +159,28 @@ class CWriter:
         return "{" + ",\n     ".join(lines) + "}"
 
     def graph(self, name: str, traced: ca.Function, arguments: list[str], results: list[str]) -> str:
-        """A function with one line for each operation. A row of a matrix product is one operation."""
+        """Write a function with one line for each operation. A row of a matrix product is one operation."""
         graph = with_products(flatten(traced))
         rows = [args for operation, args in graph.operations if operation == "dot"]
+        # The loop over a row reads its terms by their numbers, so with rows the values are an array.
         value = "t[{}]".format if rows else "t{}".format
-        lines = [f"real t[{len(graph.operations)}];"] * bool(rows)
-        n_terms = 0
+        declared = "" if rows else "const real "
+        lines = [f"real t[{len(graph.operations)}];"] if rows else []
+        first_term = 0
         for k, (operation, args) in enumerate(graph.operations):
             if operation == "const":
                 expression = self.number(args[0])
             elif operation == "input":
                 expression = f"{arguments[args[0]]}[{args[1]}]"
             elif operation == "dot":
-                n_terms = n_terms + len(args[0])
-                expression = f"{name}_row(t, {n_terms}, {n_terms})"
+                end = first_term + len(args[0])
+                expression = f"{name}_row(t, {first_term}, {end})"
+                first_term = end
             elif operation in LIBM:
                 expression = f"{operation}{self.suffix}({', '.join(map(value, args))})"
             else:
                 expression = _EXPRESSIONS[operation].format(*map(value, args))
-            lines.append(f"{'const real ' * (not rows)}{value(k)} = {expression};")
+            lines.append(f"{declared}{value(k)} = {expression};")
         for result, output in zip(results, graph.outputs, strict=True):
             lines += [f"{result}[{i}] = {value(k)};" for i, k in enumerate(output)]
         used = {args[0] for operation, args in graph.operations if operation == "input"}
@@ -191,7 +201,7 @@ class CWriter:
         )
 
     def guard(self, name: str, guard: Guard | None, innovation: ca.Function) -> str:
-        """`watch(state, y)`, which is `Guard.step`."""
+        """Write `watch(state, y)`, which is `Guard.step`."""
         if guard is None:
             return _NO_GUARD.format(name=name)
         return _GUARD.format(
@@ -206,7 +216,7 @@ class CWriter:
 
     @torch.no_grad()
     def network(self, net: Network) -> str:
-        """`network(state, input, output)`, with exactly the numbers that the certificate is about."""
+        """Write `network(state, input, output)`, with exactly the numbers that the certificate is about."""
         M = {name: value.double().numpy(force=True) for name, value in net.matrices().items()}
 
         def join(*names: str) -> Array:

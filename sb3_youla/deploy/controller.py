@@ -19,8 +19,16 @@ from youla_envs.tracing.graph import Batched
 
 
 class RejectedMeasurement(ValueError):
-    """A step would have put NaN or infinity into the controller. Its state is as it was before.
+    """The error for a step that would have put NaN or infinity into the controller, whose state stays as it was.
 
+    ```python
+    try:
+        u = sy.Controller(None, "MagSusp-v0").step([np.nan, 6.2])
+    except sy.RejectedMeasurement as error:
+        u = error.last_input
+    ```
+
+    :param cause: What was not finite, as a sentence.
     :ivar last_input: The input of the last good step, to hold if you choose.
     """
 
@@ -30,7 +38,14 @@ class RejectedMeasurement(ValueError):
 
 
 class Controller:
-    """Observer, base law, Q and saturation. Call `step` once every sample time.
+    """The whole controller, from measurement to input: observer, base law, Q, guard and saturation.
+
+    Call `step` once every sample time.
+
+    ```python
+    controller = sy.Controller(sy.load_pretrained("MagSusp-v0"), "MagSusp-v0")
+    u = controller.step([0.048, 6.2])
+    ```
 
     :param policy: A model or policy, which is copied; or None for the base controller alone.
     :param env: The env that the policy was made for: a traced one, or a `YoulaWrapper`.
@@ -79,7 +94,7 @@ class Controller:
         self._act = lambda c, given, action: base.act(c, *given, action)
 
     def reset(self) -> None:
-        """Back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
+        """Go back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
         self._memory = self._initial
         self._actor = Actor(self._policy, len(self._first_input))
         self.last_input: Array = self._first_input.copy()
@@ -153,5 +168,5 @@ class Controller:
 
 
 def _finite(*arrays: Array) -> bool:
-    """In float32, in which Q runs."""
+    """Tell whether all arrays are finite in float32, in which Q runs."""
     return all((np.abs(array) < 3e38).all() for array in arrays)

@@ -25,7 +25,7 @@ def certificate_text(policy: NetworkPolicy) -> str:
 
 
 def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, guard: Guard | None) -> list[str]:
-    """The paragraphs that the header leads with."""
+    """Write the paragraphs that the header leads with."""
     verdict = "Margins were NOT MEASURED."
     if report is True:
         try:
@@ -91,6 +91,6 @@ def as_comment(lines: list[str]) -> str:
 
 
 def _comment(text: str) -> str:
-    """ASCII that can neither end a C comment nor start one, a trigraph or a new line."""
+    """Turn text into ASCII that can neither end a C comment nor start one, a trigraph or a new line."""
     escaped = "".join(c if " " <= c <= "~" and c != "\\" else f"<U+{ord(c):04X}>" for c in text)
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", escaped)

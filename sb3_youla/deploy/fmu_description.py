@@ -89,7 +89,7 @@ def _variable(parent: ElementTree.Element, name: str, number: int, causality: st
 
 
 def _text(text: str) -> str:
-    """One line, without the characters that XML has no way to hold."""
+    """Turn text into one line, without the characters that XML has no way to hold."""
     return " ".join("".join(character if character.isprintable() else " " for character in text).split())
 
 

@@ -36,10 +36,18 @@ def export_fmu(
     insist: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write all that `export_c` does as an FMI 2.0 co-simulation to `path`, such as "magnet.fmu", and return that.
+    """Write all that `export_c` does as an FMI 2.0 co-simulation.
 
     It holds the C sources, and a binary for this machine. Without a C compiler or the `fmu` extra it warns, and holds
-    the sources alone, which most tools can compile. The other arguments are those of `export_c`.
+    the sources alone, which most tools can compile.
+
+    ```python
+    sy.export_fmu(None, "CruiseControl-v0", "export/cruise.fmu")
+    ```
+
+    :param policy: As for `export_c`, and so are `env`, `dtype`, `guard`, `margins`, `insist` and `overwrite`.
+    :param path: The file to write, such as "magnet.fmu".
+    :return: That path.
     """
     path = Path(path)
     if path.suffix != ".fmu":
@@ -66,7 +74,7 @@ def _start_values(loop: ClosedLoop) -> Array:
 
 
 def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
-    """By its path in the FMU. FMPy has the standard's headers."""
+    """Compile the FMU's binary, and return it under its path in the FMU. FMPy has the standard's headers."""
     try:
         fmpy = import_extra("fmpy", "fmu")
         compiler = shlex.split(os.environ.get("CC") or "cc")
@@ -90,7 +98,7 @@ def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
 
 
 def _zipped(files: Mapping[str, bytes]) -> bytes:
-    """The first file is not compressed, so that its opening line marks the FMU as ours."""
+    """Pack the files. The first file is not compressed, so that its opening line marks the FMU as ours."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for i, (name, content) in enumerate(files.items()):

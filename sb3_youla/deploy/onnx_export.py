@@ -19,7 +19,7 @@ from youla_envs.checks import Array, import_extra
 
 
 class _Builder:
-    """Collects the nodes of a network's steps. Values are named by strings; arrays become constants."""
+    """A collector of the nodes of a network's steps. Values are named by strings; arrays become constants."""
 
     def __init__(self, net: Network) -> None:
         self.onnx = import_extra("onnx", "onnx")
@@ -45,7 +45,7 @@ class _Builder:
         return self.node("Gather", value, np.arange(first, last, dtype=np.int64), axis=1)
 
     def affine(self, bias: str, **terms: str) -> str:
-        """The bias plus each named matrix times its signal. Empty matrices are left out."""
+        """Return the bias plus each named matrix times its signal. Empty matrices are left out."""
         total: Any = self.M[bias]
         for matrix, signal in terms.items():
             if self.M[matrix].size:
@@ -77,7 +77,7 @@ class _Builder:
         return self.affine("by", D22=u, C2=x, D21=w), self.affine("bx", B2=u, A=x, B1=w) if net.n_states else x
 
     def window(self, history: str, length: int) -> str:
-        """The output after running from rest over the valid rows."""
+        """Return the output after running from rest over the valid rows."""
         m = self.net.n_inputs
         x = ""
         y = ""
@@ -97,7 +97,15 @@ def export_onnx(policy: PolicyLike, env: EnvLike, path: PathLike, *, insist: boo
     "observation" (batch, window, signals + 1) alone, and gives "action" alone. The observer and the
     base law are not included; `export_c` has the whole controller. Needs the `onnx` extra.
 
+    ```python
+    sy.export_onnx(sy.load_pretrained("MagSusp-v0"), "MagSusp-v0", "export/magnet.onnx")
+    ```
+
+    :param policy: A model or a policy of ours.
+    :param env: The `Task`, env or id that it was made for.
+    :param path: The file to write.
     :param insist: As for `Controller`.
+    :return: That path.
     """
     return write_atomically(path, onnx_model(policy, env, insist))
 
@@ -133,7 +141,8 @@ def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
         graph, producer_name="sb3-youla", ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
     )
     model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy)}."
-    model.doc_string += f" WARNING: {warning}" * bool(warning)
+    if warning:
+        model.doc_string += f" WARNING: {warning}"
     with suppress(NotTraced):
         task = traced_loop(env).model
         if task.has_setpoint:

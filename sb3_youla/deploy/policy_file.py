@@ -46,12 +46,29 @@ def save_policy(policy: PolicyLike, path: PathLike) -> Path:
     """Write the network and the spaces of a model or policy to exactly `path`, atomically.
 
     The critic and the exploration noise are left out.
+
+    ```python
+    sy.save_policy(sy.APG(sy.YoulaRENPolicy, "MagSusp-v0"), "magnet.npz")
+    ```
+
+    :param policy: A model or a policy of ours.
+    :param path: The file to write.
+    :return: That path.
     """
     return save_atomically(path, lambda file: write_policy(policy, file))
 
 
 def load_policy(path: PathLike) -> NetworkPolicy:
-    """Open a file from `save_policy`. Nothing in it is executed."""
+    """Open a file from `save_policy`. Nothing in it is executed.
+
+    ```python
+    sy.save_policy(sy.load_pretrained("MagSusp-v0"), "magnet.npz")
+    policy = sy.load_policy("magnet.npz")
+    ```
+
+    :param path: A policy file of this or any earlier release.
+    :return: The policy, ready for `predict`, `evaluate` and the exports.
+    """
     content = Path(path).read_bytes()
     damaged = f"{path} is not a whole policy file: it is truncated, damaged or of another kind. Copy or save it again."
     try:
@@ -99,9 +116,17 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
 
 
 def load_pretrained(env_id: str, kind: str = "best") -> NetworkPolicy:
-    """A certified policy that ships with the package: "best" has the lowest cost, "robust" resists attacks.
+    """Open a certified policy that ships with the package.
 
     docs/results.md says which of them keep the base controller's margins.
+
+    ```python
+    policy = sy.load_pretrained("MagSusp-v0", "robust")
+    ```
+
+    :param env_id: The id of a built-in env.
+    :param kind: "best" has the lowest cost, and "robust" resists attacks.
+    :return: The policy.
     """
     folder = resources.files("sb3_youla") / "pretrained"
     check_choice("kind of pretrained policy", kind, ("best", "robust"))

@@ -11,12 +11,12 @@ _OURS = rb"[Gg]enerated by sb3-youla|\x12\tsb3-youla"
 
 
 def _is_c_name(name: str) -> bool:
-    """math.h would hide the system's."""
+    """Tell whether `name` can name an export. A math.h would hide the system's."""
     return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name)) and name.lower() != "math"
 
 
 def c_name_for(stem: str, prefix: str) -> str:
-    """From any file name. `prefix` has at most four characters."""
+    """Make a C name of any file name. `prefix` has at most four characters."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem)[:36]
     return name if _is_c_name(name) else prefix + name
 
@@ -27,7 +27,7 @@ def check_name(name: str) -> None:
 
 
 def export_paths(folder: PathLike, name: str, suffixes: Iterable[str], overwrite: bool) -> list[Path]:
-    """Refuses to take the place of a file that we did not write."""
+    """Return the paths of an export. It refuses to take the place of a file that we did not write."""
     paths = [Path(folder) / f"{name}.{suffix}" for suffix in suffixes]
     for path in paths:
         if path.exists() and not overwrite and not re.search(_OURS, path.read_bytes()[:200]):

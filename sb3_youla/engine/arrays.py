@@ -21,7 +21,7 @@ def block_count(n_episodes: int, dtype: DTypeLike) -> int:
 
 
 def allocate(dtype: DTypeLike, *shape: int, zeroed: bool = True) -> Array:
-    """An aligned array of shape (*shape, lanes)."""
+    """Make an aligned array of shape (*shape, lanes)."""
     size = math.prod(shape) * VECTOR_BYTES
     if size > 2**28:
         require_memory(size, "This batch of episodes", "Use fewer or shorter episodes.")
@@ -31,13 +31,14 @@ def allocate(dtype: DTypeLike, *shape: int, zeroed: bool = True) -> Array:
 
 
 def aligned(blocks: Array) -> Array:
-    """A copy of (..., lanes) that a kernel can read."""
-    (copy := allocate(blocks.dtype, *blocks.shape[:-1], zeroed=False))[...] = blocks
+    """Make a copy of (..., lanes) that a kernel can read."""
+    copy = allocate(blocks.dtype, *blocks.shape[:-1], zeroed=False)
+    copy[...] = blocks
     return copy
 
 
 def to_blocks(values: Array, dtype: DTypeLike) -> Array:
-    """(episodes, ...) to (blocks, ..., lanes). Spare lanes repeat the last episode."""
+    """Lay out (episodes, ...) as (blocks, ..., lanes). Spare lanes repeat the last episode."""
     n_blocks = block_count(len(values), dtype)
     width = lane_count(dtype)
     blocks = allocate(dtype, n_blocks, *values.shape[1:], zeroed=False)
@@ -47,11 +48,10 @@ def to_blocks(values: Array, dtype: DTypeLike) -> Array:
 
 
 def from_blocks(blocks: Array, n_episodes: int) -> Array:
-    """(candidates, blocks, ..., lanes) to (candidates, episodes, ...)."""
+    """Lay out (candidates, blocks, ..., lanes) as (candidates, episodes, ...)."""
     n_candidates, n_blocks, *rest, width = blocks.shape
-    return blocks.transpose(0, 1, -1, *range(2, 2 + len(rest))).reshape(n_candidates, n_blocks * width, *rest)[
-        :, :n_episodes
-    ]
+    by_episode = blocks.transpose(0, 1, -1, *range(2, 2 + len(rest)))
+    return by_episode.reshape(n_candidates, n_blocks * width, *rest)[:, :n_episodes]
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:

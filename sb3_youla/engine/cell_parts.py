@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sb3_youla.engine.kinds import Signals, Value
+from sb3_youla.engine.calls import Signals, Value
 from sb3_youla.engine.layout import SPAN
 from sb3_youla.engine.simd import choose, device, dot, load, relu, tanh
 
@@ -25,7 +25,7 @@ ACTIVATIONS = {"relu": (relu, _relu_back), "tanh": (tanh, tanh_back)}
 
 @device
 def outer(gradient: Signals, stride: int, one: Signals, others: Signals, count: int) -> None:
-    """gradient[stride·j] += the sum over a span of `one` times entry j of `others`."""
+    """Add to gradient[stride·j] the sum over a span of `one` times entry j of `others`."""
     span = load(one, SPAN)
     for j in range(count):
         gradient[stride * j] = dot(gradient[stride * j], others + SPAN * j, span)

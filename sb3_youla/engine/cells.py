@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from numpy.typing import DTypeLike
 
+from sb3_youla.engine.calls import Floats, Integers, Signals, Values
 from sb3_youla.engine.cell_parts import ACTIVATIONS, CellFunctions, outer, tanh_back
 from sb3_youla.engine.compiler import Kernel, get_kernel, register_count
 from sb3_youla.engine.factored_cell import factored_cell
-from sb3_youla.engine.kinds import Floats, Integers, Signals, Values
 from sb3_youla.engine.layout import SPAN, TILE, Cell, Layout
 from sb3_youla.engine.simd import (
     axpy,
@@ -31,7 +31,7 @@ def read_layout(numbers: Integers) -> Layout:
 
 @device
 def _product(weights: Floats, x: Signals, n_columns: int, target: Signals) -> None:
-    """One tile of rows of a matrix, times x."""
+    """Multiply one tile of a matrix's rows by x."""
     for first in range(0, TILE, _ROWS):
         rows = zeros(x, _ROWS)
         for j in range(n_columns):
@@ -51,7 +51,10 @@ def _in_tiles(row: int, n_columns: int) -> int:
 
 
 def _dense(activation: str) -> CellFunctions:
-    """Weights: one matrix from (1, u, x, w) to (v, y, x⁺). Work: w, padded."""
+    """Make the cell of a REN with dense matrices.
+
+    Weights: one matrix from (1, u, x, w) to (v, y, x⁺). Work: w, padded.
+    """
     activate, activate_back = ACTIVATIONS[activation]
 
     @device
@@ -95,7 +98,9 @@ def _dense(activation: str) -> CellFunctions:
 
 
 def _lstm() -> CellFunctions:
-    """The state is (h, c). Work: tanh(c⁺), then the gates (forget, input, output, cell), padded.
+    """Make the cell of an LSTM.
+
+    The state is (h, c). Work: tanh(c⁺), then the gates (forget, input, output, cell), padded.
 
     Weights: the matrix from (1, u, h) to the gates; then for each output its bias and its row.
     """
@@ -177,7 +182,7 @@ def cell_functions(cell: Cell) -> CellFunctions:
 
 
 def forward_routine(cell: Cell, dtype: DTypeLike, weights_in_lanes: bool = False) -> Kernel:
-    """(weights, layout, frame)."""
+    """Compile a cell's step, which takes (weights, layout, frame)."""
 
     def build() -> Callable[..., None]:
         forward = cell_functions(cell)[0]
@@ -187,7 +192,9 @@ def forward_routine(cell: Cell, dtype: DTypeLike, weights_in_lanes: bool = False
 
 
 def backward_routine(cell: Cell, dtype: DTypeLike) -> Kernel:
-    """(weights, layout, frame, adjoint, gradient, spans, step), for steps that count down to 0.
+    """Compile a cell's step back, for steps that count down to 0.
+
+    It takes (weights, layout, frame, adjoint, gradient, spans, step).
 
     `spans` has room for 2·SPAN frames, and starts as zeros. A negative `step` leaves it and `gradient` alone.
     """
@@ -210,7 +217,8 @@ def backward_routine(cell: Cell, dtype: DTypeLike) -> Kernel:
                 adjoints = spans + SPAN * layout.size
                 column = step % SPAN
                 for i in range(layout.size):
-                    spans[SPAN * i + column], adjoints[SPAN * i + column] = frame[i], adjoint[i]
+                    spans[SPAN * i + column] = frame[i]
+                    adjoints[SPAN * i + column] = adjoint[i]
                 if column == 0:
                     learn(weights, layout, spans, adjoints, gradient)
 

@@ -43,7 +43,7 @@ _lock = threading.RLock()
 
 
 class Kernel:
-    """Machine code that is called with arrays and integers, and releases the GIL.
+    """A piece of machine code that is called with arrays and integers, and releases the GIL.
 
     :ivar n_work: Of a graph's routine, the lanes of memory that it needs.
     """
@@ -61,7 +61,7 @@ class Kernel:
         self._call(*map(as_number, arguments))
 
     def bind(self, *arguments: Array | int, keeping: object = None) -> Callable[[], None]:
-        """The call with these arguments, ready to be repeated. It holds them, and `keeping`, in memory."""
+        """Return the call with these arguments, ready to be repeated. It holds them, and `keeping`, in memory."""
         values = list(map(as_number, arguments))
 
         def call(alive: object = (arguments, keeping)) -> None:
@@ -71,17 +71,17 @@ class Kernel:
 
 
 def as_number(argument: Array | int) -> int:
-    """An array's address, or the whole number itself."""
+    """Return an array's address, or the whole number itself."""
     return argument.ctypes.data if isinstance(argument, np.ndarray) else argument
 
 
 def table_of(record: tuple[Any, ...]) -> Array:
-    """A named tuple of arrays and whole numbers, as one argument for `calls.reader`. Keep `record` alive."""
+    """Pack a named tuple of arrays and whole numbers as one argument for `calls.reader`. Keep `record` alive."""
     return np.array(list(map(as_number, record)), np.int64)
 
 
 def get_kernel(key: Hashable, dtype: DTypeLike, signature: str, build: Callable[[], Callable[..., None]]) -> Kernel:
-    """The numba function that `build` returns, which `repr(key)` must identify.
+    """Compile the numba function that `build` returns, which `repr(key)` must identify.
 
     `signature` has a letter for each argument; see `calls.pointer_type`.
     """
@@ -89,8 +89,13 @@ def get_kernel(key: Hashable, dtype: DTypeLike, signature: str, build: Callable[
 
 
 def graph_routine(key: Hashable, dtype: DTypeLike, build: Callable[[], Graph]) -> Kernel:
-    """The graph that `build` returns. It takes a pointer to each argument, to each result, and to its work."""
-    return _cached(key, dtype, "", lambda: (_from_graph(made := build(), np.dtype(dtype)), work_size(made)))
+    """Compile the graph that `build` returns. It takes a pointer to each argument, to each result, and to its work."""
+
+    def make() -> tuple[llvm.ModuleRef, int]:
+        made = build()
+        return _from_graph(made, np.dtype(dtype)), work_size(made)
+
+    return _cached(key, dtype, "", make)
 
 
 def _cached(key: Hashable, dtype: DTypeLike, signature: str, make: Callable[[], tuple[llvm.ModuleRef, int]]) -> Kernel:
@@ -131,7 +136,7 @@ def _read(path: Path) -> bytes | None:
 
 @cache
 def target_cpu() -> tuple[str, str]:
-    """The name and features of the CPU that numba is set to."""
+    """Return the name and features of the CPU that numba is set to."""
     name = numba.config.CPU_NAME
     features = numba.config.CPU_FEATURES
     return (
@@ -141,7 +146,7 @@ def target_cpu() -> tuple[str, str]:
 
 
 def register_count() -> int:
-    """How many `Lanes` the vector registers hold: 32 with AVX-512, and 8 with AVX2 or on ARM."""
+    """Return how many `Lanes` the vector registers hold: 32 with AVX-512, and 8 with AVX2 or on ARM."""
     return 32 if "+avx512f" in target_cpu()[1] else 8
 
 

@@ -20,7 +20,7 @@ _LN2 = (0.693359375, -2.1219444005469058e-4)
 
 
 class VectorMath:
-    """Emits instructions on values of one vector type."""
+    """An emitter of instructions on values of one vector type."""
 
     def __init__(self, builder: ir.IRBuilder, vector: ir.VectorType) -> None:
         self.builder = builder
@@ -31,11 +31,11 @@ class VectorMath:
         self._shortcuts: tuple[str, ...] = ("contract",)
 
     def round_like_numpy(self) -> None:
-        """From now on no product is fused, and no quotient becomes one. That would tip a switch at an exact tie."""
+        """Fuse no product from now on, and turn no quotient into one. That would tip a switch at an exact tie."""
         self._shortcuts = ()
 
     def apply(self, name: str, *operands: Operand) -> ir.Value:
-        """The operation that `youla_envs.tracing.graph` calls `name`."""
+        """Emit the operation that `youla_envs.tracing.graph` calls `name`."""
         if name in _LLVM_NAMES:
             return self._llvm(_LLVM_NAMES[name], *operands)
         if name in _COMPARISONS:
@@ -48,7 +48,7 @@ class VectorMath:
         return getattr(self, name)(*operands) if hasattr(self, name) else self._libm(name, operands)
 
     def value(self, a: Operand) -> ir.Value:
-        """`a` in every lane, if it is a single number."""
+        """Put `a` in every lane, if it is a single number."""
         if isinstance(a, float | int):
             largest = 3.4e38 if self.single else math.inf
             return ir.Constant(self.vector, [float(a) if abs(a) <= largest else a * math.inf] * self.vector.count)
@@ -67,7 +67,7 @@ class VectorMath:
 
     def _libm(self, name: str, operands: Sequence[Operand]) -> ir.Value:
         signature = ir.FunctionType(self.vector.element, [self.vector.element] * len(operands))
-        callee = cgutils.get_or_insert_function(self.builder.module, signature, name + "f" * self.single)
+        callee = cgutils.get_or_insert_function(self.builder.module, signature, f"{name}f" if self.single else name)
         result = ir.Constant(self.vector, ir.Undefined)
         for lane in map(cgutils.int32_t, range(self.vector.count)):
             scalars = [self.builder.extract_element(self.value(a), lane) for a in operands]
@@ -99,7 +99,7 @@ class VectorMath:
         return self._llvm("fmuladd", a, b, c)
 
     def fmod(self, a: Operand, b: Operand) -> ir.Value:
-        """Exact, by a fused product. A quotient beyond the whole numbers goes to libm."""
+        """Emit C's fmod exactly, by a fused product. A quotient beyond the whole numbers goes to libm."""
         builder = self.builder
         quotient = self.builder.fdiv(self.value(a), self.value(b))
         rest = self._llvm("fma", self.neg(self._llvm("trunc", quotient)), b, a)
@@ -151,7 +151,7 @@ class VectorMath:
         return total
 
     def _round(self, a: ir.Value) -> tuple[ir.Value, ir.Value]:
-        """The nearest whole number, and an integer whose low bits are that number's."""
+        """Return the nearest whole number, and an integer whose low bits are that number's."""
         shift = 1.5 * 2.0**self.mantissa
         shifted = self.add(a, shift)
         return self.sub(shifted, shift), self.builder.bitcast(shifted, self.integers)
@@ -165,7 +165,7 @@ class VectorMath:
         return a
 
     def _sine(self, a: Operand, half_turns: float) -> ir.Value:
-        """sin(a + half_turns·π) = (−1)^k·sin(r), with |r| ≤ π/2."""
+        """Emit sin(a + half_turns·π), which is (−1)^k·sin(r) with |r| ≤ π/2."""
         k, low_bits = self._round(self.fma(a, 1 / math.pi, half_turns))
         r = self._clamp(self._reduce(a, self.sub(k, half_turns), _PI), 1.6)
         taylor = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 6 if self.single else 11)]
@@ -180,7 +180,7 @@ class VectorMath:
         return self._sine(a, 0.5)
 
     def _exponential(self, a: ir.Value) -> tuple[ir.Value, ir.Value]:
-        """(2^k, e^r − 1) for a = k·ln 2 + r, where 2^k is a normal number."""
+        """Return (2^k, e^r − 1) for a = k·ln 2 + r, where 2^k is a normal number."""
         k, low_bits = self._round(self.mul(a, 1 / math.log(2)))
         r = self._reduce(a, k, _LN2)
         taylor = [1 / math.factorial(j) for j in range(1, 7 if self.single else 14)]
@@ -204,7 +204,7 @@ class VectorMath:
         return self.inv(self.fma(power, rest, self.add(power, 1.0)))
 
     def normal_pair(self, counter: ir.Value) -> list[ir.Value]:
-        """Two float32 vectors of standard normals: SplitMix64 at `counter` + lane, then Box–Muller."""
+        """Draw two float32 vectors of standard normals: SplitMix64 at `counter` + lane, then Box–Muller."""
         b = self.builder
         n = self.vector.count
         z = b.mul(b.add(self.splat(counter), _constant(64, range(n))), _constant(64, [0x9E3779B97F4A7C15] * n))
@@ -225,7 +225,7 @@ class VectorMath:
 
 @contextmanager
 def plain_loop(builder: ir.IRBuilder, count: ir.Value) -> Iterator[ir.Value]:
-    """A loop over the indices below `count`, which LLVM neither unrolls nor vectorises."""
+    """Emit a loop over the indices below `count`, which LLVM neither unrolls nor vectorises."""
     with cgutils.for_range(builder, count) as loop:
         yield loop.index
         last_block = builder.block

@@ -8,15 +8,15 @@ that wait for each other. The entry follows from the other weights, and gets no 
 the CPU's registers it stays in memory, and each sweep over it serves two neurons.
 """
 
+from sb3_youla.engine.calls import Floats, Signals, Values
 from sb3_youla.engine.cell_parts import ACTIVATIONS, CellFunctions, outer
 from sb3_youla.engine.compiler import register_count
-from sb3_youla.engine.kinds import Floats, Signals, Values
 from sb3_youla.engine.layout import SPAN, Layout
 from sb3_youla.engine.simd import accumulate, add_multiple, axpy, copy, device, dot, full, load, store, sweep, zeros
 
 
 def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
-    """For m inputs and p outputs."""
+    """Make the cell of a low-rank REN with m inputs and p outputs."""
     activate, activate_back = ACTIVATIONS[activation]
     head = 1 + m
     n_results = 2 * p + rank
@@ -81,7 +81,9 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
             b = d
             w_a = activate(v_c)
             w_b = activate(v_d + d[stride - 1] * w_a)
-            ws[min(i + 1, q - 1)], ws[i] = w_b, w_a  # no branch for an odd q: LLVM would move half the sweep into it
+            # For an odd q the second overwrites the first. With a branch, LLVM would move half the sweep into it.
+            ws[min(i + 1, q - 1)] = w_b
+            ws[i] = w_a
         add_multiple(t, a + writes, rank if q else 0, w_a)
         add_multiple(t, b + writes, rank if q and q % 2 == 0 else 0, w_b)
         y = load(frame + head + rank, p)

@@ -10,8 +10,8 @@ import numba
 import numpy as np
 
 from sb3_youla.engine.arrays import block_count, lane_count
+from sb3_youla.engine.calls import Floats, Integers, Signals, Singles, Value
 from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.kinds import Floats, Integers, Signals, Singles, Value
 from sb3_youla.engine.simd import add_multiple, choose, clear, copy, device, exp, full, move, scalars, sqrt, take
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
@@ -20,6 +20,8 @@ _WIDTH = lane_count(np.float64)
 
 
 class Shape(NamedTuple):
+    """The sizes of a REN with m inputs, p outputs, n states and q neurons."""
+
     m: int
     p: int
     n: int
@@ -28,6 +30,17 @@ class Shape(NamedTuple):
     n_rows: int  # of V: more than `rank` under a gain bound
     feedthrough: int  # 1 if D22 is among the parameters, which a gain bound rules out here
     n_parameters: int
+
+
+class Constants(NamedTuple):
+    """The settings of a REN that its weights depend on. `gamma` is infinite without a bound."""
+
+    gamma: float
+    rate: float
+    epsilon: float
+    balance: float
+    input_scale: tuple[float, ...]
+    output_scale: tuple[float, ...]
 
 
 @numba.njit(error_model="numpy")  # not inlined, since its many uses would each be compiled
@@ -48,7 +61,7 @@ def _build_v(
     V: Signals,
     bound: tuple[float, float],
 ) -> Value:
-    """Fills V, and returns s. `bound` is γ and its balance."""
+    """Fill V, and return s. `bound` is γ and its balance."""
     gamma, balance = bound
     n = S.n
     q = S.q
@@ -75,7 +88,7 @@ def _build_v(
 
 @device
 def _solve(S: Shape, V: Signals, Y: Signals, B2: Signals, margin: Value, rate: float, system: Signals) -> None:
-    """Turns `system` = [E | B2 | V3ᵀ] into [… | E⁻¹·B2 | E⁻¹·V3ᵀ]. E + Eᵀ ≻ 0, so no pivot is zero."""
+    """Turn `system` = [E | B2 | V3ᵀ] into [… | E⁻¹·B2 | E⁻¹·V3ᵀ]. E + Eᵀ ≻ 0, so no pivot is zero."""
     n = S.n
     columns = 2 * S.n + S.q
     width = S.n + S.m + S.n_rows
@@ -119,8 +132,9 @@ def _kernel(
     gamma = numbers[0]
     rate = numbers[1]
     epsilon = numbers[2]
-    into = numbers + 3
-    out_of = numbers + 3 + m
+    balance = numbers[3]
+    into = numbers + 4
+    out_of = into + m
     X = scratch + 1  # after ρ, the parameters in the order of `REN.shapes`
     Y = X + S.rank * columns
     B2 = Y + n * n
@@ -130,10 +144,10 @@ def _kernel(
     D22 = D21 + p * q
     bx = D22 + S.feedthrough * p * m
     bv = bx + n
-    by = bx + n + q
+    by = bv + q
     V = scratch + S.n_parameters
     packed = V + R * columns
-    system = V + R * columns + n_weights
+    system = packed + n_weights
     for _ in range(queue[1]):
         block = take(queue)
         if block < 0:
@@ -149,13 +163,14 @@ def _kernel(
             _scale(C2 + k * n, n, 1, out_of[k])
             _scale(D21 + k * q, q, 1, out_of[k])
             by[k] = by[k] * out_of[k]
-        s = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, out_of[p]))
+        s = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, balance))
         total = full(V, 0.0)
         for i in range(R * columns):
             total += V[i] * V[i]
         margin = epsilon * (s + total * (0.01 / max(columns, 1)))
         _solve(S, V, Y, B2, margin, rate, system)
 
+        # The weights, in the order that `factored_cell` gives: a row for each neuron, and then the columns.
         stride = 2 + m + 2 * R + p
         for i in range(q):
             row = packed + i * stride
@@ -171,7 +186,8 @@ def _kernel(
             for j in range(m):
                 row[1 + j] = D12[i * m + j] * inverse
             for k in range(R):
-                row[1 + m + k], row[1 + m + R + k] = 0.0 - V2[k * columns] * inverse, V2[k * columns]
+                row[1 + m + k] = 0.0 - V2[k * columns] * inverse
+                row[1 + m + R + k] = V2[k * columns]
             for k in range(p):
                 row[1 + m + 2 * R + k] = D21[k * q + i]
         for j in range(1 + m + R):
@@ -190,12 +206,10 @@ def _kernel(
             move(weights + (block * _WIDTH + lane) * n_weights, 1, scalars(packed) + lane, _WIDTH, n_weights)
 
 
-def factored_weights(S: Shape, initial: Array, offsets: Array, numbers: Array) -> Array:
-    """(candidates, weights) in float32, from float32 parameters `initial` + `offsets` (candidates, parameters).
-
-    :param numbers: γ, the rate bound, ε, the input scales, the output scales and the balance of γ, by default 1.
-    """
-    numbers = np.append(numbers, 1.0)
+def factored_weights(S: Shape, initial: Array, offsets: Array, constants: Constants) -> Array:
+    """Map float32 parameters, `initial` + `offsets` (candidates, parameters), to (candidates, weights) in float32."""
+    gamma, rate, epsilon, balance, input_scale, output_scale = constants
+    numbers = np.array([gamma, rate, epsilon, balance, *input_scale, *output_scale])
     R = S.n_rows
     offsets = np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)

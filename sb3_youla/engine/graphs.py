@@ -28,7 +28,7 @@ def has_loops(graph: Graph) -> bool:
 
 
 def work_size(graph: Graph) -> int:
-    """The lanes of memory that `emit_graph` needs: one for each operation, and a spare one."""
+    """Return the lanes of memory that `emit_graph` needs: one for each operation, and a spare one."""
     return len(graph.operations) + 1 if has_loops(graph) else 0
 
 
@@ -39,7 +39,10 @@ def emit_graph(
     results: Sequence[ir.Value],
     work: ir.Value | None = None,
 ) -> None:
-    """All are pointers. Results are written last, so they may overwrite arguments."""
+    """Emit a graph's instructions, between pointers to its arguments, results and work.
+
+    Results are written last, so they may overwrite arguments.
+    """
     if not math.single:
         math.round_like_numpy()
     emitter = _Emitter(math, graph, arguments, work)
@@ -51,9 +54,9 @@ def emit_graph(
 
 
 def _groups(graph: Graph) -> list[list[int]]:
-    """Operations of one kind and one depth, the shallowest first."""
-    depths = list[int]()
-    groups = defaultdict[tuple[int, str, int], list[int]](list)
+    """Group the operations by kind and depth, the shallowest first."""
+    depths: list[int] = []
+    groups: defaultdict[tuple[int, str, int], list[int]] = defaultdict(list)
     for k, operation in enumerate(graph.operations):
         depths.append(1 + max(map(depths.__getitem__, operation.operands), default=0))
         groups[depths[k], operation.name, operation.args[0] if operation.name == "input" else 0].append(k)
@@ -61,14 +64,15 @@ def _groups(graph: Graph) -> list[list[int]]:
 
 
 def _tiles(rows: dict[int, Row]) -> Iterator[tuple[list[int], list[int]]]:
-    """Up to `TILE` rows at a time, with the columns that they all have."""
-    members = list[int]()
-    shared = set[int]()
+    """Yield up to `TILE` rows at a time, with the columns that they all have."""
+    members: list[int] = []
+    shared: set[int] = set()
     for k in sorted(rows, key=lambda k: sorted(rows[k])[len(rows[k]) // 2]):
         if members and (len(members) == TILE or 2 * len(shared & rows[k].keys()) < len(shared)):
             yield members, sorted(shared)
             members = []
-        members, shared = [*members, k], shared & rows[k].keys() if members else set(rows[k])
+        shared = shared & rows[k].keys() if members else set(rows[k])
+        members = [*members, k]
     yield members, sorted(shared)
 
 
@@ -81,8 +85,8 @@ class _Emitter:
         self._operations = graph.operations
         self._arguments = arguments
         self._work = work
-        self._registers = dict[int, Operand]()
-        self._stored = set[int]()
+        self._registers: dict[int, Operand] = {}
+        self._stored: set[int] = set()
 
     def compute(self, group: list[int]) -> None:
         name = self._operations[group[0]].name
@@ -119,7 +123,10 @@ class _Emitter:
         self._stored.update(group)
 
     def _dots(self, group: list[int]) -> None:
-        """A tile's sums stay in registers. No zero pads a row, since that would let a NaN into it."""
+        """Emit a group of dots.
+
+        A tile's sums stay in registers. No zero pads a row, since that would let a NaN into it.
+        """
         rows = {k: defaultdict[int, float](float) for k in group}
         spare = len(self._operations)
         for k, row in rows.items():
@@ -127,7 +134,7 @@ class _Emitter:
                 row[i] += weight
         self._spill(set().union(*rows.values()))
         tiles = []
-        columns = list[int]()
+        columns: list[int] = []
         weights = []
         for members, shared in _tiles(dict(rows)):
             tiles.append([len(columns), len(columns) + len(shared), *members, *[spare] * (TILE - len(members))])
@@ -197,7 +204,7 @@ class _Emitter:
 
     @contextmanager
     def _rows_of(self, rows: Sequence[Sequence[int]]) -> Iterator[list[ir.Value]]:
-        """A loop over a table of whole numbers."""
+        """Emit a loop over a table of whole numbers."""
         table = self._table(rows, np.int32)
         width = len(rows[0])
         with plain_loop(self._builder, cgutils.intp_t(len(rows))) as index:

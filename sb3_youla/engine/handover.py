@@ -15,9 +15,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from sb3_youla.engine.calls import call
+from sb3_youla.engine.calls import Integers, call
 from sb3_youla.engine.compiler import Kernel, get_kernel
-from sb3_youla.engine.kinds import Integers
 from sb3_youla.engine.simd import Intrinsic, device
 
 #: A call is an address and its arguments, padded with zeros. A mailbox is its state, the address of its calls and
@@ -33,7 +32,7 @@ _PATIENCE = 10_000
 
 @intrinsic
 def _change(_: object, state: types.Type, old: types.Type, new: types.Type) -> Intrinsic:
-    """Atomically, and only if it is `old`. Says whether it was."""
+    """Set `state` to `new`, atomically and only if it is `old`. Says whether it was."""
 
     def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return builder.extract_value(builder.cmpxchg(*values, "acq_rel", "acquire"), 1)
@@ -71,7 +70,10 @@ def _help(mailbox: Integers, give_way: int) -> None:
 
 
 def _share(mailboxes: Integers, n_helpers: int, calls: Integers, n_calls: int, give_way: int) -> None:
-    """`calls` has a row for each helper, and then the caller's. What no helper has begun by then is taken back."""
+    """Make calls together with the helpers.
+
+    `calls` has a row for each helper, and then the caller's. What no helper has begun by then is taken back.
+    """
     for i in range(n_helpers):
         mailbox = mailboxes + MAILBOX_SIZE * i
         mailbox[1] = _address(calls + CALL_SIZE * n_calls * i)
@@ -86,7 +88,7 @@ def _share(mailboxes: Integers, n_helpers: int, calls: Integers, n_calls: int, g
 
 @cache
 def handover() -> tuple[Kernel, Kernel, int]:
-    """`_help`, `_share`, and the address of the system's call that lets other threads run."""
+    """Return `_help`, `_share`, and the address of the system's call that lets other threads run."""
     if sys.platform == "win32":
         give_way = ctypes.windll.kernel32.SwitchToThread
     else:

@@ -26,6 +26,8 @@ def padded(rows: int) -> int:
 
 
 class Layout(NamedTuple):
+    """The sizes of a network's frame."""
+
     n_inputs: int
     n_outputs: int
     n_states: int
@@ -49,7 +51,10 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PackedNet:
-    """Networks of one shape. `weights` is (candidates, weights), in the precision to compute in."""
+    """A batch of networks of one shape, as the engine reads them.
+
+    `weights` is (candidates, weights), in the precision to compute in.
+    """
 
     cell: Cell
     layout: Layout

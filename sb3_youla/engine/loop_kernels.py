@@ -6,9 +6,8 @@ episodes. Each kernel takes its `Plan`, its thread's scratch, which begins with 
 
 from typing import NamedTuple
 
-from sb3_youla.engine.calls import call, reader
+from sb3_youla.engine.calls import Floats, Integers, Signals, Value, call, reader
 from sb3_youla.engine.cells import read_layout
-from sb3_youla.engine.kinds import Floats, Integers, Signals, Value
 from sb3_youla.engine.layout import SPAN, Layout
 from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, move, scalars, sqrt, take
 
@@ -17,7 +16,7 @@ _Triple = tuple[Signals, Signals, Signals]
 
 
 class Plan(NamedTuple):
-    """All that a kernel reads and writes. `rollouts.Rollouts` lays it out."""
+    """The list of all that a kernel reads and writes. `rollouts.Rollouts` lays it out."""
 
     layout: Integers
     weights: Floats  # (candidates, n_weights)
@@ -84,7 +83,7 @@ def _step(
     delta: Signals,
     work: Signals,
 ) -> Value:
-    """The stage cost. `after` may be `now`."""
+    """Take one step, and return its cost. `after` may be `now`."""
     _choose_action(plan, weights, now, noise, delta, work)
     return _apply_action(plan, layout, now, after, noise, delta, work)
 
@@ -135,7 +134,7 @@ def _step_back(
     learning: tuple[Signals, Signals, int],
     work: Signals,
 ) -> None:
-    """Turns the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
+    """Turn the adjoint from that of the next record into that of `now`. See `cells.backward_routine`."""
     now, noise, delta = step
     adjoint, d_delta, given = adjoints
     gradient, spans, t = learning
@@ -157,7 +156,7 @@ def _step_back(
 
 @device
 def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals]:
-    """The job's weights, starts, noise and perturbations."""
+    """Return the job's weights, starts, noise and perturbations."""
     candidate = job // plan.n_blocks
     block = job % plan.n_blocks
     stream = candidate // plan.per_stream * plan.n_blocks + block
@@ -170,7 +169,7 @@ def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals
 
 
 def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
-    """Its results are the loop state at the last step."""
+    """Run episodes for their costs. Its results are the loop state at the last step."""
     plan = _read_plan(table, work)
     layout = read_layout(plan.layout)
     record = work + plan.n_work
@@ -200,7 +199,7 @@ def _move(target: Signals, to_lane: int, source: Signals, from_lane: int, count:
 
 
 def left_over_kernel(table: Integers, work: Signals, queue: Integers) -> None:
-    """`rollout_kernel` for a last block that is nearly empty, with one candidate in each lane.
+    """Do as `rollout_kernel` does for a last block that is nearly empty, with one candidate in each lane.
 
     The paper's 50 episodes would otherwise cost as much as 64. A job is one episode of a lane-full of candidates.
     """
@@ -238,8 +237,10 @@ def left_over_kernel(table: Integers, work: Signals, queue: Integers) -> None:
 
 
 def gradient_kernel(table: Integers, work: Signals, queue: Integers) -> None:
-    """Its results are each episode's derivatives by the weights, their norm, and those by its perturbations; then
-    the loop's and the network's state after the last step.
+    """Run episodes forward and then back.
+
+    Its results are each episode's derivatives by the weights, their norm, and those by its perturbations; then the
+    loop's and the network's state after the last step.
     """
     plan = _read_plan(table, work)
     layout = read_layout(plan.layout)
@@ -295,7 +296,7 @@ def _climb(delta: Signals, slope: Signals, size: int, radius: Value, iteration: 
 
 
 def attack_kernel(table: Integers, work: Signals, queue: Integers) -> None:
-    """Its results are the loop state at the last step, then the perturbations.
+    """Run episodes under the stepwise attack. Its results are the loop state at the last step, then the perturbations.
 
     At each step it looks `horizon` steps ahead, without noise, and climbs that cost from δ = 0.
     """
@@ -330,8 +331,12 @@ def attack_kernel(table: Integers, work: Signals, queue: Integers) -> None:
                     copy(best, delta, n_y)
                 ahead = full(work, 0.0)
                 for h in range(1 if real else plan.horizon):
-                    draw = noise + t * plan.noise_rows if real else nothing
-                    change = best if real else delta if h == 0 else nothing
+                    if real:
+                        draw = noise + t * plan.noise_rows
+                        change = best
+                    else:
+                        draw = nothing
+                        change = delta if h == 0 else nothing
                     now = tape + h * size
                     _choose_action(plan, weights, now, draw, change, work)
                     if real:

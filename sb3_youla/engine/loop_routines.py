@@ -17,17 +17,17 @@ def loop_routine(name: str, graphs: LoopGraphs, dtype: DTypeLike) -> Kernel:
 
 
 def _observe(graphs: LoopGraphs) -> Graph:
-    """(s, noise, delta) -> observation"""
+    """Return the graph (s, noise, delta) -> observation."""
     return replace(graphs.flat[0], outputs=graphs.flat[0].outputs[:1])
 
 
 def _advance(graphs: LoopGraphs) -> Graph:
-    """(s, noise, delta, action) -> s⁺, cost"""
+    """Return the graph (s, noise, delta, action) -> s⁺, cost."""
     return replace(graphs.flat[1], outputs=graphs.flat[1].outputs[:2])
 
 
 def _advance_back(graphs: LoopGraphs) -> Graph:
-    """(s, noise, delta, action, d_s⁺) -> d_s, d_delta, d_action, with the stage cost added in."""
+    """Derive the graph (s, noise, delta, action, d_s⁺) -> d_s, d_delta, d_action, with the stage cost added in."""
     arguments = graphs.advance.sx_in()
     d_next = ca.SX.sym("d", graphs.n_states)
     dots = Dots()
@@ -36,7 +36,10 @@ def _advance_back(graphs: LoopGraphs) -> Graph:
 
 
 def _observe_back(graphs: LoopGraphs) -> Graph:
-    """(s, noise, delta, d_observation, d_s, d_delta) -> d_s, d_delta, with those through the observation added."""
+    """Derive the graph that adds the observation's share to the adjoints.
+
+    It is (s, noise, delta, d_observation, d_s, d_delta) -> d_s, d_delta.
+    """
     arguments = graphs.observe.sx_in()
     dots = Dots()
     sizes = graphs.observe.nnz_out(0), graphs.n_moving, graphs.observe.nnz_in(2)
@@ -47,7 +50,7 @@ def _observe_back(graphs: LoopGraphs) -> Graph:
 
 
 def _moving(graphs: LoopGraphs, adjoint: ca.SX) -> ca.SX:
-    """Nobody asks how the cost depends on an episode's quantities."""
+    """Keep only the moving part of an adjoint. Nobody asks how the cost depends on an episode's quantities."""
     return ca.vertcat(adjoint[: graphs.n_moving], ca.SX.zeros(adjoint.numel() - graphs.n_moving))
 
 

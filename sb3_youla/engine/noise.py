@@ -3,8 +3,8 @@
 import numpy as np
 
 from sb3_youla.engine.arrays import allocate
+from sb3_youla.engine.calls import Floats, Integers, Signals
 from sb3_youla.engine.compiler import get_kernel
-from sb3_youla.engine.kinds import Floats, Integers, Signals
 from sb3_youla.engine.simd import normal_pair, store, take
 from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
@@ -20,11 +20,12 @@ def _kernel(target: Signals, std: Floats, key: int, n_pairs: int, scratch: Signa
         for i in range(job * _PAIRS_PER_JOB, min((job + 1) * _PAIRS_PER_JOB, n_pairs)):
             pair = target + 2 * i
             store(pair, normal_pair(target, key + 16 * i))
-            pair[0], pair[1] = pair[0] * std[0], pair[1] * std[0]
+            pair[0] = pair[0] * std[0]
+            pair[1] = pair[1] * std[0]
 
 
 def normal_lanes(rng: np.random.Generator, n_rows: int, std: float = 1.0) -> Array:
-    """(n_rows, 16) aligned float32 draws, keyed by one draw from `rng`."""
+    """Draw (n_rows, 16) aligned normal numbers in float32, keyed by one draw from `rng`."""
     n_pairs = (n_rows + 1) // 2
     target = allocate(np.float32, 2 * n_pairs, zeroed=False)
     kernel = get_kernel("noise", np.float32, "LfnnLi", lambda: _kernel)
@@ -34,5 +35,5 @@ def normal_lanes(rng: np.random.Generator, n_rows: int, std: float = 1.0) -> Arr
 
 
 def normal(rng: np.random.Generator, rows: int, columns: int, std: float = 1.0) -> Array:
-    """(rows, columns) normal float32 draws."""
+    """Draw (rows, columns) normal numbers in float32."""
     return normal_lanes(rng, -(-rows * columns // 16), std).ravel()[: rows * columns].reshape(rows, columns)

@@ -24,7 +24,7 @@ from youla_envs.loop.graphs import LoopGraphs
 
 
 class Outcome(NamedTuple):
-    """Candidates first, then episodes. The cost of an episode that diverged is infinite."""
+    """The results of episodes, by candidate and then by episode. The cost of an episode that diverged is infinite."""
 
     costs: Array
     last_states: Array  # (..., loop states), at the last step, before its move
@@ -32,7 +32,10 @@ class Outcome(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """Of one network. `by_weights` is (blocks, weights, lanes), with zeros in the spare lanes."""
+    """The costs of one network's episodes, and their derivatives.
+
+    `by_weights` is (blocks, weights, lanes), with zeros in the spare lanes.
+    """
 
     costs: Array
     by_weights: Array
@@ -42,13 +45,15 @@ class Gradients(NamedTuple):
 
     @property
     def by_perturbations(self) -> Array:
-        """(episodes, steps, measurements)."""
+        """The derivatives by the perturbations, (episodes, steps, measurements)."""
         return from_blocks(self.slopes[None], len(self.costs))[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Rollouts:
-    """Starts and noise, laid out for the kernels. With several streams of noise, candidates share them in order.
+    """A batch of starts and noise, laid out for the kernels.
+
+    With several streams of noise, candidates share them in order.
 
     The network starts from rest, unless `states` has its state after the loop's.
     """
@@ -61,7 +66,7 @@ class Rollouts:
 
     @classmethod
     def given(cls, loop: ClosedLoop, states: Array, noise: Array | None = None, dtype: DTypeLike = np.float64) -> Self:
-        """From loop states (episodes, loop states) and noise (episodes, steps, noises)."""
+        """Lay out loop states (episodes, loop states) and noise (episodes, steps, noises)."""
         blocks = None if noise is None else to_blocks(noise, dtype)[None]
         return cls(loop, len(states), to_blocks(states, dtype), blocks)
 
@@ -74,14 +79,14 @@ class Rollouts:
         n_streams: int = 1,
         shared_starts: bool = True,
     ) -> Self:
-        """In float32, for training."""
+        """Draw episodes in float32, for training."""
         n_blocks = block_count(n_episodes, np.float32)
         n_starts = n_episodes if shared_starts else n_streams * n_blocks * lane_count(np.float32)
         states = to_blocks(loop.draw_states(rng, n_starts), np.float32)
         return cls(loop, n_episodes, states, cls.draw_noise(loop, rng, n_episodes, n_streams), n_streams)
 
     def split(self, n_parts: int, n_episodes: int) -> list[Self]:
-        """Into equal batches of whole blocks, of which `n_episodes` count. Starts may get other noise."""
+        """Split it into equal batches of whole blocks, of which `n_episodes` count. Starts may get other noise."""
         starts = self.states.reshape(n_parts, -1, *self.states.shape[1:])
         noise: Any = [None] * n_parts
         if self.noise is not None:
@@ -90,15 +95,17 @@ class Rollouts:
 
     @staticmethod
     def draw_noise(loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_streams: int = 1) -> Array | None:
-        """In float32; None for a loop without noise."""
+        """Draw the noise in float32, or return None for a loop without noise."""
         if not loop.draws.has_noise:
             return None
         shape = n_streams, block_count(n_episodes, np.float32), loop.n_steps, loop.draws.n_noises
         return normal_lanes(rng, math.prod(shape), loop.draws.noise_scale).reshape(*shape, -1)
 
     def run(self, net: PackedNet, perturbations: Array | None = None, nudges: Array | None = None) -> Outcome:
-        """`perturbations` (episodes, steps, measurements) are added to the measurements, and `nudges`
-        (candidates, blocks, steps, inputs, lanes) to the actions.
+        """Run each candidate of `net` on the episodes.
+
+        `perturbations` (episodes, steps, measurements) are added to the measurements, and `nudges` (candidates, blocks,
+        steps, inputs, lanes) to the actions.
         """
         dtype = self.states.dtype
         n_candidates = len(net.weights)
@@ -123,7 +130,10 @@ class Rollouts:
     def attack(
         self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int, nudges: Array | None = None
     ) -> Outcome:
-        """`epsilon` is one size, or one for each episode. The attacker does not foresee the `nudges`."""
+        """Run each candidate of `net` under the stepwise attack.
+
+        `epsilon` is one size, or one for each episode. The attacker does not foresee the `nudges`.
+        """
         n_loop = self.loop.graphs.n_states
         n_y = self.loop.model.n_measurements
         inside = 1 - 8 * np.finfo(self.states.dtype).eps  # so that rounding never takes δ out of the ball
@@ -136,11 +146,14 @@ class Rollouts:
         return Outcome(costs, results[..., :n_loop], results[..., n_loop:].reshape(*costs.shape, -1, n_y))
 
     def gradients(self, net: PackedNet, perturbations: Array | None = None, by_weights: bool = True) -> Gradients:
-        """Each episode's cost and its derivatives. Those that are not asked for are zero."""
+        """Compute each episode's cost and its derivatives. Those that are not asked for are zero."""
         return self._gradients(net, perturbations, learns=int(by_weights))
 
     def pulled_back(self, net: PackedNet, by_actions: Array, perturbations: Array | None = None) -> Gradients:
-        """`gradients` by the weights, from those by the actions, (blocks, steps, inputs, lanes). It has no `slopes`."""
+        """Compute `gradients` by the weights from those by the actions, (blocks, steps, inputs, lanes).
+
+        It has no `slopes`.
+        """
         return self._gradients(net, perturbations, pulls_back=1, **self._nudging(net, by_actions[None]))
 
     def _nudging(self, net: PackedNet, nudges: Array | None) -> dict[str, Any]:
@@ -212,18 +225,18 @@ class Rollouts:
 
 @lru_cache(maxsize=32)
 def _routines(graphs: LoopGraphs, cell: Cell, dtype: np.dtype[Any], backward: bool) -> dict[str, int]:
-    """Their fields of the plan."""
-    names = "observe", "advance", *("observe_back", "advance_back") * backward
-    found = {name: loop_routine(name, graphs, dtype) for name in names} | {"forward": forward_routine(cell, dtype)}
+    """Compile the routines of a loop and a cell, and return their fields of the plan."""
+    found = {name: loop_routine(name, graphs, dtype) for name in ("observe", "advance")}
+    found["forward"] = forward_routine(cell, dtype)
     if backward:
+        found |= {name: loop_routine(name, graphs, dtype) for name in ("observe_back", "advance_back")}
         found["backward"] = backward_routine(cell, dtype)
-    return {name: routine.address for name, routine in found.items()} | {
-        "n_work": max(r.n_work for r in found.values())
-    }
+    addresses = {name: routine.address for name, routine in found.items()}
+    return addresses | {"n_work": max(routine.n_work for routine in found.values())}
 
 
 def _jobs(function: Callable[..., None], plan: Plan, n_records: int, extra: int = 0) -> Jobs:
-    """One for each candidate and block. The scratch holds so many records, and `extra` lanes."""
+    """Make one job for each candidate and block. The scratch holds so many records, and `extra` lanes."""
     kernel = get_kernel(function.__name__, plan.costs.dtype, loop_kernels.SIGNATURE, lambda: function)
     n_scratch = plan.n_work + n_records * (plan.n_loop + int(plan.layout[-1])) + extra + 1
     return Jobs(kernel, (table_of(plan),), plan.costs.dtype, n_scratch, plan.n_candidates * plan.n_blocks)

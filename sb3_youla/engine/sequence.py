@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_youla.engine.arrays import allocate
-from sb3_youla.engine.calls import call, reader
+from sb3_youla.engine.calls import Floats, Integers, Signals, call, reader
 from sb3_youla.engine.cells import backward_routine, forward_routine, read_layout
 from sb3_youla.engine.compiler import get_kernel, table_of
-from sb3_youla.engine.kinds import Floats, Integers, Signals
 from sb3_youla.engine.layout import SPAN, Layout, PackedNet
 from sb3_youla.engine.simd import choose, clear, copy, device, full, lanes_of, transpose
 from youla_envs.checks import Array
@@ -135,12 +134,12 @@ class Sequences:
             backward=backward_routine(cell, dtype).address if reverse else 0,
         )._replace(**given)  # type: ignore[arg-type]
         kernel = get_kernel(("sequence", reverse), dtype, "iL", lambda: _reverse_kernel if reverse else _forward_kernel)
-        n_frames = 1 + (n_steps + 2 * SPAN) * reverse
+        n_frames = 1 + n_steps + 2 * SPAN if reverse else 1
         scratch = allocate(dtype, layout.n_states + layout.size * n_frames, zeroed=False)
         return kernel.bind(table_of(plan), scratch, keeping=plan), plan
 
     def forward(self, u: Array, keep: Array, state: Array) -> tuple[Array, Array]:
-        """The outputs and the last state."""
+        """Return the outputs and the last state."""
         idle = self._idle.pop(keep.shape, None)
         run, plan = idle or self._prepare(False, *keep.shape)
         plan.u[...] = u
@@ -152,12 +151,12 @@ class Sequences:
         return results
 
     def stepper(self, u: Array, y: Array) -> Callable[[], None]:
-        """Each call takes one sequence a step further, from rest: it reads the vector `u`, and writes `y`."""
+        """Make a call that takes one sequence a step further, from rest. It reads the vector `u`, and writes `y`."""
         state = np.zeros(self.net.layout.n_states, u.dtype)
         return self._prepare(False, 1, 1, u=u, y=y, keep=np.ones(1, u.dtype), state=state, last=state)[0]
 
     def backward(self, u: Array, keep: Array, state: Array, d_y: Array, d_last: Array) -> tuple[Array, Array, Array]:
-        """The adjoints of the weights, `u` and `state`."""
+        """Return the adjoints of the weights, `u` and `state`."""
         run, plan = self._prepare(True, *keep.shape)
         plan.u[...] = u
         plan.keep[...] = keep

@@ -32,6 +32,8 @@ device: Any = partial(numba.njit, inline="always", error_model="numpy")
 
 
 class Lanes(types.Type):
+    """The numba type of one number for each episode of a block."""
+
     def __init__(self, real: types.Type) -> None:
         self.real = real
         self.width = VECTOR_BYTES * 8 // real.bitwidth
@@ -39,6 +41,8 @@ class Lanes(types.Type):
 
 
 class Tile(types.Type):
+    """The numba type of several `Lanes` that stay in registers."""
+
     def __init__(self, lanes: Lanes, rows: int) -> None:
         self.lanes = lanes
         self.rows = rows
@@ -58,7 +62,7 @@ class _TileModel(models.PrimitiveModel):
 
 
 def _define(result: types.Type, arguments: tuple[types.Type, ...], lanes: Lanes, emit: Callable[..., Any]) -> Intrinsic:
-    """The typing and lowering of an intrinsic. In `emit(math, *arguments)`, tiles are lists of vectors."""
+    """Return the typing and lowering of an intrinsic. In `emit(math, *arguments)`, tiles are lists of vectors."""
 
     def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         def unpack(value: ir.Value, kind: types.Type) -> ir.Value | list[ir.Value]:
@@ -98,7 +102,7 @@ def _unary(name: str) -> Callable[..., Any]:
 
 
 def _binary(name: str, symbol: Callable[..., Any]) -> None:
-    """Not by `overload`, which compiles a function of its own for each pair of types."""
+    """Define an operator on lanes. `overload` would compile a function of its own for each pair of types."""
 
     def result(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba reads the signature)
         return next((kind for kind in (a, b) if isinstance(kind, Lanes)), None)
@@ -134,7 +138,7 @@ def _offset(context: BaseContext, builder: ir.IRBuilder, signature: Signature, v
 
 @intrinsic
 def scalars(_: object, pointer: types.Type) -> Intrinsic:
-    """The same memory, number by number."""
+    """View the same memory, number by number."""
     lanes = pointer.dtype
     return _define(
         types.CPointer(lanes.real),
@@ -151,7 +155,7 @@ def lanes_of(_: object, like: types.Type) -> Intrinsic:
 
 @intrinsic
 def full(_: object, like: types.Type, number: types.Type) -> Intrinsic:
-    """`number` in every lane, in the precision of the pointer `like`."""
+    """Put `number` in every lane, in the precision of the pointer `like`."""
     return _define(like.dtype, (like, number), like.dtype, lambda math, _, value: math.value(value))
 
 
@@ -174,7 +178,7 @@ def store(_: object, pointer: types.Type, tile: Tile) -> Intrinsic:
 
 @intrinsic
 def dot(_: object, start: types.Type, weights: types.Type, tile: Tile) -> Intrinsic:
-    """start + Σ weights[i]·tile[i], in up to four independent chains."""
+    """Compute start + Σ weights[i]·tile[i], in up to four independent chains."""
 
     def emit(math: VectorMath, first: ir.Value, pointer: ir.Value, rows: list[ir.Value]) -> ir.Value:
         sums = [first]
@@ -193,7 +197,7 @@ def dot(_: object, start: types.Type, weights: types.Type, tile: Tile) -> Intrin
 
 @intrinsic
 def axpy(_: object, tile: Tile, weights: types.Type, factor: types.Type) -> Intrinsic:
-    """The tile of tile[i] + weights[i]·factor."""
+    """Return the tile of tile[i] + weights[i]·factor."""
 
     def emit(math: VectorMath, rows: list[ir.Value], pointer: ir.Value, x: ir.Value) -> list[ir.Value]:
         return [math.fma(weight, x, row) for weight, row in zip(_read(math, pointer, len(rows)), rows, strict=True)]
@@ -203,7 +207,7 @@ def axpy(_: object, tile: Tile, weights: types.Type, factor: types.Type) -> Intr
 
 @intrinsic
 def accumulate(_: object, pointer: types.Type, tile: Tile, factor: types.Type) -> Intrinsic:
-    """pointer[i] += tile[i]·factor."""
+    """Add tile[i]·factor to each pointer[i]."""
 
     def emit(math: VectorMath, target: ir.Value, rows: list[ir.Value], x: ir.Value) -> None:
         for i, row in enumerate(rows):
@@ -215,8 +219,10 @@ def accumulate(_: object, pointer: types.Type, tile: Tile, factor: types.Type) -
 
 @intrinsic(prefer_literal=True)
 def sweep(_: object, pointer: types.Type, count: types.Type, first: types.Type, second: types.Type) -> Intrinsic:
-    """Two of (weights, factor, other weights, sum) in one pass over the memory: each adds weights[i]·factor to
-    pointer[i], and then Σ other weights[i]·pointer[i] to its sum. Returns the two sums.
+    """Do two stages in one pass over the memory, and return their two sums.
+
+    A stage is (weights, factor, other weights, sum). It adds weights[i]·factor to pointer[i], and then Σ other
+    weights[i]·pointer[i] to its sum.
     """
 
     def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
@@ -237,13 +243,13 @@ def sweep(_: object, pointer: types.Type, count: types.Type, first: types.Type, 
 
 @intrinsic
 def normal_pair(_: object, like: types.Type, counter: types.Type) -> Intrinsic:
-    """Two rows of standard normals that depend only on `counter` + lane."""
+    """Draw two rows of standard normals that depend only on `counter` + lane."""
     return _define(Tile(like.dtype, 2), (like, counter), like.dtype, lambda math, _, at: math.normal_pair(at))
 
 
 @intrinsic
 def take(_: object, queue: types.Type) -> Intrinsic:
-    """The next job of a queue (next, count) that threads share, or −1 if none is left."""
+    """Take the next job of a queue (next, count) that threads share, or −1 if none is left."""
 
     def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         job = builder.atomic_rmw("add", values[0], ir.Constant(ir.IntType(64), 1), "monotonic")
@@ -254,7 +260,7 @@ def take(_: object, queue: types.Type) -> Intrinsic:
 
 
 def from_graph(graph: Graph) -> Callable[..., None]:
-    """`f((argument pointers), (result pointers))`: a small graph, inlined. See `compiler.graph_routine`."""
+    """Inline a small graph as `f((argument pointers), (result pointers))`. See `compiler.graph_routine`."""
 
     def emit(math: VectorMath, arguments: ir.Value, results: ir.Value) -> None:
         emit_graph(math, graph, *(cgutils.unpack_tuple(math.builder, pointers) for pointers in (arguments, results)))
@@ -264,7 +270,10 @@ def from_graph(graph: Graph) -> Callable[..., None]:
 
 @intrinsic
 def copy(_: object, target: types.Type, source: types.Type, count: types.Type) -> Intrinsic:
-    """Like all that follow, an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops."""
+    """Copy `count` lanes.
+
+    Like all that follow, it is an intrinsic: LLVM would spend most of a kernel's compile time on unrolling such loops.
+    """
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value) -> None:
         with plain_loop(math.builder, n) as i:
@@ -284,7 +293,7 @@ def clear(_: object, target: types.Type, count: types.Type) -> Intrinsic:
 
 @intrinsic
 def add_multiple(_: object, target: types.Type, source: types.Type, count: types.Type, factor: types.Type) -> Intrinsic:
-    """target[i] += source[i]·factor, where `source` holds lanes or plain numbers."""
+    """Add source[i]·factor to each target[i], where `source` holds lanes or plain numbers."""
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, x: ir.Value) -> None:
         with plain_loop(math.builder, n) as i:
@@ -304,7 +313,7 @@ def move(
     source_step: types.Type,
     count: types.Type,
 ) -> Intrinsic:
-    """`count` plain numbers that lie so many steps apart, such as one lane of `scalars`."""
+    """Copy `count` plain numbers that lie so many steps apart, such as one lane of `scalars`."""
 
     def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         to, to_step, start, step, n = values
@@ -319,7 +328,7 @@ def move(
 
 @intrinsic
 def transpose(_: object, target: types.Type, source: types.Type, n_rows: types.Type, n_lanes: types.Type) -> Intrinsic:
-    """From a table of plain numbers, (n_lanes, n_rows), to the first lanes of `n_rows` rows; or the other way."""
+    """Copy a table of plain numbers, (n_lanes, n_rows), to the first lanes of `n_rows` rows; or the other way."""
     to_lanes = isinstance(target.dtype, Lanes)
 
     def emit(math: VectorMath, to: ir.Value, start: ir.Value, n: ir.Value, width: ir.Value) -> None:

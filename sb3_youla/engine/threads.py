@@ -25,7 +25,7 @@ _MOST_KEPT = 2**27
 
 
 def thread_count() -> int:
-    """The smaller of NUMBA_NUM_THREADS and torch's thread count."""
+    """Return the smaller of NUMBA_NUM_THREADS and torch's thread count."""
     return min(numba.config.NUMBA_NUM_THREADS, _reserved.get() or torch.get_num_threads())
 
 
@@ -44,7 +44,7 @@ def engine_threads() -> Iterator[None]:
 
 @cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One for each process: threads do not survive a fork."""
+    """Return the pool of this process. Threads do not survive a fork."""
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="sb3-youla")
 
 
@@ -66,7 +66,7 @@ class _Crew:
         return scratch
 
     def run(self, calls: Array) -> None:
-        """`calls` is (threads, calls, CALL_SIZE)."""
+        """Make the `calls`, which are (threads, calls, CALL_SIZE)."""
         help_, share, give_way = handover()
         for i in range(len(calls) - 1):
             if i not in self._helpers or self._helpers[i].done():
@@ -81,7 +81,7 @@ def _crew() -> _Crew:
 
 
 class Jobs(NamedTuple):
-    """Work for `kernel(*arguments, scratch, queue)`, where each thread has `n_scratch` lanes of its own.
+    """A batch of work for `kernel(*arguments, scratch, queue)`, where each thread has `n_scratch` lanes of its own.
 
     They hold whatever was left there.
     """
@@ -94,7 +94,7 @@ class Jobs(NamedTuple):
 
 
 def run_jobs(*batches: Jobs, at_least: int = 1) -> None:
-    """Kernels `take` jobs from shared queues, so a slow core holds up no other.
+    """Run all jobs of the batches. Kernels `take` jobs from shared queues, so a slow core holds up no other.
 
     There is at most one thread for every `at_least` jobs.
     """

@@ -11,7 +11,10 @@ from youla_envs.checks import Array
 
 
 class Harm(Protocol):
-    """Of perturbations (episodes, steps, measurements). An episode that diverges has infinite harm."""
+    """The harm that perturbations (episodes, steps, measurements) do to each episode.
+
+    An episode that diverges has infinite harm.
+    """
 
     def __call__(self, delta: Array) -> Array: ...
 
@@ -33,7 +36,7 @@ class CompiledHarm(NamedTuple):
 
 
 def unit(vectors: Array) -> Array:
-    """Along the last axis. What is zero or not finite gives zero."""
+    """Scale vectors along the last axis to length 1. What is zero or not finite gives zero."""
     with np.errstate(all="ignore"):
         found = vectors / np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]
     return np.where(np.isfinite(found), found, 0.0)
@@ -58,7 +61,7 @@ class Ascent:
         self.keep_better(delta, self.harm(delta))
 
     def climb(self, n_steps: int) -> None:
-        """Projected gradient ascent. A step doubles when it helps, and shrinks when it does not."""
+        """Climb by projected gradient ascent. A step doubles when it helps, and shrinks when it does not."""
         direction = unit(self.harm.with_slope(self.delta)[1])
         length = np.full(len(self.delta), 4.0)
         for _ in range(n_steps):
@@ -66,10 +69,11 @@ class Ascent:
             trial = moved * (self.radius / np.maximum(np.linalg.norm(moved, axis=-1, keepdims=True), self.radius))
             values, slope = self.harm.with_slope(trial)
             better = self.keep_better(trial, values)
-            direction[better], length = unit(slope[better]), np.where(better, np.minimum(2 * length, 4.0), length / 4)
+            direction[better] = unit(slope[better])
+            length = np.where(better, np.minimum(2 * length, 4.0), length / 4)
 
     def shake(self, rng: np.random.Generator, n_tries: int) -> None:
-        """Replaces random stretches, since a gradient sees neither a switch nor a better peak."""
+        """Replace random stretches, since a gradient sees neither a switch nor a better peak."""
         n, n_steps, n_y = self.delta.shape
         steps = np.arange(n_steps)
         for _ in range(n_tries):
@@ -79,7 +83,7 @@ class Ascent:
             self.attempt(np.where(inside, self.radius * unit(rng.standard_normal((n, 1, n_y))), self.delta))
 
     def borrow(self, rng: np.random.Generator, n_tries: int) -> None:
-        """Takes over the end of an episode that fares worse, or some part of it at another time.
+        """Take over the end of an episode that fares worse, or some part of it at another time.
 
         A loop forgets its start, so what hurts one episode hurts many.
         """
@@ -89,24 +93,27 @@ class Ascent:
             rivals = rng.integers(n, size=(3, n))
             lenders = rivals[self.values[rivals].argmax(axis=0), np.arange(n)]
             first, shift = rng.integers(n_steps, size=(2, n, 1))
-            source = steps + (shift - first) * (rng.random((n, 1)) < 0.5)
+            is_shifted = rng.random((n, 1)) < 0.5
+            source = np.where(is_shifted, steps + shift - first, steps)
             inside = (steps >= first) & (source < n_steps)
             self.attempt(np.where(inside[..., None], self.delta[lenders[:, None], source % n_steps], self.delta))
 
 
 def offsets(n_measurements: int, rng: np.random.Generator) -> Array:
-    """Unit vectors: both ways along each measurement, and others between them."""
+    """Return unit vectors: both ways along each measurement, and others between them."""
     if n_measurements == 2:
         angles = np.arange(16) * np.pi / 8
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    some = np.vstack([np.eye(n_measurements), unit(rng.standard_normal((8 * (n_measurements > 1), n_measurements)))])
+    some = np.eye(n_measurements)
+    if n_measurements > 1:
+        some = np.vstack([some, unit(rng.standard_normal((8, n_measurements)))])
     return np.vstack([some, -some])
 
 
 def ascend(
     harm: Harm, radius: float, starts: Sequence[Array], rng: np.random.Generator, rounds: int, enough: float = np.inf
 ) -> Ascent:
-    """Climbs from each of `starts` and from the worst constant offset, then improves the best for so many `rounds`.
+    """Climb from each of `starts` and from the worst constant offset, then improve the best for so many `rounds`.
 
     It stops once the mean harm is above `enough`.
     """

@@ -97,7 +97,7 @@ class AutogradHarm:
         self._n_noises = loop.draws.n_noises
 
     def run(self, s: Tensor, memory: Memory, deltas: Sequence[Tensor]) -> tuple[Tensor, Tensor, Memory]:
-        """The cost of one step for each of `deltas`, and the states after them."""
+        """Return the cost of one step for each of `deltas`, and the states after them."""
         observe, advance = self._graphs
         total = torch.zeros(len(s)).double()
         silence = torch.zeros(len(s), self._n_noises).double()
@@ -136,7 +136,7 @@ def _or_infinite(costs: Tensor) -> Array:
 def attack_with_autograd(
     policy: PolicyLike, loop: ClosedLoop, states: Array, epsilon: float, horizon: int, iterations: int
 ) -> tuple[Array, Array, Array]:
-    """What the engine's attack kernel computes: costs, last loop states and perturbations."""
+    """Compute what the engine's attack kernel does: costs, last loop states and perturbations."""
     harm = AutogradHarm(policy, loop, states)
     n = len(states)
     radius = epsilon * (1 - 1e-15)

@@ -31,13 +31,16 @@ class ClassicalMargins:
 
 
 def single_loop(L: Transfer, i: int) -> Transfer:
-    """The loop at input i."""
+    """Return the loop at input i."""
     others = np.arange(L.ninputs) != i
     return type(L)(L.A - L.B[:, others] @ L.C[others], L.B[:, [i]], L.C[[i]], [[0.0]], L.dt)
 
 
 def frequencies(L: Transfer) -> Array:
-    """In rad/s, up to the Nyquist frequency. The closed loop's own are among them, as it may peak sharply there."""
+    """Choose frequencies in rad/s, up to the Nyquist frequency.
+
+    The closed loop's own are among them, as it may peak sharply there.
+    """
     angles = np.abs(np.angle(np.linalg.eigvals(L.A - L.B @ L.C)))
     return np.unique(np.append(np.geomspace(1e-5, np.pi, 1000), angles[angles > 1e-5])) / L.dt
 
@@ -64,7 +67,7 @@ def _delay_limit(L: Transfer, angles: Array) -> float:
 
 
 def classical_margins(L: Transfer) -> list[ClassicalMargins]:
-    """For each input. Gains are searched from 1/1000 to 1000; beyond that they are 0 and infinity."""
+    """Find the margins at each input. Gains are searched from 1/1000 to 1000; beyond that they are 0 and infinity."""
     import control  # takes a second
 
     if spectral_radius(L.A - L.B @ L.C) >= 1:

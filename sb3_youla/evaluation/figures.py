@@ -20,7 +20,7 @@ RETUNED_COLOR = "#e69f00"
 
 
 def plain(text: str) -> str:
-    """A user's label, which matplotlib must not read as mathematics."""
+    """Escape a user's label, which matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -33,7 +33,7 @@ def _base_label(loop: ClosedLoop | None) -> str:
 
 
 def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, n_episodes: int = 4) -> None:
-    """A few episodes under the base controller and under `policy`, with the same starts and noise."""
+    """Draw a few episodes under the base controller and under `policy`, with the same starts and noise."""
     names = loop.model.state_names[:6] + loop.model.input_names[:3]
     axes = figure.subplots(len(names), 2, sharex=True, sharey="row", squeeze=False)
     time = np.arange(loop.n_steps) * loop.task.dt
@@ -55,7 +55,7 @@ def trajectory_figure(policy: PolicyLike, loop: ClosedLoop) -> Figure:
 
 
 def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]], base_label: str = "base controller") -> None:
-    """`curve` has rows of (timesteps, cost, base cost)."""
+    """Draw a `curve` with rows of (timesteps, cost, base cost)."""
     timesteps, cost, base = np.reshape(curve, (-1, 3)).T
     axes.plot(timesteps, base, color=BASE_COLOR, label=base_label)
     axes.plot(timesteps, cost, color=LEARNED_COLOR, label="learned")
@@ -64,7 +64,7 @@ def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]], base_label
 
 
 def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
-    """The learning curve and, for a traced env, trajectories."""
+    """Draw the learning curve and, for a traced env, trajectories."""
     figure = Figure(figsize=(12 if loop else 6, 6.5), layout="constrained")
     if loop is None:
         draw_learning_curve(figure.subplots(), curve)

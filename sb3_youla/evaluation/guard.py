@@ -35,13 +35,19 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """Falls back to the base controller when the plant is far from its model.
+    """A watch on the innovation, which falls back to the base controller when the plant is far from its model.
 
     Follows each innovation ỹ against its limit, e ← 0.7·e + 0.3·(ỹ/limit)². Once an e passes 1, Q is ignored.
 
     So it fires on an innovation that stays above its limit, or on a single one of 1.83 times that. The first
     innovations are large, so the limits fall with the time since the reset. They divide before the mean is
     taken, which would otherwise remember those first ones and hide a fault during the start.
+
+    ```python
+    policy = sy.load_pretrained("MagSusp-v0")
+    guard = sy.Guard.calibrate(policy, gym.make("MagSusp-v0", noise_scale=2.0), factor=2)
+    controller = sy.Controller(policy, "MagSusp-v0", guard=guard)
+    ```
 
     :ivar first_steps: The step at which each row of `limits` takes over. The last holds for ever.
     :ivar limits: (rows, measurements), in the measurements' units.
@@ -59,7 +65,7 @@ class Guard:
 
     @classmethod
     def calibrate(cls, policy: PolicyLike, env: EnvLike, *, factor: float = _FACTOR, n_episodes: int = 2000) -> Self:
-        """Limits of `factor` times the largest innovation of `policy` on exactly this env, errors included.
+        """Make a guard whose limits are `factor` times the largest innovation of `policy` on exactly this env.
 
         It runs `n_episodes` episodes, and a tenth as many of ten times the length.
         """
@@ -94,7 +100,7 @@ class Guard:
         return Watch(np.zeros((n_episodes, self.limits.shape[1])), 0, np.zeros(n_episodes, dtype=bool))
 
     def step(self, watch: Watch, innovation: Array) -> Watch:
-        """Comes before the action of the same step."""
+        """Take in one step's innovation. This comes before the action of the same step."""
         with np.errstate(over="ignore", invalid="ignore"):
             share = innovation / self.limits[row_in_force(self.first_steps, watch.n_steps)]
             energy = (1 - WEIGHT) * watch.energy + WEIGHT * share**2
@@ -132,7 +138,10 @@ def watched(loop: ClosedLoop) -> ClosedLoop:
 
 
 def _training_conditions(policy: object) -> dict[str, Any]:
-    """A file from before spaces held them still has the arguments of its env."""
+    """Return the conditions under which a policy learned.
+
+    A file from before spaces held them still has the arguments of its env.
+    """
     space = getattr(policy, "observation_space", None)
     conditions = getattr(space, "conditions", None)
     if conditions is not None:
@@ -142,7 +151,7 @@ def _training_conditions(policy: object) -> dict[str, Any]:
 
 
 def choose_guard(choice: bool | Guard | None, policy: object, loop: ClosedLoop) -> Guard | None:
-    """The meaning of every `guard=` argument.
+    """Return the guard that a `guard=` argument asks for.
 
     True calibrates one on what the policy was trained on, whatever errors `loop` has. None does so for a
     policy that was trained on a spread.
@@ -171,7 +180,7 @@ def guarded(runner: Runner, guard: Guard | None) -> Runner:
 
 
 class GuardedDriver:
-    """Drives a batch of episodes of a `watched` loop, as `Controller` would each."""
+    """A driver of a batch of episodes of a `watched` loop, which acts as `Controller` would in each."""
 
     def __init__(self, runner: Runner, guard: Guard, n_episodes: int) -> None:
         self._act = runner.new_driver(n_episodes)

@@ -27,7 +27,7 @@ _NUDGE = 1e-6
 
 
 class NotLinearisable(ValueError):
-    """The loop has no transfer function that would mean anything."""
+    """The error for a loop that has no transfer function that would mean anything."""
 
 
 class Matrices(NamedTuple):

@@ -15,7 +15,10 @@ _LOST_COLOR = "#d55e00"
 
 
 def margin_figure(axes: Mapping[str, Any], transfers: Sequence["Transfer | None"], title: str) -> Figure:
-    """`axes` holds an `AxisMargin` for each name; `transfers` the learned loop's and the base's, or None."""
+    """Draw the margins as bars, beside a Bode plot.
+
+    `axes` holds an `AxisMargin` for each name; `transfers` the learned loop's and the base's, or None.
+    """
     figure = Figure(figsize=(11, max(5.5, 1.8 + 0.22 * len(axes))), layout="constrained")
     figure.suptitle(plain(textwrap.fill(title, 120)), fontsize=11)
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
@@ -23,9 +26,10 @@ def margin_figure(axes: Mapping[str, Any], transfers: Sequence["Transfer | None"
     delays, errors = left.subplots(2, height_ratios=[len(group) + 1 for group in groups])
     _draw_bars(delays, groups[0], 1, "delay or lag that it survives [samples]")
     _draw_bars(errors, groups[1], 100, "error that it survives [%]")
-    handles = dict(
-        pair[::-1] for panel in (delays, errors) for pair in zip(*panel.get_legend_handles_labels(), strict=True)
-    )
+    handles: dict[str, Any] = {}
+    for panel in (delays, errors):
+        bars, labels = panel.get_legend_handles_labels()
+        handles.update(zip(labels, bars, strict=True))
     left.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
     gain, phase = right.subplots(2, sharex=True)
     _draw_bode(gain, phase, transfers)
@@ -56,7 +60,7 @@ def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence["Transfer | None"]) 
             omega = omega[omega * L.dt > 1e-3]
             response = loop(np.exp(1j * omega * L.dt), warn_infinite=False)
             style = {"color": color, "linestyle": ("-", "--", ":", "-.")[i % 4]}
-            label = name + f", input {i + 1}" * (L.ninputs > 1)
+            label = f"{name}, input {i + 1}" if L.ninputs > 1 else name
             gain.semilogx(omega, 20 * np.log10(np.abs(response) + 1e-12), label=label, **style)
             phase.semilogx(omega, np.degrees(np.unwrap(np.angle(-response))) - 180, **style)
     gain.set(ylabel="gain [dB]", title="the loop at rest, broken at the plant's input")

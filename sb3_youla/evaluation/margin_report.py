@@ -19,12 +19,17 @@ _CHECKS = {"nominal": "on the nominal plant", "long run": "in a long run", "quie
 
 
 class Pair(NamedTuple, Generic[T]):
+    """One figure of the learned controller, and the same of the base controller."""
+
     learned: T
     base: T
 
 
 class AxisMargin(NamedTuple):
-    """In samples, or as a share. A margin that equals `cap` may be larger."""
+    """The margins of both controllers on one axis, in samples or as a share.
+
+    A margin that equals `cap` may be larger.
+    """
 
     learned: float
     base: float
@@ -41,6 +46,8 @@ class AxisMargin(NamedTuple):
 
 @dataclass(frozen=True)
 class Failures:
+    """The number of episodes that failed, of `n_draws`."""
+
     count: int
     n_draws: int
 
@@ -52,7 +59,7 @@ class Failures:
 
 
 class Linearised(NamedTuple):
-    """`loop_transfer`, and its margins at each input; or else the reason why there is none."""
+    """A `loop_transfer` with its margins at each input, or else the reason why there is none."""
 
     transfer: "Transfer | None"
     margins: list[ClassicalMargins]
@@ -123,14 +130,15 @@ class Margins:
 
         rows = [[f"Error at which the cost passes {self.cost_factor:g} times the base's", "learned", "base", ""]]
         for name, axis in self.axes.items():
-            sizes = (">= " * (size == axis.cap) + axis.text(size) for size in axis[:2])
-            rows.append(row(name + " [samples]" * axis.in_samples, *sizes, key=name))
+            title = f"{name} [samples]" if axis.in_samples else name
+            rows.append(row(title, _margin_cell(axis, axis.learned), _margin_cell(axis, axis.base), key=name))
         rows.append(["Cost per step"])
         rows += [row(name, *(f"{cost:.4g}" for cost in pair), key=name) for name, pair in self.costs_per_step.items()]
         rows.append(["Change of the input in a step, rms"])
         for name, pair in zip(self.input_names, self.activity, strict=True):
             rows.append(row(name, *(f"{change:.3g}" for change in pair)))
-        rows += [["Steps beyond a limit, and how far"]] * bool(self.limits)
+        if self.limits:
+            rows.append(["Steps beyond a limit, and how far"])
         rows += [row(name, *map(str, pair)) for name, pair in self.limits.items()]
         n_draws = next(iter(self.failures.values())).base.n_draws
         rows.append([f"Failures in {n_draws:,} episodes (rate at {CONFIDENCE:.0%} confidence)"])
@@ -144,7 +152,7 @@ class Margins:
         return "\n".join([*_aligned(rows), *reasons])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
+        """Return the report as plain data."""
         return {
             "verdict": self.verdict,
             "kept": self.kept,
@@ -169,12 +177,16 @@ class Margins:
         }
 
     def to_json(self) -> str:
-        """With null for what is infinite."""
+        """Return the report as JSON, with null for what is infinite."""
         return strict_json(self.to_dict())
 
     def figure(self) -> Figure:
-        """The margins as bars, beside a Bode plot of both loops."""
+        """Draw the margins as bars, beside a Bode plot of both loops."""
         return margin_figure(self.axes, [part.transfer for part in self.linearised], self.verdict)
+
+
+def _margin_cell(axis: AxisMargin, size: float) -> str:
+    return f">= {axis.text(size)}" if size == axis.cap else axis.text(size)
 
 
 def _classical_cells(found: ClassicalMargins) -> list[str]:
@@ -182,7 +194,7 @@ def _classical_cells(found: ClassicalMargins) -> list[str]:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
-    """A row is a heading alone, or a name, two values and a remark."""
+    """Set rows in columns. A row is a heading alone, or a name, two values and a remark."""
     first, second, third = (max(len(cells[i]) for cells in rows if len(cells) > 1) for i in range(3))
     template = f"{{:<{first}}}  {{:>{second}}}  {{:>{third}}}  {{}}"
     return [cells[0] if len(cells) == 1 else template.format(*cells).rstrip() for cells in rows]

@@ -28,12 +28,12 @@ _spreads: dict[Hashable, dict[str, float]] = {}
 
 
 class NoYardstick(ValueError):
-    """The base controller's own cost gives nothing to measure margins by."""
+    """The error for a base controller whose own cost gives nothing to measure margins by."""
 
 
 @dataclass(frozen=True)
 class Yardstick:
-    """A controller holds while its mean cost is at most `cost_factor` times the base's on the nominal plant.
+    """The rule that a controller holds while its mean cost is at most `cost_factor` times the base's nominal one.
 
     :ivar max_error: The cap on a parameter's or a gain's error, as a share; `max_delay` likewise, in samples.
     """
@@ -49,7 +49,7 @@ class Yardstick:
         as_count("max_delay, in samples,", math.ceil(as_positive("max_delay", self.max_delay)), most=10_000)
 
     def limit(self, base_cost: Any) -> Any:
-        """Of one cost or of an array of them, also if negative."""
+        """Return the cost up to which a controller holds, for one base cost or an array of them, also if negative."""
         return base_cost + (self.cost_factor - 1) * abs(base_cost)
 
     def caps(self, loop: ClosedLoop) -> dict[str, float]:
@@ -69,7 +69,7 @@ def cost_ceiling(nominal_costs: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MarginSearch:
-    """Judges every controller on the same long episodes, by the same `limit` on their mean cost.
+    """A search that judges every controller on the same long episodes, by the same `limit` on their mean cost.
 
     :ivar loop: The loop, with room for errors up to the `caps`. A controller that is judged must run in this one.
     :ivar own: The user's own controller in it.

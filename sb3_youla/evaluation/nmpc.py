@@ -14,7 +14,7 @@ from youla_envs.tracing.graph import Batched, function, pieces, stack
 
 
 class NMPC(Planner):
-    """Nonlinear model predictive control, to compare a policy with.
+    """A nonlinear model predictive controller, to compare a policy with.
 
     At each step, minimises the cost over `horizon` steps from the observer's estimate, with IPOPT.
 
@@ -26,7 +26,12 @@ class NMPC(Planner):
     It sees each measurement before it acts, the first included: the observer starts from it, and each plan
     starts from the estimate moved onto it. A lagging estimate alone cannot balance the pendulum.
 
+    ```python
+    print(sy.evaluate(sy.NMPC(horizon=10), "CruiseControl-v0", 2).relative_cost)
+    ```
+
     :param horizon: The paper has 30 for the magnet and 22 for the pendulum.
+    :param max_iterations: Of IPOPT, in each solve.
     """
 
     _estimates: Array
@@ -36,7 +41,7 @@ class NMPC(Planner):
         self.max_iterations = as_count("max_iterations", max_iterations, 0)
 
     def wire(self, loop: ClosedLoop) -> ClosedLoop:
-        """It gives the whole input, while the base law runs along."""
+        """Return the loop in which it gives the whole input, while the base law runs along."""
         return loop.changed(wiring="direct", watched=True, innovation_filter=None)
 
     def prepare(self, loop: ClosedLoop) -> None:

@@ -19,7 +19,7 @@ OnStep = Callable[[dict[str, Any]], None]
 
 @contextmanager
 def unnormalised_rewards(env: VecEnv) -> Iterator[None]:
-    """Within it, a `VecNormalize` leaves rewards as they are, and learns nothing."""
+    """Make a `VecNormalize` leave rewards as they are within this block, and learn nothing."""
     normalizer = unwrap_vec_normalize(env)
     settings = {} if normalizer is None else vars(normalizer)
     before: dict[str, bool] = {name: settings[name] for name in ("training", "norm_reward") if name in settings}
@@ -33,7 +33,7 @@ def unnormalised_rewards(env: VecEnv) -> Iterator[None]:
 def play(
     policy: PolicyLike, env: VecEnv, n_episodes: int, seed: int, x0: Array | None = None, on_step: OnStep | None = None
 ) -> tuple[Array, Array]:
-    """The costs and lengths of episodes of any env. A seed gives every policy the same draws.
+    """Play episodes of any env, and return their costs and lengths. A seed gives every policy the same draws.
 
     Costs are sums of the rewards that `env` returns, wrappers included; infinite after a divergence.
     `on_step` gets the step's arrays, with "n_steps", the number of envs whose step counted.
@@ -51,7 +51,7 @@ def play_team(
     on_step: OnStep | None = None,
     patience: float = 0.0,
 ) -> tuple[Array, Array]:
-    """`play` for each member of `team`, with a seed for each. The results are (members, episodes).
+    """Do as `play` does for each member of `team`, with a seed for each. The results are (members, episodes).
 
     :param patience: One call of `on_step` may stand for the steps of so many seconds.
     """
@@ -84,7 +84,10 @@ def _chunks(jobs: list[_Job], size: int) -> list[list[_Job]]:
 
 @dataclass(frozen=True)
 class _Player:
-    """Each job's result is its cost and its length. What is not finite never reaches an env."""
+    """A player of jobs on an env.
+
+    Each job's result is its cost and its length. What is not finite never reaches an env.
+    """
 
     team: Team
     env: Any
@@ -92,7 +95,10 @@ class _Player:
     patience: float
 
     def alone(self, job: _Job) -> tuple[float, int]:
-        """On an env of this process. `DummyVecEnv` would only take turns, and costs as much as a small plant."""
+        """Play one job on an env of this process.
+
+        `DummyVecEnv` would only take turns, and costs as much as a small plant.
+        """
         env = self.env.envs[job.episode % self.env.num_envs]
         actor = self.team([job.member])
         on_step = self.on_step
@@ -121,7 +127,7 @@ class _Player:
         return cost, length
 
     def side_by_side(self, jobs: list[_Job]) -> list[tuple[float, int]]:
-        """Copies without a job repeat the last, and do not count."""
+        """Play one job on each copy of the env. Copies without a job repeat the last, and do not count."""
         env = self.env
         filled = [*jobs, *[jobs[-1]] * (self.env.num_envs - len(jobs))]
         env.seed(jobs[0].seed)
@@ -137,7 +143,8 @@ class _Player:
         while running.any():
             lengths += running
             actions = np.array(actor(observation))
-            actions[lost := ~np.isfinite(actions).reshape(len(filled), -1).all(axis=1)] = 0
+            lost = ~np.isfinite(actions).reshape(len(filled), -1).all(axis=1)
+            actions[lost] = 0
             costs[running & lost] = np.inf
             running = running & ~lost
             if not running.any():

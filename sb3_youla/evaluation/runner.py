@@ -166,7 +166,7 @@ def _prepared(planner: Planner, loop: ClosedLoop) -> Planner:
 
 
 class _Replayed(Episodes):
-    """Copies of a trial's episodes, with its noise, for a controller that the engine cannot run."""
+    """A batch of copies of a trial's episodes, with its noise, for a controller that the engine cannot run."""
 
     def __init__(self, loop: ClosedLoop, n_copies: int, trial: Trial) -> None:
         super().__init__(loop, n_copies * trial.n_episodes)

@@ -24,7 +24,7 @@ from youla_envs.modelling.signals import SignalLike
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Episodes, signal by signal: the states x, the measurements y, the inputs u and the setpoints r.
+    """A batch of episodes, signal by signal: the states x, the measurements y, the inputs u and the setpoints r.
 
     `t` is (steps,), in seconds, and `costs` (episodes,). The others are (episodes, steps, size).
     """

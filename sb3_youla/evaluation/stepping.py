@@ -18,7 +18,7 @@ Driver = Callable[[Episodes], Array]
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """(episodes, steps, ...), with the state before each move."""
+    """The signals of a batch of episodes, (episodes, steps, ...), with the state before each move."""
 
     states: Array
     controls: Array
@@ -49,7 +49,7 @@ def policy_driver(policy: PolicyLike, loop: ClosedLoop) -> Driver:
 
 
 def steps(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
-    """Runs `episodes` to their end. Yields the plants' states before each move, the inputs and the stage costs."""
+    """Run `episodes` to their end, and yield the plants' states before each move, the inputs and the stage costs."""
     while not episodes.finished:
         action = drive(episodes)
         state = episodes.state
@@ -58,14 +58,14 @@ def steps(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Iterat
 
 
 def total_costs(drive: Driver, episodes: Episodes, rng: np.random.Generator) -> Array:
-    """`Trajectories.costs`, without keeping the trajectories."""
+    """Return `Trajectories.costs`, without keeping the trajectories."""
     with np.errstate(invalid="ignore", over="ignore"):
         total = sum(cost for _, _, cost in steps(drive, episodes, rng)) + 0 * episodes.loop_state.sum(axis=1)
     return np.where(np.isfinite(total), total, np.inf)
 
 
 def simulate(drive: Driver, loop: ClosedLoop, n_episodes: int, x0: Array | None, seed: int) -> Trajectories:
-    """Episodes of a traced loop in numpy."""
+    """Run episodes of a traced loop in numpy."""
     rng = np.random.default_rng(seed)
     episodes = Episodes(loop, n_episodes)
     episodes.reset(rng, x0)

@@ -14,7 +14,7 @@ _TRIAL_SHARE = 0.05
 
 
 def choose_by_trial(recipe_for: Callable[[str], Recipe], seed: int, report: Callable[[str], None] = print) -> Recipe:
-    """The recipe whose trainer validates better after a short run. A gradient fails where a loop switches."""
+    """Return the recipe whose trainer validates better after a short run. A gradient fails where a loop switches."""
     gradient = recipe_for("youla_apg")
     search = recipe_for("youla_ars")
     try:

@@ -19,13 +19,18 @@ def _bare(env_id: str) -> str:
 
 
 def _nested(value: Any) -> Iterator[Any]:
-    for part in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    if not isinstance(value, dict | list):
+        return
+    for part in value.values() if isinstance(value, dict) else value:
         yield part
         yield from _nested(part)
 
 
 def entry_for(name: str, entries: dict[Any, Any]) -> Any:
-    """Other keys may be other envs, or hold what the entries repeat through YAML's anchors."""
+    """Find the entry for the env `name`, or else the default.
+
+    Other keys may be other envs, or hold what the entries repeat through YAML's anchors.
+    """
     keys = [str(key).rpartition(":")[2] for key in entries]
     if keys.count(name) > 1:
         raise ValueError(f"there are two entries for {name}. Merge them.")
@@ -56,7 +61,7 @@ def read_settings(entry: Any) -> dict[str, Any]:
 
 
 def _literal(key: str, value: Any) -> Any:
-    """rl-zoo files often hold "dict(a=1)" as a string."""
+    """Read one setting. rl-zoo files often hold "dict(a=1)" as a string."""
     is_plain = value is None or isinstance(value, dict) or (key == "normalize" and isinstance(value, bool))
     if key not in ("policy_kwargs", "normalize", "env_kwargs") or is_plain:
         return value

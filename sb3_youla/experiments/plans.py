@@ -23,7 +23,7 @@ from youla_envs.checks import as_array, as_count, check_choice
 
 
 def read_starts_file(path: PathLike, env_id: str) -> list[list[float]]:
-    """The rows of a .npy file, or of the array `x0` in a .npz file."""
+    """Read the rows of a .npy file, or of the array `x0` in a .npz file."""
     try:
         stored = np.load(path, allow_pickle=False)
         starts = stored if isinstance(stored, np.ndarray) else stored["x0"]
@@ -58,7 +58,7 @@ def _read_test(plan: dict[str, Any]) -> Test:
 
 
 def _check(recipe: Recipe, env: gym.Env[Any, Any]) -> None:
-    """All that a run would otherwise find out after its training."""
+    """Refuse now all that a run would otherwise find out after its training."""
     recipe.make_callbacks()
     policy = policy_for(recipe.make_model(0), env)
     write_policy(policy, io.BytesIO())
@@ -68,27 +68,28 @@ def _check(recipe: Recipe, env: gym.Env[Any, Any]) -> None:
 
 
 def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any, str]) -> list[Run]:
-    """One for each plant among a task's models. `known` has those so far."""
+    """Return the base controller's run, once for each plant among a task's models. `known` has those so far."""
     options = recipe.settings.get("env_kwargs") or {}
     loop = traced_loop(gym.make(recipe.env_id, **options), "A sweep")
     key = task, loop.changed(wiring="youla", innovation_filter=None).identity
     if key in known:
         return []
-    known[key] = "base controller" + f" of {name}" * any(other == task for other, _ in known)
+    is_first = all(other != task for other, _ in known)
+    known[key] = "base controller" if is_first else f"base controller of {name}"
     options = {name: value for name, value in options.items() if name not in ("wiring", "innovation_filter")}
     return [Run(task, known[key], recipe.env_id, "base", {"env_kwargs": options} if options else {}, test=test)]
 
 
 def sweep_runs(path: PathLike) -> list[Run]:
-    """Every combination of model, γ and seed in a sweep file. All are checked before any starts."""
+    """List every combination of model, γ and seed in a sweep file. All are checked before any starts."""
     keys = "models", "seeds", "n_timesteps", "test_episodes", "test_starts", "attack_sizes"
     plan = _mapping("sweep file", read_yaml(path), keys, "models")
     beside = Path(path).parent
     seeds = [as_count("Each of seeds", seed, 0) for seed in _listed(plan.get("seeds", 0))]
     as_count("The number of seeds", len(seeds))
     test = _read_test(plan)
-    runs = list[Run]()
-    plants = dict[Any, str]()
+    runs: list[Run] = []
+    plants: dict[Any, str] = {}
     for entry in _listed(plan["models"]):
         model = _mapping("model", entry, ("name", "env", "task", "algo", "config", "gamma", "settings"), "env")
         env_id = str(model["env"])
@@ -118,7 +119,7 @@ _PAPER: dict[str, tuple[tuple[int, ...], float, dict[str, Any], str]] = {
 
 
 def paper_runs(n_seeds: int, quick: bool, reference: PathLike | None) -> list[Run]:
-    """Seed by seed, so that an interrupted study is complete for fewer seeds.
+    """List the paper's runs seed by seed, so that an interrupted study is complete for fewer seeds.
 
     :param reference: A folder with the paper's test starts, as TASK/base.npz. Without it, random ones.
     """

@@ -52,7 +52,7 @@ def shipped_config(algo: str) -> Path:
 
 
 def shipped_trainers(env_id: str) -> list[str]:
-    """Those whose shipped file has an entry for this env."""
+    """List the trainers whose shipped file has an entry for this env."""
     return [algo for algo in TRAINERS if plain_id(env_id) in read_yaml(shipped_config(algo))]
 
 
@@ -61,7 +61,7 @@ def has_shipped_settings(env_id: str) -> bool:
 
 
 def find_config(name: PathLike, beside: Path | None = None) -> Path:
-    """A file, or a shipped one by a name such as "ppo" or "paper/youla_ren"."""
+    """Find a file, or a shipped one by a name such as "ppo" or "paper/youla_ren"."""
     path = (beside or Path()) / name
     if path.is_file():
         return path
@@ -73,7 +73,7 @@ def find_config(name: PathLike, beside: Path | None = None) -> Path:
 
 
 def plain_id(env_id: str) -> str:
-    """The id without its "module:" prefix. The module is imported, so that it can register the env."""
+    """Return the id without its "module:" prefix. The module is imported, so that it can register the env."""
     module, _, name = env_id.rpartition(":")
     if module and (module.endswith(".py") or not all(part.isidentifier() for part in module.split("."))):
         raise ValueError(f"{module!r} is not the name of a module. For plant.py in this folder, write plant:{name}.")
@@ -85,7 +85,7 @@ def plain_id(env_id: str) -> str:
 
 @dataclass(frozen=True)
 class Recipe:
-    """`settings` is one env's entry of an rl-zoo file, as plain data."""
+    """A way to train on one env. `settings` is one env's entry of an rl-zoo file, as plain data."""
 
     env_id: str
     algo: str
@@ -111,7 +111,10 @@ class Recipe:
 
     @classmethod
     def read(cls, env_id: str, algo: str | None = None, config: PathLike | None = None) -> Self:
-        """From `config`, or else from the shipped file of `algo`. A file may name its algorithm under `algo:`."""
+        """Read a recipe from `config`, or else from the shipped file of `algo`.
+
+        A file may name its algorithm under `algo:`.
+        """
         name = plain_id(env_id)
         path = find_config(config) if config else shipped_config(algo or _PREFERRED.get(name, "youla_ars"))
         entries = read_yaml(path)
@@ -124,7 +127,7 @@ class Recipe:
     def changed(
         self, n_timesteps: float | None = None, gamma: float | None = None, gains: dict[str, float] | None = None
     ) -> Self:
-        """With another length of run, with this Lipschitz bound on the REN, or with these gains in the base law."""
+        """Return it with another length of run, this Lipschitz bound on the REN, or these gains in the base law."""
         settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
@@ -164,7 +167,7 @@ class Recipe:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Of the algorithm."""
+        """The arguments of the algorithm."""
         arguments = {key: _argument(key, value) for key, value in self.settings.items() if key not in _ZOO_KEYS}
         policy = arguments.get("policy")
         return arguments | ({"policy": _resolve(policy)} if isinstance(policy, str) and "." in policy else {})
@@ -200,9 +203,11 @@ def _resolve(name: str) -> Any:
 
 
 def _named(entries: Any) -> list[tuple[Any, dict[str, Any]]]:
-    """Classes with their arguments, from "module.Name", {"module.Name": arguments} or a list of these."""
+    """Read classes with their arguments, from "module.Name", {"module.Name": arguments} or a list of these."""
+    if entries is None:
+        return []
     found = []
-    for entry in [] if entries is None else entries if isinstance(entries, list) else [entries]:
+    for entry in entries if isinstance(entries, list) else [entries]:
         for name, options in entry.items() if isinstance(entry, dict) else [(entry, None)]:
             if not isinstance(options, dict | None):
                 raise ValueError(f"The arguments of {name} must be a mapping, as in {{window: 16}}, got {options!r}.")

@@ -41,7 +41,7 @@ def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published:
 
 
 def _relative(cost: Any, base: Any) -> Array:
-    """Where the base cost is not positive, there is no relative cost."""
+    """Divide costs by the base's. Where the base cost is not positive, there is no relative cost."""
     return np.divide(cost, np.where(np.greater(base, 0) & np.isfinite(base), base, np.nan))
 
 
@@ -55,7 +55,7 @@ def _summary(values: Sequence[Any], style: str) -> str:
 
 
 def _cell(text: str) -> str:
-    """A user's text, which Markdown must not read as anything else."""
+    """Escape a user's text, which Markdown must not read as anything else."""
     return re.sub(r"([\\|*_`<>\[\]&$~])", r"\\\1", " ".join(text.split()))
 
 
@@ -70,14 +70,17 @@ def _table(tasks: dict[str, Models], published: Published | None) -> str:
         "Lipschitz lower bound",
         "Notes",
     ]
-    rows = [header + ["Published relative cost", "Published critical attack"] * bool(published)]
-    rows.append(["---"] * len(rows[0]))
+    if published:
+        header += ["Published relative cost", "Published critical attack"]
+    rows = [header, ["---"] * len(header)]
     for task, models in tasks.items():
         for label, results in models.items():
             columns = ("cost", ".5g"), ("critical_size", ".3g"), ("lipschitz_lower", ".4g")
             cost, *robustness = (_summary([result.get(key) for result in results], style) for key, style in columns)
             relative = _summary([_relative(result["cost"], result["base_cost"]) for result in results], ".3f")
-            notes = ["Q certified"] * all(result.get("certified") for result in results)
+            notes = []
+            if all(result.get("certified") for result in results):
+                notes.append("Q certified")
             failed = sum(result["failed_solves"] for result in results)
             if failed:
                 notes.append(f"{failed} failed solves")
@@ -89,7 +92,7 @@ def _table(tasks: dict[str, Models], published: Published | None) -> str:
 
 
 def _band(axes: Axes, x: Any, seeds: Array, label: str, color: str) -> None:
-    """The mean over seeds as a line, and their range as a band."""
+    """Draw the mean over seeds as a line, and their range as a band."""
     axes.plot(x, seeds.mean(axis=0), color=color, label=plain(label), linewidth=1.3)
     axes.fill_between(x, seeds.min(axis=0), seeds.max(axis=0), color=color, alpha=0.2, linewidth=0)
 

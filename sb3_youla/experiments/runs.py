@@ -47,7 +47,7 @@ class Test:
 
 @dataclass(frozen=True)
 class Run:
-    """Plain data that fixes a result. `algo` is an algorithm, "nmpc", or "base" for the base controller.
+    """The plain data that fixes a result. `algo` is an algorithm, "nmpc", or "base" for the base controller.
 
     Stored sweeps are found by a hash of these fields, so a new field must stay out of it at its default.
     """
@@ -72,13 +72,16 @@ def checkpoint_path(folder: PathLike, run: Run) -> Path:
 
 
 def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], bytes | None]:
-    """The results and the policy file. Without the sweep's `folder` it writes nothing, and needs no shared disk."""
+    """Do one run, and return its results and its policy file.
+
+    Without the sweep's `folder` it writes nothing, and needs no shared disk.
+    """
     torch.set_num_threads(1)  # the runs are what is parallel
     started = time.perf_counter()
     test = run.test
     env = gym.make(run.env_id, **run.settings.get("env_kwargs") or {})
     loop = traced_loop(env, "A sweep")
-    result = dict[str, Any]()
+    result: dict[str, Any] = {}
     starts = (
         loop.task.start.sample(np.random.default_rng(TEST_SEED), test.n_episodes)
         if test.starts is None
@@ -110,7 +113,10 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
 
 
 def _train(recipe: Recipe, seed: int, checkpoint: Path | None) -> tuple[Any, list[list[float]]]:
-    """Only our trainers go on from a checkpoint, since only they then end on the same weights."""
+    """Train a model, and return it with its learning curve.
+
+    Only our trainers go on from a checkpoint, since only they then end on the same weights.
+    """
     model = recipe.make_model(seed)
     callbacks = recipe.make_callbacks()
     if not isinstance(model, Trainer):

@@ -17,7 +17,7 @@ _WERE_OFF = {"youla_ars": ("keep_margins", "keep_best"), "youla_apg": ("keep_mar
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """{"format", "version", "run", "result"}."""
+    """Read a run's record, which has the keys "format", "version", "run" and "result"."""
     try:
         record = json.loads(path.read_bytes())
         known = record["format"] == FORMAT and "result" in record
@@ -36,7 +36,7 @@ def _record_path(folder: PathLike, run: Run) -> Path:
 
 
 def _first_version(folder: PathLike, run: Run) -> Path | None:
-    """The record that holds `run` in version 1. That may have left out a setting that was off by default."""
+    """Find the record that holds `run` in version 1. That may have left out a setting that was off by default."""
     if run.algo not in _WERE_OFF or run.settings.get("keep_margins"):
         return None
     off = [name for name in _WERE_OFF[run.algo] if run.settings.get(name) is False]
@@ -48,7 +48,10 @@ def _first_version(folder: PathLike, run: Run) -> Path | None:
 
 
 def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
-    """A sweep that began under the earlier defaults goes on under them, so that its seeds stay comparable."""
+    """Return the runs with the defaults under which the folder was begun.
+
+    A sweep that began under the earlier defaults goes on under them, so that its seeds stay comparable.
+    """
     if not any(_first_version(folder, run) for run in runs):
         return runs
     earlier = [replace(run, settings=dict.fromkeys(_WERE_OFF.get(run.algo, ()), False) | run.settings) for run in runs]

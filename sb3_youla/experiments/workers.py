@@ -18,7 +18,10 @@ Finished = tuple[Run, tuple[dict[str, Any], bytes | None] | BaseException]
 
 
 def _begin_worker() -> None:
-    """The sweep tells of the progress. If it is killed, it must not leave workers that compute for nobody."""
+    """Silence a worker, and tie its life to the sweep's.
+
+    The sweep tells of the progress. If it is killed, it must not leave workers that compute for nobody.
+    """
     os.environ["SB3_YOULA_QUIET"] = "1"
 
     def watch() -> None:
@@ -45,7 +48,10 @@ def run_locally(runs: Sequence[Run], n_workers: int | None, folder: PathLike | N
 
 
 def run_on_cluster(runs: Sequence[Run], scheduler: str) -> Iterator[Finished]:
-    """Dask gives the runs of a worker that dies to another. Workers need sb3-youla, and one thread each."""
+    """Do the runs on a Dask cluster.
+
+    Dask gives the runs of a worker that dies to another. Workers need sb3-youla, and one thread each.
+    """
     distributed = import_extra("distributed", "dask")
     with distributed.Client(scheduler, timeout=15, set_as_default=False) as client:
         if any(n_threads > 1 for n_threads in client.nthreads().values()):

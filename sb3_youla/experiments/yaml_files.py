@@ -20,10 +20,10 @@ _BLANK = "[\u00a0\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice or has no value."""
+    """A loader that reads 1e-3 as a number and 010 as ten, and refuses a key that stands twice or has no value."""
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        """Sees a mapping as it was typed, before any merge adds to it."""
+        """Check a mapping as it was typed, before any merge adds to it."""
         node = super().compose_mapping_node(anchor)
         seen = set()
         for key, value in node.value:
@@ -60,7 +60,10 @@ def _decode(raw: bytes, path: PathLike) -> str:
 
 
 def _check_spaces(text: str, path: PathLike) -> str:
-    """Text pasted from a page may hold blanks that YAML takes for letters. Between two words, one does no harm."""
+    """Refuse text with a blank that is no plain space.
+
+    Text pasted from a page may hold blanks that YAML takes for letters. Between two words, one does no harm.
+    """
     for number, line in enumerate(text.split("\n"), 1):
         code = re.sub(r"""(?<![^\s\[{,])(".*?"|'.*?')|(^| )#.*""", "x", line)
         found = re.search(rf"(?<![\w=]){_BLANK}|{_BLANK}(?![\w=])|(?<=\d){_BLANK}(?=\d)", code)
@@ -71,7 +74,7 @@ def _check_spaces(text: str, path: PathLike) -> str:
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
-    """The mapping in the file. Nothing in it is executed."""
+    """Read the mapping in the file. Nothing in it is executed."""
     try:
         content = yaml.load(_check_spaces(_decode(Path(path).read_bytes(), path), path), _Loader)
     except yaml.YAMLError as error:

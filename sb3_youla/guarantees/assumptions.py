@@ -53,7 +53,15 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
 
     A linear task without input limits or random parameters is decided exactly.
 
+    ```python
+    print(sy.check_task("DoyleLQG-v0"))
+    ```
+
+    :param env: A `Task`, its env or its id.
+    :param n_samples: The number of states, and of pairs of runs, that are tried.
     :param n_steps: How long pairs of runs get to converge. Raise it for a loop that settles slowly.
+    :param seed: Fixes the samples.
+    :return: A finding under each of "A1" to "A5". Print it, or read its `violations`.
     """
     given = traced_loop(env, "check_task")
     loop = given.base
@@ -76,7 +84,7 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
 
 
 def _copy_error(loop: ClosedLoop) -> float:
-    """Of a linear task: the largest share by which a coefficient of an observer, or of its ŷ, is not the plant's.
+    """Find the largest share by which a coefficient of a linear task's observer, or of its ŷ, is not the plant's.
 
     Each is judged by the terms that make it up, so no choice of units can hide one.
     """
@@ -107,7 +115,9 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
             pair for values, vectors in map(np.linalg.eig, matrices) for pair in zip(values, vectors.T, strict=True)
         ]
         pole, mode = max(modes, key=lambda pair: abs(pair[0]))
-        detail = f"the largest pole has size {abs(pole):.6g}" + f", over {len(matrices)} plants" * (not exact)
+        detail = f"the largest pole has size {abs(pole):.6g}"
+        if not exact:
+            detail += f", over {len(matrices)} plants"
         violated = bool(abs(pole) >= 1 - 1e-12)
         culprit = names[max(names, key=lambda i: abs(mode[i]) * (1 - 1e-6 * i))]
         return Finding(
@@ -119,7 +129,8 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
     closed = slowest(loops, len(grid) == 1, loop_state_names(youla))
     origin = [np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements)]
     copies = replace(observer_error, exact=len(grid) == 1)
-    if copies.exact and not copies.violated and (share := _copy_error(loop)) > 1e-10:
+    share = _copy_error(loop) if copies.exact and not copies.violated else 0.0
+    if share > 1e-10:
         copies = replace(copies, violated=True, worst=share, detail=f"a coefficient is off by a share of {share:.3g}")
     observers = slowest([jacobians(observer, *origin)[0] for observer in model.observers], True, estimate_names(model))
     smooth = Finding(False, 0.0, origin[0], "every map is affine", True)

@@ -16,7 +16,7 @@ from youla_envs.progress import waiting
 
 @dataclass(frozen=True)
 class Certificate:
-    """About the network alone. docs/guarantees.md says what follows for the closed loop.
+    """What is proved about the network alone. docs/guarantees.md says what follows for the closed loop.
 
     :ivar rate: Two runs on the same input approach each other at least as fast as rate^t. Infinite if unproved.
     :ivar gamma: The proved Lipschitz bound of the policy. Infinite if none was asked for, or if unproved.
@@ -41,13 +41,13 @@ class Certificate:
 
 
 def _round_up(bound: float, digits: int = 6) -> str:
-    """A bound in few digits that is still a bound."""
+    """Write a bound in few digits, so that it is still a bound."""
     short = float(f"{bound:.{digits}g}")
     return f"{short if short >= bound else bound * (1 + 10.0 ** (1 - digits)):.{digits}g}"
 
 
 def network_of(source: PolicyLike | Network) -> tuple[Any, float]:
-    """The network behind a model, policy or network, and the factor from its gain to the policy's."""
+    """Return the network behind a model, policy or network, and the factor from its gain to the policy's."""
     policy = (
         source if isinstance(source, torch.nn.Module) and not hasattr(source, "predict") else physical_policy(source)
     )
@@ -61,7 +61,13 @@ def certify(policy_or_ren: PolicyLike | Network, gamma: float | None = None) -> 
     A `REN` brings the multipliers of its construction. For explicit matrices, or a `gamma` that
     those do not prove, a semidefinite program looks for others; that needs the `sdp` extra.
 
+    ```python
+    print(sy.certify(sy.load_pretrained("MagSusp-v0")))
+    ```
+
+    :param policy_or_ren: A model, a policy or a `REN`.
     :param gamma: The policy's bound to check, in place of the one that the REN was made with.
+    :return: Whether the proof `holds`, with the rate and the bound that it proves.
     """
     if policy_or_ren is None:
         raise ValueError("certify needs a model, a policy or a REN. To examine the base controller, use check_task.")
@@ -73,9 +79,9 @@ def certify(policy_or_ren: PolicyLike | Network, gamma: float | None = None) -> 
     bound = (net.gamma or math.inf) if gamma is None else as_positive("gamma", gamma) / factor
     inequality = Inequality.of(net)
     margin = inequality.margin(net.rate, bound)
-    if margin <= 0 and (other := inequality.optimised(net.rate, contraction_only=bound == math.inf)):
-        inequality = other
-        margin = other.margin(net.rate, bound)
+    if margin <= 0:
+        inequality = inequality.optimised(net.rate, contraction_only=bound == math.inf) or inequality
+        margin = inequality.margin(net.rate, bound)
     if margin > 0:
         return Certificate(True, inequality.smallest_rate(), bound * factor, margin)
     claim = "contracts" if bound == math.inf else f"contracts with a gain of at most {bound * factor:.6g}"

@@ -17,6 +17,12 @@ class EquivalentQ:
     It runs its own copy of the observer on the innovation, rebuilds y = ỹ + c(x̂), and returns
     K(y) − k(x̂). It computes in float64, and has `predict`, so `evaluate` and `Controller` take it.
 
+    ```python
+    q = sy.EquivalentQ("ScalarSine-v0", lambda state, y: (-0.3 * y, state))
+    print(sy.evaluate(q, "ScalarSine-v0", 4).mean_cost)
+    ```
+
+    :param env: A `Task`, its env or its id, in the youla wiring and without a filter.
     :param controller: `(state, y) -> (u, next state)`, on numpy vectors.
     :param initial_state: The controller's state at the start of an episode.
     """

@@ -38,7 +38,7 @@ class Inequality:
     @classmethod
     @torch.no_grad()
     def of(cls, net: EquilibriumNetwork) -> Self:
-        """From the numbers that run, with the candidate of the REN's construction if it has one."""
+        """State it for the numbers that run, with the candidate of the REN's construction if it has one."""
         M = {name: value.double().numpy(force=True) for name, value in net.matrices().items()}
         rows = ("A", "B1", "B2"), ("C1", "D11", "D12"), ("C2", "D21", "D22")
         G, N, K = (np.hstack([M[name] for name in row]) for row in rows)
@@ -48,7 +48,7 @@ class Inequality:
         return plain.with_metric(*(part.numpy(force=True) for part in net.metric())) or plain
 
     def with_metric(self, P: Array, Lambda: Array) -> Self | None:
-        """The same REN under another candidate, or None if that is not positive definite."""
+        """Return the same REN under another candidate, or None if that is not positive definite."""
         if not (np.isfinite(P).all() and (Lambda > 0).all()):
             return None
         try:
@@ -62,7 +62,7 @@ class Inequality:
         return replace(self, G=T @ self.G @ back, N=root[:, None] * self.N @ back, K=self.K @ back, uncertainty=error)
 
     def left_side(self, P: Any, Lambda: Any, rate: float) -> Any:
-        """The inequality without its terms in γ, for arrays or cvxpy expressions."""
+        """Return the inequality without its terms in γ, for arrays or cvxpy expressions."""
         x, w, _ = np.split(np.eye(self.G.shape[1]), np.cumsum([len(self.G), len(self.N)]))
         total: Any = np.zeros((self.G.shape[1],) * 2)
         if len(x):
@@ -82,21 +82,24 @@ class Inequality:
         return scale[:, None] * (matrix + np.diag(gamma * is_input) - self.K.T @ self.K / gamma) * scale
 
     def margin(self, rate: float, gamma: float) -> float:
-        """The smallest eigenvalue, less its possible error. Positive means proved. γ = ∞ asks only for contraction."""
+        """Return the smallest eigenvalue, less its possible error.
+
+        Positive means proved. γ = ∞ asks only for contraction.
+        """
         matrix = self._matrix(rate, gamma)
         if not np.isfinite(matrix).all():
             return -np.inf
         return float(np.linalg.eigvalsh(matrix).min(initial=1.0) - 8 * self.uncertainty * (1 + np.linalg.norm(matrix)))
 
     def smallest_rate(self) -> float:
-        """For a candidate that proves contraction."""
+        """Return the smallest rate that this candidate proves, if it proves contraction."""
         n = len(self.G)
         matrix = self._matrix(0.0, np.inf)
         schur = matrix[:n, n:] @ np.linalg.solve(matrix[n:, n:], matrix[n:, :n]) - matrix[:n, :n]
         return float(np.sqrt(np.linalg.eigvalsh(schur).max(initial=0.0)))
 
     def smallest_gamma(self) -> float:
-        """The smallest gain that this candidate proves."""
+        """Return the smallest gain that this candidate proves."""
         low = 1e-12
         high = 1e18
         if self.margin(1.0, high) <= 0:
@@ -107,7 +110,7 @@ class Inequality:
         return high
 
     def optimised(self, rate: float = 1.0, *, contraction_only: bool = False) -> Self | None:
-        """The candidate with the smallest γ, from a semidefinite program, or None if none was found.
+        """Find the candidate with the smallest γ, from a semidefinite program, or None if none was found.
 
         The solver is not trusted: ask the result for its `margin`.
         """
@@ -146,7 +149,11 @@ class Inequality:
             unit = out_of / into
             top = scale @ left @ scale + value * np.diag(1.0 * is_input)
             constraints += [cp.bmat([[top, K.T], [K, value * np.eye(len(K))]]) >> slack * np.eye(size + len(K))]
-            constraints += [cp.trace(P) <= 1] * (n == 0) + [weights <= 1] * (q == 0)
+            # A variable that only stands in for an empty one needs some bound.
+            if n == 0:
+                constraints.append(cp.trace(P) <= 1)
+            if q == 0:
+                constraints.append(weights <= 1)
         try:
             with warnings.catch_warnings(action="ignore"):
                 cp.Problem(cp.Minimize(value), constraints).solve(
@@ -157,7 +164,7 @@ class Inequality:
         return None if P.value is None else self.with_metric(unit * P.value[:n, :n], unit * weights.value[:q])
 
     def _conditioned(self) -> Self:
-        """Coordinates in which the solver's unknowns are of similar size."""
+        """Change to coordinates in which the solver's unknowns are of similar size."""
         if self.margin(1.0, np.inf) > 0:
             return self
         n = len(self.G)

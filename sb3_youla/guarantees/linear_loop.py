@@ -22,9 +22,12 @@ _MOST_POINTS = 1024
 
 
 def _is_affine(arguments: list[ca.SX], result: ca.SX, constants: ca.SX | None = None) -> bool:
-    """For any value of the symbol `constants`. It goes by the operations: a relay's derivative is constant too."""
+    """Tell whether `result` is affine in `arguments`, for any value of the symbol `constants`.
+
+    It goes by the operations: a relay's derivative is constant too.
+    """
     graph = flatten(function("candidate", [stack(*arguments), stack() if constants is None else constants], [result]))
-    varies = list[bool]()
+    varies: list[bool] = []
     for name, args in graph.operations:
         if name in ("input", "const"):
             varies.append(name == "input" and args[0] == 0)
@@ -38,7 +41,7 @@ def _is_affine(arguments: list[ca.SX], result: ca.SX, constants: ca.SX | None = 
 
 
 def plant_is_linear(loop: ClosedLoop, values: Mapping[str, float] | None = None) -> bool:
-    """With these values of the parameters, or with all that the env may draw."""
+    """Tell whether the plant is affine with these values of its parameters, or with all that the env may draw."""
     model = loop.model
     x, u, p, d = model.plant.sx_in()
     ranges = _ranges(loop) if values is None else {}
@@ -59,14 +62,14 @@ def is_linear(loop: ClosedLoop) -> bool:
 
 
 def _ranges(loop: ClosedLoop) -> dict[str, tuple[float, float]]:
-    """Of the parameters that reach the plant and differ between episodes."""
+    """Return the ranges of the parameters that reach the plant and differ between episodes."""
     drawn = loop.draws.parameters
     found = {name: bounds(drawn[name], 3) for name in loop.model.plant_parameters if name in drawn}
     return {name: (low, high) for name, (low, high) in found.items() if low < high}
 
 
 def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, float]]:
-    """About `n_points` values of the drawn parameters that reach the plant, the ends of each range included.
+    """Choose about `n_points` values of the drawn parameters that reach the plant, the ends of each range included.
 
     The range of a `Normal` is three standard deviations to each side.
     """
@@ -81,7 +84,7 @@ def parameter_grid(loop: ClosedLoop, n_points: int = 200) -> list[dict[str, floa
 
 
 def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
-    """What `values` leaves out is as in the env."""
+    """Return all of the plant's parameters. What `values` leaves out is as in the env."""
     model = loop.model
     centers = {name: value.center.item() for name, value in loop.draws.parameters.items()}
     values = centers | split("plant parameter", values, model.parameter_shapes)

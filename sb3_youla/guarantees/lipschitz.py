@@ -21,9 +21,16 @@ from youla_envs.progress import waiting
 
 @waiting("Bounding the gain")
 def lipschitz_upper_bound(policy_or_ren: PolicyLike | Network) -> float:
-    """The smallest γ for which the REN's inequality was proved, by a semidefinite program (the `sdp` extra).
+    """Prove a bound on a REN's gain: the smallest γ that a semidefinite program finds (the `sdp` extra).
 
     The solver's answer is checked in float64, so this is a true bound. It is infinite if no proof was found.
+
+    ```python
+    print(sy.lipschitz_upper_bound(sy.REN(2, 1, n_states=2, n_neurons=4, gamma=10.0)))
+    ```
+
+    :param policy_or_ren: A model, a policy or a `REN`.
+    :return: The bound, in units of output per unit of input.
     """
     net, factor = network_of(policy_or_ren)
     if not isinstance(net, EquilibriumNetwork):
@@ -37,9 +44,20 @@ def lipschitz_upper_bound(policy_or_ren: PolicyLike | Network) -> float:
 def lipschitz_lower_bound(
     policy_or_net: PolicyLike | Network, *, n_steps: int = 100, iterations: int = 400, n_tries: int = 16, seed: int = 0
 ) -> float:
-    """The largest ‖Q(u₁) − Q(u₂)‖/‖u₁ − u₂‖ found by gradient ascent on both inputs and the shared start state.
+    """Search for the largest ‖Q(u₁) − Q(u₂)‖/‖u₁ − u₂‖, by gradient ascent on both inputs and the shared start state.
 
     It takes any network of ours, and any differentiable SB3 policy, which then starts from rest.
+
+    ```python
+    print(sy.lipschitz_lower_bound(sy.load_pretrained("MagSusp-v0"), iterations=50))
+    ```
+
+    :param policy_or_net: A model, a policy or a network.
+    :param n_steps: The length of the inputs.
+    :param iterations: Steps of the ascent.
+    :param n_tries: Pairs of inputs that climb side by side.
+    :param seed: Fixes their starts.
+    :return: The largest ratio that was found, in units of output per unit of input.
     """
     respond, sizes, state_size, smallest_gap = _response(policy_or_net)
     generator = torch.Generator().manual_seed(as_count("seed", seed, 0))
@@ -69,7 +87,7 @@ def lipschitz_lower_bound(
 
 
 def _response(source: PolicyLike | Network) -> tuple[Callable[[Tensor, Tensor], Tensor], Tensor, int, float]:
-    """The map (u, state) → y, typical input sizes, the state's size, and the least gap that rounding allows."""
+    """Return the map (u, state) → y, typical input sizes, the state's size, and the least gap that rounding allows."""
     net, factor = network_of(source)
     if isinstance(net, Network) and math.isclose(factor, 1):
         exact = copy.deepcopy(net).cpu().double().requires_grad_(False)

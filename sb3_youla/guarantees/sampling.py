@@ -36,7 +36,9 @@ class Finding:
 
     @property
     def verdict(self) -> str:
-        return "violated" if self.violated else "holds" if self.exact else "no violation found"
+        if self.violated:
+            return "violated"
+        return "holds" if self.exact else "no violation found"
 
 
 def estimate_names(model: Model) -> dict[int, str]:
@@ -44,7 +46,7 @@ def estimate_names(model: Model) -> dict[int, str]:
 
 
 def loop_state_names(loop: ClosedLoop) -> dict[int, str]:
-    """The base loop's entries of the loop state, by name: the plant, the estimate that the law reads, and the law."""
+    """Name the base loop's entries of the loop state: the plant, the estimate that the law reads, and the law."""
     model = loop.model
     state = loop.graphs.state
     memory = loop.controller.memory
@@ -57,7 +59,7 @@ def loop_state_names(loop: ClosedLoop) -> dict[int, str]:
 
 
 class Sampler:
-    """Draws states from the starts and from the base controller's runs."""
+    """A tester of the assumptions, on states that it draws from the starts and from the base controller's runs."""
 
     def __init__(self, loop: ClosedLoop, n: int, n_steps: int, seed: int) -> None:
         model = loop.model
@@ -88,7 +90,7 @@ class Sampler:
     def _converges(
         self, what: str, first: Array, second: Array, step: Callable[[Array, Array], Any], names: dict[int, str]
     ) -> Finding:
-        """Whether the gap between two runs, in the named entries, is still shrinking or gone at the end."""
+        """Tell whether the gap between two runs, in the named entries, is still shrinking or gone at the end."""
         starts = np.stack([first, second], axis=1)[..., : self.model.n_states]
         columns = list(names)
         early = []
@@ -96,7 +98,8 @@ class Sampler:
         for t in range(self.n_steps):
             gap = np.nan_to_num(np.abs(first - second)[:, columns], nan=np.inf, posinf=np.inf)
             gap[gap < 1e-12 * np.abs(first[:, columns])] = 0  # rounding
-            early += [gap] * (t < 10)
+            if t < 10:
+                early.append(gap)
             np.maximum(quarters[4 * t // self.n_steps], gap, out=quarters[4 * t // self.n_steps])
             first, second = step(first, second)
         units = np.where(early[0].any(axis=0), early[0].max(axis=0), np.max(early, axis=(0, 1)))
@@ -118,7 +121,9 @@ class Sampler:
         x0, drawn = loop.draws.draw(rng, self.n)
         first, second = (Batched(loop.graphs.initial, self.n)(x, drawn)[0] for x in (x0, self.x))
         measured = innovation_sizes(loop.task)
-        sizes = disturbed * np.maximum(model.noise_std, 0.01 * np.concatenate([measured, self.spread]))
+        sizes = np.zeros(len(model.noise_std))
+        if disturbed:
+            sizes = np.maximum(model.noise_std, 0.01 * np.concatenate([measured, self.spread]))
 
         def step(*pair: Array) -> list[Array]:
             action = 0.1 * self.action_size * rng.uniform(-1, 1, self.u.shape)
@@ -167,7 +172,9 @@ class Sampler:
             f"from the true state, with u = {np.round(self.u[i], 4).tolist()}, one step is off by {errors[i, j]:.3g}"
         )
         violated = bool(shares[i, j] > 1e-10)
-        return Finding(violated, float(errors[i, j]), self.x[i], detail + f" in {where}" * violated)
+        if violated:
+            detail += f" in {where}"
+        return Finding(violated, float(errors[i, j]), self.x[i], detail)
 
     def smoothness(self) -> Finding:
         model = self.model
@@ -188,7 +195,10 @@ class Sampler:
         return next((f for f in findings if f.violated), max(findings, key=lambda finding: finding.worst))
 
     def _steepest(self, name: str, f: Batched) -> Finding:
-        """Halves segments toward their greater change: a jump keeps its height. Then looks far from the origin."""
+        """Look for a jump in `f`, and then for a slope that grows far from the origin.
+
+        It halves segments toward their greater change, under which a jump keeps its height.
+        """
 
         a = self.x
         b = self.x + 3 * self.spread * self.rng.standard_normal(self.x.shape)

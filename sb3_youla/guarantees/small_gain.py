@@ -16,7 +16,10 @@ from youla_envs.progress import waiting
 
 @dataclass(frozen=True)
 class SmallGain:
-    """:ivar norm: The largest H∞ norm from the action to Q's input, which `worst_plant` has."""
+    """The result of `safe_gamma`.
+
+    :ivar norm: The largest H∞ norm from the action to Q's input, which `worst_plant` has.
+    """
 
     gamma: float
     norm: float
@@ -25,14 +28,20 @@ class SmallGain:
 
 @waiting("Finding a safe gamma")
 def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: float = 0.95) -> SmallGain:
-    """A Lipschitz bound γ with which every Q keeps each of `plants` stable: `margin` times the small-gain limit.
+    """Find a Lipschitz bound γ with which every Q keeps each of `plants` stable.
 
     The guarantee covers the listed plants, and none between them. On a window of K steps a policy's gain is √K
     times its REN's, so γ is smaller by that factor.
 
+    ```python
+    print(sy.safe_gamma("UncertainCartPole-v0", [{"m": 0.14}, {"m": 0.35}]).gamma)
+    ```
+
     :param env: A linear task without saturation. Its base controller, innovation filter and imperfections count.
     :param plants: Each a dict of the task's parameters, discrete-time (A, B, C) of any order, or a
         python-control system. By default, about 200 points across the ranges of the random parameters.
+    :param margin: γ is this share of the small-gain limit.
+    :return: `gamma`, and the plant that decides it.
     """
     env = as_vec_env(env)
     loop = traced_loop(env, "safe_gamma")
@@ -78,7 +87,7 @@ def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: flo
 
 
 def h_infinity_norm(A: Array, B: Array, C: Array, tolerance: float = 1e-6) -> float:
-    """Of a stable discrete-time system, by the level-set method of Bruinsma and Steinbuch (1990).
+    """Compute the H∞ norm of a stable discrete-time system, by the level sets of Bruinsma and Steinbuch (1990).
 
     A frequency grid alone could step over a narrow peak, and so allow too large a γ.
     """

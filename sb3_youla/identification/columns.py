@@ -54,12 +54,15 @@ class Columns:
 
 
 def letter(i: int) -> str:
-    """As in a spreadsheet: A, B, ..., Z, AA."""
+    """Name column i as a spreadsheet does: A, B, ..., Z, AA."""
     return (letter(i // 26 - 1) if i >= 26 else "") + chr(ord("A") + i % 26)
 
 
 def labels_of(model: Model) -> dict[str, Sequence[str]]:
-    """A setpoint has no label, but the unit of the measurement that follows it."""
+    """Return the labels of a task's signals, by their symbols.
+
+    A setpoint has no label, but the unit of the measurement that follows it.
+    """
     tracked = [name_and_unit(model.measurement_names[i])[1] for i in model.law.tracked]
     units = tracked if model.has_setpoint and len(tracked) == model.n_references else [""] * model.n_references
     return {
@@ -71,7 +74,7 @@ def labels_of(model: Model) -> dict[str, Sequence[str]]:
 
 
 def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
-    """The columns of one signal. There may be none for a setpoint or a disturbance."""
+    """Choose the columns of one signal. There may be none for a setpoint or a disturbance."""
     option = OPTIONS[key]
     chosen = []
     if asked is not None:

@@ -38,13 +38,13 @@ class Comparison:
 
     @classmethod
     def of(cls, predictor: Predictor, theta: Array, p: Array) -> Self:
-        """`p` is all of the parameters, with those of θ in their places."""
+        """Run the model along the log. `p` is all of the parameters, with those of θ in their places."""
         model = predictor.model
         stretches = predictor.stretches
         n_first = settling_rows(predictor.model)
         predicted, log_variances, states = zip(*(predictor.run(i, theta) for i in range(len(stretches))), strict=True)
         stable = not is_unstable(predictor, p, states)
-        free = [predictor.run(i, theta, n_first)[0] for i in range(len(stretches) * stable)]
+        free = [predictor.run(i, theta, n_first)[0] for i in range(len(stretches))] if stable else []
         for run in (*predicted, *free):
             run[~np.isfinite(run)] = np.inf
             run[:n_first] = np.nan
@@ -65,17 +65,20 @@ class Comparison:
         return root_mean_square(self.y - self.predicted)
 
     def lines(self) -> list[str]:
-        """The errors, in words."""
-        rmse = None if self.simulated is None else self.rmse
+        """State the errors in words."""
         spreads = root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
-        return [
-            f"Error (RMS) of {name}: {'' if rmse is None else f'{rmse[i]:.3g} running free, '}"
-            f"{self.step_rmse[i]:.3g} one step ahead. The signal varies by {spreads[i]:.3g}."
-            for i, name in enumerate(self.measurement_names)
-        ] + ["The plant is unstable, so it cannot be run free."] * (rmse is None)
+        lines = []
+        for name, free, ahead, spread in zip(self.measurement_names, self.rmse, self.step_rmse, spreads, strict=True):
+            errors = f"{ahead:.3g} one step ahead"
+            if self.simulated is not None:
+                errors = f"{free:.3g} running free, {errors}"
+            lines.append(f"Error (RMS) of {name}: {errors}. The signal varies by {spread:.3g}.")
+        if self.simulated is None:
+            lines.append("The plant is unstable, so it cannot be run free.")
+        return lines
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
-        """Measured against the model, and the inputs. Also `n_more` empty panels below."""
+        """Draw the measurements against the model, and the inputs. It also returns `n_more` empty panels below."""
         outputs = self.measurement_names[:4]
         inputs = self.input_names[:3]
         n_panels = len(outputs) + len(inputs) + n_more
@@ -103,17 +106,20 @@ class Compared:
 
     @property
     def rmse(self) -> Array:
-        """Of each measurement, when the model runs free on the logged inputs. Unless `runs_free`, one step ahead."""
+        """The RMS error of each measurement, when the model runs free on the logged inputs.
+
+        Unless `runs_free`, one step ahead.
+        """
         return self._comparison.rmse
 
     @property
     def runs_free(self) -> bool:
-        """False for an unstable plant, whose simulation would leave any log."""
+        """Whether the model was run free. An unstable plant is not, since its simulation would leave any log."""
         return self._comparison.simulated is not None
 
     @property
     def step_rmse(self) -> Array:
-        """Of each measurement, predicted one step ahead."""
+        """The RMS error of each measurement, predicted one step ahead."""
         return self._comparison.step_rmse
 
 
@@ -123,14 +129,14 @@ def drawn_rows(n_rows: int) -> slice:
 
 @np.errstate(all="ignore")
 def root_mean_square(errors: Array) -> Array:
-    """Of each column, over the rows that are not NaN. Infinite if there is none."""
+    """Return the root mean square of each column, over the rows that are not NaN. Infinite if there is none."""
     return np.nan_to_num(
         np.sqrt(np.nansum(errors**2, axis=0) / (~np.isnan(errors)).sum(axis=0)), nan=np.inf, posinf=np.inf
     )
 
 
 def _end_to_end(stretches: Sequence[Stretch]) -> Array:
-    """A stretch keeps its time, unless that is earlier than the last one's end."""
+    """Join the stretches' times. A stretch keeps its time, unless that is earlier than the last one's end."""
     times = [stretches[0].t]
     shift = 0.0
     for stretch in stretches[1:]:
@@ -140,14 +146,13 @@ def _end_to_end(stretches: Sequence[Stretch]) -> Array:
 
 
 def is_unstable(predictor: Predictor, p: Array, states: Sequence[Array]) -> bool:
-    """Whether the plant, at the `states` of each stretch, would magnify an error a thousandfold over the longest."""
+    """Tell whether the plant would magnify an error a thousandfold along the `states` of the longest stretch."""
     model = predictor.model
     longest = max(range(len(states)), key=lambda i: len(states[i]))
     x, u, held = model.step.sx_in()
     rows = np.linspace(0, len(states[longest]) - 1, 200).astype(int)
     slope = Batched(function("slope", [x, u, held], [ca.jacobian(model.step(x, u, held), x)]), len(rows))
     (A,) = slope(states[longest][rows], predictor.stretches[longest].applied[rows], p)
-    radii = np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0).reshape(-1, *[model.n_states] * 2))).max(
-        axis=1
-    )
+    A = np.nan_to_num(A, posinf=0, neginf=0).reshape(-1, model.n_states, model.n_states)
+    radii = np.abs(np.linalg.eigvals(A)).max(axis=1)
     return bool(np.log(radii.clip(1e-3)).mean() * len(states[longest]) > np.log(1000))

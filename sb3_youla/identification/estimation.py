@@ -35,7 +35,10 @@ class Estimation:
     def of(
         cls, model: Model, start: Distribution, stretches: Sequence[Stretch], free: Sequence[int], parameters: Unknowns
     ) -> Self:
-        """The first guess of the process noise is large, so that the filter follows the log under wrong parameters."""
+        """Set up the estimation.
+
+        The first guess of the process noise is large, so that the filter follows the log under wrong parameters.
+        """
         predictor = Predictor(model, start, stretches, free, filters=True)
         sizes = measurement_sizes(stretches)
         roughness = measurement_sizes([s._replace(y=np.diff(s.y, 2, axis=0)) for s in stretches]) / np.sqrt(6)
@@ -55,7 +58,7 @@ class Estimation:
         return p
 
     def by(self, method: str) -> tuple[Likelihood, Found, Found]:
-        """The likelihood of `method`, its optimum, and the filter's best noise for those parameters."""
+        """Return the likelihood of `method`, its optimum, and the filter's best noise for those parameters."""
         predicted = self.by_prediction()
         if method == "prediction":
             return self.filtered, predicted, predicted
@@ -67,12 +70,12 @@ class Estimation:
         return self._filter_from(c, first_moving=0)
 
     def noise_for(self, c: Array, earlier: Found) -> Found:
-        """With the parameters held where the coordinates `c` begin with."""
+        """Fit the noise, with the parameters held at the first coordinates of `c`."""
         c = np.append(c[: len(self.free)], np.maximum(earlier.c[len(self.free) :], -2))
         return self._filter_from(c, first_moving=len(self.free))
 
     def by_simulation(self, predicted: Found) -> tuple[Likelihood, Found]:
-        """From the first guess and from the best prediction, since a simulation's error has many minima."""
+        """Fit a free run, from the first guess and from the best prediction, since its error has many minima."""
         filtering = self.filtered.predictor
         n_free = len(self.free)
         model = filtering.model

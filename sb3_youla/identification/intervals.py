@@ -16,7 +16,7 @@ _UNBOUNDED = 100.0
 
 
 class Tie(NamedTuple):
-    """Parameters that can change together without changing the fit.
+    """A group of parameters that can change together without changing the fit.
 
     :ivar powers: If only one product of them counts, each one's power in it. `share` is half the width of its interval.
     """
@@ -27,7 +27,10 @@ class Tie(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """Half widths of the 95% intervals. In `pinned`, as many members of each tie are held as the log leaves open."""
+    """The half widths of the 95% intervals.
+
+    In `pinned`, as many members of each tie are held as the log leaves open.
+    """
 
     widths: Array
     pinned: Array
@@ -35,7 +38,7 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(likelihood: Likelihood, found: Found, n_free: int) -> Uncertainty:
-    """Of the first `n_free` unknowns, whatever the others are."""
+    """Find the intervals of the first `n_free` unknowns, whatever the others are."""
     unknowns = likelihood.unknowns
     values = likelihood.unknowns.values(found.c)
     # A step is no more than a guess at a size, so an interval must be far wider to count as open.
@@ -65,7 +68,7 @@ def uncertainty(likelihood: Likelihood, found: Found, n_free: int) -> Uncertaint
 
 
 def _widths(information: Array, slopes: Array) -> Array:
-    """The wider of two: by the information; and, for a poor model, by the scatter between parts of the log."""
+    """Return the wider of two intervals: by the information; and, for a poor model, by the scatter within the log."""
     strengths, directions = np.linalg.eigh(information)
     least = max(1e-8, 1e-14 * strengths.max(initial=0))
     covariance = directions / np.maximum(strengths, least) @ directions.T
@@ -75,7 +78,10 @@ def _widths(information: Array, slopes: Array) -> Array:
 
 
 def _open_directions(information: Array) -> tuple[list[int], list[tuple[list[int], Array]]]:
-    """Groups that can move together by their own size, each with its directions; and one to hold for each direction."""
+    """Find the groups that can move together by their own size, each with its directions.
+
+    It also returns one member to hold for each direction.
+    """
     strengths, directions = np.linalg.eigh(information)
     weak = directions[:, strengths < _WIDTH**2].T
     if not len(weak):
@@ -84,13 +90,17 @@ def _open_directions(information: Array) -> tuple[list[int], list[tuple[list[int
     weak = np.linalg.solve(weak[:, pivots], weak)  # now each direction moves one pivot, and as few others as can be
     involved = np.abs(weak) > 0.15
     n_groups, labels = connected_components(involved.T.astype(int) @ involved)
-    groups = [members for k in range(n_groups) if len(members := np.flatnonzero(labels == k).tolist()) > 1]
+    components = [np.flatnonzero(labels == k).tolist() for k in range(n_groups)]
+    groups = [members for members in components if len(members) > 1]
     held = [int(pivot) for pivot in pivots if any(pivot in members for members in groups)]
     return held, [(members, weak[np.isin(pivots, members)][:, members]) for members in groups]
 
 
 def _powers(likelihood: Likelihood, found: Found, members: list[int], directions: Array) -> Array | None:
-    """Near one point a sum looks like a product, so a long move along the first direction must confirm it."""
+    """Return each member's power in the one product that counts, or None if there is no such product.
+
+    Near one point a sum looks like a product, so a long move along the first direction must confirm it.
+    """
     if len(directions) != len(members) - 1 or likelihood.unknowns.step[members].any():
         return None
     powers = scipy.linalg.null_space(directions)[:, 0]

@@ -19,7 +19,7 @@ _MOST_STEPS = 200
 
 
 class Score(NamedTuple):
-    """Minus the log-likelihood, its slope from each of `N_BLOCKS` parts of the log, and Fisher's information."""
+    """The negative log-likelihood, its slope from each of `N_BLOCKS` parts of the log, and Fisher's information."""
 
     value: float
     slopes: Array
@@ -28,7 +28,9 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """In the coordinates of `unknowns`: the predictor's θ, where a simulation has a first state for each stretch.
+    """The `Score` of a log, as a function of the coordinates of `unknowns`.
+
+    Those are the predictor's θ, where a simulation has a first state for each stretch.
 
     :ivar n_rows: Only so many of the log's rows count.
     """
@@ -49,9 +51,11 @@ class Likelihood:
         for number, stretch in enumerate(predictor.stretches):
             if done >= self.n_rows:
                 break
-            own = np.append(np.arange(n_shared), n_shared + np.arange(n) + n * number * (not predictor.filters))
+            first_state = n_shared if predictor.filters else n_shared + n * number
+            own = np.append(np.arange(n_shared), first_state + np.arange(n))
             counts = np.isfinite(stretch.y)
-            counts[: settling_rows(predictor.model) * predictor.filters] = False
+            if predictor.filters:
+                counts[: settling_rows(predictor.model)] = False
             for part in predictor.errors(number, values[own], self.n_rows - done):
                 rows = part.first + np.arange(len(part.errors))
                 more, by_error, block = _terms(part, counts[rows])
@@ -68,7 +72,10 @@ class Likelihood:
 
 @np.errstate(all="ignore")
 def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
-    """Errors are Gaussian up to `OUTLIER` standard deviations, and beyond that their cost grows by its logarithm."""
+    """Return what some rows add to a `Score`.
+
+    Errors are Gaussian up to `OUTLIER` standard deviations, and beyond that their cost grows by its logarithm.
+    """
     spread = np.exp(part.log_variances[counts] / 2)
     z = part.errors[counts] / spread
     by_error = part.error_slopes[counts]
@@ -81,13 +88,18 @@ def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
 
 
 class Found(NamedTuple):
+    """The end of a search: its coordinates, their score, and whether it had settled."""
+
     c: Array
     score: Score
     settled: bool
 
 
 def search(likelihood: Likelihood, c: Array, moving: Array) -> Found:
-    """Fisher scoring from `c`, within a box that shrinks when a step fails. Only the `moving` coordinates change."""
+    """Search by Fisher scoring from `c`, within a box that shrinks when a step fails.
+
+    Only the `moving` coordinates change.
+    """
     low, high = (bound[moving] for bound in likelihood.unknowns.bounds())
     score = likelihood(c)
     reach = 0.5
@@ -108,13 +120,18 @@ def search(likelihood: Likelihood, c: Array, moving: Array) -> Found:
         tried = likelihood(trial)
         gain = total(score, c) - total(tried, trial)
         length = np.abs(step).max()
-        c, score = (trial, tried) if gain > 0 else (c, score)
-        reach = min(2 * reach, 1.0) if gain > promise / 2 else reach if gain > promise / 10 else length / 3
+        if gain > 0:
+            c = trial
+            score = tried
+        if gain > promise / 2:
+            reach = min(2 * reach, 1.0)
+        elif not gain > promise / 10:  # also if it is NaN
+            reach = length / 3
     return Found(c, score, False)
 
 
 def _best_step(slope: Array, curvature: Array, low: Array, high: Array) -> Array:
-    """The least of slope·s + sᵀ·curvature·s/2 within the bounds."""
+    """Find the s with the least slope·s + sᵀ·curvature·s/2 within the bounds."""
     scale = np.sqrt(curvature.diagonal())
     root = scipy.linalg.cholesky(curvature / scale / scale[:, None])
     target = -scipy.linalg.solve_triangular(root, slope / scale, trans="T")

@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_youla.identification.timing import sampling_of
-from youla_envs.checks import Array, as_array, as_positive
+from youla_envs.checks import Array, as_array, as_positive, set_fields
 from youla_envs.modelling.model import Model
 
 _REMEDIES = {"y": "Those measurements are skipped", "r": "It is cut there, if r is needed"}
 
 
 class Stretch(NamedTuple):
-    """Rows of a log that follow each other without a gap. `applied` is what reaches the plant, after its delay."""
+    """A run of a log's rows that follow each other without a gap.
+
+    `applied` is what reaches the plant, after its delay.
+    """
 
     t: Array
     u: Array
@@ -35,9 +38,16 @@ class Log:
     Each signal is (rows, entries), or (rows,). A NaN in y is a missed measurement. One in any other signal that
     is needed, or a jump in time, cuts the log into stretches, each of which starts from an unknown state.
 
+    ```python
+    log = sy.Log(u=[0.2, 0.2, 0.3], y=[20.0, 20.1, 20.1], t=[0.0, 0.25, 0.5])
+    ```
+
+    :param u: The inputs.
+    :param y: The measurements.
     :param t: Time stamps in seconds. Without them the rows are `dt` apart, or else the task's sample time.
     :param r: The setpoints, which `replay` needs.
     :param d: The disturbances, if they were measured.
+    :param name: What messages call it.
     :ivar notes: All that was unusual about it, in words.
     """
 
@@ -54,19 +64,20 @@ class Log:
     _doubt: float = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        given = {key: _signal(key, value) for key in "uyrd" if (value := getattr(self, key)) is not None or key in "uy"}
+        given = {"u": _signal("u", self.u), "y": _signal("y", self.y)}
+        given |= {key: _signal(key, value) for key, value in (("r", self.r), ("d", self.d)) if value is not None}
         n_rows = len(given["y"])
         notes = list(self.notes)
         if len({len(signal) for signal in given.values()}) > 1 or n_rows < 2:
             lengths = ", ".join(f"{key} has {len(signal)}" for key, signal in given.items())
             raise ValueError(f"{self.name} needs many rows, and as many of each signal, but {lengths}.")
-        vars(self).update(given, _breaks=np.zeros(0, int), _doubt=1e-3)
+        set_fields(self, **given, _breaks=np.zeros(0, int), _doubt=1e-3)
         if self.t is not None:
             t = as_array("The time t", self.t, (n_rows,), finite=False)
             dt, breaks, jitter, doubt = sampling_of(t, self.name)
             if self.dt is not None and abs(self.dt / dt - 1) > doubt:
                 raise ValueError(f"{self.name} has dt = {self.dt:g}, but its t is {dt:.5g} s apart. Leave out one.")
-            vars(self).update(t=t, dt=dt, _breaks=breaks, _doubt=doubt)
+            set_fields(self, t=t, dt=dt, _breaks=breaks, _doubt=doubt)
             if len(breaks):
                 notes.append(f"The time jumps {len(breaks):,} times, first at row {breaks[0] + 1:,}. It is cut there.")
             if jitter > 0.05:
@@ -78,13 +89,13 @@ class Log:
             if len(rows):
                 remedy = _REMEDIES.get(key, "It is cut there")
                 notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
-        vars(self)["notes"] = tuple(dict.fromkeys(notes))
+        set_fields(self, notes=tuple(dict.fromkeys(notes)))
 
     def is_sampled_at(self, dt: float) -> bool:
         return self.dt is None or abs(self.dt / dt - 1) <= self._doubt
 
     def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> tuple[list[Stretch], list[str]]:
-        """Those that are long enough to use, and the notes on this log for this plant.
+        """Return the stretches that are long enough to use, and the notes on this log for this plant.
 
         :param with_setpoint: If false, r is left out, unless the plant gets it.
         """
@@ -136,17 +147,18 @@ class Log:
 
 
 def stretches_of(logs: Sequence[Log], model: Model, dt: float, with_setpoint: bool) -> tuple[list[Stretch], list[str]]:
-    """`Log.stretches` of them all."""
+    """Join `Log.stretches` of all the logs."""
     found = [log.stretches(model, dt, with_setpoint) for log in logs]
     return [stretch for some, _ in found for stretch in some], [note for _, notes in found for note in notes]
 
 
 def settling_rows(model: Model) -> int:
-    """The first rows of a stretch serve to find the state, and do not count as errors."""
+    """Return how many first rows of a stretch serve to find the state, and do not count as errors."""
     return 5 * model.n_states
 
 
 def _signal(key: str, value: ArrayLike) -> Array:
-    signal = as_array(f"A log's {key}", value, (None,) * min(max(np.ndim(value), 1), 2), finite=False)
+    shape = (None,) if np.ndim(value) < 2 else (None, None)
+    signal = as_array(f"A log's {key}", value, shape, finite=False)
     signal[np.isinf(signal)] = np.nan
     return signal if signal.ndim == 2 else signal[:, None]

@@ -11,7 +11,6 @@ import casadi as ca
 import numpy as np
 
 from sb3_youla.identification.log import Stretch
-from sb3_youla.identification.scan import Scan
 from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.gains import jacobians
@@ -25,7 +24,7 @@ MOST_FILTERED = 24
 
 
 class Errors(NamedTuple):
-    """From row `first` of a stretch on, (rows, measurements). The slopes are by θ, on one more axis."""
+    """The errors of a stretch from row `first` on, (rows, measurements). The slopes are by θ, on one more axis."""
 
     first: int
     errors: Array
@@ -34,13 +33,43 @@ class Errors(NamedTuple):
     log_variance_slopes: Array
 
 
+class Scan:
+    """A recurrence whose `step` maps (state, row, constants) to (next state, result).
+
+    Memory does not grow with the number of rows.
+    """
+
+    def __init__(self, step: ca.Function, usual_length: int) -> None:
+        self._length = length = min(1024, max(16, usual_length // 4))
+        self._scan = step.mapaccum(length)
+        self._buffer, self._run = self._scan.buffer()
+        self._state = np.zeros(step.nnz_in(0))
+        self._rows, self._constants = (np.zeros((length, step.nnz_in(i))) for i in (1, 2))
+        self._states, self._results = (np.zeros((length, step.nnz_out(i))) for i in (0, 1))
+        for i, array in enumerate((self._state, self._rows, self._constants)):
+            self._buffer.set_arg(i, array.data)
+        for i, array in enumerate((self._states, self._results)):
+            self._buffer.set_res(i, array.data)
+
+    def __call__(self, state: Array, rows: Array, constants: Array) -> Iterator[tuple[int, Array]]:
+        """Yield the results, a piece at a time, each with the number of its first row."""
+        self._state[:] = state
+        self._constants[:] = constants
+        for first in range(0, len(rows), self._length):
+            piece = rows[first : first + self._length]
+            self._rows[: len(piece)] = piece
+            self._run()
+            self._state[:] = self._states[-1]
+            yield first, self._results[: len(piece)].copy()
+
+
 def _finite(matrix: ca.SX) -> ca.SX:
-    """A slope such as that of √x at an empty tank counts as 0."""
+    """Count a slope that is not finite as 0, such as that of √x at an empty tank."""
     return ca.if_else(ca.fabs(matrix) < 1e150, matrix, 0)
 
 
 def state_sizes(model: Model, start: Distribution, stretches: Sequence[Stretch]) -> Array:
-    """How far each state may be from a first guess: the spread of the task's starts, or what the log shows."""
+    """Estimate how far each state may be from a first guess: the spread of the task's starts, or what the log shows."""
     C = np.nan_to_num(jacobians(model.measure, start.center, model.nominal, by=[0])[0], posinf=0, neginf=0)
     spread = start.sample(np.random.default_rng(0), 200).std(axis=0)
     sizes = np.maximum(spread, np.abs(np.linalg.pinv(C)) @ measurement_sizes(stretches))
@@ -78,7 +107,10 @@ class Predictor:
         self._step = self._wire()
 
     def _wire(self) -> ca.Function:
-        """(state, row, θ) -> next state, (errors, log variances, x). The state is z = (x, load), then any P."""
+        """Build the graph (state, row, θ) -> next state, (errors, log variances, x).
+
+        The state is z = (x, load), then any P.
+        """
         model = self.model
         hidden = self._hidden
         n = self.model.n_states
@@ -129,7 +161,7 @@ class Predictor:
 
     @cached_property
     def _with_slopes(self) -> Scan:
-        """Carries the state's slopes by θ along with the state."""
+        """The scan that carries the state's slopes by θ along with the state."""
         state, row, theta = self._step.sx_in()
         after, result = self._step(state, row, theta)
         result = result[: 2 * self.model.n_measurements]
@@ -149,7 +181,7 @@ class Predictor:
 
     @cached_property
     def first_states(self) -> Array:
-        """For each stretch, the centre of the task's starts, moved onto its first measurement."""
+        """A guess of each stretch's state: the centre of the task's starts, moved onto its first measurement."""
         model = self.model
         x, p = self.model.measure.sx_in()
         y = np.array([[column[np.isfinite(column).argmax()] for column in stretch.y.T] for stretch in self.stretches])
@@ -176,7 +208,7 @@ class Predictor:
         return state, np.column_stack([u, np.nan_to_num(y), seen, t, d, np.full(len(t), stretch.d is not None)])
 
     def errors(self, number: int, theta: Array, n_rows: int | None = None) -> Iterator[Errors]:
-        """Of one stretch, a piece at a time."""
+        """Yield the errors of one stretch, a piece at a time."""
         state, rows = self._arguments(number, theta, None, n_rows)
         n = self.model.n_states
         n_y = self.model.n_measurements
@@ -188,7 +220,10 @@ class Predictor:
             yield Errors(first, errors, log_variances, by_theta[:, 0], by_theta[:, 1])
 
     def run(self, number: int, theta: Array, n_seen: int | None = None) -> tuple[Array, Array, Array]:
-        """The predicted measurements, their log variances and the states. After `n_seen` rows the model runs free."""
+        """Return the predicted measurements, their log variances and the states.
+
+        After `n_seen` rows the model runs free.
+        """
         state, rows = self._arguments(number, theta, n_seen, None)
         results = np.vstack([part for _, part in self._plain(state, rows, theta)])
         n_y = self.model.n_measurements

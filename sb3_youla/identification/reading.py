@@ -35,13 +35,23 @@ def read_log(
     dt: float | None = None,
     scales: Mapping[str, float] | None = None,
 ) -> Log:
-    """The signals of `env`'s task, from a CSV file or a DataFrame. What is unusual about it ends up in `Log.notes`.
+    """Read the signals of `env`'s task from a CSV file or a DataFrame. What is unusual about it ends up in `Log.notes`.
 
     Name a column by its header, with or without the unit, or by its letter in a spreadsheet. By default the task's own
     labels are looked for, then "u", "y" and "r", and a column such as "t" or "Time [ms]".
 
+    ```python
+    table = pd.DataFrame({"t": [0.0, 0.25, 0.5], "gas": [0.2, 0.2, 0.3], "speed": [20.0, 20.1, 20.1]})
+    log = sy.read_log(table, "CruiseControl-v0", inputs="gas")
+    ```
+
+    :param source: The path of a CSV file, or a DataFrame.
+    :param env: A `Task`, its env or its id.
+    :param inputs: The column of each input; likewise `measurements`, `setpoints` and `disturbances`.
+    :param time: The column of the time stamps.
     :param dt: The sample time in seconds, in place of any time column.
     :param scales: For a column that is not in the task's unit, the factor that takes it there: `{"level": 0.01}`.
+    :return: The log, in the task's units.
     """
     model = traced_loop(env, "A log is read for a task, so this").model
     if time is not None and dt is not None:
@@ -54,7 +64,9 @@ def read_log(
     twice = [columns.headers[i] for i in used if used.count(i) > 1]
     if twice:
         raise ValueError(f"The column {twice[0]!r} is chosen for two signals. {columns}")
-    clock = columns.find(time) if time is not None else columns.time() if dt is None else None
+    clock = None
+    if dt is None:
+        clock = columns.time() if time is None else columns.find(time)
     idle = [columns.headers[i] for i in factors if i not in (*used, clock)]
     if idle:
         raise ValueError(f"There is a scale for {idle[0]!r}, but that column is not read. Check its name.")
@@ -89,7 +101,7 @@ def as_logs(logs: Logs, env: EnvLike, options: Reading) -> list[Log]:
 
 
 def _open(source: PathLike | pd.DataFrame) -> tuple[Columns, Iterable[pd.DataFrame], str]:
-    """The headers, the rows with columns by number, and the decimal mark."""
+    """Return the headers, the rows with columns by number, and the decimal mark."""
     if isinstance(source, pd.DataFrame):
         if isinstance(source.index, pd.DatetimeIndex | pd.TimedeltaIndex):
             source = source.rename_axis("time").reset_index(allow_duplicates=True)
@@ -103,9 +115,9 @@ def _open(source: PathLike | pd.DataFrame) -> tuple[Columns, Iterable[pd.DataFra
 
 
 def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> tuple[dict[int, pd.Series], list[str]]:
-    """The `wanted` columns, whole, and a note on rows with too many cells."""
+    """Gather the `wanted` columns, whole, and a note on rows with too many cells."""
     parts = []
-    overfull = list[int]()
+    overfull: list[int] = []
     for chunk in chunks:
         if not isinstance(chunk.index, pd.RangeIndex):  # pandas makes an index of what a first row has too many
             raise ValueError("A row of the log has more cells than its header. Mend or delete it.")
@@ -121,7 +133,10 @@ def _collect(chunks: Iterable[pd.DataFrame], wanted: list[int], width: int) -> t
 
 
 def _as_floats(cells: pd.Series, decimal: str) -> Array:
-    """NaN for text, also for a number with the other decimal mark, which may be one of thousands."""
+    """Read cells as numbers.
+
+    Text gives NaN, and so does a number with the other decimal mark, which may be one of thousands.
+    """
     if not pd.api.types.is_numeric_dtype(cells):
         swap = str.maketrans("−,.", "-.," if decimal == "," else "-,.")
         cells = pd.to_numeric(
@@ -135,7 +150,7 @@ def _numbers(cells: pd.Series, columns: Columns, i: int, decimal: str, notes: li
 
 
 def _checked(values: Array, cells: pd.Series, columns: Columns, i: int, notes: list[str]) -> Array:
-    """Names the cells that gave no value, and refuses a column that is mostly such."""
+    """Name the cells that gave no value, and refuse a column that is mostly such."""
     unread = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy())
     title = f"column {columns.headers[i]!r}"
     first = f", first {str(cells.iloc[unread[0]])[:40]!r} in row {unread[0] + 1:,}" if len(unread) else ""
@@ -150,6 +165,7 @@ def _seconds(cells: pd.Series, columns: Columns, i: int, decimal: str, scale: fl
     first = cells.dropna().iloc[:100]
     if cells.dtype.kind in "mM" or 2 * np.isnan(_as_floats(first, decimal)).sum() > len(first):
         return _checked(stamps_as_seconds(cells), cells, columns, i, notes)
-    if scale is None and (unit := time_unit(columns.headers[i])) not in SECONDS:
+    unit = time_unit(columns.headers[i])
+    if scale is None and unit not in SECONDS:
         raise ValueError(f"The time is in {unit!r}. Give its factor to seconds in scales (--scale {letter(i)}=FACTOR).")
     return (SECONDS[unit] if scale is None else scale) * _numbers(cells, columns, i, decimal, notes)

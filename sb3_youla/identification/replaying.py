@@ -26,7 +26,7 @@ from youla_envs.tracing.graph import Batched
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replay(Compared):
-    """Print it for a report. Signals have a row for each row of the log that was used.
+    """The result of `replay`, which prints as a report. Signals have a row for each row of the log that was used.
 
     :ivar correction: What Q would have added to the input, guard or no guard. None without a policy.
     :ivar guard_level: The guard fires above 1. None without a guard.
@@ -40,7 +40,7 @@ class Replay(Compared):
 
     @property
     def t(self) -> Array:
-        """In seconds from the log's first row."""
+        """The time of each row, in seconds from the log's first."""
         return self._comparison.t
 
     @property
@@ -50,7 +50,7 @@ class Replay(Compared):
         return float(fired[0]) if len(fired) else None
 
     def figure(self) -> Figure:
-        """Measured against simulated, the correction, and the guard's level."""
+        """Draw the measurements against the model, the correction, and the guard's level."""
         figure, panels = self._comparison.figure(sum(part is not None for part in (self.correction, self.guard_level)))
         rows = drawn_rows(len(self.t))
         if self.correction is not None:
@@ -71,7 +71,7 @@ class Replay(Compared):
             sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
             lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
         if self.guard_level is None:
-            verdict = ["There is no guard."] * (self.correction is not None)
+            verdict = [] if self.correction is None else ["There is no guard."]
         elif self.fired_at is None:
             verdict = [f"The guard would have stayed quiet, at up to {self.guard_level.max():.0%} of its limit."]
         else:
@@ -100,9 +100,17 @@ def replay(
     The logged plant never felt the correction. So a replay can show that the model does not fit, but not that the loop
     with Q is stable. Each note is also a warning.
 
+    ```python
+    run = sy.simulate(None, "CruiseControl-v0", 1, disturbance=0.0, episode_length=1000)
+    log = sy.Log(run.u[0], run.y[0], run.t, r=run.r[0], d=np.zeros(1000))
+    print(sy.replay(None, "CruiseControl-v0", log))
+    ```
+
     :param policy: A model or policy; or None, to judge the task's model alone.
+    :param env: A `Task`, its env or its id.
     :param logs: As for `fit`, and so are `columns`. They must have the task's sample time.
     :param guard: As for `Controller`; likewise `insist`.
+    :return: The model's errors, Q's correction and the guard's level. Print it for a report.
     """
     env = as_vec_env(env)
     loop = traced_loop(env, "replay")

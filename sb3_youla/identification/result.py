@@ -16,7 +16,7 @@ from youla_envs.modelling.task import Task
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Compared):
-    """Print it for a report.
+    """The result of `fit`, which prints as a report.
 
     :ivar parameters: The values of the free ones.
     :ivar intervals: (low, high) of each, at 95%. They hold only as far as the model has the plant's form.
@@ -38,15 +38,18 @@ class Fit(Compared):
 
     @cached_property
     def task(self) -> Task:
-        """With the values as nominal, the intervals as their spread, and this noise. The base controller stays."""
+        """The task with the values as nominal, the intervals as their spread, and this noise.
+
+        The base controller stays.
+        """
         return with_fit(self._unfitted, self._record)
 
     def figure(self) -> Figure:
-        """Measured against simulated."""
+        """Draw the measurements against the model."""
         return self._comparison.figure()[0]
 
     def save(self, path: PathLike) -> Path:
-        """As JSON, for `gym.make(env_id, fitted=path)` and `sb3-youla train --fit`."""
+        """Write the fit as JSON, for `gym.make(env_id, fitted=path)` and `sb3-youla train --fit`."""
         return write_atomically(path, self.to_json())
 
     def to_json(self) -> str:

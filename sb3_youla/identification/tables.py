@@ -24,7 +24,10 @@ _CELLS_AT_ONCE = 500_000
 
 @dataclass(frozen=True)
 class TextTable:
-    """`headers` has one entry for each column, with its unit if the file gives one; without a header, each is empty."""
+    """The place and the dialect of a table in a text file.
+
+    `headers` has one entry for each column, with its unit if the file gives one; without a header, each is empty.
+    """
 
     path: Path
     encoding: str
@@ -34,7 +37,10 @@ class TextTable:
     headers: tuple[str, ...]
 
     def chunks(self) -> Iterator[pd.DataFrame]:
-        """Columns by number. There is one more than `headers`, which is empty in every sound row."""
+        """Yield the rows, a piece at a time, with columns by number.
+
+        There is one more than `headers`, which is empty in every sound row.
+        """
         names = range(len(self.headers) + 1)
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             for _ in range(self.n_lines_above):
@@ -108,13 +114,13 @@ def _is_value(cell: str, decimal: str) -> bool:
 
 
 def _explained(lines: Sequence[str], delimiter: str, decimal: str) -> int:
-    """The digits that this dialect reads as part of a number or a time stamp."""
+    """Count the digits that this dialect reads as part of a number or a time stamp."""
     values = (cell for line in lines for cell in _cells(line, delimiter) if _is_value(cell, decimal))
     return sum(character.isdigit() for cell in values for character in cell)
 
 
 def _headers(above: list[list[str]], width: int, n_numeric: int) -> tuple[str, ...]:
-    """From the lines above the numbers: any titles, then the names, and perhaps a line of units."""
+    """Read the headers from the lines above the numbers: any titles, then the names, and perhaps a line of units."""
 
     def is_wide(row: list[str]) -> bool:
         return sum(map(bool, row)) >= max(2, n_numeric - 1)

@@ -12,7 +12,10 @@ _DAY = 86_400.0
 
 
 class Sampling(NamedTuple):
-    """`breaks` are rows that do not come one sample after the last. `jitter` and `doubt` are shares of `dt`."""
+    """The sample time of a log.
+
+    `breaks` are rows that do not come one sample after the last. `jitter` and `doubt` are shares of `dt`.
+    """
 
     dt: float
     breaks: Array
@@ -21,7 +24,10 @@ class Sampling(NamedTuple):
 
 
 def stamps_as_seconds(stamps: pd.Series) -> Array:
-    """Since the first. What is no date or time gives NaN. Of day first and month first, the shorter log wins."""
+    """Turn time stamps into seconds since the first.
+
+    What is no date or time gives NaN. Of day first and month first, the shorter log wins.
+    """
     if pd.api.types.is_timedelta64_dtype(stamps):
         return stamps.dt.total_seconds().to_numpy(float)
     if pd.api.types.is_datetime64_any_dtype(stamps):
@@ -42,7 +48,7 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
 
 
 def _forms(stamp: str) -> list[str]:
-    """The formats that a stamp such as "03.02.26 11:59:30.5 PM" may have."""
+    """List the formats that a stamp such as "03.02.26 11:59:30.5 PM" may have."""
     found = re.fullmatch(r"(\d+)([-./])\d+\2(\d+)([T ]+)\d+:\d+(:\d+)?(\.\d+)?( ?)([AP]M)?", stamp)
     if not found:
         return ["mixed"] if re.search("[A-Za-z]{3}", stamp) else []  # which is slow, but knows the months
@@ -67,7 +73,7 @@ def _since_first(stamps: pd.Series) -> Array:
 
 
 def sampling_of(t: Array, name: str) -> Sampling:
-    """Raises unless most rows of the log `name` are evenly spaced."""
+    """Find the sample time of the log `name`. It raises unless most rows are evenly spaced."""
     steps = np.diff(t)
     mean = (t[-1] - t[0]) / len(steps)
     if np.ptp(t - mean * np.arange(len(t))) < 0.8 * mean:  # one even grid, however much each stamp jitters

@@ -23,19 +23,22 @@ def _spelled(unit: str) -> str:
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell under a column's name is likely to be its unit."""
+    """Tell whether a cell under a column's name is likely to be its unit."""
     return bool(re.fullmatch(r"[\[(].*[\])]|-", cell) or re.fullmatch(f"{_SYMBOL}(/{_SYMBOL})?", _spelled(cell)))
 
 
 def name_and_unit(label: str) -> tuple[str, str]:
-    """ "Tank_level (cm)" gives "tank level" and "cm". So do "tank level [cm]" and "tank level / cm"."""
+    """Split a label into its name and its unit.
+
+    "Tank_level (cm)" gives "tank level" and "cm". So do "tank level [cm]" and "tank level / cm".
+    """
     found = re.fullmatch(r"(.+?)\s*(?:[\[(](?!\d+[\])])(.*)[\])]| / (.+))", label.strip())
     name, unit = (found[1], found[2] or found[3] or "") if found else (label, "")
     return " ".join(name.lower().replace("_", " ").split()), _spelled(unit)
 
 
 def time_unit(label: str) -> str:
-    """Also from a name such as "time_ms". Without any, seconds."""
+    """Read the unit of a time column, also from a name such as "time_ms". Without any, seconds."""
     name, unit = name_and_unit(label)
     last_word = _spelled(name.rpartition(" ")[2])
     return unit.lower() or (last_word if last_word in SECONDS else "s")

@@ -16,7 +16,10 @@ Free = str | Sequence[str] | Mapping[str, tuple[float, float] | None]
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Each value is `guess`·e^c, which keeps its sign; or, where it has a `step`, `guess` + `step`·c."""
+    """The numbers that a search looks for, and their coordinates c.
+
+    Each value is `guess`·e^c, which keeps its sign; or, where it has a `step`, `guess` + `step`·c.
+    """
 
     guess: Array
     step: Array
@@ -53,8 +56,13 @@ class Unknowns:
 
 
 def free_parameters(model: Model, free: Free) -> tuple[list[str], Unknowns]:
-    """An array stands for all its entries. The task's nominal values are the first guess."""
-    asked = dict(free) if isinstance(free, Mapping) else dict.fromkeys([free] if isinstance(free, str) else free)
+    """Read `free` into the names of single parameters, and their unknowns.
+
+    An array stands for all its entries. The task's nominal values are the first guess.
+    """
+    if isinstance(free, str):
+        free = [free]
+    asked = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
     if not model.parameters:
         raise ValueError("This task has no parameters to fit. Give it parameters={...}, and read them from p.")
     if not asked:
@@ -69,7 +77,7 @@ def free_parameters(model: Model, free: Free) -> tuple[list[str], Unknowns]:
 
 
 def _unknown(name: str, guess: float, bounds: tuple[float, float] | None) -> tuple[float, float, float, float]:
-    usual = (0, np.inf) if guess > 0 else (-np.inf, 0) if guess < 0 else (-np.inf, np.inf)
+    usual = (0 if guess > 0 else -np.inf), (0 if guess < 0 else np.inf)  # which keep its sign
     low, high = as_array(f"The bounds of {name!r}", usual if bounds is None else bounds, (2,), finite=False)
     if not (low <= guess <= high and low < high):
         raise ValueError(f"The bounds of {name!r} must be (low, high) around its value in the task, {guess:g}.")

@@ -16,20 +16,23 @@ ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
 
 
 def margin_of(epsilon: float, s: Any, trace: Any, size: int) -> Any:
-    """μ of docs/ren.md, for numbers, tensors or symbols. Rounding errors grow with VᵀV's `trace`, so it does too."""
+    """Compute μ of docs/ren.md, for numbers, tensors or symbols.
+
+    Rounding errors grow with VᵀV's `trace`, so it does too.
+    """
     return epsilon * (s + trace / (100 * max(size, 1)))
 
 
 def explicit_shapes(m: int, p: int, n: int, q: int) -> dict[str, tuple[int, ...]]:
-    return {
-        **{"A": (n, n), "B1": (n, q), "B2": (n, m), "bx": (n,)},
-        **{"C1": (q, n), "D11": (q, q), "D12": (q, m), "bv": (q,)},
-        **{"C2": (p, n), "D21": (p, q), "D22": (p, m), "by": (p,)},
-    }
+    of_states = {"A": (n, n), "B1": (n, q), "B2": (n, m), "bx": (n,)}
+    of_neurons = {"C1": (q, n), "D11": (q, q), "D12": (q, m), "bv": (q,)}
+    of_outputs = {"C2": (p, n), "D21": (p, q), "D22": (p, m), "by": (p,)}
+    return of_states | of_neurons | of_outputs
 
 
 class EquilibriumNetwork(Network):
-    """
+    """A network of the REN's form, however its matrices come about:
+
         w  = σ(C1·x + D11·w + D12·u + bv)      with D11 strictly lower triangular
         x⁺ = A·x + B1·w + B2·u + bx
         y  = C2·x + D21·w + D22·u + by

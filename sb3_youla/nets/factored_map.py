@@ -9,31 +9,35 @@ from functools import lru_cache
 
 import casadi as ca
 
-from sb3_youla.engine.factoring import Shape
+from sb3_youla.engine.factoring import Constants, Shape
 from sb3_youla.nets.explicit import margin_of
 
 
 @lru_cache(maxsize=16)
-def factored_map(S: Shape, numbers: tuple[float, ...]) -> tuple[ca.Function, ca.Function]:
-    """θ -> weights, and (θ, the weights' adjoint) -> θ's. The arguments are those of `factored_weights`."""
+def factored_map(S: Shape, constants: Constants) -> tuple[ca.Function, ca.Function]:
+    """Build the graphs θ -> weights, and (θ, the weights' adjoint) -> θ's.
+
+    The arguments are those of `factored_weights`.
+    """
     theta = ca.MX.sym("theta", S.n_parameters)
-    weights = ca.densify(_weights(S, theta, numbers))
+    weights = ca.densify(_weights(S, theta, constants))
     seed = ca.MX.sym("seed", weights.numel())
     adjoint = ca.densify(ca.jtimes(weights, theta, seed, True))
     return ca.Function("weights", [theta], [weights]), ca.Function("adjoint", [theta, seed], [adjoint])
 
 
-def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
+def _weights(S: Shape, theta: ca.MX, constants: Constants) -> ca.MX:
     m = S.m
     p = S.p
     n = S.n
     q = S.q
     columns = 2 * S.n + S.q
-    gamma, rate, epsilon, balance = *numbers[:3], numbers[-1]
-    into = ca.diag(ca.DM(numbers[3 : 3 + m]))
-    out_of = ca.diag(ca.DM(numbers[3 + m : -1]))
-    shapes = (1, 1), (S.rank, columns), (n, n), (n, m), (q, m), (p, n), (p, q), (p * S.feedthrough, m), (n, 1), (q, 1)
-    rho, X, Y, B2, D12, C2, D21, D22, bx, bv, by = _matrices(theta, [*shapes, (p, 1)])
+    gamma, rate, epsilon, balance, input_scale, output_scale = constants
+    into = ca.diag(ca.DM(input_scale))
+    out_of = ca.diag(ca.DM(output_scale))
+    of_d22 = (p if S.feedthrough else 0, m)
+    shapes = [(1, 1), (S.rank, columns), (n, n), (n, m), (q, m), (p, n), (p, q), of_d22, (n, 1), (q, 1), (p, 1)]
+    rho, X, Y, B2, D12, C2, D21, D22, bx, bv, by = _matrices(theta, shapes)
     B2 = B2 @ into
     D12 = D12 @ into
     C2 = out_of @ C2
@@ -61,6 +65,6 @@ def _weights(S: Shape, theta: ca.MX, numbers: tuple[float, ...]) -> ca.MX:
 
 
 def _matrices(vector: ca.MX, shapes: list[tuple[int, int]]) -> list[ca.MX]:
-    """Each is stored row by row, as in torch."""
+    """Split a vector into matrices, each of which is stored row by row, as in torch."""
     ends = [sum(rows * columns for rows, columns in shapes[:k]) for k in range(len(shapes) + 1)]
     return [ca.reshape(part, shape[::-1]).T for part, shape in zip(ca.vertsplit(vector, ends), shapes, strict=True)]

@@ -35,7 +35,10 @@ class Target(NamedTuple):
 
 
 def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
-    """`own` are the REN's free parameters now. Its neurons and spare states keep their inputs, but reach nothing."""
+    """Find the free parameters with which a REN is `system`.
+
+    `own` are the REN's free parameters now. Its neurons and spare states keep their inputs, but reach nothing.
+    """
     A, B, C, D = system
     radius = spectral_radius(A)
     if radius >= ren.rate:
@@ -53,15 +56,20 @@ def linear_parameters(system: Linear, own: Free, ren: Target) -> Free:
             return _factored(inner, np.linspace(0.5, 0.9, n - len(inner[0])), slack, own, ren)
         except np.linalg.LinAlgError:
             continue
-    gain = f"its gain is not clearly below gamma = {ren.gamma:.4g}, or " * math.isfinite(ren.gamma)
-    raise ValueError(
-        f"This REN cannot be that system: {gain}its slowest pole, of size {radius:.8g}, is too near {ren.rate:g}. "
-        f"{'Raise gamma, or lower' if gain else 'Lower'} epsilon."
-    )
+    too_slow = f"its slowest pole, of size {radius:.8g}, is too near {ren.rate:g}"
+    if math.isfinite(ren.gamma):
+        raise ValueError(
+            f"This REN cannot be that system: its gain is not clearly below gamma = {ren.gamma:.4g}, or {too_slow}. "
+            "Raise gamma, or lower epsilon."
+        )
+    raise ValueError(f"This REN cannot be that system: {too_slow}. Lower epsilon.")
 
 
 def slow_parameters(own: Free, ren: Target) -> Free:
-    """Poles from 0.5 to 0.998 of the rate bound, evenly spaced in their time constants' logarithms, and no output."""
+    """Find the free parameters of a REN with slow states and no output.
+
+    Its poles go from 0.5 to 0.998 of the rate bound, evenly spaced in their time constants' logarithms.
+    """
     n, m = own["B2"].shape
     p = len(own["C2"])
     if len(own["X"]) < 2 * n:
@@ -76,11 +84,12 @@ def slow_parameters(own: Free, ren: Target) -> Free:
 
 
 def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
-    """The system, with B and C as free weights, where it shrinks every vector by less and less slack."""
+    """Yield the system, with B and C as free weights, where it shrinks every vector by less and less slack."""
     for slack in 0.5 ** np.arange(4, 40):
         A, B, C, D = system
         shrink = 1 - slack
-        if spectral_radius(A) >= (slow := ren.rate * shrink):
+        slow = ren.rate * shrink
+        if spectral_radius(A) >= slow:
             continue
         A, B, C = balanced(A / slow, B, C, 0.0)
         if len(A) and math.isfinite(ren.gamma):
@@ -100,14 +109,17 @@ def _coordinates(system: Linear, ren: Target) -> Iterator[tuple[float, Linear]]:
 
 
 def _bounded_real(A: Array, B: Array, C: Array, D: Array, slack: float) -> Array:
-    """The change of coordinates under which [[A, B], [C, D]] has a norm of at most 1, if the gain is below 1."""
+    """Return the change of coordinates under which [[A, B], [C, D]] has a norm of at most 1, if the gain is below 1."""
     floor = slack**2 * np.sum(C * C) * np.eye(len(A))
     P = scipy.linalg.solve_discrete_are(A, B, C.T @ C + floor, D.T @ D - np.eye(B.shape[1]), s=C.T @ D)
     return np.linalg.cholesky(P).T
 
 
 def _factored(system: Linear, spare_poles: Array, slack: float, own: Free, ren: Target) -> Free:
-    """Raises `LinAlgError` if the slack does not cover the margin."""
+    """Factor a system in such coordinates into free parameters.
+
+    It raises `LinAlgError` if the slack does not cover the margin.
+    """
     A, B, C, D = system
     n = len(own["Y"])
     q = len(own["bv"])

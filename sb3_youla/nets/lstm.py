@@ -20,6 +20,14 @@ class LSTM(Network):
         c⁺ = σ(f)·c + σ(i)·tanh(g)      h⁺ = σ(o)·tanh(c⁺)      y = W_y·h⁺ + b_y
 
     The state is (h, c). The read-out starts at zero.
+
+    ```python
+    y, state = sy.LSTM(2, 1)(torch.zeros(100, 8, 2))  # (time, batch, inputs)
+    ```
+
+    :param n_inputs: The size of u; `n_outputs` is that of y.
+    :param n_cells: The size of h, and of c.
+    :param input_scale: Multiplies the free weights on each input; `output_scale` likewise.
     """
 
     def __init__(
@@ -50,7 +58,8 @@ class LSTM(Network):
 
     def matrices(self, offset: Tensor | None = None) -> Matrices:
         M = self.free(offset)
-        M["W_u"], M["b_y"] = M["W_u"] * self.input_scale, M["b_y"] * self.output_scale
+        M["W_u"] = M["W_u"] * self.input_scale
+        M["b_y"] = M["b_y"] * self.output_scale
         M["W_y"] = M["W_y"] * self.output_scale[:, None]
         return {name: value.to(self.offset.dtype) for name, value in M.items()}
 

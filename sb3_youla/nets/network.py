@@ -23,7 +23,10 @@ _generator: ContextVar[torch.Generator | None] = ContextVar("generator", default
 
 @contextmanager
 def own_generator(seed: int | None) -> Iterator[None]:
-    """Networks made inside draw their first weights from `seed`, not from torch's generator, which threads share."""
+    """Let the networks that are made in this block draw their first weights from `seed`.
+
+    Threads share torch's own generator.
+    """
     token = _generator.set(None if seed is None else torch.Generator().manual_seed(int(seed)))
     try:
         yield
@@ -67,7 +70,7 @@ class Network(nn.Module, ABC):
         self.offset = nn.Parameter(torch.zeros_like(self.initial))
 
     def free(self, offset: Tensor | None = None) -> Matrices:
-        """θ by name, in float64. `offset` (..., parameters) stands in for the network's own."""
+        """Return θ by name, in float64. `offset` (..., parameters) stands in for the network's own."""
         theta = (self.initial + (self.offset if offset is None else offset)).double()
         parts = theta.split([math.prod(shape) for shape in self.shapes.values()], dim=-1)
         return {
@@ -94,34 +97,34 @@ class Network(nn.Module, ABC):
 
     @abstractmethod
     def matrices(self, offset: Tensor | None = None) -> Matrices:
-        """The explicit model, in physical units, rounded to the module's precision."""
+        """Return the explicit model, in physical units, rounded to the module's precision."""
 
     @abstractmethod
     def step(self, matrices: Matrices, u: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """One step in plain torch: (batch, inputs) and (batch, state) to the output and the next state."""
+        """Take one step in plain torch, from (batch, inputs) and (batch, state) to the output and the next state."""
 
     @abstractmethod
     def pack(self, offset: Tensor | None = None) -> Packed:
-        """The explicit model as the engine reads it."""
+        """Return the explicit model as the engine reads it."""
 
     def pack_for_training(self, offset: Tensor) -> Packed:
-        """The fastest form with the same outputs from rest. Its state may be another."""
+        """Return the fastest form with the same outputs from rest. Its state may be another."""
         return self.pack(offset)
 
     @torch.no_grad()
     def pack_population(self, offsets: Array) -> PackedNet:
-        """`pack_for_training` for one or more rows of offsets, without gradients."""
+        """Do `pack_for_training` for one or more rows of offsets, without gradients."""
         return to_engine(self.pack_for_training(torch.from_numpy(offsets)))
 
     def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
-        """`pack_population` of one row, and the map from a gradient by its weights to that by `offset`."""
+        """Return `pack_population` of one row, and the map from a gradient by its weights to that by `offset`."""
         with torch.enable_grad():
             leaf = torch.tensor(offset, requires_grad=True)
             packed = self.pack_for_training(leaf)
         return to_engine(packed), lambda slope: torch.autograd.grad(packed[2], leaf, torch.from_numpy(slope))[0].numpy()
 
     def packed(self) -> PackedNet:
-        """The numbers that run, mapped anew only after a change."""
+        """Return the numbers that run, mapped anew only after a change."""
         return self.sequences().net
 
     def sequences(self) -> Sequences:
@@ -142,7 +145,7 @@ class Network(nn.Module, ABC):
     def forward(
         self, u: Tensor, state: Tensor | None = None, *, reset: Tensor | None = None, compiled: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """The outputs (time, batch, n_outputs) and the last state, for `u` (time, batch, n_inputs).
+        """Return the outputs (time, batch, n_outputs) and the last state, for `u` (time, batch, n_inputs).
 
         :param state: (batch, state_size); zero by default.
         :param reset: (time, batch); where it is true, the state is zeroed before that step.
@@ -209,5 +212,5 @@ def pad_rows(matrix: Tensor) -> Tensor:
 
 
 def tiles(matrix: Tensor) -> Tensor:
-    """(..., rows, columns) in the engine's order, flattened."""
+    """Flatten (..., rows, columns) in the engine's order."""
     return pad_rows(matrix).unflatten(-2, (-1, TILE)).mT.flatten(-3)

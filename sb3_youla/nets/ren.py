@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.engine.factoring import Shape, factored_weights
+from sb3_youla.engine.factoring import Constants, Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork, margin_of
 from sb3_youla.nets.factored_map import factored_map
@@ -27,7 +27,7 @@ _MAX_FACTORED_RANK = 40
 
 
 class _Implicit(NamedTuple):
-    """H = VᵀV + margin·I with V = [V1 V2 V3]. `free` is in physical units."""
+    """The implicit model, whose H = VᵀV + margin·I with V = [V1 V2 V3]. `free` is in physical units."""
 
     V1: Tensor
     V2: Tensor
@@ -41,11 +41,14 @@ class _Implicit(NamedTuple):
 class _QuickMap(NamedTuple):
     form: tuple[Cell, Layout]
     shape: Shape
-    numbers: tuple[float, ...]
+    constants: Constants
 
 
 def _rebalanced(free: Matrices, balance: float) -> Matrices:
-    """Scaling all of H leaves the explicit model as it is, and has the effect of a balance on a gain bound's rows."""
+    """Return the free parameters that give the same network under another balance.
+
+    Scaling all of H leaves the explicit model as it is, and has the effect of a balance on a gain bound's rows.
+    """
     scaled = {name: free[name] * balance**2 for name in ("Y", "B2", "D12")}
     return free | scaled | {"rho": free["rho"] + 2 * math.log(balance)}
 
@@ -60,6 +63,11 @@ class REN(EquilibriumNetwork):
     The matrices are computed from free parameters so that the system contracts and, if `gamma` is
     given, ‖Δy‖ ≤ γ·‖Δu‖ over any horizon. Its output starts at zero. docs/ren.md has the map.
 
+    ```python
+    y, state = sy.REN(2, 1, gamma=10.0)(torch.zeros(100, 8, 2))  # (time, batch, inputs)
+    ```
+
+    :param n_inputs: The size of u; `n_outputs`, `n_states` and `n_neurons` are those of y, x and w.
     :param rank: Rows of the free matrix X; 2·n_states + n_neurons by default. A low rank trains faster.
     :param gamma: The Lipschitz bound, in units of output per unit of input.
     :param rate: Upper bound in (0, 1] on the contraction rate.
@@ -133,11 +141,14 @@ class REN(EquilibriumNetwork):
 
     @property
     def _inner_gamma(self) -> float:
-        """Just below γ, to leave room for rounding."""
+        """A bound just below γ, to leave room for rounding."""
         return (self.gamma or math.inf) * (1 - self.epsilon / 10)
 
     def free(self, offset: Tensor | None = None) -> Matrices:
-        """Those that give this network at a balance of 1, so that they mean the same in any REN of this shape."""
+        """Return the parameters that give this network at a balance of 1.
+
+        They thus mean the same in any REN of this shape.
+        """
         return _rebalanced(super().free(offset), self._balance)
 
     def load_free(self, values: Mapping[str, ArrayLike]) -> None:
@@ -177,8 +188,11 @@ class REN(EquilibriumNetwork):
     def _physical(self, F: Matrices) -> Matrices:
         into = self.input_scale.double()
         out_of = self.output_scale.double()
-        F["B2"], F["D12"], F["by"] = F["B2"] * into, F["D12"] * into, F["by"] * out_of
-        F["C2"], F["D21"] = F["C2"] * out_of[:, None], F["D21"] * out_of[:, None]
+        for name in ("B2", "D12"):
+            F[name] = F[name] * into
+        for name in ("C2", "D21"):
+            F[name] = F[name] * out_of[:, None]
+        F["by"] = F["by"] * out_of
         zero = F["by"].new_zeros(*F["by"].shape, self.n_inputs)
         F["D22"] = F["D22"] * into if self.feedthrough else zero
         return F
@@ -204,7 +218,7 @@ class REN(EquilibriumNetwork):
         return _Implicit(V1, V2, V3, margin, E, (squares[..., n : n + q] + margin) / 2, F)
 
     def _lipschitz_rows(self, F: Matrices, gamma: float) -> Tensor:
-        """The rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
+        """Return the rows of V that bound the gain. Also maps F["D22"] into the ball of radius γ."""
         outputs = torch.cat([F["C2"], F["D21"], torch.zeros_like(F["C2"])], dim=-1)
         inputs = torch.cat([torch.zeros_like(F["B2"]), -F["D12"], F["B2"]], dim=-2).mT.contiguous()
         inputs = inputs * self._balance
@@ -227,13 +241,13 @@ class REN(EquilibriumNetwork):
         return {name: value.to(self.offset.dtype) for name, value in M.items()}
 
     def metric(self) -> tuple[Tensor, Tensor]:
-        """P and the diagonal of Λ that prove the bounds, in float64."""
+        """Return P and the diagonal of Λ that prove the bounds, in float64."""
         _, _, V3, margin, E, Lambda, _ = self._implicit(None)
         H33 = V3.T @ V3 + margin * torch.eye(self.n_states).to(E)
         return self._balance**2 * E.T @ torch.linalg.solve_ex(H33, E).result, self._balance**2 * Lambda
 
     def _factored_form(self) -> tuple[Cell, Layout] | None:
-        """None where the dense form is less work."""
+        """Return the cell and the layout of the factored form, or None where the dense form is less work."""
         m = self.n_inputs
         p = self.n_outputs
         n = self.n_states
@@ -244,7 +258,7 @@ class REN(EquilibriumNetwork):
         return Cell("factored", self.activation, (m, p, rank)), Layout.of(m, p, rank + p, q, work=rank + q)
 
     def _quick_map(self, initial: Array, rows: Array) -> _QuickMap | None:
-        """For the two maps that are faster than torch, if they serve these rows of offsets."""
+        """Return the arguments of the two maps that are faster than torch, if they serve these rows of offsets."""
         form = self._factored_form()
         bounded = self.gamma is not None
         if form is None or (bounded and self.feedthrough) or initial.dtype != np.float32:
@@ -258,9 +272,11 @@ class REN(EquilibriumNetwork):
         if not np.abs(initial[Y] + rows[:, Y]).max(initial=0.0) <= 1e10 * least_margin:
             return None
         sizes = self.n_inputs, self.n_outputs, self.n_states, self.n_neurons, self.rank
-        scales = *self.input_scale.tolist(), *self.output_scale.tolist()
-        numbers = self._inner_gamma, self.rate, self.epsilon, *scales, self._balance
-        return _QuickMap(form, Shape(*sizes, form[0].unrolled[-1], self.feedthrough, len(initial)), numbers)
+        cell, _ = form
+        n_rows = cell.unrolled[-1]
+        scales = tuple(self.input_scale.tolist()), tuple(self.output_scale.tolist())
+        constants = Constants(self._inner_gamma, self.rate, self.epsilon, self._balance, *scales)
+        return _QuickMap(form, Shape(*sizes, n_rows, self.feedthrough, len(initial)), constants)
 
     def pack_population(self, offsets: Array) -> PackedNet:
         if offsets.ndim == 1:
@@ -269,20 +285,23 @@ class REN(EquilibriumNetwork):
         quick = self._quick_map(initial, offsets)
         if quick is None:
             return super().pack_population(offsets)
-        return PackedNet(*quick.form, factored_weights(quick.shape, initial, offsets, np.array(quick.numbers)))
+        return PackedNet(*quick.form, factored_weights(quick.shape, initial, offsets, quick.constants))
 
     def pack_with_adjoint(self, offset: Array) -> tuple[PackedNet, Callable[[Array], Array]]:
         initial = self.initial.numpy()
         quick = self._quick_map(initial, offset[None])
         if quick is None or not (self.n_states and self.n_neurons):
             return super().pack_with_adjoint(offset)
-        forward, backward = factored_map(quick.shape, quick.numbers)
+        forward, backward = factored_map(quick.shape, quick.constants)
         theta = np.add(initial, offset, dtype=np.float32)
         net = PackedNet(*quick.form, evaluate_once(forward, theta)[0].astype(np.float32))
         return net, lambda slope: evaluate_once(backward, theta, slope)[0][0].astype(np.float32)
 
     def pack_for_training(self, offset: Tensor) -> Packed:
-        """With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i."""
+        """Pack the factored form, where that is less work.
+
+        With a low rank, D11 is never formed: t = V1·x, then w_i = σ(−V2_i·t/Λ_i + …) and t += V2_i·w_i.
+        """
         form = self._factored_form()
         if form is None:
             return self.pack(offset)

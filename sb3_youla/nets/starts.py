@@ -39,7 +39,9 @@ def memory_start(m: int, p: int, n: int, q: int, rank: int) -> Matrices:
 
 
 def under_bound(free: Matrices, gamma: float, input_scale: Tensor, output_scale: Tensor) -> tuple[Matrices, float]:
-    """The same start for a REN with a gain bound, and the weight of that bound's input rows against its output rows.
+    """Adapt a start to a REN with a gain bound.
+
+    It also returns the balance, which is the weight of that bound's input rows against its output rows.
 
     For free weights of order 1, both kinds of row add equally little to H. If γ is too tight for that, the output
     rows stay small, and B2 starts small enough not to swamp the slow poles.
@@ -54,7 +56,7 @@ def under_bound(free: Matrices, gamma: float, input_scale: Tensor, output_scale:
 
 
 def _slow_states(n: int, q: int, rank: int) -> Tensor:
-    """An X with columns of one length. With rank ≥ 2n and Y = 0, A is diagonal, with poles from 0.5 to 0.95."""
+    """Draw an X with columns of one length. With rank ≥ 2n and Y = 0, A is diagonal, with poles from 0.5 to 0.95."""
     V1, other = _orthogonal(rank, 2 * n).split([n, n], dim=1)
     poles = torch.linspace(0.5, 0.95, n)
     X = torch.cat([V1, randn(rank, q), V1 * poles + other * (1 - poles**2).sqrt()], dim=1)
@@ -62,7 +64,7 @@ def _slow_states(n: int, q: int, rank: int) -> Tensor:
 
 
 def _orthogonal(rows: int, columns: int) -> Tensor:
-    """A random matrix whose rows or columns, whichever are fewer, are orthonormal."""
+    """Draw a random matrix whose rows or columns, whichever are fewer, are orthonormal."""
     Q, R = torch.linalg.qr(randn(max(rows, columns), min(rows, columns), dtype=torch.float64))
     Q = (Q * R.diagonal().sign()).to(torch.get_default_dtype())
     return Q.T if rows < columns else Q

@@ -30,7 +30,7 @@ PolicyLike: TypeAlias = Predicts | None
 
 
 def physical_policy(source: object) -> Any:
-    """The policy of a model, or `source` itself. Refuses one that learned in rescaled units."""
+    """Return the policy of a model, or `source` itself. Refuses one that learned in rescaled units."""
     if not (source is None or hasattr(source, "predict")):
         raise ValueError(
             f"policy must be an SB3 model, a policy, or None for the base controller, got {source!r}. "
@@ -46,7 +46,7 @@ def physical_policy(source: object) -> Any:
 
 
 def policy_for(source: PolicyLike, env: gym.Env[Any, Any] | VecEnv) -> Any:
-    """`physical_policy(source)`, which must have been made for the signals of `env`."""
+    """Return `physical_policy(source)`, which must have been made for the signals of `env`."""
     policy = physical_policy(source)
     if not hasattr(policy, "observation_space"):
         return policy
@@ -66,19 +66,19 @@ def _signals(observations: Any, actions: Any) -> str:
 
 
 def silent_network(loop: ClosedLoop) -> Network:
-    """The network of the base controller, whose output is zero."""
+    """Return the network of the base controller, whose output is zero."""
     return ExplicitREN(loop.n_observations, loop.model.n_inputs, 0, 0)
 
 
 def compiled_network(policy: object) -> Network | None:
-    """The network whose compiled form is exactly `policy`, if there is one."""
+    """Return the network whose compiled form is exactly `policy`, if there is one."""
     if isinstance(policy, NetworkPolicy) and type(policy).predict is NetworkPolicy.predict and policy.window is None:
         return policy.net
     return None
 
 
 class Actor:
-    """Runs any policy on a batch of episodes from their start. It keeps the state or the window."""
+    """A policy of any kind at work on a batch of episodes, from their start. It keeps the state or the window."""
 
     def __init__(self, policy: Any, n_actions: int) -> None:
         self.policy = policy

@@ -134,7 +134,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         episode_start: Array | None = None,
         deterministic: bool = False,
     ) -> tuple[Array, tuple[Array, ...]]:
-        """The action and the new state, which the next call needs. `episode_start` resets it row by row."""
+        """Return the action and the new state, which the next call needs. `episode_start` resets it row by row."""
         net = self.net
         shape = self.observation_space.shape
         size = net.state_size
@@ -174,7 +174,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
     def _run(
         self, net: Network | None, obs: Tensor, states: States | None, starts: Tensor | None
     ) -> tuple[Tensor, Any]:
-        """`net` on rows that are whole windows, or else sequences of equal length one after another."""
+        """Run `net` on rows that are whole windows, or else sequences of equal length one after another."""
         if net is None:
             raise ValueError("This policy has no critic. Make it with PPO or RecurrentPPO, then call start_from.")
         obs = obs.float()
@@ -205,7 +205,7 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
         episode_starts: Tensor | None = None,
         deterministic: bool = False,
     ) -> tuple[Any, ...]:
-        """Actions, values and log-probabilities; and the new states, for an algorithm that passes states."""
+        """Return actions, values and log-probabilities; and the new states, for an algorithm that passes states."""
         distribution, values, states = self._step(obs, lstm_states, episode_starts)
         actions = distribution.mean if deterministic else distribution.sample()
         return (actions, values, distribution.log_prob(actions), states)[: 3 if lstm_states is None else 4]

@@ -7,7 +7,12 @@ from sb3_youla.policies.base import NetworkPolicy
 
 
 class LSTMPolicy(NetworkPolicy):
-    """An LSTM of `n_cells` (28) cells, with no guarantee. On a feedback env it is the paper's Feedback-LSTM."""
+    """An LSTM of `n_cells` (28) cells, with no guarantee. On a feedback env it is the paper's Feedback-LSTM.
+
+    ```python
+    model = sy.ARS(sy.LSTMPolicy, "MagSuspFeedback-v0", policy_kwargs={"n_cells": 16})
+    ```
+    """
 
     _net_arguments = ("n_cells",)
 

@@ -30,7 +30,7 @@ def _env_rescales(model: BaseAlgorithm) -> bool:
 
 
 def algorithm_name(cls: type) -> str:
-    """Such as "sb3_contrib.ARS", also for a user's subclass of it."""
+    """Name an algorithm, as in "sb3_contrib.ARS", also for a user's subclass of it."""
     known = next(parent for parent in cls.__mro__ if parent.__module__.startswith(_LIBRARIES))
     return f"{known.__module__.partition('.')[0]}.{known.__name__}"
 
@@ -50,14 +50,19 @@ def remember_training(model: BaseAlgorithm, **known: Any) -> None:
 
 
 def annotate(model: BaseAlgorithm, **attributes: Any) -> None:
-    """On a copy, since the space that a model begins with is its env's."""
+    """Set attributes of a model's observation space.
+
+    It works on a copy, since the space that a model begins with is its env's.
+    """
     space = copy.copy(model.observation_space)
     vars(space).update(attributes)
     model.observation_space = model.policy.observation_space = space
 
 
 def follow_every_algorithm() -> None:
-    """SB3 tells a policy nothing of its env, so we wrap the one method with which every `learn` begins.
+    """Make every SB3 algorithm call `remember_training`.
+
+    SB3 tells a policy nothing of its env, so we wrap the one method with which every `learn` begins.
 
     It changes nothing for a model that has neither a policy nor an env of ours.
     """
@@ -72,7 +77,7 @@ def follow_every_algorithm() -> None:
 
 
 def is_rescaled(source: object) -> bool:
-    """Whether a model or a policy learned in other units than the plant's."""
+    """Tell whether a model or a policy learned in other units than the plant's."""
     training = getattr(getattr(source, "observation_space", None), "training", None)
     if training:
         return training["rescaled"]
@@ -94,7 +99,7 @@ def is_rescaled(source: object) -> bool:
 
 
 def mismatch(policy: Any, env: VecEnv) -> str | None:
-    """How the controller around Q in `env` is not the one that `policy` learned in. The plant may differ."""
+    """Say how the controller around Q in `env` is not the one that `policy` learned in. The plant may differ."""
     space = getattr(policy, "observation_space", None)
     signature = getattr(space, "controller", None) or _signature_at_origin(space)
     now = getattr(env.observation_space, "controller", None)
@@ -105,7 +110,10 @@ def mismatch(policy: Any, env: VecEnv) -> str | None:
 
 
 def _signature_at_origin(space: object) -> dict[str, Any] | None:
-    """A file of version 1 has none, but names its env. Ours have not changed since."""
+    """Return the signature of the env that a file of version 1 names, since it holds none.
+
+    Our envs have not changed since.
+    """
     origin = getattr(space, "origin", None) or {"id": None}
     task = gym.registry[origin["id"]].kwargs.get("task") if origin["id"] in gym.registry else None
     if not (isinstance(task, str) and task.startswith("youla_envs.tasks.")):
@@ -114,7 +122,7 @@ def _signature_at_origin(space: object) -> dict[str, Any] | None:
 
 
 def require_same_loop(policy: Any, env: VecEnv, insist: bool) -> str | None:
-    """Refuses a `mismatch`, or returns it if the user insists. A file of version 1 may be out of date on its env."""
+    """Refuse a `mismatch`, or return it if the user insists. A file of version 1 may be out of date on its env."""
     found = mismatch(policy, env)
     if found and not insist:
         advice = "Pass the env that it was trained on, or train it further on this one."

@@ -23,6 +23,10 @@ class YoulaRENPolicy(NetworkPolicy):
 
     The default is small, since that learns fastest: 8 states, 32 neurons, rank 16 and `init="memory"`.
     The paper has `dict(n_states=32, n_neurons=64, rank=16, init="paper", input_scale=1, output_scale=1)`.
+
+    ```python
+    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", policy_kwargs={"gamma": 1000.0})
+    ```
     """
 
     net: EquilibriumNetwork
@@ -53,7 +57,7 @@ class YoulaRENPolicy(NetworkPolicy):
     def from_explicit(
         cls, env: EnvLike, matrices: Mapping[str, ArrayLike], *, gamma: float | None = None, activation: str = "relu"
     ) -> Self:
-        """A policy with the given A, B1, B2, C1, D11, D12, C2, D21, D22, bx, bv and by.
+        """Make a policy with the given A, B1, B2, C1, D11, D12, C2, D21, D22, bx, bv and by.
 
         Nothing is guaranteed of it until `certify` says so. `gamma` is the bound that `certify` will check.
         """

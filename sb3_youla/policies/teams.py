@@ -26,7 +26,7 @@ Team = Callable[[list[int]], Act]
 
 
 def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
-    """A member for each row of weights in `candidates`; or else one, `policy` itself."""
+    """Make a team with a member for each row of weights in `candidates`; or else with one, `policy` itself."""
     net = compiled_network(policy)
     n_actions = math.prod(env.action_space.shape or ())
     if net is not None and env.observation_space.shape == (net.n_inputs,) and net.offset.device.type == "cpu":
@@ -41,7 +41,7 @@ def team_of(policy: Any, env: VecEnv, candidates: Array | None = None) -> Team:
 
 
 def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
-    """What `predict` does, without its checks."""
+    """Act as `predict` does, without its checks."""
     m = net.layout.n_inputs
     p = net.layout.n_outputs
     low = space.low
@@ -57,15 +57,20 @@ def _compiled(net: PackedNet, space: Box, members: list[int]) -> Act:
         u[...] = observations
         for step in steps:
             step()
-        if len(steps) == 1 and math.isfinite(sum(numbers := first.tolist())) and math.hypot(*numbers[m:]) <= inside:
-            return y.copy()  # the usual case, in half the time
+        if len(steps) == 1:  # the usual case, in half the time
+            numbers = first.tolist()
+            if math.isfinite(sum(numbers)) and math.hypot(*numbers[m:]) <= inside:
+                return y.copy()
         return np.where(np.isfinite(u).all(axis=1, keepdims=True), np.minimum(np.maximum(y, low), high), np.nan)
 
     return act
 
 
 def _in_copies(copies: list[Any], candidates: Array, n_actions: int, members: list[int]) -> Act:
-    """A member's rows follow each other. `copies` grows, and serves the next episodes too."""
+    """Act through a copy of the policy for each member.
+
+    A member's rows follow each other. `copies` grows, and serves the next episodes too.
+    """
     present, firsts = np.unique(members, return_index=True)
     copies += [copy.deepcopy(copies[0]) for _ in present[len(copies) :]]
     for policy, member in zip(copies, present, strict=False):
@@ -75,7 +80,7 @@ def _in_copies(copies: list[Any], candidates: Array, n_actions: int, members: li
 
 
 def _shielded(act: Act) -> Act:
-    """`predict` would raise for the whole batch."""
+    """Keep an observation that is not finite from `act`, whose `predict` would raise for the whole batch."""
 
     def shielded(seen: Any) -> Array:
         if not isinstance(seen, np.ndarray) or is_finite(seen):

@@ -74,7 +74,9 @@ def input_parts(inputs: Sequence[ControllerInput]) -> Parts:
 
 @dataclass(frozen=True, eq=False)
 class ControllerGraphs:
-    """Everything between measurement and input except Q. "given" stands for one argument for each of `inputs`.
+    """The graphs of everything between measurement and input, except Q.
+
+    "given" stands for one argument for each of `inputs`.
 
     :ivar memory: The layout of its memory c: the observers' "estimates", the innovation "filter", the "law", a flag
         that the law has "started", and the "past_inputs", newest first.

@@ -84,7 +84,7 @@ class Episodes:
         self.given = dict(zip(self._symbols, given, strict=True))
 
     def checked_observation(self, cost: Array | float = 0.0) -> Array:
-        """The observation in float32. Raises `FloatingPointError` if an episode has diverged."""
+        """Return the observation in float32. Raises `FloatingPointError` if an episode has diverged."""
         if not (np.abs(self.observation).max() < 1e38 and np.isfinite(self.loop_state.sum() + np.add.reduce(cost))):
             raise FloatingPointError(
                 f"The closed loop diverged at step {self.n_steps}: its state or cost is not finite. "

@@ -72,20 +72,20 @@ def _text(values: Any) -> str:
 
 
 def settings_of(dt: float | None, low: Array, high: Array, gains: Mapping[str, Any]) -> dict[str, Any]:
-    """The part of a signature that is stated, not probed. It is all that a wrapped env has."""
+    """Return the part of a signature that is stated, not probed. It is all that a wrapped env has."""
     stated = {"input range": f"{_text(low)} to {_text(high)}"} | {name: _text(gain) for name, gain in gains.items()}
     return stated | ({} if dt is None else {"sample time": f"{_text(dt)} s"})
 
 
 def sample_time(signature: Mapping[str, Any] | None) -> float | None:
-    """In seconds, if the signature states one."""
+    """Return the sample time in seconds, if the signature states one."""
     stated = signature and signature["settings"].get("sample time")
     return float(stated.split()[0]) if stated else None
 
 
 @lru_cache(maxsize=32)
 def signature_of(loop: ClosedLoop) -> dict[str, Any]:
-    """The probes cover the task's starts, and ten times as far."""
+    """Compute the signature of a loop's controller. The probes cover the task's starts, and ten times as far."""
     model = loop.model
     seen, applied = signal_sizes(loop)
     starts = loop.task.start.sample(np.random.default_rng(0), 64)
@@ -103,7 +103,7 @@ def signature_of(loop: ClosedLoop) -> dict[str, Any]:
 
 
 def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any]) -> list[str]:
-    """In words, how the controller of a loop, or that of a wrapped env's signature, is not the signed one."""
+    """Say in words how the controller of a loop, or that of a wrapped env's signature, is not the signed one."""
     then = signature["settings"]
     settings = _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
     changed = [name for name in then if name in settings and then[name] != settings[name]]

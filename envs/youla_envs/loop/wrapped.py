@@ -87,8 +87,13 @@ class NumpyController:
 
 
 def _corrected(base: float, action: float, low: float, high: float) -> float:
-    u = (low if base < low else high if base > high else base) + action
-    return low if u < low else high if u > high else u
+    return _within(_within(base, low, high) + action, low, high)
+
+
+def _within(value: float, low: float, high: float) -> float:
+    if value < low:
+        return low
+    return high if value > high else value
 
 
 class _Checked:
@@ -108,8 +113,12 @@ class _Checked:
         else:
             result = self._user(offered[0].copy())
         try:
-            values = result if type(result) is list else [result] if isinstance(result, float) else result.tolist()
-            if len(values) == size and isinstance(total := sum(values), float) and math.isfinite(total):
+            if type(result) is list:
+                values = result
+            else:
+                values = [result] if isinstance(result, float) else result.tolist()
+            total = sum(values)
+            if len(values) == size and isinstance(total, float) and math.isfinite(total):
                 return values
         except (AttributeError, TypeError, ValueError):
             pass  # another kind of result, or a wrong one
@@ -132,7 +141,10 @@ class _Checked:
 
 
 class Predictor(NamedTuple):
-    """ŷ as an affine function of the last few (y, u), which are its state. So it forgets its start altogether."""
+    """An observer whose ŷ is an affine function of the last few (y, u), which are its state.
+
+    So it forgets its start altogether.
+    """
 
     weights: Array
     offset: Array
@@ -148,13 +160,14 @@ class Predictor(NamedTuple):
 
 
 def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_steps: int) -> list[Array]:
-    """Episodes of rows (y, u)."""
+    """Record episodes of rows (y, u)."""
     rng = np.random.default_rng(0)
-    episodes = list[Array]()
-    while (left := n_steps - sum(map(len, episodes))) > 0:
+    episodes: list[Array] = []
+    left = n_steps
+    while left > 0:
         y = env.reset(seed=len(episodes))[0]
         memory = base.initial
-        rows = list[Array]()
+        rows: list[Array] = []
         ended = False
         while not ended and len(rows) < left:
             y = np.array(y, dtype=float)
@@ -163,12 +176,16 @@ def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_
             y, _, terminated, truncated, _ = env.step(u.astype(env.action_space.dtype))
             ended = terminated or truncated
         episodes.append(as_array("A run of the wrapped env under its base law", rows, (None, None)))
+        left -= len(rows)
     return episodes
 
 
 @waiting("Fitting an observer")
 def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int) -> Predictor:
-    """By least squares. A first run finds the input's spread; the second adds a third of that as dither."""
+    """Fit a `Predictor` to runs of `env`, by least squares.
+
+    A first run finds the input's spread; the second adds a third of that as dither.
+    """
     m = len(base.low)
     generator = copy.deepcopy(env.unwrapped.np_random)
     inputs = np.vstack(_record(env, base, np.zeros(m), n_steps // 4))[:, -m:]

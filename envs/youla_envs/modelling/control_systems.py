@@ -21,7 +21,7 @@ def _is_nonlinear(system: System) -> bool:
 
 
 def parameters_of(system: System) -> dict[str, float]:
-    """The numbers among the `params` of a `control.nlsys`."""
+    """Return the numbers among the `params` of a `control.nlsys`."""
     given = system.params if _is_nonlinear(system) else {}
     return {
         name: float(value) for name, value in given.items() if isinstance(value, Real) and not isinstance(value, bool)
@@ -29,7 +29,7 @@ def parameters_of(system: System) -> dict[str, float]:
 
 
 def _equations(name: str, system: System) -> tuple[Callable[..., Any], Callable[..., Any], int]:
-    """The update and the output, as functions of (x, u, params), and the number of states."""
+    """Return the update and the output, as functions of (x, u, params), and the number of states."""
     if not _is_nonlinear(system):
         A, B, C, D = state_space(name, system)
         return lambda x, u, _: A @ x + B @ u, lambda x, u, _: C @ x + D @ u, len(A)
@@ -45,7 +45,10 @@ def _equations(name: str, system: System) -> tuple[Callable[..., Any], Callable[
 def plant_functions(
     role: str, system: System, dt: float, n_inputs: int
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """`dynamics` or `step`, and `measure`. The system's inputs are u, then d: `n_inputs` in all."""
+    """Return a system's `dynamics` or `step`, and its `measure`.
+
+    The system's inputs are u, then d: `n_inputs` in all.
+    """
     if system.isctime(strict=True) if role == "step" else system.isdtime(strict=True):
         raise ValueError(
             f"Give a continuous-time system as dynamics=, and a discrete-time one as step=, not as {role}=."
@@ -61,19 +64,23 @@ def plant_functions(
 
 
 def _tracking_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """M of z⁺ = A·z + B·e + M·(u − v), such that z cannot wind up. A stable law needs none.
+    """Choose M of z⁺ = A·z + B·e + M·(u − v), such that z cannot wind up. A stable law needs none.
 
     Where it can, it conditions the error as Hanus does, which for a PI is a tracking time of Ti.
     """
     if spectral_radius(A) < 1 - 1e-9:
         return np.zeros(C.T.shape)
-    if np.linalg.matrix_rank(D) == len(D) and spectral_radius(A - (M := B @ np.linalg.pinv(D)) @ C) < 1 - 1e-6:
+    M = B @ np.linalg.pinv(D)
+    if np.linalg.matrix_rank(D) == len(D) and spectral_radius(A - M @ C) < 1 - 1e-6:
         return M
     return kalman_gain(A, C, 1.0, 100 * np.linalg.norm(C, 2) ** 2)
 
 
 def system_law(system: System, sizes: Sizes) -> DynamicLaw:
-    """From the error r − y to u. A linear one is sampled by Tustin's rule, and has the gain "scale"."""
+    """Make a base law of a system from the error r − y to u.
+
+    A linear one is sampled by Tustin's rule, and has the gain "scale".
+    """
     k = system.ninputs
     dt = sizes.dt
     check_sample_time("base_law", system, dt)

@@ -11,7 +11,17 @@ from youla_envs.checks import Array, as_array, as_vector, set_fields
 
 @dataclass(frozen=True)
 class Uniform:
-    """Independent entries in [low, high]. A controller assumes `nominal`, by default the middle."""
+    """A distribution with independent entries, each uniform in [low, high].
+
+    A controller assumes `nominal`, by default the middle.
+
+    ```python
+    start = ye.Uniform([-1.0, 0.0], [1.0, 0.0])
+    mass = ye.Uniform(1200, 2000, nominal=1500)
+    ```
+
+    :param low: One number, or one for each entry; `high` likewise.
+    """
 
     low: ArrayLike
     high: ArrayLike
@@ -37,7 +47,15 @@ class Uniform:
 
 @dataclass(frozen=True)
 class Normal:
-    """Independent Gaussian entries. A controller assumes the mean."""
+    """A distribution with independent Gaussian entries. A controller assumes the mean.
+
+    ```python
+    start = ye.Normal([0.0, 0.0], 0.5)
+    ```
+
+    :param mean: One number, or one for each entry.
+    :param std: The standard deviation, for all entries or for each.
+    """
 
     mean: ArrayLike
     std: ArrayLike

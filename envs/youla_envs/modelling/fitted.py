@@ -35,7 +35,10 @@ def fit_record(
     measurement_noise: Array,
     process_noise: Array,
 ) -> dict[str, Any]:
-    """`origin` is the env's id and arguments. What an earlier fit of `task` found stays, unless this one fits it."""
+    """Make the content of a fit file.
+
+    `origin` is the env's id and arguments. What an earlier fit of `task` found stays, unless this one fits it.
+    """
     arguments = {name: value for name, value in (origin or {}).get("kwargs", {}).items() if name != "fitted"}
     own = {name: {"value": value, "low": spreads[name][0], "high": spreads[name][1]} for name, value in values.items()}
     return {
@@ -54,12 +57,12 @@ def _earlier(task: Task) -> dict[str, Any]:
 
 
 def as_written(task: Task) -> Task:
-    """Before any fit."""
+    """Return the task as it was before any fit."""
     return task._fitted_from[0] if task._fitted_from else task
 
 
 def read_fit(source: FitSource) -> dict[str, Any]:
-    """From a fit file or its content, without the report."""
+    """Read the record of a fit, without its report, from a fit file or from that file's content."""
     title = "The option fitted" if isinstance(source, Mapping) else str(source)
     try:
         record = source if isinstance(source, Mapping) else json.loads(Path(source).read_bytes())
@@ -84,7 +87,10 @@ def _spreads(record: Mapping[str, Any]) -> dict[str, Uniform | float]:
 
 
 def with_fit(task: Task, source: FitSource) -> Task:
-    """The base controller stays the one that runs on the rig: its law, and any observer that the law reads."""
+    """Return the task with a fit's parameters and noise.
+
+    The base controller stays the one that runs on the rig: its law, and any observer that the law reads.
+    """
     record = read_fit(source)
     record["parameters"] = _earlier(task) | record["parameters"]
     task = with_retuned(as_written(task), task.model.law.gains_with(task.retuned) if task.retuned else {})
@@ -118,7 +124,7 @@ def _takes_parameters(observer: Any) -> bool:
 
 
 def observer_follows(task: Task) -> bool:
-    """Whether the observer behind the innovation gets the fitted values."""
+    """Tell whether the observer behind the innovation gets the fitted values."""
     observer = task.innovation_observer or task.observer
     return observer is None or isinstance(observer, Kalman | Luenberger) or _takes_parameters(observer)
 

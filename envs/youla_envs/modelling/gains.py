@@ -15,7 +15,7 @@ from youla_envs.tracing.tracer import trace
 
 
 def jacobians(traced: ca.Function, *point: ArrayLike, by: Sequence[int] | None = None) -> list[Array]:
-    """The derivative of the first result at `point`, with respect to each argument, or to those numbered in `by`."""
+    """Differentiate the first result at `point`, by each argument or by those that are numbered in `by`."""
     symbols = traced.sx_in()
     by = range(traced.n_in()) if by is None else by
     result = traced.call(symbols)[0]
@@ -35,7 +35,15 @@ def jacobians(traced: ca.Function, *point: ArrayLike, by: Sequence[int] | None =
 
 
 def linearize(f: Callable[..., Any], x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
-    """(∂f/∂x, ∂f/∂u) of f(x, u) at the given point."""
+    """Differentiate f(x, u) at one point.
+
+    ```python
+    A, B = ye.linearize(lambda x, u: [x[1], u[0] - np.sin(x[0])], x=[0.0, 0.0], u=[0.0])
+    ```
+
+    :param f: A function of the state `x` and the input `u`, written as a task's are.
+    :return: The matrices ∂f/∂x and ∂f/∂u.
+    """
     A, B = jacobians(trace("dynamics", f, {"x": np.size(x), "u": np.size(u)}, np.size(x)), x, u)
     return A, B
 
@@ -45,7 +53,7 @@ def spectral_radius(A: Array) -> float:
 
 
 def as_weight(name: str, value: ArrayLike, size: int) -> Array:
-    """A positive semidefinite matrix, given whole, by its diagonal or as a multiple of I."""
+    """Check a positive semidefinite matrix, given whole, by its diagonal or as a multiple of I."""
     W = as_array(name, value, (size, size)) if np.ndim(value) == 2 else np.diag(as_vector(name, value, size))
     if not np.allclose(W, W.T) or np.linalg.eigvalsh(W).min() < -1e-12 * np.abs(W).max():
         raise ValueError(f"{name} must be symmetric and positive semidefinite.")
@@ -53,7 +61,7 @@ def as_weight(name: str, value: ArrayLike, size: int) -> Array:
 
 
 def _hidden_mode(A: Array, B: Array) -> complex | None:
-    """An unstable eigenvalue of A that B cannot move, by the Hautus test."""
+    """Find an unstable eigenvalue of A that B cannot move, by the Hautus test."""
     for mode in np.linalg.eigvals(A):
         if abs(mode) >= 1 - 1e-9 and np.linalg.matrix_rank(np.hstack([A - mode * np.eye(len(A)), B])) < len(A):
             return mode
@@ -73,7 +81,16 @@ def _riccati_gain(A: Array, B: Array, Q: Array, R: Array, weights: str) -> Array
 
 
 def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Array:
-    """K such that u = −K·x minimises Σ xᵀQx + uᵀRu for x⁺ = A·x + B·u."""
+    """Compute the gain K with which u = −K·x minimises Σ xᵀQx + uᵀRu, for x⁺ = A·x + B·u.
+
+    ```python
+    K = ye.lqr_gain([[1.0, 0.1], [0.0, 1.0]], [[0.0], [0.1]], Q=[1.0, 0.1], R=0.01)
+    ```
+
+    :param A: The plant's matrix in discrete time; `B` likewise.
+    :param Q: A matrix, its diagonal or one number; `R` likewise.
+    :return: K, of shape (inputs, states).
+    """
     B = as_array("B", B, (None, None))
     A = as_array("A", A, (len(B), len(B)))
     mode = _hidden_mode(A, B)
@@ -92,7 +109,7 @@ def check_detectable(A: Array, C: Array, source: str) -> None:
 
 
 def kalman_gain(A: Array, C: Array, process: ArrayLike, measurement: ArrayLike) -> Array:
-    """L of the steady-state predictor x̂⁺ = A·x̂ + B·u + L·(y − C·x̂), from two covariances."""
+    """Compute L of the steady-state predictor x̂⁺ = A·x̂ + B·u + L·(y − C·x̂), from two covariances."""
     W = as_weight("process_covariance", process, len(A))
     V = as_weight("measurement_covariance", measurement, len(C))
     return _riccati_gain(A.T, C.T, W, V, "Kalman's process_covariance and measurement_covariance").T

@@ -36,9 +36,20 @@ class DynamicLaw:
     `update` gets what was applied, less the network's share. That differs from v only while a limit is
     active, so it is the signal for anti-windup. The functions may leave out trailing arguments.
 
+    ```python
+    pi = ye.DynamicLaw(
+        output=lambda z, x_hat, y, r, g: g.kp * (r - y) + z,
+        update=lambda z, x_hat, y, r, u, g: z + 0.01 * g.ki * (r - y),
+        initial=0.0,
+        gains={"kp": 2.0, "ki": 1.0},
+    )
+    ```
+
+    :param output: Gives v; `update` gives z⁺, and is left out by a law without state.
     :param initial: The first z, or `(y, r, g) -> z` of the first measurement, for a start without a bump.
     :param gains: The attributes of `g`: numbers or arrays.
     :param tracked: For figures, the measurement that follows each setpoint. By default the first ones.
+    :param state_names: Labels for the entries of z.
     """
 
     output: Callable[..., Any]
@@ -51,7 +62,7 @@ class DynamicLaw:
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """Any base law, traced. g is the vector of `gains`.
+    """A base law of any kind, as graphs. g is the vector of `gains`.
 
     :ivar is_plain: A function without state. It is saturated by itself before Q is added, as in the paper.
     """
@@ -118,7 +129,7 @@ def _tracked(given: Sequence[int] | None, sizes: Sizes) -> tuple[int, ...]:
 
 
 def read_indices(name: str, given: Sequence[int] | int | None, count: int, limit: int) -> list[int]:
-    """`count` indices below `limit`; by default the first."""
+    """Check `count` indices below `limit`, which by default are the first."""
     indices = list(range(count)) if given is None else np.atleast_1d(given).tolist()
     if len(indices) != count or not all(isinstance(i, int) and 0 <= i < limit for i in indices):
         raise ValueError(f"{name} must be {count} indices from 0 to {limit - 1}, got {indices}.")

@@ -28,7 +28,7 @@ def linear_task(
     measurement_noise: ArrayLike = 0.01,
     **fields: Any,
 ) -> Task:
-    """A linear plant under state feedback from an observer, by default LQG:
+    """Make the task of a linear plant under state feedback from an observer, by default LQG:
 
         x⁺ = A·x + B·u + w,   y = C·x + v,   cost xᵀQx + uᵀRu
         u = −K·x̂ + ũ,         x̂⁺ = A·x̂ + B·u + L·(y − C·x̂)
@@ -36,12 +36,18 @@ def linear_task(
     The entries of the matrices are the task's parameters, with names such as "B_1_0" for B[1, 0].
     They are not physical, so margins do not vary them.
 
+    ```python
+    task = ye.linear_task(([[1.0, 0.1], [0.0, 1.0]], [[0.0], [0.1]], [[1.0, 0.0]]), dt=0.1, R=0.1)
+    ```
+
     :param plant: Discrete-time (A, B, C), or a python-control system. A continuous one is sampled at `dt`.
     :param Q: A matrix, its diagonal or one number; likewise `R`.
     :param K: By default the LQR gain for Q and R.
     :param L: By default the Kalman gain for the two noises, which are standard deviations per step.
     :param fields: Any other field of `Task`, such as `start` (standard normal by default), `cost`,
         `base_law` or `setpoint`. A `disturbance` is added to the input.
+    :param process_noise: The standard deviation of w; `measurement_noise` is that of v.
+    :return: The task.
     """
     A, B, C, D, dt = read_system("linear_task's plant", plant, dt)
     if D.any():

@@ -11,13 +11,16 @@ from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.laws import Law
 from youla_envs.modelling.signals import Signal
 from youla_envs.tracing.arithmetic import clamp
-from youla_envs.tracing.graph import entries_read, function, reads
+from youla_envs.tracing.graph import entries_read, function, reads, stack
 from youla_envs.tracing.tracer import Shapes
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """p is the vector of `parameters`. r is the setpoint, or the paper's reference if `adds_reference`."""
+    """A task, checked and traced.
+
+    p is the vector of `parameters`. r is the setpoint, or the paper's reference if `adds_reference`.
+    """
 
     disturbed_step: ca.Function  # (x, u, p, d)
     constraint: ca.Function  # (x, p)
@@ -75,19 +78,26 @@ class Model:
 
     @cached_property
     def step(self) -> ca.Function:
-        """(x, u, p), with the disturbance at its centre."""
+        """The plant's step as a function of (x, u, p), with the disturbance at its centre."""
         x, u, p, _ = self.disturbed_step.sx_in()
         return function("step", [x, u, p], [self.disturbed_step(x, u, p, self.disturbance_center)])
 
     @cached_property
     def cost(self) -> ca.Function:
-        """(x, u, r), for an input that does not change."""
+        """The cost as a function of (x, u, r), for an input that does not change."""
         x, u, r, du = self.full_cost.sx_in()
         return function("cost", [x, u, r], [self.full_cost(x, u, r, 0 * du)])
 
     @cached_property
+    def reference(self) -> ca.Function:
+        """The paper's reference as a function of (t, p). It has no entries unless `adds_reference`."""
+        _, t, p = self.setpoint.value.sx_in()
+        value = self.setpoint.value(self.setpoint.rest, t, p) if self.adds_reference else stack()
+        return function("reference", [t, p], [value])
+
+    @cached_property
     def plant(self) -> ca.Function:
-        """(x, u, p, d) -> the next state and the measurement, in one vector."""
+        """The map from (x, u, p, d) to the next state and the measurement, in one vector."""
         x, u, p, d = self.disturbed_step.sx_in()
         after = self.constraint(self.disturbed_step(x, u, p, d), p)
         return function("plant", [x, u, p, d], [ca.vertcat(after, self.measure(x, p))])
@@ -105,11 +115,11 @@ class Model:
         return max(self.delay, int(needs_last))
 
     def nominal_step(self, x: ca.SX, u: ca.SX) -> ca.SX:
-        """The plant as a controller knows it: nominal parameters, no noise."""
+        """Step the plant as a controller knows it: nominal parameters, no noise."""
         return self.constraint(self.step(x, u, self.nominal), self.nominal)
 
     def base_law(self, x_hat: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
-        """What the law puts out at its first step, with its own gains."""
+        """Return what the law puts out at its first step, with its own gains."""
         gains = list(self.law.gains.values())
         return self.law.output(self.law.initial(y, r, gains), x_hat, y, r, gains)
 

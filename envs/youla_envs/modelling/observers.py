@@ -22,7 +22,12 @@ from youla_envs.tracing.tracer import trace
 
 @dataclass(frozen=True)
 class Luenberger:
-    """An observer with your own `gain` L, of shape (states, measurements), in discrete time."""
+    """An observer with your own `gain` L, of shape (states, measurements), in discrete time.
+
+    ```python
+    observer = ye.Luenberger([[0.5], [0.6]])
+    ```
+    """
 
     gain: ArrayLike
 
@@ -31,7 +36,12 @@ class Luenberger:
 class Kalman:
     """An observer with the steady-state Kalman gain of the plant linearised at (`x`, `u`), by default the origin.
 
-    The covariances are per step: a matrix, its diagonal or one number. They default to the task's noise.
+    ```python
+    observer = ye.Kalman(process_covariance=[1e-4, 1e-2], measurement_covariance=1e-3)
+    ```
+
+    :param process_covariance: Per step: a matrix, its diagonal or one number. By default, that of the task's noise.
+    :param measurement_covariance: Likewise.
     """
 
     process_covariance: ArrayLike | None = None
@@ -41,7 +51,9 @@ class Kalman:
 
 
 def design_observer(model: Model, point: OperatingPoint) -> Kalman:
-    """At the operating point. The disturbance counts as process noise, and so does a tenth of the input's spread.
+    """Design a Kalman observer at the operating point.
+
+    The disturbance counts as process noise, and so does a tenth of the input's spread.
 
     Small floors keep both covariances definite in a task without noise.
     """
@@ -71,7 +83,7 @@ def _gain(model: Model, given: Kalman | Luenberger, measured_by: str) -> Array:
 
 
 def trace_observer(model: Model, given: Any, measured_by: str) -> ca.Function:
-    """(x̂, u, y) -> x̂⁺. `measured_by` is how an error names the measurement."""
+    """Build an observer's graph, (x̂, u, y) -> x̂⁺. `measured_by` is how an error names the measurement."""
     if isinstance(given, ca.Function):  # traced already, for another task
         return given
     sizes = {"x_hat": model.n_states, "u": model.n_inputs, "y": model.n_measurements}

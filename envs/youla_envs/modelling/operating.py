@@ -15,7 +15,10 @@ _N_EPISODES = 32
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """`x` and `u` are where the loop settles with every signal at its centre. The others are over ordinary episodes."""
+    """The point about which the base loop runs, and how far it moves from there.
+
+    `x` and `u` are where the loop settles with every signal at its centre. The others are over ordinary episodes.
+    """
 
     x: Array
     u: Array
@@ -34,7 +37,7 @@ def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.
 
 
 def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
-    """States, inputs and costs, (steps, episodes, ...), where the law knows the true state and nothing is late."""
+    """Simulate states, inputs and costs, (steps, episodes, ...), where the law knows the state and nothing is late."""
     law = model.law
     gains = list(model.law.gains.values())
     z, state, _, setpoint, _ = law.output.sx_in()

@@ -19,7 +19,10 @@ def nominal_value(name: str, value: Any, what: str = "parameter") -> float:
 
 
 def shapes_of(values: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
-    """A vector with one entry counts as a number. A name such as "area[0]" only replaces an entry of "area"."""
+    """Return the shape of each named value.
+
+    A vector with one entry counts as a number. A name such as "area[0]" only replaces an entry of "area".
+    """
     whole = {name: value for name, value in values.items() if "[" not in name or name.partition("[")[0] not in values}
     shapes = {
         name: np.shape(value.center if isinstance(value, Distribution) else value) for name, value in whole.items()
@@ -32,9 +35,9 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def split(what: str, values: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:
-    """Each of `values` is one of `shapes`, whole, or one entry of it."""
-    entries = set[str]()
-    found = dict[str, Any]()
+    """Take named values apart into single numbers. Each of `values` is one of `shapes`, whole, or one entry of it."""
+    entries: set[str] = set()
+    found: dict[str, Any] = {}
     if not values.keys() <= shapes.keys():
         entries = {entry for name, shape in shapes.items() for entry in entry_names(name, shape)}
     for name, value in values.items():

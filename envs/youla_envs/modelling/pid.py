@@ -24,6 +24,11 @@ class PID:
     it had been at rest at `bias`, with its setpoint at the first measurement. Each argument is one number,
     or one for each input. For a plant in which more input gives less output, make the gains negative.
 
+    ```python
+    law = ye.PID(kp=4.0, ki=5.0, kd=0.6)
+    ```
+
+    :param kp: The proportional gain, in units of the input per unit of the measurement.
     :param ki: kp/Ti, per second; `kd` is kp·Td.
     :param derivative_filter: Tf, in seconds; by default Td/10.
     :param setpoint_weight: b; `derivative_weight` is c, so by default a step of the setpoint gives no kick.
@@ -64,7 +69,8 @@ class PID:
 
         def signals(y: Array, r: Array, g: SimpleNamespace) -> tuple[Array, ...]:
             kp, ki, kd = (np.atleast_1d(gain) for gain in (g.kp, g.ki, g.kd))
-            own_filter = abs(kd) / (10 * abs(kp) + 1e-30) * (gains["kp"] != 0) + dt * (gains["kp"] == 0)
+            own_filter = abs(kd) / (10 * abs(kp) + 1e-30)
+            own_filter[gains["kp"] == 0] = dt  # without kp there is no Td
             lag = dt + (own_filter if stated_filter is None else stated_filter)
             return y[seen], r if sizes.n_setpoints else np.zeros(m), kp, ki, kd, lag
 

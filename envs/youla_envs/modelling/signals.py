@@ -24,9 +24,16 @@ _MODULUS = 32749
 
 @dataclass(frozen=True)
 class Steps:
-    """Each entry jumps to a new level, uniform in [low, high], after each random `hold`, given in seconds.
+    """A signal whose entries each jump to a new level, uniform in [low, high], after each random `hold`.
 
     An episode begins at a random level, part of the way through a hold.
+
+    ```python
+    setpoint = ye.Steps(15.0, 25.0, hold=(15.0, 40.0))
+    ```
+
+    :param low: One number, or one for each entry; `high` likewise.
+    :param hold: The shortest and the longest time at one level, in seconds.
     """
 
     low: ArrayLike
@@ -44,9 +51,15 @@ class Steps:
 
 @dataclass(frozen=True)
 class Noise:
-    """Gaussian noise about `mean`, where it starts: white, or through a first-order filter of `time_constant` seconds.
+    """A signal of Gaussian noise about `mean`, where it starts. It is white, or has passed a first-order filter.
 
     `std` is its standard deviation after the filter. Like all noise, it follows the env's `noise_scale`.
+
+    ```python
+    wind = ye.Noise(std=2.0, mean=10.0, time_constant=5.0)
+    ```
+
+    :param time_constant: That of the filter, in seconds; 0 for white noise.
     """
 
     std: ArrayLike
@@ -69,13 +82,13 @@ SignalLike = Steps | Noise | ArrayLike | Callable[..., Any] | Sequence[Any]
 
 
 class _Source(ABC):
-    """Part of a signal, on symbols. Its state is passed in and out; in the state `rest` it is at its centre."""
+    """One part of a signal, on symbols. Its state is passed in and out; in the state `rest` it is at its centre."""
 
     rest: Sequence[float] = ()
     n_seeds = n_noises = 0
 
     def first(self, seeds: ca.SX) -> ca.SX:
-        """From draws that are uniform in [0, 1)."""
+        """Return the first state, from draws that are uniform in [0, 1)."""
         return stack(*self.rest)
 
     @abstractmethod
@@ -85,7 +98,7 @@ class _Source(ABC):
         return state
 
     def gaussian(self) -> "_Source":
-        """With the same mean, variance and memory, but linear in its noise."""
+        """Return a source with the same mean, variance and memory that is linear in its noise."""
         return self
 
 
@@ -201,14 +214,14 @@ class Signal:
         return self.dt, self.rest.tobytes(), self.n_seeds, self.n_noises, self.value.nnz_in(2), *graphs
 
     def __eq__(self, other: object) -> bool:
-        """By what they compute, so that loops with the same signal share their graphs."""
+        """Compare signals by what they compute, so that loops with the same signal share their graphs."""
         return isinstance(other, Signal) and self._identity == other._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def sample(self, rng: np.random.Generator, p: Array, n_steps: int, at_rest: bool = False) -> Array:
-        """(steps, episodes, entries), with one episode for each row of parameters `p`."""
+        """Draw the signal, (steps, episodes, entries), with one episode for each row of parameters `p`."""
         first, value, advance = (Batched(traced, len(p)) for traced in (self.first, self.value, self.next))
         state = self.rest if at_rest else first(rng.random((len(p), self.n_seeds)))[0]
         values = []

@@ -20,7 +20,7 @@ LinearSystem: TypeAlias = "control.LTI | Sequence[ArrayLike]"
 
 
 class StateSpace(NamedTuple):
-    """x⁺ = A·x + B·u, y = C·x + D·u, every `dt` seconds."""
+    """A linear system x⁺ = A·x + B·u, y = C·x + D·u, which steps every `dt` seconds."""
 
     A: Array
     B: Array
@@ -30,19 +30,19 @@ class StateSpace(NamedTuple):
 
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """The exact step of ẋ = A·x + B·u under a held input."""
+    """Return the exact step of ẋ = A·x + B·u under a held input."""
     n, m = B.shape
     flow = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
     return flow[:n, :n], flow[:n, n:]
 
 
 def is_system(value: object) -> bool:
-    """Whether it is one of python-control's."""
+    """Tell whether it is one of python-control's."""
     return hasattr(value, "isctime")
 
 
 def check_sample_time(name: str, system: System, dt: float | None) -> float | None:
-    """The sample time of a python-control system, or else `dt`. They must agree."""
+    """Return the sample time of a python-control system, or else `dt`. They must agree."""
     if system.dt is None or system.dt is True or system.dt == 0:
         return dt
     if dt is not None and not math.isclose(system.dt, dt):
@@ -68,10 +68,10 @@ def _reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 
 def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Array, Array, Array]:
-    """A stable system in balanced coordinates, less the states of Hankel values below `tolerance` of the largest."""
+    """Balance a stable system, and drop the states whose Hankel values are below `tolerance` of the largest."""
 
     def root(A: Array, B: Array) -> Array:
-        """Of the Gramian, by doubling. Solving for the Gramian itself would lose half of the digits."""
+        """Find a root of the Gramian, by doubling. Solving for the Gramian itself would lose half of the digits."""
         for _ in range(64):
             if np.abs(A).max() < 1e-17:
                 break
@@ -91,7 +91,10 @@ def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Arr
 
 
 def _realise(system: System) -> tuple[Array, Array, Array, Array]:
-    """A transfer matrix, which python-control realises only with Slycot. Poles that entries share are kept once."""
+    """Realise a transfer matrix, which python-control realises only with Slycot.
+
+    Poles that entries share are kept once.
+    """
     import control
 
     places = list(np.ndindex(system.noutputs, system.ninputs))
@@ -108,7 +111,10 @@ def _realise(system: System) -> tuple[Array, Array, Array, Array]:
 
 
 def state_space(name: str, system: System, tustin: float | None = None) -> tuple[Array, Array, Array, Array]:
-    """(A, B, C, D) of a linear python-control system. A continuous one is sampled at `tustin`, if that is given."""
+    """Return (A, B, C, D) of a linear python-control system.
+
+    A continuous one is sampled at `tustin`, if that is given.
+    """
     import control  # takes a second, which whoever made `system` has spent
 
     if not isinstance(system, control.StateSpace | control.TransferFunction):
@@ -150,7 +156,7 @@ def read_system(name: str, system: LinearSystem, dt: float | None) -> StateSpace
 
 
 def read_filter(system: "LinearSystem | None", dt: float, size: int) -> StateSpace:
-    """A stable filter of `size` signals. One with a single input and output acts on each signal."""
+    """Read a stable filter of `size` signals. One with a single input and output acts on each signal."""
     if system is None:
         return StateSpace(np.zeros((0, 0)), np.zeros((0, size)), np.zeros((size, 0)), np.eye(size), dt)
     A, B, C, D, _ = read_system("innovation_filter", system, dt)

@@ -60,6 +60,17 @@ class Task:
     The functions take and return vectors, and may leave out trailing arguments. Each is traced here,
     and tried on a few numbers: use arithmetic, numpy's elementwise functions and `youla_envs.where`.
 
+    ```python
+    task = ye.Task(
+        dt=0.1,
+        dynamics=lambda x, u: 1.5 * u - 0.4 * x,
+        base_law=ye.PID(kp=1.0, ki=0.5),
+        setpoint=ye.Steps(-1.0, 1.0, hold=(2.0, 5.0)),
+        cost=lambda x, u, r: (x - r) ** 2 + 0.01 * u**2,
+        start=ye.Uniform(-1.0, 1.0),
+    )
+    ```
+
     :param dt: Sample time in seconds.
     :param dynamics: `(x, u, p, d) -> ẋ`, integrated by `integrator` ("rk4", "midpoint" or "euler") in
         `substeps` steps; or a continuous python-control system with the inputs (u, d). Give this or `step`.
@@ -88,6 +99,7 @@ class Task:
         many times the base's mean stage cost.
     :param process_noise: Standard deviation per step, one number or one for each state.
     :param measurement_noise: Likewise, for each measurement.
+    :param episode_length: In steps.
     :param parameters: The attributes of `p`: numbers, arrays, or distributions drawn from in each episode.
         Ready-made observers and the predicted measurement use the nominal values.
     :param exact_parameters: Names of parameters that are known exactly. Margins and training vary the others.
@@ -252,7 +264,7 @@ def _check_numbers(task: Task) -> None:
 
 
 def trace_functions(task: Task) -> Model:
-    """The model as far as the user stated it: without observers, and with placeholders for what a run must show."""
+    """Trace what the user stated: a model without observers, and with placeholders for what a run must show."""
     n = len(task.start.center)
     m = task.n_inputs
     stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)
@@ -328,7 +340,7 @@ def trace_functions(task: Task) -> Model:
 
 
 def _trace_plant(task: Task, signature: dict[str, Any], shapes: Shapes) -> tuple[ca.Function, ca.Function]:
-    """The discrete-time step, and the measurement."""
+    """Trace the discrete-time step, and the measurement."""
     role = "step" if task.dynamics is None else "dynamics"
     n = signature["x"]
     given: Any = getattr(task, role)
@@ -356,7 +368,9 @@ def _check_signals_are_read(model: Model) -> None:
 
 
 def _with_penalty(model: Model, point: OperatingPoint, weight: float) -> ca.Function:
-    """The room is the way from the operating point to a limit. A tenth of it too far costs `weight` mean steps.
+    """Return the cost with a penalty on passing the state limits.
+
+    The room is the way from the operating point to a limit. A tenth of it too far costs `weight` mean steps.
 
     It sets in smoothly 2% before the limit, so that the optimum is not just beyond it.
     """
@@ -381,7 +395,10 @@ def input_limits(limits: Any, size: int, name: str = "input_limits") -> tuple[Ar
 
 
 def trace_law(given: Any, sizes: Sizes, n_r: int) -> Law:
-    """`n_r` is the size of the r that its functions get, which may be a reference and no setpoint."""
+    """Trace a base law of any kind.
+
+    `n_r` is the size of the r that its functions get, which may be a reference and no setpoint.
+    """
     if isinstance(given, PID):
         given = given.dynamic_law(sizes)
     elif is_system(given):

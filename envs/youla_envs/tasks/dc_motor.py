@@ -94,7 +94,7 @@ def voltage(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> A
 
 
 def integrate(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
-    """Each integral tracks what its own limit cut off, with its own integral time."""
+    """Advance both integrals. Each integral tracks what its own limit cut off, with its own integral time."""
     error = current_error(z, y, r, g)
     cut_current = error + y[1] - wanted_current(z, y, r, g)
     cut_voltage = u[0] - voltage(z, x_hat, y, r, g)

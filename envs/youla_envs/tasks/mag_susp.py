@@ -99,7 +99,7 @@ def holding_current(z: float, p: SimpleNamespace) -> float:
 
 
 def coil(z: Any, v: Any, i: Any, p: SimpleNamespace) -> tuple[Any, Any, Any]:
-    """The inductance L, the derivative of the force by the current, and L·di/dt at zero voltage."""
+    """Return the inductance L, the derivative of the force by the current, and L·di/dt at zero voltage."""
     closeness = 1 / (p.a + z)
     F_i = -p.L0 * p.a * i * closeness**2
     return p.L1 + p.L0 * p.a * closeness, F_i, -p.R * i - F_i * v

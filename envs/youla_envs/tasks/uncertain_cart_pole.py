@@ -69,7 +69,7 @@ def dynamics(x: Array, u: Array, p: SimpleNamespace) -> list[Any]:
 
 
 def high_pass() -> list[Any]:
-    """The paper's innovation filter 2000·(s + 3)⁴/(s + 50)⁴ under a zero-order hold, as (A, B, C, D)."""
+    """Return the paper's innovation filter 2000·(s + 3)⁴/(s + 50)⁴ under a zero-order hold, as (A, B, C, D)."""
     # With z_k = (50/(s + 50))^k·input, the filter is 2000·(1 − 0.94·50/(s + 50))⁴: well scaled for float32.
     A, B = zero_order_hold(50 * (np.eye(4, k=-1) - np.eye(4)), 50 * np.eye(4, 1), DT)
     return [A.tolist(), B.tolist(), [[2000 * comb(4, k) * (-0.94) ** k for k in range(1, 5)]], [[2000.0]]]

@@ -13,7 +13,10 @@ _N_POINTS = 8
 
 
 def check_agreement(traced: ca.Function, on_numbers: Callable[[Sequence[Array]], Array]) -> None:
-    """At a few points of many sizes. One at which the function fails, or overflows, lies outside its domain."""
+    """Compare a graph with its function at a few points of many sizes.
+
+    One at which the function fails, or overflows, lies outside its domain.
+    """
     rng = np.random.default_rng(0)
     graph = Batched(traced, 3)
     for k in range(_N_POINTS):

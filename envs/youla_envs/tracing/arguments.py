@@ -12,7 +12,7 @@ _SYNONYMS = {"p": ("par", "params", "parameters"), "g": ("gains",)}
 
 
 def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Sequence[Any]:
-    """The first of `arguments`, as many as `user` requires: `cost(x, u)` may leave out `r`."""
+    """Return the first of `arguments`, as many as `user` requires: `cost(x, u)` may leave out `r`."""
     parameters = inspect.signature(user).parameters.values()
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return arguments
@@ -20,7 +20,7 @@ def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Seq
 
 
 def may_take(user: Callable[..., Any], offered: Iterable[str], name: str) -> bool:
-    """False only if `call` would never pass that argument."""
+    """Tell whether `call` could ever pass that argument."""
     by_name = {name, *_SYNONYMS.get(name, ())} & inspect.signature(user).parameters.keys()
     return bool(by_name) or name in leading_arguments(user, list(offered))
 
@@ -31,13 +31,15 @@ def call(user: Callable[..., Any], offered: Mapping[str, Any]) -> Any:
 
 
 def arguments_for(user: Callable[..., Any], offered: Mapping[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
-    """An argument with a default is passed if it has its own name, as `p=None` or `r=0.0` have.
+    """Choose the positional and the named arguments that `user` gets.
+
+    An argument with a default is passed if it has its own name, as `p=None` or `r=0.0` have.
 
     Any other keeps its default, since `lambda x, k=k: ...` is how Python binds a constant. So does one for which
     the task has nothing to offer.
     """
     positional = leading_arguments(user, list(offered.values()))
-    named = dict[str, Any]()
+    named: dict[str, Any] = {}
     left = {
         alias: offered[name] for name in list(offered)[len(positional) :] for alias in (name, *_SYNONYMS.get(name, ()))
     }

@@ -8,12 +8,14 @@ from youla_envs.tracing.graph import Symbolic, apply
 
 
 def only_if(condition: Symbolic, value: Symbolic) -> ca.SX:
-    """`value` or 0, also where `value` is NaN."""
+    """Return `value` if `condition` holds, and otherwise 0, also where `value` is NaN."""
     return apply("if_else_zero", ca.SX(condition), ca.SX(value))
 
 
 def _keeping_nan(result: ca.SX, *operands: Symbolic) -> ca.SX:
-    """C's fmin and fmax drop a NaN, so a saturation would turn one into the full input.
+    """Return `result`, or NaN if an operand is.
+
+    C's fmin and fmax drop a NaN, so a saturation would turn one into the full input.
 
     CasADi takes `a != a` to be false, and so cannot be asked that. The sign of NaN is NaN, and has no slope.
     """
@@ -35,17 +37,17 @@ def clamp(a: ca.SX, low: Symbolic, high: Symbolic) -> ca.SX:
 
 
 def remainder(a: ca.SX, b: ca.SX) -> ca.SX:
-    """From fmod, which is exact. a − b·floor(a/b) rounds, and may then be a whole b off."""
+    """Compute Python's a % b from fmod, which is exact. a − b·floor(a/b) rounds, and may then be a whole b off."""
     rest = ca.fmod(a, b)
     return rest + only_if(rest * ca.sign(b) < 0, b)
 
 
 def copysign(a: ca.SX, b: ca.SX) -> ca.SX:
-    """Some releases of CasADi give their own the wrong slope for a < 0."""
+    """Return |a| with the sign of b. Some releases of CasADi give their own the wrong slope for a < 0."""
     return ca.fabs(a) * ca.copysign(ca.SX(1), b)
 
 
 def nearest(a: ca.SX) -> ca.SX:
-    """The nearest whole number, and of two the even one."""
+    """Return the nearest whole number, and of two the even one."""
     below = ca.floor(a)
     return below + ca.logic_or(a - below > 0.5, ca.logic_and(a - below == 0.5, below != 2 * ca.floor(below / 2)))

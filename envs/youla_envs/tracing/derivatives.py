@@ -66,15 +66,15 @@ _SELECTING = {"fmin", "fmax", "if_else_zero"}
 
 
 def pull_back(traced: ca.Function, arguments: Sequence[ca.SX], seeds: Sequence[Symbolic]) -> list[ca.SX]:
-    """The gradient of Σ seeds[i]·results[i] by each of `arguments`. One number stands for a whole seed."""
+    """Return the gradient of Σ seeds[i]·results[i] by each of `arguments`. One number stands for a whole seed."""
     return pull_back_graph(flatten(traced), arguments, seeds, Dots())
 
 
 def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Symbolic], dots: Dots) -> list[ca.SX]:
-    """`pull_back` of a graph that may have dots. Those of the gradient are left to `dots`."""
+    """Do as `pull_back` does, for a graph that may have dots. Those of the gradient are left to `dots`."""
     values, suspect = _forward(graph, arguments, dots)
-    adjoints = dict[int, ca.SX]()
-    columns = defaultdict[int, list[tuple[int, float]]](list)
+    adjoints: dict[int, ca.SX] = {}
+    columns: defaultdict[int, list[tuple[int, float]]] = defaultdict(list)
     for output, seed in zip(graph.outputs, map(ca.SX, seeds), strict=True):
         for i, k in enumerate(output):
             adjoints[k] = adjoints.get(k, 0) + seed[min(i, seed.numel() - 1)]
@@ -102,9 +102,9 @@ def pull_back_graph(graph: Graph, arguments: Sequence[ca.SX], seeds: Sequence[Sy
 
 
 def _forward(graph: Graph, arguments: Sequence[ca.SX], dots: Dots) -> tuple[list[ca.SX], list[bool]]:
-    """Each operation's value, and whether that may not be finite."""
-    values = list[ca.SX]()
-    suspect = list[bool]()
+    """Return each operation's value, and whether that may not be finite."""
+    values: list[ca.SX] = []
+    suspect: list[bool] = []
     handle = cache(lambda i: dots.keep(values[i]))
     for operation in graph.operations:
         name, args = operation

@@ -31,7 +31,9 @@ _VERY_LARGE = 20_000
 
 
 class Operation(NamedTuple):
-    """`args` index earlier operations, except for "input" (argument, entry), "const" (the value) and "dot".
+    """One scalar operation of a graph.
+
+    `args` index earlier operations, except for "input" (argument, entry), "const" (the value) and "dot".
 
     A "dot" is a row of a matrix product, (earlier operations, their weights). Only `products` makes one.
     """
@@ -41,7 +43,9 @@ class Operation(NamedTuple):
 
     @property
     def operands(self) -> tuple[int, ...]:
-        return () if self.name in ("input", "const") else self.args[0] if self.name == "dot" else self.args
+        if self.name in ("input", "const"):
+            return ()
+        return self.args[0] if self.name == "dot" else self.args
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Graph:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """For work that makes a million small objects, through which Python's garbage collector would go many times."""
+    """Pause Python's garbage collector, which would go many times through a million new small objects."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -66,7 +70,7 @@ def without_collection() -> Iterator[None]:
 
 
 def function(name: str, arguments: list[ca.SX], results: Sequence[Symbolic]) -> ca.Function:
-    """A CasADi function with dense results, in which nothing is computed twice.
+    """Make a CasADi function with dense results, in which nothing is computed twice.
 
     CasADi's search for that is slow, so in a very large graph it is left to `products.with_products`.
     """
@@ -76,24 +80,24 @@ def function(name: str, arguments: list[ca.SX], results: Sequence[Symbolic]) -> 
 
 
 def stack(*parts: Symbolic) -> ca.SX:
-    """A column of symbols, also from no parts."""
+    """Make a column of symbols, also from no parts."""
     return ca.vertcat(ca.SX(0, 1), *parts)
 
 
 def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
-    """A new symbol, and its parts of these sizes."""
+    """Make a new symbol, and its parts of these sizes."""
     parts = [ca.SX.sym(name, size) for size in sizes]
     return stack(*parts), parts
 
 
 def entries_read(traced: ca.Function, argument: int) -> set[int]:
-    """Those of this argument on which a result depends, be it only through a comparison."""
+    """Find the entries of this argument on which a result depends, be it only through a comparison."""
     sources = (traced.instruction_input(k) for k, code in enumerate(_codes(traced)) if code == ca.OP_INPUT)
     return {entry for source, entry in sources if source == argument}
 
 
 def constants(traced: ca.Function) -> list[float]:
-    """Raises `NotImplementedError` where `flatten` would, in a fraction of its time."""
+    """List a graph's constants. It raises `NotImplementedError` where `flatten` would, in a fraction of its time."""
     codes = _codes(traced)
     for code in set(codes) - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}:
         _name_of(code)
@@ -116,7 +120,7 @@ def reads(traced: ca.Function, argument: int) -> bool:
 
 
 def apply(name: str, *operands: ca.SX) -> ca.SX:
-    """The operation that `flatten` calls `name`, on symbols."""
+    """Apply to symbols the operation that `flatten` calls `name`."""
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(getattr(ca, f"OP_{name.upper()}"), *operands)
 
 
@@ -149,7 +153,7 @@ def _mapped(traced: ca.Function, size: int) -> ca.Function:
 
 
 class Batched:
-    """Calls `traced` on `size` rows at once, in float64: (size, n) arrays in, fresh ones out."""
+    """A graph that is called on `size` rows at once, in float64: (size, n) arrays in, fresh ones out."""
 
     def __init__(self, traced: ca.Function, size: int) -> None:
         self._recipe = traced, size
@@ -173,7 +177,7 @@ class Batched:
 
 
 def evaluate_once(traced: ca.Function, *arguments: Array | float) -> list[Array]:
-    """`Batched` on one row, for a caller that cannot keep one. Each thread reuses its own buffers."""
+    """Call a graph on one row, for a caller that cannot keep a `Batched`. Each thread reuses its own buffers."""
     return _one_row(traced, threading.get_ident())(*arguments)
 
 

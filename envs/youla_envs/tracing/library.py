@@ -64,7 +64,10 @@ def _taking_both(original: Callable[..., Any], on_symbols: Callable[..., Any]) -
 
 @contextmanager
 def traceable_numpy() -> Iterator[None]:
-    """On numbers the replacements are numpy's own functions, so other threads notice nothing."""
+    """Replace those of numpy's functions for as long as this block runs.
+
+    On numbers the replacements are numpy's own functions, so other threads notice nothing.
+    """
     with _lock:
         originals = [getattr(module, name) for module, name, _ in _REPLACEMENTS]
         try:

@@ -19,7 +19,7 @@ _SIGNS = {"add": (1.0, 1.0), "sub": (1.0, -1.0)}
 
 @without_collection()
 def with_products(graph: Graph) -> Graph:
-    """Each long sum of constant multiples becomes one "dot"."""
+    """Turn each long sum of constant multiples into one "dot"."""
     operations = list(graph.operations)
     if len(operations) < LARGE:
         return graph
@@ -28,7 +28,7 @@ def with_products(graph: Graph) -> Graph:
     sums = [k for k, (name, _) in enumerate(operations) if name in _SIGNS]
     partial = {i for k in sums for i in operations[k].args if uses[i] == 1}.intersection(sums)
     for root in (k for k in sums if k not in partial):
-        terms = dict[int, float]()
+        terms: dict[int, float] = {}
         waiting = list(zip(operations[root].args, _SIGNS[operations[root].name], strict=True))
         while waiting:
             k, weight = waiting.pop()
@@ -49,25 +49,34 @@ def with_products(graph: Graph) -> Graph:
 
 
 def _in_order(n_arguments: int, operations: Sequence[Operation], outputs: Sequence[Sequence[int]]) -> Graph:
-    """The operations that the outputs need, each once and after its operands."""
-    place = dict[int, int]()
-    kept = dict[Operation, int]()
+    """List the operations that the outputs need, each once and after its operands."""
+    place: dict[int, int] = {}
+    kept: dict[Operation, int] = {}
     waiting = [k for output in outputs for k in output][::-1]
     while waiting:
         k = waiting[-1]
         if k in place:
             waiting.pop()
-        elif missing := [i for i in operations[k].operands if i not in place]:
+            continue
+        missing = [i for i in operations[k].operands if i not in place]
+        if missing:
             waiting += missing[::-1]
-        else:
-            name, args = operations[k]
-            moved = tuple([place[i] for i in operations[k].operands])
-            place[k] = kept.setdefault(Operation(name, (moved, args[1]) if name == "dot" else moved or args), len(kept))
+            continue
+        name, args = operations[k]
+        moved = tuple([place[i] for i in operations[k].operands])
+        if name == "dot":
+            args = moved, args[1]
+        elif moved:
+            args = moved
+        place[k] = kept.setdefault(Operation(name, args), len(kept))
     return Graph(n_arguments, tuple(kept), tuple(tuple(place[k] for k in output) for output in outputs))
 
 
 class Dots:
-    """Lets symbols stand for dots while a graph is derived from another. CasADi would spell each one out."""
+    """A register of symbols that stand for dots while a graph is derived from another.
+
+    CasADi would spell each one out.
+    """
 
     def __init__(self) -> None:
         self._operands: list[ca.SX] = []
@@ -75,7 +84,7 @@ class Dots:
         self._rows: list[tuple[Sequence[int], Sequence[float]]] = []
 
     def keep(self, value: ca.SX) -> int:
-        """A handle by which any number of dots can read `value`."""
+        """Return a handle by which any number of dots can read `value`."""
         self._operands.append(ca.SX(value))
         return len(self._operands) - 1
 

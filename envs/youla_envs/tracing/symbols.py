@@ -12,7 +12,15 @@ from youla_envs.tracing import arithmetic
 
 
 class TraceError(ValueError):
-    """A task's function cannot be turned into a graph of scalar operations."""
+    """The error for a function of a task that cannot be turned into a graph of scalar operations.
+
+    ```python
+    try:
+        ye.linearize(lambda x, u: x if x[0] > 0 else u, [1.0], [0.0])
+    except ye.TraceError as error:
+        print(error)  # it names the line, and says to write ye.where
+    ```
+    """
 
 
 _SAME_NAME = ("sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log1p", "floor")
@@ -44,7 +52,7 @@ def as_symbol(value: Any) -> ca.SX:
 
 
 def _objects(value: Any) -> Any:
-    """`value` as a plain object array, on which numpy no longer calls us back."""
+    """Return `value` as a plain object array, on which numpy no longer calls us back."""
     if isinstance(value, ca.SX):
         return as_entries(value).view(np.ndarray).squeeze()
     return np.asarray(value, dtype=object)
@@ -66,7 +74,10 @@ def _is_large_product(a: Any, b: Any) -> bool:
 
 
 def _product(a: Any, b: Any) -> Any:
-    """Of a matrix and a vector. CasADi adds the same terms in the same order as numpy, but not one call at a time."""
+    """Multiply a matrix and a vector.
+
+    CasADi adds the same terms in the same order as numpy, but not one call at a time.
+    """
 
     def matrix(value: Any) -> Any:
         rows = np.atleast_2d(_objects(value) if isinstance(value, ca.SX) else value)
@@ -154,12 +165,29 @@ _define_operators()
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """np.where for a task's functions: it takes traced values as well as numbers."""
+    """Choose as np.where does, in a task's functions: it takes traced values as well as numbers.
+
+    ```python
+    def friction(speed):
+        return ye.where(speed > 0, -0.1, 0.1)
+    ```
+
+    :param condition: A comparison, or several that are joined with & and |.
+    :return: Entry by entry, `if_true` where it holds and `if_false` elsewhere.
+    """
     return either(np.where, ca.if_else, condition, if_true, if_false)
 
 
 def clip(value: Any, low: Any, high: Any) -> Any:
-    """np.clip for a task's functions. numpy's own fails on an array that you build from traced values."""
+    """Limit as np.clip does, in a task's functions. numpy's own fails on an array that you build from traced values.
+
+    ```python
+    def valve(opening):
+        return ye.clip(opening, 0.0, 1.0)
+    ```
+
+    :return: Entry by entry, `value` within `low` and `high`.
+    """
     return either(np.clip, _UFUNCS["clip"], value, low, high)
 
 
@@ -175,7 +203,7 @@ def as_entries(vector: ca.SX) -> TracedArray:
 
 
 def is_traced(value: Any) -> bool:
-    """Whether `value` is or holds a traced number."""
+    """Tell whether `value` is or holds a traced number."""
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(isinstance(entry, Traced) for entry in value.flat)
     return any(map(is_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Traced)

@@ -35,17 +35,19 @@ def _column(result: Any) -> ca.SX:
 
 
 def describe(role: str, user: Any) -> str:
-    """How errors name a user's function."""
+    """Name a user's function as errors do."""
     named = user.func if isinstance(user, partial) else user
     return f"The {role} function {getattr(named, '__name__', type(named).__name__)!r}"
 
 
 def _size(kind: int | Shapes | None) -> int:
-    return sum(map(math.prod, kind.values())) if isinstance(kind, Mapping) else 1 if kind is None else kind
+    if isinstance(kind, Mapping):
+        return sum(map(math.prod, kind.values()))
+    return 1 if kind is None else kind
 
 
 def _argument(entries: Array, kind: int | Shapes | None) -> Any:
-    """What the user's function gets for these numbers, traced or plain."""
+    """Return what the user's function gets for these numbers, traced or plain."""
     if not isinstance(kind, Mapping):
         return entries[0] if kind is None else entries
     return named_values(entries, kind)
@@ -116,7 +118,7 @@ def _explain(error: BaseException, signature: Mapping[str, Any]) -> str:
 
 
 def _place(error: BaseException) -> str:
-    """The last line of the user's own code, which names what could not be traced."""
+    """Quote the last line of the user's own code, which names what could not be traced."""
     ours = Path(__file__).parent
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).parent != ours and "-packages" not in frame.filename]
