@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import components, gradients, large_plants, scaling, stepped, updates, waits
+from benchmarks import components, gradients, large_plants, regression, scaling, stepped, updates, waits
 from benchmarks.earlier import extract
 from sb3_youla.engine.compiler import target_cpu
 from sb3_youla.engine.threads import thread_count
@@ -19,6 +19,7 @@ PARTS = {
     "large_plants": large_plants.report,
     "stepped": lambda _: stepped.report(),
     "waits": waits.report,
+    "regression": regression.report,
     "scaling": lambda _: scaling.report(),
     "components": lambda _: components.report(),
 }

@@ -27,6 +27,13 @@ def apg_updates(n: int, spread: bool = False) -> Callable[[], None]:
     return lambda: model.learn(n * 128 * 100, reset_num_timesteps=False)
 
 
+def ars_updates(n: int, spread: bool = False) -> Callable[[], None]:
+    """On the magnet, with every default."""
+    model = trainer("ARS", "MagSusp-v0", spread)
+    per_update = model.learn(1).num_timesteps
+    return lambda: model.learn(n * per_update, reset_num_timesteps=False)
+
+
 def dense_task(n_states: int) -> ye.Task:
     """Linear and stable, with dense matrices, two inputs and two measurements, under LQG."""
     rng = np.random.default_rng(0)

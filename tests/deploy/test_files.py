@@ -1,10 +1,13 @@
+import io
 import json
 import os
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from helpers import ROOT, random_policy, small_ars
 
 import sb3_youla as sy
@@ -72,3 +75,20 @@ def test_files_of_every_format_version_still_open(name):
         before = stored.num_timesteps
         stored.set_env(gym.make("MagSusp-v0"))
         assert stored.learn(1, reset_num_timesteps=False).num_timesteps > before > 0
+
+
+@pytest.mark.parametrize("has_last", [False, True])
+def test_the_best_and_the_last_weights_of_an_earlier_zip_are_told_apart(has_last):
+    with zipfile.ZipFile(DATA / "apg_v2.zip") as source, zipfile.ZipFile("earlier.zip", "w") as target:
+        for name in source.namelist():
+            if name != "pytorch_variables.pth":
+                target.writestr(name, source.read(name))
+        tensors = torch.load(io.BytesIO(source.read("pytorch_variables.pth")))
+        best, last = tensors["_best_and_last"]
+        if has_last:
+            last += 0.25
+        with target.open("pytorch_variables.pth", "w") as file:
+            torch.save(tensors, file)
+    model = sy.APG.load("earlier.zip")
+    np.testing.assert_array_equal(model._best_weights, best)
+    np.testing.assert_array_equal(model._last_weights, last if has_last else None)
