@@ -104,6 +104,14 @@ def add_train(commands: Commands) -> None:
         help="one of youla_ars, youla_apg, ars, ppo_lstm, ppo (default: the best for the env, or by a short trial)",
     )
     parser.add_argument("--gamma", type=float, help="the Lipschitz bound of the REN (not a discount factor)")
+    parser.add_argument(
+        "--margin-share",
+        type=float,
+        nargs="+",
+        metavar="SHARE",
+        help="the share of the base's margins to prove, or 0 for none; with several, each is trained and they are "
+        "compared (default: 0.5 for a task without settings of its own)",
+    )
     parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
     parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
     parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")

@@ -27,6 +27,8 @@ SURFACES = {
 LATEST = list(SURFACES)[-1]
 each_release = pytest.mark.parametrize("commit", SURFACES)
 #: These now take by `**` some keywords that they once listed. Each is tried with those.
+#: With the earlier defaults the search ended before the base's limits, and called fragile controllers "kept".
+CORRECTED = {"sb3_youla:margins": ["has a new default of max_error", "has a new default of max_delay"]}
 TAKE_ANY = {
     "sb3_youla:evaluate": lambda **options: sy.evaluate(None, TASK, 1, **options),
     "sb3_youla:simulate": lambda **options: sy.simulate(None, TASK, 1, **options),
@@ -97,6 +99,7 @@ def test_every_call_still_fits(commit):
             TAKE_ANY[path](**dict.fromkeys(absorbed))
         elif absorbed:
             faults.append(f"lacks {absorbed}")
+        faults = [fault for fault in faults if fault not in CORRECTED.get(path, ())]
         if faults:
             broken[path] = faults
     assert broken == {}

@@ -20,7 +20,7 @@ from youla_envs.loop.signature import signature_of
 from youla_envs.modelling.fitted import read_fit, with_fit
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
-from youla_envs.spaces import SignalBox, action_bound
+from youla_envs.spaces import LoopLink, SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
 _LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", "fitted", *CONDITIONS)
@@ -166,6 +166,7 @@ class YoulaEnv(gym.Env[Array, Array]):
             origin=_origin(env_id, options),
             conditions=conditions_of(loop),
             controller=signature_of(loop),
+            link=LoopLink(loop) if type(self).step is YoulaEnv.step else None,
         )
         bound = action_bound(loop.model.input_low, loop.model.input_high, wiring)
         self.action_space = SignalBox(bound, action_sizes, wiring)

@@ -17,9 +17,8 @@ def windowed(space: gym.Space[Any], window: int) -> SignalBox:
             "gym.make(...) or to a YoulaWrapper."
         )
     window = as_count("window", window, most=100_000)
-    return SignalBox(
-        np.inf, np.array(space.sizes), space.wiring, window, space.origin, space.conditions, space.controller
-    )
+    known = space.origin, space.conditions, space.controller, space.link
+    return SignalBox(np.inf, np.array(space.sizes), space.wiring, window, *known)
 
 
 def push(history: Array, observation: Array) -> Array:

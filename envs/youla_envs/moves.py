@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _MODELLING = "distributions", "gains", "integrators", "linear", "observers", "systems", "task"
-_GUARANTEES = "assumptions", "certificate", "converse", "inequality", "linear_loop", "lipschitz", "small_gain"
+_GUARANTEES = "assumptions", "certificate", "converse", "linear_loop", "lipschitz", "small_gain"
 #: Each module's earlier path, and today's. It serves both packages, and imports nothing until it is asked.
 MOVES = {
     "youla_envs.episodes": "youla_envs.loop.episodes",
@@ -27,6 +27,7 @@ MOVES = {
     "sb3_youla.evaluation": "sb3_youla.evaluation.cost",
     "sb3_youla.evaluation.attacker": "sb3_youla.evaluation.attacks",
     "sb3_youla.evaluation.trials": "sb3_youla.evaluation.runner",
+    **{f"sb3_youla.{package}.inequality": "sb3_youla.nets.inequality" for package in ("guarantees", "robustness")},
     "sb3_youla.identification.remarks": "sb3_youla.identification.fitting",
     "sb3_youla.identification.scan": "sb3_youla.identification.predictor",
     **{f"sb3_youla.algorithms.{name}": "sb3_youla.algorithms.trainer" for name in ("learner", "options", "storage")},

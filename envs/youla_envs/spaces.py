@@ -1,15 +1,58 @@
 """Spaces that tell a policy what its signals mean. They survive subprocesses and saved models."""
 
 import copy
-from typing import Any
+import pickle
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, cast
 
+import cloudpickle
 import numpy as np
 from gymnasium.spaces import Box, Space
 
 from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.controller import UNLIMITED, WIRINGS, action_bound
 
 __all__ = ["UNLIMITED", "WIRINGS", "SignalBox", "action_bound", "vector_space"]
+
+
+class LoopLink:
+    """A space's way back to its env's loop, since SB3 gives a policy the spaces alone.
+
+    Saved models name this class: do not move it. It reaches other processes whole, but a file gets only
+    `designs`, so that it never holds the user's code.
+
+    :ivar designs: What policies have worked out from the loop, as plain data.
+    """
+
+    def __init__(self, loop: ClosedLoop | bytes | None = None, designs: dict[str, Any] | None = None) -> None:
+        self._loop = loop
+        self.designs = designs or {}
+
+    @property
+    def loop(self) -> ClosedLoop | None:
+        if isinstance(self._loop, bytes):
+            self._loop = pickle.loads(self._loop)
+        return cast(ClosedLoop | None, self._loop)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LoopLink":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LoopLink, (None, self.designs)
+
+    def _for_another_process(self) -> tuple[Any, ...]:
+        """Send the loop as bytes, which cost nothing until a policy asks for it."""
+        sent = self._loop
+        if isinstance(sent, ClosedLoop):
+            try:
+                sent = cloudpickle.dumps(sent)
+            except (TypeError, ValueError, pickle.PicklingError):  # the env itself works without that
+                sent = None
+        return LoopLink, (sent, self.designs)
+
+
+ForkingPickler.register(LoopLink, LoopLink._for_another_process)
 
 
 class SignalBox(Box):
@@ -20,9 +63,11 @@ class SignalBox(Box):
     :param origin: The id and keyword arguments that remake the env, where they are known.
     :param conditions: What the plant is like in training; see `youla_envs.loop.conditions`.
     :param controller: The signature of the controller around Q; see `youla_envs.loop.signature`.
+    :param link: The way back to the loop, if the env has a traced one.
     """
 
-    # The spaces in earlier models have neither.
+    # The spaces in earlier models have none of these.
+    link: LoopLink | None = None
     conditions: dict[str, Any] | None = None
     controller: dict[str, Any] | None = None
 
@@ -35,6 +80,7 @@ class SignalBox(Box):
         origin: dict[str, Any] | None = None,
         conditions: dict[str, Any] | None = None,
         controller: dict[str, Any] | None = None,
+        link: LoopLink | None = None,
     ) -> None:
         shape = (len(sizes),) if window is None else (window, len(sizes) + 1)
         high = np.broadcast_to(bound, shape).astype(np.float32)
@@ -45,6 +91,7 @@ class SignalBox(Box):
         self.origin = origin
         self.conditions = conditions
         self.controller = controller
+        self.link = link
 
     def under(self, conditions: dict[str, Any] | None) -> "SignalBox":
         """Return a copy with other `conditions`."""

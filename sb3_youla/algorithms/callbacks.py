@@ -1,7 +1,9 @@
 """Callbacks for any SB3 algorithm. They count timesteps, not calls, and leave the training as it is."""
 
+import math
 import warnings
 from abc import abstractmethod
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import sb3_contrib
 from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.trainer import Trainer
@@ -22,6 +25,7 @@ from sb3_youla.evaluation.attacks import (
     has_critical_size,
     typical_attack_size,
 )
+from sb3_youla.evaluation.classical import worst_input
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import attack_figure, trajectory_figure
 from sb3_youla.evaluation.margin_report import Margins
@@ -202,10 +206,28 @@ class RobustnessCallback(PeriodicCallback):
         return True
 
 
+def record_margins(logger: Logger, report: Margins) -> None:
+    """Log a report, as `MarginCallback` describes."""
+    leading = {"kept": float(report.kept), "n_lost": len(report.lost)}
+    for name, value in (leading | {"share": report.share, "proved_share": report.proved_share}).items():
+        if value is not None:
+            logger.record(f"margins/{name}", value)
+    details = {name: axis.learned / axis.base for name, axis in report.axes.items() if axis.base}
+    for who, part in zip(("learned", "base"), report.at_rest or (), strict=False):
+        if part.joint is not None:
+            worst = asdict(worst_input(part.linearised.margins)) | {"joint_disk": part.joint.disk}
+            details |= {f"{name} ({who})": value for name, value in worst.items() if math.isfinite(value)}
+    for name, value in details.items():  # a console would cut long names short, and then refuse them as equal
+        logger.record(f"margins/{name}", value, exclude=("stdout", "log"))
+    logger.record("margins/verdict", report.verdict, exclude=("stdout", "log", "json", "csv"))
+    record_figure(logger, "margins/report", report.figure)
+
+
 class MarginCallback(PeriodicCallback):
     """A callback that measures the margins as the policy learns.
 
-    It logs `margins/kept`, `margins/n_lost`, each axis's margin over the base's, and the figure `margins/report`.
+    Under `margins/` it logs `kept`, `n_lost`, `share`, `proved_share`, the classical margins at the worst input, each
+    axis's margin over the base's, the `verdict` as text and the figure `report`.
 
     ```python
     sy.APG(sy.YoulaRENPolicy, "MagSusp-v0").learn(1_000_000, sy.MarginCallback(every=500_000, n_episodes=32))
@@ -228,19 +250,15 @@ class MarginCallback(PeriodicCallback):
     def _measure(self) -> bool:
         report = margins(self.model, self.env, n_episodes=self.n_episodes, n_draws=self.n_draws, seed=VALIDATION_SEED)
         self.report = report
-        self.logger.record("margins/kept", float(report.kept))
-        self.logger.record("margins/n_lost", len(report.lost))
-        for name, axis in report.axes.items():
-            if axis.base:  # a console would cut long names short, and then refuse them as equal
-                self.logger.record(f"margins/{name}", axis.learned / axis.base, exclude=("stdout", "log"))
-        record_figure(self.logger, "margins/report", report.figure)
+        record_margins(self.logger, report)
         return True
 
 
 class CertificateCallback(PeriodicCallback):
     """A callback that checks the certificate, and stops training if it fails.
 
-    It logs that and the Lipschitz bounds under `certificate/`.
+    It logs that, the Lipschitz bounds and any proved share under `certificate/`. It stops only for the network's own
+    certificate: a share that Q has lowered by moving the point of rest can come back.
 
     ```python
     sy.APG(sy.YoulaRENPolicy, "MagSusp-v0").learn(1_000_000, sy.CertificateCallback())
@@ -267,6 +285,8 @@ class CertificateCallback(PeriodicCallback):
     def _measure(self) -> bool:
         self.certificate = found = certify(self.model, self.gamma)
         values = {"holds": float(found.holds), "rate": found.rate, "gamma": found.gamma, "margin": found.margin}
+        if found.loop is not None:
+            values["share"] = found.share or 0.0
         if found and self.lower_bound:
             values["lipschitz_lower"] = lipschitz_lower_bound(self.model, iterations=100)
         if found and self.upper_bound:
@@ -274,6 +294,7 @@ class CertificateCallback(PeriodicCallback):
         for name, value in values.items():
             if abs(value) < float("inf"):
                 self.logger.record(f"certificate/{name}", value)
-        if not found:
+        is_sound = found.margin > 0
+        if not is_sound:
             warnings.warn(f"Stopping training at {self._last} timesteps. The policy is {found}.", stacklevel=1)
-        return found.holds
+        return is_sound

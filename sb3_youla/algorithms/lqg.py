@@ -11,9 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.evaluation.classical import Transfer
-from sb3_youla.evaluation.linearisation import Matrices, NotLinearisable, Rest, whole_states
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.robust.linearisation import Matrices, whole_states
+from sb3_youla.robust.rest import NotLinearisable, Rest
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
@@ -45,8 +46,8 @@ class _Problem(NamedTuple):
 def _rest(loop: ClosedLoop) -> Rest:
     base = Runner.of(None, loop)
     with suppress(NotLinearisable):
-        return Rest.of(base.lasting(min(loop.n_steps, 200)))  # quicker, and enough for most loops
-    return Rest.of(base)
+        return base.lasting(min(loop.n_steps, 200)).rest()  # quicker, and enough for most loops
+    return base.rest()
 
 
 def _problem(loop: ClosedLoop, seen: Array, applied: Array) -> _Problem:

@@ -44,7 +44,7 @@ from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
 #: docs/deployment.md says what each version added.
-ZIP_VERSION = 6
+ZIP_VERSION = 7
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
 DECAYS = {
@@ -323,7 +323,9 @@ class Trainer(BaseAlgorithm):
         loop = path.loop
         if self.keep_margins:
             try:
-                path = path._replace(loop=with_spread(loop))
+                # Whoever states the model's error has said that the base's own limits are further than need be.
+                is_stated = "model_error" in path.net.options
+                path = path._replace(loop=with_spread(loop, ordinary=is_stated))
             except NoYardstick as error:
                 warnings.warn(f"Training on the nominal plant alone, without keep_margins. {error}", stacklevel=4)
         return _Course(self.env, path, loop)

@@ -1,7 +1,8 @@
 """Retunes the base law's own gains: what an engineer would try first, and the rival of every learned result."""
 
 import warnings
-from dataclasses import replace
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import scipy.optimize
@@ -9,10 +10,19 @@ import scipy.optimize
 from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
+from sb3_youla.evaluation.at_rest import LEAST_SHARE
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
 from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.robust.error_bounds import FLOOR, read_bound
+from sb3_youla.robust.linearisation import Matrices, whole_states
+from sb3_youla.robust.responses import gain, response, telling_angles
+from sb3_youla.robust.rest import NotLinearisable, Rest
+from sb3_youla.robust.small_gain import complementary_sensitivity, measured_share
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.imperfections import SAMPLES
+from youla_envs.loop.spread import OVERREACH, SHARE, SMALL
 from youla_envs.modelling.task import Task, with_retuned
 from youla_envs.progress import waiting
 
@@ -23,21 +33,73 @@ _STREAM = 5  # of random numbers, apart from those of the trainers and of `evalu
 
 def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
     """Return the user's own gains that retuning may change. A gain of 0 is a term that the user left out."""
-    return {name: gain for name, gain in loop.model.law.gains.items() if gain}
+    return {name: value for name, value in loop.model.law.gains.items() if value}
+
+
+def _with_common_errors(loop: ClosedLoop) -> ClosedLoop:
+    """Return `loop` under small errors, without a resonance or the delay of one signal, unless it has a spread.
+
+    With those on top of a common delay the base itself often diverges, and the search would serve those episodes alone.
+    """
+    if loop.draws.spread is not None:
+        return loop
+    ordinary = with_spread(loop, ordinary=True).draws.spread or {}
+    return loop.changed(spread={name: size for name, size in ordinary.items() if not loop.draws.axes[name].is_optional})
+
+
+class _Shares:
+    """The share of the user's own margins that other gains have. A loop without a linearisation loses none."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop = loop.changed(spread={})  # in which the gains are quantities
+        self._sizes = signal_sizes(loop)[1]
+        self._rest: Rest | None = None
+        with suppress(NotLinearisable):
+            rest = Rest.of(self._loop)
+            rest.require_smooth()
+            self._rest = rest
+            self._T_own = complementary_sensitivity(rest, self._sizes)
+            self._angles = telling_angles([self._T_own], 1e-4, 150)
+            self._tolerated = np.maximum(gain(response(self._T_own, self._angles)), FLOOR)
+
+    def _sensitivity(self, rest: Rest, gains: dict[str, float]) -> Matrices | None:
+        """Return T under these gains, or None if the loop has no stable point of rest near the user's own."""
+        loop = self._loop
+        still = whole_states(loop, np.zeros((1, loop.graphs.n_moving)))
+        quantities = loop.graphs.state["quantities"]
+        still[:, quantities] = loop.draws.with_gains(still[:, quantities], gains)
+        moved = rest.nearby(still[0])
+        return None if moved is None else complementary_sensitivity(moved, self._sizes)
+
+    def rough(self, gains: dict[str, float]) -> float:
+        """Measure it on a grid, which is quick."""
+        if self._rest is None:
+            return 1.0
+        T = self._sensitivity(self._rest, gains)
+        return 0.0 if T is None else 1 / float((gain(response(T, self._angles)) / self._tolerated).max())
+
+    def sure(self, gains: dict[str, float]) -> float:
+        if self._rest is None:
+            return 1.0
+        T = self._sensitivity(self._rest, gains)
+        return 0.0 if T is None else measured_share(T, self._T_own).bound
 
 
 class _Problem:
     """The search for better gains. Its variables, the `steps`, are the logarithms of each gain over the user's own.
 
-    :ivar binding: The axes on which earlier tries lost a margin.
+    :ivar binding: The axes on which earlier tries lost a margin, and "share" if they lost that.
     """
 
-    def __init__(self, loop: ClosedLoop, n_episodes: int, rng: np.random.Generator) -> None:
+    def __init__(self, loop: ClosedLoop, n_episodes: int, least_share: float, rng: np.random.Generator) -> None:
         self.own = tunable_gains(loop)
-        self.search = MarginSearch.of(loop, Yardstick(), 128, rng)
-        self.own_margins = self.search.margins(self.search.own)
+        keeps_all = least_share >= LEAST_SHARE
+        yardstick = Yardstick() if keeps_all else Yardstick(max_error=SMALL[SHARE], max_delay=SMALL[SAMPLES])
+        self.search = MarginSearch.of(loop, yardstick, 128, rng)
+        self._loop = loop
+        self.least_share = least_share
         self.binding: set[str] = set()
-        spread = with_spread(loop)
+        spread = with_spread(loop) if keeps_all else _with_common_errors(loop)
         self.runner = Runner.own(spread)
         starts, values = spread.draws.draw(rng, n_episodes)
         self.trial = Trial(starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
@@ -45,10 +107,13 @@ class _Problem:
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
 
+    @cached_property
+    def shares(self) -> _Shares:
+        return _Shares(self._loop)
+
     def gains(self, steps: Array) -> dict[str, float]:
         return {
-            name: float(f"{gain * np.exp(step):.4g}")
-            for (name, gain), step in zip(self.own.items(), steps, strict=True)
+            name: float(f"{own * np.exp(step):.4g}") for (name, own), step in zip(self.own.items(), steps, strict=True)
         }
 
     def cost(self, steps: Array) -> float:
@@ -56,9 +121,13 @@ class _Problem:
         gains = self.gains(steps)
         search = self.search
         total = np.minimum(self.runner.costs(self.trial.with_gains(gains)), self.ceiling).mean()
-        if self.binding:
-            edges = [{name: min(1.15 * self.own_margins[name], search.caps[name])} for name in sorted(self.binding)]
-            costs = search.own.costs(search.trial.with_gains(gains), edges).mean(axis=1)
+        if "share" in self.binding:
+            lacking = 1.03 - self.shares.rough(gains) / self.least_share
+            total += self.ceiling / 10 * max(lacking, 0.0)
+        axes = sorted(self.binding - {"share"})
+        if axes:
+            edges = [{name: min(OVERREACH * search.needed(name), search.caps[name])} for name in axes]
+            costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
             excess = (costs - search.limit) / abs(search.limit)
             total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
         return float(total)
@@ -77,17 +146,34 @@ class _Problem:
         return scipy.optimize.minimize(self.cost, start, method="Nelder-Mead", bounds=bounds, options=options).x
 
     def lost(self, steps: Array) -> set[str]:
-        trial = self.search.trial.with_gains(self.gains(steps))
-        found = replace(self.search, trial=trial).margins(self.search.own)
-        return {name for name, size in found.items() if size < self.own_margins[name]}
+        gains = self.gains(steps)
+        found = self.search.margins(self.search.own, gains)
+        lost = {name for name, size in found.items() if size < self.search.needed(name)}
+        if self.least_share and self.shares.sure(gains) < self.least_share:
+            lost.add("share")
+        return lost
 
     def is_sound(self, steps: Array) -> bool:
         costs = self.runner.costs(self.nominal.with_gains(self.gains(steps)))
         return is_no_worse(costs, self.own_costs) and not self.lost(steps)
 
+    def solve(self) -> dict[str, float] | None:
+        """Lower the cost on `trial`, and then go back towards the user's gains until the result is sound."""
+        steps = self.minimise(np.zeros(len(self.own)))
+        for _ in range(3):
+            lost = self.lost(steps) - self.binding
+            if not lost:
+                break
+            self.binding |= lost
+            steps = self.minimise(steps / 2)
+        for part in (1.0, 0.85, 0.7, 0.5, 0.25):
+            if self.is_sound(part * steps):
+                return self.gains(part * steps)
+        return None
+
 
 @waiting("Retuning the gains")
-def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[str, float]:
+def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0) -> dict[str, float]:
     """Find the gains of `tune`, or return the user's own if none are better."""
     if not tunable_gains(loop):
         raise ValueError(
@@ -95,25 +181,22 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0) -> dict[
             "DynamicLaw with gains=."
         )
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
-    problem = _Problem(Runner.own(loop).loop, as_count("n_episodes", n_episodes, most=10**6), rng)
-    steps = problem.minimise(np.zeros(len(problem.own)))
-    for _ in range(3):
-        lost = problem.lost(steps) - problem.binding
-        if not lost:
-            break
-        problem.binding |= lost
-        steps = problem.minimise(steps / 2)
-    for share in (1.0, 0.85, 0.7, 0.5, 0.25):
-        if problem.is_sound(share * steps):
-            return problem.gains(share * steps)
-    return problem.own
+    read_bound(margin_share, None)
+    problem = _Problem(Runner.own(loop).loop, as_count("n_episodes", n_episodes, most=10**6), margin_share, rng)
+    found = problem.solve()
+    if found is None:  # the few wrong models on which the base diverges can outweigh all else
+        problem.trial = problem.nominal
+        found = problem.solve()
+    return found or problem.own
 
 
-def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0) -> Task:
+def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0) -> Task:
     """Retune the base law's named gains, as an engineer would before trying to learn.
 
-    Nelder–Mead lowers the mean cost on the spread that `keep_margins` trains on, without losing a margin of the
-    gains that you gave. It is a local search. The env's options count in it, but are not part of the task.
+    Nelder–Mead lowers the mean cost on wrong models, without losing a margin of the gains that you gave against
+    errors of up to 30% and two samples. **Against larger ones the new gains may have far less room**, unless you
+    pass `margin_share`: check them with `margins(None, task)`. It is a local search. The env's options count in it,
+    but are not part of the task.
 
     ```python
     task = sy.tune("CruiseControl-v0")
@@ -123,10 +206,12 @@ def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0) -> Task:
     :param env: A `Task`, its env or its id.
     :param n_episodes: The number of episodes on which each set of gains is tried.
     :param seed: Fixes those episodes.
+    :param margin_share: The least share of your own gains' margins that the new ones must have; see `margins`.
+        From 0.5 on, they also keep the margins against large errors, as its verdict asks.
     :return: The env's task, whose `retuned` holds the gains. Train on it like on any task.
     """
     loop = traced_loop(env, "tune")
-    gains = tuned_gains(loop, n_episodes, seed)
+    gains = tuned_gains(loop, n_episodes, seed, margin_share)
     if gains == tunable_gains(loop):
         warnings.warn("Retuning found no better gains that keep the margins, so yours stay.", stacklevel=2)
     return with_retuned(loop.task, gains)

@@ -33,9 +33,14 @@ def gains_text(gains: dict[str, float]) -> str:
     return ", ".join(f"{name} = {gain:.4g}" for name, gain in gains.items())
 
 
+def _share_of(model: PolicyLike) -> float:
+    network = getattr(getattr(model, "policy", model), "net", None)
+    return getattr(network, "options", {}).get("margin_share", 0.0)
+
+
 @waiting("Comparing costs")
 def compare(model: PolicyLike, env: EnvLike, n_episodes: int, seed: int = 0, retune: bool = True) -> Comparison:
-    """Measure the costs, all on the same episodes of the nominal plant."""
+    """Measure the costs, all on the same episodes of the nominal plant. Retuning keeps the policy's `margin_share`."""
     try:
         loop = traced_loop(env)
     except NotTraced:
@@ -45,7 +50,7 @@ def compare(model: PolicyLike, env: EnvLike, n_episodes: int, seed: int = 0, ret
         gains = {name: loop.circuit.gain_values[name] for name in tunable_gains(loop)}
     elif loop is not None and retune and tunable_gains(loop):
         with suppress(NoYardstick):  # which the verdict has told of
-            gains = tuned_gains(loop)
+            gains = tuned_gains(loop, margin_share=_share_of(model))
     # Under a spread, even an empty one, one kernel serves all gains.
     nominal: dict[str, Any] = {"spread": {}} if loop is not None and (gains or loop.draws.spread) else {}
     result = evaluate(model, env, n_episodes, seed=seed, **nominal)

@@ -15,7 +15,7 @@ from rich.table import Table
 from sb3_youla.cli.comparison import compare
 from sb3_youla.cli.stored import model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
-from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.env_access import NotTraced, as_vec_env, is_traced, traced_loop
 from sb3_youla.common.files import strict_json
 from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
 from sb3_youla.evaluation.figures import attack_figure, save_figure
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     if other_loop:
         print(f"WARNING: {other_loop}", file=sys.stderr)
     costs = compare(model, env, arguments.episodes, arguments.seed)
-    certificate = certify(model)
+    certificate = certify(model, env=env if is_traced(env) else None)
     found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
     report: dict[str, Any] = {
         "margins": found and found.to_dict(),
@@ -114,7 +114,9 @@ def _print_tables(report: dict[str, Any], certificate: str) -> None:
     print(report["env"])
     Console().print(table)
     print(f"Certificate of the network Q: {certificate}")
-    if report["wiring"] == "youla":
+    if report["certificate"]["loop"] is not None:
+        print("It says nothing of saturation, of large motions of a nonlinear plant, or of one sensor among several.")
+    elif report["wiring"] == "youla":
         print("It carries over to the closed loop only if the task meets the assumptions that check_task tests.")
     else:
         print("Outside the youla wiring, nothing follows from it for the closed loop.")

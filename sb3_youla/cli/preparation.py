@@ -11,8 +11,19 @@ from sb3_youla.algorithms.tuning import tuned_gains
 from sb3_youla.cli.comparison import gains_text
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
 from sb3_youla.common.env_access import traced_loop
+from sb3_youla.evaluation.at_rest import LEAST_SHARE
 from sb3_youla.experiments.choice import choose_by_trial
-from sb3_youla.experiments.recipes import ALGORITHMS, Recipe, has_shipped_settings, plain_id, shipped_trainers
+from sb3_youla.experiments.recipes import (
+    ALGORITHMS,
+    Recipe,
+    has_proved_settings,
+    has_shipped_settings,
+    plain_id,
+    proved_config,
+    shipped_trainers,
+)
+from sb3_youla.robust.design import NoDesign
+from sb3_youla.robust.error_bounds import read_bound
 from youla_envs.checks import as_count
 from youla_envs.modelling.fitted import read_fit
 
@@ -21,25 +32,73 @@ Prepared = tuple[Any, Recipe, int]
 _FIXED = "policy", "policy_kwargs", "device"
 
 
-def prepare(arguments: argparse.Namespace) -> Prepared:
+def asked_shares(arguments: argparse.Namespace) -> list[float | None]:
+    """Check --margin-share, and return its values in rising order. Without it, the one value is None."""
+    given = getattr(arguments, "margin_share", None)
+    if not given:
+        return [None]
+    for share in given:
+        if not 0 <= share <= 1:
+            raise ValueError(f"--margin-share is a share of the base's margins, from 0 to 1, got {share:g}.")
+    if any(given) and arguments.gamma is not None:
+        raise ValueError("--margin-share sets the network's gain bound itself. Leave out --gamma.")
+    shares = sorted(set(given))
+    if len(shares) > 1 and arguments.resume is not None:
+        raise ValueError("A resumed run keeps its own share. Resume each folder alone, without --margin-share.")
+    return shares
+
+
+def prepare(arguments: argparse.Namespace, share: float | None = None) -> Prepared:
+    """Make the model. `share` is one of `asked_shares`."""
     seed = as_count("--seed", arguments.seed or 0, 0)
     if arguments.resume is not None:
-        return _resume(arguments, model_file(arguments.resume), seed)
-    shipped = [] if arguments.config else shipped_trainers(arguments.env_id)
-    recipe = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None))
-    gains = None
-    if arguments.tune:
-        gains = tuned_gains(traced_loop(plant_env(recipe.make_env(seed)), "--tune"))
-        print(f"Retuned gains: {gains_text(gains)}", flush=True)
-    if arguments.algo or arguments.config or has_shipped_settings(arguments.env_id):
-        recipe = recipe.changed(gains=gains)
+        return _resume(arguments, model_file(arguments.resume), seed, share)
+    is_shipped = not arguments.config and has_shipped_settings(arguments.env_id)
+    is_free = not arguments.config and arguments.gamma is None and share != 0
+    if is_free and not arguments.algo and has_proved_settings(arguments.env_id):
+        recipe = _recipe(arguments, None, proved_config())
+        wanted = recipe.policy_kwargs["margin_share"]
     else:
-        recipe = choose_by_trial(lambda algo: _recipe(arguments, algo).changed(gains=gains), seed)
+        shipped = shipped_trainers(arguments.env_id) if is_shipped else []
+        recipe = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None))
+        wanted = LEAST_SHARE if is_free and not is_shipped else None
+
+    gains = _retuned(recipe, seed, wanted if share is None else share) if arguments.tune else None
+    if share is None and wanted is not None:
+        share = _if_designed(recipe.changed(gains=gains), wanted, seed)
+
+    def completed(recipe: Recipe) -> Recipe:
+        recipe = recipe.changed(gains=gains)
+        return recipe if share is None else recipe.with_share(share)
+
+    if arguments.algo or arguments.config or is_shipped:
+        recipe = completed(recipe)
+    else:
+        recipe = choose_by_trial(lambda algo: completed(_recipe(arguments, algo)), seed)
     return recipe.make_model(seed), recipe, recipe.n_timesteps
 
 
-def _recipe(arguments: argparse.Namespace, algo: str | None) -> Recipe:
-    recipe = Recipe.read(arguments.env_id, algo, arguments.config).changed(arguments.timesteps, arguments.gamma)
+def _retuned(recipe: Recipe, seed: int, share: float | None) -> dict[str, float]:
+    """Retune the gains. Under a share, the new gains and the network may each use up the same part of the margins."""
+    loop = traced_loop(plant_env(recipe.make_env(seed)), "--tune")
+    gains = tuned_gains(loop, margin_share=math.sqrt(share or 0.0))
+    print(f"Retuned gains: {gains_text(gains)}", flush=True)
+    return gains
+
+
+def _if_designed(recipe: Recipe, share: float, seed: int) -> float:
+    """Return `share` if a design exists for it. Otherwise say why not, and return 0."""
+    try:
+        recipe.with_share(share).make_model(seed)
+    except NoDesign as error:
+        print(f"WARNING: Training without a proved share of the margins. {error.cause}", flush=True)
+        return 0.0
+    return share
+
+
+def _recipe(arguments: argparse.Namespace, algo: str | None, config: Path | None = None) -> Recipe:
+    recipe = Recipe.read(arguments.env_id, algo, config or arguments.config)
+    recipe = recipe.changed(arguments.timesteps, arguments.gamma)
     return recipe if arguments.fit is None else recipe.with_env_options(fitted=read_fit(arguments.fit))
 
 
@@ -51,7 +110,7 @@ def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
     model._command = asdict(recipe) | {"finished": finished}
 
 
-def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
+def _resume(arguments: argparse.Namespace, source: Path, seed: int, share: float | None) -> Prepared:
     if arguments.tune:
         raise ValueError("A resumed run keeps the gains that it began with. Leave out --tune or --resume.")
     earlier = algorithm_of(source)
@@ -59,6 +118,12 @@ def _resume(arguments: argparse.Namespace, source: Path, seed: int) -> Prepared:
     recipe = _recipe_to_resume(arguments, old, earlier)
     options = getattr(getattr(getattr(old, "policy", old), "net", None), "options", {})
     _check_network_stays(arguments, recipe, old, options)
+    stored_share = options.get("margin_share", 0)
+    if share not in (None, stored_share):
+        raise ValueError(
+            f"{arguments.resume} has a margin share of {stored_share:g}, which cannot change. Leave out "
+            "--margin-share, or --resume."
+        )
     # Stock ARS has no optimiser to carry over, and works out its population before `load` could change it.
     if earlier == recipe.algo and not (earlier == "ars" and arguments.config):
         changes = {k: v for k, v in recipe.arguments.items() if k not in _FIXED} if arguments.config else {}
@@ -105,7 +170,9 @@ def _check_network_stays(arguments: argparse.Namespace, recipe: Recipe, old: Any
     asked = recipe.policy_kwargs if arguments.config else {}
     if arguments.gamma is not None:
         asked["gamma"] = None if arguments.gamma == math.inf else arguments.gamma
-    stored = {"gamma": None} | getattr(old, "policy_kwargs", {}) | options
+    bound = read_bound(asked.pop("margin_share", None), asked.pop("model_error", None))
+    asked |= bound.as_option() if bound else {}
+    stored = dict.fromkeys(("gamma", "margin_share", "model_error")) | getattr(old, "policy_kwargs", {}) | options
     for name, value in asked.items():
         if name in stored and stored[name] != value:
             raise ValueError(

@@ -9,12 +9,13 @@ from pathlib import Path
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sb3_youla.algorithms.callbacks import CostCallback, plant_env
+from sb3_youla.algorithms.callbacks import CostCallback, plant_env, record_margins
 from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.cli.comparison import compare, gains_text
+from sb3_youla.cli.comparison import Comparison, compare, gains_text
 from sb3_youla.cli.interruption import Interruption
-from sb3_youla.cli.preparation import note_command, prepare
+from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prepare
+from sb3_youla.cli.shares import Outcome, report_shares
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import EnvLike, NotTraced, traced_loop
 from sb3_youla.common.files import save_atomically, write_atomically
@@ -28,10 +29,12 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.progress import waiting
 
 _RESULTS = "model.zip", "policy.npz", "training.png", "response.png", "margins.json", "margins.png"
+_SHARES_FIGURE = "shares.png"
+_INTERRUPTED = 130
 
 
 def _check_free(chosen: Path | None) -> None:
-    for name in _RESULTS if chosen else ():
+    for name in (*_RESULTS, _SHARES_FIGURE) if chosen else ():
         if Path(chosen or "", name).exists():
             raise ValueError(f"{chosen} already holds {name}, which would be lost. Choose another --out.")
 
@@ -51,8 +54,7 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
             return folder
 
 
-def _print_costs(model: BaseAlgorithm, env: EnvLike, n_episodes: int, retune: bool) -> None:
-    costs = compare(model, env, n_episodes, retune=retune)
+def _print_costs(costs: Comparison, n_episodes: int) -> None:
     print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
     relative = costs.relative(costs.cost)
     if relative is not None:
@@ -66,9 +68,35 @@ def _print_costs(model: BaseAlgorithm, env: EnvLike, n_episodes: int, retune: bo
 
 
 def train(arguments: argparse.Namespace) -> int:
+    shares = asked_shares(arguments)
     _check_free(arguments.out)
+    if len(shares) == 1:
+        with waiting("Preparing"):
+            prepared = prepare(arguments, shares[0])
+        status, _ = _run(prepared, _folder(arguments.out, arguments.env_id))
+        return status
+
+    # All that can be refused is, before the first run.
+    names = {share: f"share_{share:g}" for share in shares if share is not None}
+    for name in names.values():
+        _check_free(arguments.out and arguments.out / name)
     with waiting("Preparing"):
-        model, recipe, n_timesteps = prepare(arguments)
+        runs = {share: prepare(arguments, share) for share in names}
+    folder = _folder(arguments.out, arguments.env_id)
+    outcomes = []
+    for share, name in names.items():
+        print(f"\nA share of {share:g}:")
+        status, outcome = _run(runs[share], _folder(folder / name, arguments.env_id))
+        if outcome is None:
+            return status
+        outcomes.append(outcome)
+    report_shares(list(names), outcomes, folder / _SHARES_FIGURE)
+    return 0
+
+
+def _run(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
+    """Train, report and save. Return the exit status, and the outcome unless the run was interrupted."""
+    model, recipe, n_timesteps = prepared
     env = plant_env(recipe.make_env(0))
     loop = None
     callbacks = recipe.make_callbacks()
@@ -78,7 +106,6 @@ def train(arguments: argparse.Namespace) -> int:
     if not isinstance(model, Trainer) or loop is None:
         watcher = CostCallback(n_episodes=256 if loop else 10, env=env)
         callbacks.append(watcher)
-    folder = _folder(arguments.out, recipe.env_id)
     interruption = Interruption()
     model.tensorboard_log = str(folder / "tensorboard")
     note_command(model, recipe, finished=False)
@@ -101,23 +128,25 @@ def train(arguments: argparse.Namespace) -> int:
     if interruption.signal:
         with suppress(OSError):  # the terminal may be gone
             print(f"Interrupted. To go on: sb3-youla train {recipe.env_id} --resume {folder}", flush=True)
-    if interruption.signal in (None, signal.SIGINT):
-        _report(model, env, loop, folder, watcher.learning_curve, whole=not interruption.signal)
-    if interruption.signal:
-        return 130
+        if interruption.signal == signal.SIGINT:
+            _report(model, env, loop, folder, watcher.learning_curve, whole=False)
+        return _INTERRUPTED, None
+    outcome = _report(model, env, loop, folder, watcher.learning_curve, whole=True)
     note_command(model, recipe, finished=True)
     save_atomically(folder / "model.zip", model.save)
-    return 0
+    return 0, outcome
 
 
 @waiting("Reporting")
 def _report(
     model: BaseAlgorithm, env: EnvLike, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool
-) -> None:
+) -> Outcome:
     report = lead_with_verdict(model, env) if whole else None
-    _print_costs(model, env, 2000 if loop else 20, retune=whole)
+    n_episodes = 2000 if loop else 20
+    costs = compare(model, env, n_episodes, retune=whole)
+    _print_costs(costs, n_episodes)
     if isinstance(model.policy, NetworkPolicy):
-        print(f"Network Q: {certificate_text(model.policy)}")
+        print(f"Network Q: {certificate_text(model.policy, env)}")
         print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")
     print(f"Model: {folder / 'model.zip'}")
     print(f"Figure: {save_figure(training_figure(model.policy, loop, curve), folder / 'training.png')}")
@@ -126,4 +155,7 @@ def _report(
     if report is not None:
         write_atomically(folder / "margins.json", report.to_json())
         print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")
+        record_margins(model.logger, report)
+        model.logger.dump(model.num_timesteps)
     print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
+    return Outcome(costs, report)

@@ -17,7 +17,8 @@ def lead_with_verdict(model: PolicyLike, env: EnvLike, seed: int = 0, file: Text
         cause = f"They need the plant's model, but {error.reason}." if isinstance(error, NotTraced) else error
         print(f"WARNING: Margins were not measured. {cause}", file=file, flush=True)
         return None
-    print(_marked(report.verdict, is_warning=not report.kept), file=file, flush=True)
+    is_unproved = report.proof is not None and not report.proof.holds
+    print(_marked(report.verdict, is_warning=is_unproved or not report.kept), file=file, flush=True)
     for name, (learned, base) in report.limits.items():
         line = f"Steps beyond the limit of {name}: {learned}; base controller: {base}."
         print(_marked(line, is_warning=learned.is_worse_than(base)), file=file)

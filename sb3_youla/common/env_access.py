@@ -89,6 +89,14 @@ def traced_loop(env: EnvLike | None, purpose: str = "This") -> ClosedLoop:
     return first
 
 
+def is_traced(env: EnvLike) -> bool:
+    try:
+        traced_loop(env)
+    except NotTraced:
+        return False
+    return True
+
+
 def _obstacle(env: VecEnv) -> str:
     """Name the outermost layer that is neither transparent nor a `YoulaEnv`, if this process can see it."""
     for layer in getattr(env, "envs", ()):

@@ -142,12 +142,13 @@ def translate(
             findings.append(f"WARNING: {warning}")
         if dtype == "float":
             policy.float()  # so that the certificate is about the numbers in the file
-        certificate = certificate_text(policy)
+        certificate = certificate_text(policy, env)
     chosen = choose_guard(guard, policy, loop)
     if policy is not None:
         findings += findings_of(policy, env, margins, chosen)
     runner = guarded(Runner.of(policy, loop), chosen)
-    description = description_lines(runner.loop, certificate, findings)
+    has_filter = getattr(policy, "design", None) is not None
+    description = description_lines(runner.loop, certificate, findings, has_filter)
     writer = CWriter("f" if dtype == "float" else "")
     fields: dict[str, object] = {
         "name": name,

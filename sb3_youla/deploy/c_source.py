@@ -229,5 +229,5 @@ class CWriter:
         rows = join("bv", "D12", "C1", "D11"), join("by", "D22", "C2", "D21"), join("bx", "B2", "A", "B1")
         activation = {"relu": "sums[j] < 0 ? 0 : sums[j]", "tanh": f"tanh{self.suffix}(sums[j])"}[net.activation]
         return _REN.format(
-            n=net.n_states, q=net.n_neurons, weights=self.array(np.vstack(rows).T), activation=activation
+            n=net.state_size, q=net.n_neurons, weights=self.array(np.vstack(rows).T), activation=activation
         )

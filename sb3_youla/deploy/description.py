@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from sb3_youla.common.env_access import EnvLike
+from sb3_youla.common.env_access import EnvLike, is_traced
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.evaluation.margin_search import NoYardstick
@@ -16,10 +16,18 @@ from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.controller import Circuit
 
+_LOOP_SCOPE = (
+    "That is in exact arithmetic on the weights in the file. It says nothing of saturation, of large motions of a "
+    "nonlinear plant, or of an error in one sensor among several."
+)
 
-def certificate_text(policy: NetworkPolicy) -> str:
+
+def certificate_text(policy: NetworkPolicy, env: EnvLike | None = None) -> str:
+    """Say what is proved of the policy. For its closed loop that is on `env`, if that has a model."""
+    if env is not None and not is_traced(env):
+        env = None
     try:
-        return str(certify(policy))
+        return str(certify(policy, env=env))
     except ImportError as error:
         return f"NOT CHECKED. {error}"
 
@@ -31,7 +39,7 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
         try:
             report = measure_margins(policy, env)
             if not report.kept:
-                warnings.warn(f"{report.verdict} Train with keep_margins=True, and for longer.", stacklevel=4)
+                warnings.warn(f"{report.verdict} Train with a margin_share, and for longer.", stacklevel=4)
         except NoYardstick as error:
             verdict = f"{verdict} {error}"
             warnings.warn(verdict, stacklevel=4)
@@ -45,12 +53,17 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
     return [verdict, watching]
 
 
-def description_lines(loop: ClosedLoop, certificate: str, findings: list[str]) -> list[str]:
-    """Write the header's comment: the findings, the signals and the certificate."""
+def description_lines(loop: ClosedLoop, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
+    """Write the header's comment: the findings, the signals and the certificate.
+
+    `has_filter` is for a policy with a `margin_share` or a `model_error`.
+    """
     lines = []
     for paragraph in findings:
         lines += [*textwrap.wrap(paragraph, 96), ""]
-    return [*lines, *_signal_lines(loop), "", *_certificate_lines(loop.circuit, certificate)]
+    scope = _LOOP_SCOPE if has_filter else _network_scope(loop.circuit)
+    proved = textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96) + textwrap.wrap(scope, 96)
+    return [*lines, *_signal_lines(loop), "", *proved]
 
 
 def _signal_lines(loop: ClosedLoop) -> list[str]:
@@ -72,7 +85,7 @@ def _signal_lines(loop: ClosedLoop) -> list[str]:
     return lines
 
 
-def _certificate_lines(circuit: Circuit, certificate: str) -> list[str]:
+def _network_scope(circuit: Circuit) -> str:
     scope = "That is a statement about Q alone, in exact arithmetic on the weights in the file. "
     if circuit.innovation_filter is not None:
         scope += "Its gain counts from the filtered innovation. "
@@ -83,7 +96,7 @@ def _certificate_lines(circuit: Circuit, certificate: str) -> list[str]:
         )
     else:
         scope += "In this wiring nothing follows from it for the closed loop."
-    return textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96) + textwrap.wrap(scope, 96)
+    return scope
 
 
 def as_comment(lines: list[str]) -> str:

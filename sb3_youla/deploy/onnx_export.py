@@ -74,7 +74,7 @@ class _Builder:
                     self.node("Mul", self.node(activation, self.columns(v, k, k + 1)), self.M["D11"][:, k]),
                 )
             w = self.node(activation, v)
-        return self.affine("by", D22=u, C2=x, D21=w), self.affine("bx", B2=u, A=x, B1=w) if net.n_states else x
+        return self.affine("by", D22=u, C2=x, D21=w), self.affine("bx", B2=u, A=x, B1=w) if net.state_size else x
 
     def window(self, history: str, length: int) -> str:
         """Return the output after running from rest over the valid rows."""
@@ -140,7 +140,7 @@ def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     model = onnx.helper.make_model(
         graph, producer_name="sb3-youla", ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
     )
-    model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy)}."
+    model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy, env)}."
     if warning:
         model.doc_string += f" WARNING: {warning}"
     with suppress(NotTraced):

@@ -18,11 +18,12 @@ from sb3_youla.policies.access import PolicyLike, physical_policy
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.robust.design import design_key
 from youla_envs.checks import check_choice
-from youla_envs.spaces import SignalBox
+from youla_envs.spaces import LoopLink, SignalBox
 
 FORMAT = "sb3-youla policy"
-VERSION = 3
+VERSION = 4
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
@@ -39,6 +40,9 @@ def write_policy(source: PolicyLike, file: io.BytesIO) -> None:
         fields = ("sizes", "wiring", "window", "origin", "conditions", "controller")
         header[name] = {field: getattr(space, field) for field in fields} if isinstance(space, SignalBox) else None
     header["training"] = getattr(policy.observation_space, "training", None)
+    design = getattr(policy, "design", None)
+    if design is not None:
+        header["designs"] = {design_key(design.bound, policy.window): design.to_dict()}
     np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
@@ -100,7 +104,7 @@ def load_policy(path: PathLike) -> NetworkPolicy:
 
 @torch.inference_mode(False)
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
-    if header["format"] != FORMAT or header["version"] not in (1, 2, VERSION):  # earlier ones only lack entries
+    if header["format"] != FORMAT or header["version"] not in (1, 2, 3, VERSION):  # earlier ones only lack entries
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):
@@ -108,6 +112,8 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
         high = arrays.pop(f"{name}_high")
         spaces.append(Box(low, high, dtype=low.dtype) if header[name] is None else SignalBox(high, **header[name]))
     vars(spaces[0])["training"] = header.get("training")
+    if "designs" in header:
+        vars(spaces[0])["link"] = LoopLink(designs=header["designs"])
     with own_generator(0):  # loading must not disturb a seeded program
         policy = _KINDS[header["kind"]](spaces[0], spaces[1], None, **header["options"])
     policy.net.load_state_dict({name: torch.from_numpy(value) for name, value in arrays.items()}, assign=True)
@@ -125,11 +131,11 @@ def load_pretrained(env_id: str, kind: str = "best") -> NetworkPolicy:
     ```
 
     :param env_id: The id of a built-in env.
-    :param kind: "best" has the lowest cost, and "robust" resists attacks.
+    :param kind: "best" has the lowest cost, "robust" resists attacks, and "proved" has a `margin_share`.
     :return: The policy.
     """
     folder = resources.files("sb3_youla") / "pretrained"
-    check_choice("kind of pretrained policy", kind, ("best", "robust"))
+    check_choice("kind of pretrained policy", kind, ("best", "robust", "proved"))
     env_ids = {
         file.name.removesuffix(f"_{kind}.npz") for file in folder.iterdir() if file.name.endswith(f"_{kind}.npz")
     }

@@ -8,6 +8,7 @@ from sb3_youla.engine.calls import Floats, Integers, Signals, Values
 from sb3_youla.engine.cell_parts import ACTIVATIONS, CellFunctions, outer, tanh_back
 from sb3_youla.engine.compiler import Kernel, get_kernel, register_count
 from sb3_youla.engine.factored_cell import factored_cell
+from sb3_youla.engine.filtered_cell import filtered_cell
 from sb3_youla.engine.layout import SPAN, TILE, Cell, Layout
 from sb3_youla.engine.simd import (
     axpy,
@@ -178,6 +179,8 @@ def _lstm() -> CellFunctions:
 def cell_functions(cell: Cell) -> CellFunctions:
     if cell.kind == "factored":
         return factored_cell(cell.activation, *cell.unrolled)
+    if cell.kind == "filtered":
+        return filtered_cell(cell.activation, *cell.unrolled)
     return _lstm() if cell.kind == "lstm" else _dense(cell.activation)
 
 

@@ -15,8 +15,8 @@ from sb3_youla.engine.layout import SPAN, Layout
 from sb3_youla.engine.simd import accumulate, add_multiple, axpy, copy, device, dot, full, load, store, sweep, zeros
 
 
-def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
-    """Make the cell of a low-rank REN with m inputs and p outputs."""
+def factored_cell(activation: str, m: int, p: int, rank: int, n_other_states: int = 0) -> CellFunctions:
+    """Make the cell of a low-rank REN with m inputs and p outputs. It leaves the states after its own alone."""
     activate, activate_back = ACTIVATIONS[activation]
     head = 1 + m
     n_results = 2 * p + rank
@@ -24,8 +24,8 @@ def factored_cell(activation: str, m: int, p: int, rank: int) -> CellFunctions:
     writes = head + rank
     shows = head + 2 * rank
     stride = head + 2 * rank + p + 1
-    last_t = head + rank + p
-    first_w = head + 2 * rank + p
+    last_t = head + rank + p + n_other_states
+    first_w = last_t + rank
     fits = rank + m + p + 4 <= register_count()
     chunk = min(n_results, register_count() - 2)
 

@@ -28,7 +28,7 @@ class Shape(NamedTuple):
     q: int
     rank: int  # of X
     n_rows: int  # of V: more than `rank` under a gain bound
-    feedthrough: int  # 1 if D22 is among the parameters, which a gain bound rules out here
+    feedthrough: int  # 1 if D22 is among the parameters
     n_parameters: int
 
 
@@ -84,6 +84,39 @@ def _build_v(
             copy(row + n, D21 + (k - S.m) * q, q)
         _scale(row, columns, 1, gamma**-0.5 * (balance if k < S.m else 1.0 / balance))
     return s
+
+
+@device
+def _bound_feedthrough(S: Shape, D22: Signals, V: Signals, gamma: float, L: Signals) -> None:
+    """Map D22 into the ball of radius γ, and adapt V's input rows to it; see `REN._lipschitz_rows`."""
+    m = S.m
+    p = S.p
+    columns = 2 * S.n + S.q
+    W = D22
+    _scale(W, p * m, 1, 1.0 / gamma)
+    for i in range(m):  # Cholesky's L·Lᵀ = I + WᵀW
+        for j in range(i + 1):
+            rest = full(V, 1.0 if i == j else 0.0)
+            for k in range(p):
+                rest += W[k * m + i] * W[k * m + j]
+            for k in range(j):
+                rest = rest - L[i * m + k] * L[j * m + k]
+            L[i * m + j] = sqrt(rest) if i == j else rest / L[j * m + j]
+    inputs = V + S.rank * columns
+    outputs = inputs + m * columns
+    for i in range(m - 1, -1, -1):  # from the last, since each row needs the earlier ones as they were
+        row = inputs + i * columns
+        _scale(row, columns, 1, L[i * m + i])
+        for j in range(i):
+            add_multiple(row, inputs + j * columns, columns, L[i * m + j])
+        for k in range(p):
+            add_multiple(row, outputs + k * columns, columns, 0.0 - W[k * m + i])
+    for k in range(p):
+        for i in range(m):
+            rest = gamma * W[k * m + i]
+            for j in range(i):
+                rest = rest - D22[k * m + j] * L[i * m + j]
+            D22[k * m + i] = rest / L[i * m + i]
 
 
 @device
@@ -148,6 +181,7 @@ def _kernel(
     V = scratch + S.n_parameters
     packed = V + R * columns
     system = packed + n_weights
+    L = system + n * (n + m + R)
     for _ in range(queue[1]):
         block = take(queue)
         if block < 0:
@@ -164,6 +198,8 @@ def _kernel(
             _scale(D21 + k * q, q, 1, out_of[k])
             by[k] = by[k] * out_of[k]
         s = _build_v(S, scratch[0], X, B2, D12, C2, D21, V, (gamma, balance))
+        if S.feedthrough and S.rank < R:
+            _bound_feedthrough(S, D22, V, gamma, L)
         total = full(V, 0.0)
         for i in range(R * columns):
             total += V[i] * V[i]
@@ -213,7 +249,7 @@ def factored_weights(S: Shape, initial: Array, offsets: Array, constants: Consta
     R = S.n_rows
     offsets = np.ascontiguousarray(offsets, np.float32)
     weights = np.empty((len(offsets), S.q * (2 + S.m + 2 * R + S.p) + (1 + S.m + R) * (2 * S.p + R)), np.float32)
-    n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R)
+    n_scratch = S.n_parameters + R * (2 * S.n + S.q) + weights.shape[1] + S.n * (S.n + S.m + R) + S.m**2
     kernel = get_kernel("factoring", np.float64, "ssifsnnLi", lambda: _kernel)
     arguments = initial, offsets, np.array(S, np.int64), numbers, weights, *weights.shape
     run_jobs(Jobs(kernel, arguments, np.float64, n_scratch, block_count(len(offsets), np.float64)), at_least=2)

@@ -44,9 +44,9 @@ class Layout(NamedTuple):
 class Cell(NamedTuple):
     """What a kernel is compiled for. Other sizes are read at run time."""
 
-    kind: str  # "dense", "factored" or "lstm"
+    kind: str  # "dense", "factored", "filtered" or "lstm"
     activation: str = ""
-    unrolled: tuple[int, ...] = ()  # factored: inputs, outputs, rank
+    unrolled: tuple[int, ...] = ()  # the arguments of `factored_cell` or `filtered_cell`
 
 
 @dataclass(frozen=True, eq=False)

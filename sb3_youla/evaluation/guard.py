@@ -16,6 +16,7 @@ from youla_envs.checks import Array, as_array, as_count, as_positive, set_fields
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
 from youla_envs.loop.episodes import Episodes, innovation_sizes
+from youla_envs.loop.spread import ordinary_part
 from youla_envs.progress import waiting
 from youla_envs.tracing.graph import Batched
 
@@ -166,7 +167,10 @@ def choose_guard(choice: bool | Guard | None, policy: object, loop: ClosedLoop) 
     if not hasattr(policy, "predict"):
         raise ValueError("The guard switches off a policy's correction, and a planner has none. Leave out guard.")
     if choice is True:
-        return Guard._measure(policy, under_conditions(loop, conditions))
+        trained_on = under_conditions(loop, conditions)
+        if trained_on.draws.spread:  # its large errors would make the limits so wide that they catch nothing
+            trained_on = trained_on.changed(spread=ordinary_part(trained_on.draws.spread, trained_on.draws.axes))
+        return Guard._measure(policy, trained_on)
     as_array("The guard's limits", choice.limits, (None, loop.model.n_measurements))
     return choice
 

@@ -1,27 +1,42 @@
 """How far a controller holds on each axis of model error, and the spread that follows for training."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
-from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.evaluation.classical import delay_margins
+from sb3_youla.evaluation.runner import Errors, Runner, Trial
+from sb3_youla.evaluation.settling import Settling
+from sb3_youla.evaluation.transfer import transfer_at
+from sb3_youla.robust.rest import NotLinearisable
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.spread import SHARE, Axis
+from youla_envs.loop.imperfections import SAMPLES
+from youla_envs.loop.spread import OVERREACH, SHARE, SMALL, ordinary_part
 from youla_envs.progress import waiting
 
+#: Under a spread, gains for the base law in place of a controller's own.
+Gains = Mapping[str, float] | None
 #: Margins are measured on episodes this many times as long as the task's, since a slow instability needs time.
 LONG = 10
-#: The search takes this many even steps up to the cap. It then halves the first that fails, until it is within
-#: 1/128 of the cap and an eighth of the margin, or at most so many times.
+#: The search takes this many even steps through the small errors, and then grows by a factor. A resonance gets a
+#: smaller one, since it does harm in a narrow band.
 _STEPS = 4
+_GROWTH = 2.0
+_RESONANCE_GROWTH = 2**0.5
+#: It then halves the first step that fails, at most so many times.
 _HALVINGS = 10
-#: Training goes this far past the base controller's margins, so that its own do not end just short of them.
-_OVERREACH = 1.15
+#: It ends at this factor on a parameter or a gain, up or down. Each sample of delay is a state, and costs time.
+_LARGEST_FACTOR = 20.0
+_LONGEST_DELAY = 200
+_DELAY_WITHOUT_REST = 6
+#: Beyond this room for delay, a second loop without it saves more time than it takes to compile.
+_MUCH_ROOM = 12
 #: Apart from the seeds of `margins`, which thus judges a policy on draws that had no part in its training.
 _SPREAD_SEED = np.random.SeedSequence(0, spawn_key=(3,))
 _spreads: dict[Hashable, dict[str, float]] = {}
@@ -35,31 +50,60 @@ class NoYardstick(ValueError):
 class Yardstick:
     """The rule that a controller holds while its mean cost is at most `cost_factor` times the base's nominal one.
 
-    :ivar max_error: The cap on a parameter's or a gain's error, as a share; `max_delay` likewise, in samples.
+    :ivar max_error: Where the search ends for a parameter or a gain, as a share; `max_delay` likewise, in samples.
+        With None it goes on to the base controller's own limit.
     """
 
     cost_factor: float = 2.0
-    max_error: float = 0.3
-    max_delay: float = 2.0
+    max_error: float | None = None
+    max_delay: float | None = None
 
     def __post_init__(self) -> None:
         if as_positive("cost_factor", self.cost_factor) <= 1:
             raise ValueError(f"cost_factor must be above 1, or not even the base would hold. Got {self.cost_factor}.")
-        as_positive("max_error", self.max_error)
-        as_count("max_delay, in samples,", math.ceil(as_positive("max_delay", self.max_delay)), most=10_000)
+        if self.max_error is not None:
+            as_positive("max_error", self.max_error)
+        if self.max_delay is not None:
+            as_count("max_delay, in samples,", math.ceil(as_positive("max_delay", self.max_delay)), most=9_999)
 
     def limit(self, base_cost: Any) -> Any:
         """Return the cost up to which a controller holds, for one base cost or an array of them, also if negative."""
         return base_cost + (self.cost_factor - 1) * abs(base_cost)
 
     def caps(self, loop: ClosedLoop) -> dict[str, float]:
-        """Return the error at which the search ends, for each axis."""
-        return {name: self._cap(axis) for name, axis in loop.draws.axes.items()}
+        """Return for each axis the error at which the search ends, even if the base controller still holds."""
+        longest_delay = self.max_delay or _longest_delay(loop)
+        caps = {}
+        for name, axis in loop.draws.axes.items():
+            if axis.unit == SHARE:
+                largest = _LARGEST_FACTOR - 1 if axis.direction > 0 else 1 - 1 / _LARGEST_FACTOR
+                caps[name] = min(self.max_error or largest, 0.99 * axis.limit)
+            elif _is_delay(loop, name):
+                caps[name] = longest_delay
+            else:
+                caps[name] = self.max_delay or min(max(float(loop.n_steps), longest_delay), 0.99 * axis.limit)
+        return caps
 
-    def _cap(self, axis: Axis) -> float:
-        if axis.unit == SHARE:
-            return min(self.max_error, 0.99 * axis.limit)
-        return self.max_delay
+
+def _is_delay(loop: ClosedLoop, name: str) -> bool:
+    axis = loop.draws.axes[name]
+    return axis.unit == SAMPLES and "delay" in axis.quantity
+
+
+def _longest_delay(loop: ClosedLoop) -> float:
+    """Return a delay a little beyond the base controller's linear delay margins, in whole threes of samples."""
+    try:
+        L = transfer_at(Runner.own(loop.changed(spread=None)).rest(), loop.task.dt)
+    except NotLinearisable:
+        return float(_DELAY_WITHOUT_REST)
+    finite = [delay for delay in delay_margins(L) if delay < math.inf]
+    wanted = 1.1 * max(finite, default=_DELAY_WITHOUT_REST)
+    return 3.0 * max(math.ceil(min(wanted, loop.n_steps / 2, _LONGEST_DELAY) / 3), 1)
+
+
+def needed(base_margin: float, small: float) -> float:
+    """Return the margin that counts as keeping the base's: all of it up to a `small` error, and beyond that half."""
+    return max(min(base_margin, small), base_margin / 2)
 
 
 def cost_ceiling(nominal_costs: Array) -> float:
@@ -69,10 +113,14 @@ def cost_ceiling(nominal_costs: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MarginSearch:
-    """A search that judges every controller on the same long episodes, by the same `limit` on their mean cost.
+    """A search that judges every controller on the same long episodes.
+
+    It holds while their mean cost is within `limit`, and while it comes to rest; see `Settling`.
 
     :ivar loop: The loop, with room for errors up to the `caps`. A controller that is judged must run in this one.
-    :ivar own: The user's own controller in it.
+    :ivar own: The user's own controller in it, and `own_margins` its margins.
+    :ivar undelayed: A quicker loop for errors that are no delay. It takes the same trials.
+    :ivar caps: Where the search ends on each axis: at the first step on which the user's own fails.
     """
 
     loop: ClosedLoop
@@ -80,13 +128,17 @@ class MarginSearch:
     trial: Trial
     caps: dict[str, float]
     limit: float
+    settling: Settling
+    undelayed: ClosedLoop
+    own_margins: dict[str, float]
 
     @classmethod
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
+        n_steps = loop.lasting(LONG * loop.n_steps).n_steps  # first, since it refuses an absurd length
         caps = yardstick.caps(loop)
         loop = loop.changed(spread=caps)
         own = Runner.own(loop)
-        trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), LONG * loop.n_steps)
+        trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), n_steps)
         long = float(own.costs(trial).mean())
         short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps)).mean())
         if not math.isfinite(long) or abs(long) > 100 * LONG * abs(short):
@@ -99,9 +151,59 @@ class MarginSearch:
                 "The base controller's cost is 0, so nothing can be measured against it. Give the task noise, or "
                 "starts away from its goal."
             )
-        return cls(loop, own, trial, caps, yardstick.limit(long))
+        delays = [name for name in caps if _is_delay(loop, name)]
+        undelayed = loop
+        if caps[delays[0]] > _MUCH_ROOM:
+            undelayed = loop.changed(spread=caps | dict.fromkeys(delays, 0.0))
+        search = cls(loop, own, trial, caps, yardstick.limit(long), Settling.of(own, trial), undelayed, {})
+        held = search.margins(own)
+        ends = {}
+        for name, axis in loop.draws.axes.items():
+            asked = yardstick.max_error if axis.unit == SHARE else yardstick.max_delay
+            beyond = [size for size in search._ladder(name) if size > held[name] and size >= SMALL[axis.unit]]
+            ends[name] = beyond[0] if beyond and asked is None else caps[name]
+        return replace(search, caps=ends, own_margins=held)
 
-    def margins(self, runner: Runner) -> dict[str, float]:
+    def _ladder(self, name: str) -> list[float]:
+        """List the errors that are tried in turn on an axis. The last is its cap."""
+        axis = self.loop.draws.axes[name]
+        cap = self.caps[name]
+        sizes = [min(SMALL[axis.unit], cap) * k / _STEPS for k in range(1, _STEPS + 1)]
+        while sizes[-1] < cap:
+            sizes.append(min(sizes[-1] * (_RESONANCE_GROWTH if axis.one_cycle else _GROWTH), cap))
+        return sizes
+
+    def _precision(self, name: str, size: float) -> float:
+        small = min(SMALL[self.loop.draws.axes[name].unit], self.caps[name])
+        return min(max(small / 127, size / 50), size / 7.5)
+
+    def needed(self, name: str) -> float:
+        return needed(self.own_margins[name], SMALL[self.loop.draws.axes[name].unit])
+
+    def costs(self, runner: Runner, trial: Trial, variants: Sequence[Errors] = ({},)) -> Array:
+        """Do as `runner.costs` does, in the quicker loop where that serves."""
+        if self.undelayed is self.loop or runner.net is None:
+            return runner.costs(trial, variants)
+        quick = self._quick_own if runner is self.own else Runner.of(runner.policy, self.undelayed)
+        costs = []
+        for errors in variants:
+            is_delayed = any(_is_delay(self.loop, name) for name in errors)
+            costs.append((runner if is_delayed else quick).costs(trial, [errors])[0])
+        return np.array(costs)
+
+    @cached_property
+    def _quick_own(self) -> Runner:
+        return Runner.own(self.undelayed)
+
+    def holds(self, runner: Runner, variants: Sequence[Errors], gains: Gains = None) -> list[bool]:
+        """Decide for each variant of the plant whether a controller holds on it."""
+        trial = self.trial if gains is None else self.trial.with_gains(gains)
+        holds = self.costs(runner, trial, variants).mean(axis=1) <= self.limit
+        cheap = np.flatnonzero(holds).tolist()
+        holds[cheap] = self.settling.rests(runner, [variants[i] for i in cheap], gains)
+        return holds.tolist()
+
+    def margins(self, runner: Runner, gains: Gains = None) -> dict[str, float]:
         """Find for each axis the largest error that holds, below the smallest that was found to fail."""
         held = dict.fromkeys(self.caps, 0.0)
         failed: dict[str, float] = {}
@@ -109,19 +211,20 @@ class MarginSearch:
         def attempt(sizes: dict[str, float]) -> None:
             if not sizes:
                 return
-            costs = runner.costs(self.trial, [{name: size} for name, size in sizes.items()]).mean(axis=1)
-            for (name, size), cost in zip(sizes.items(), costs, strict=True):
-                if cost <= self.limit:
+            verdicts = self.holds(runner, [{name: size} for name, size in sizes.items()], gains)
+            for (name, size), holds in zip(sizes.items(), verdicts, strict=True):
+                if holds:
                     held[name] = size
                 else:
                     failed[name] = size
 
-        if not runner.costs(self.trial).mean() <= self.limit:
+        if not self.holds(runner, [{}], gains)[0]:
             return held
-        for k in range(1, _STEPS + 1):
-            attempt({name: cap * k / _STEPS for name, cap in self.caps.items() if name not in failed})
+        ladders = {name: self._ladder(name) for name in self.caps}
+        for k in range(max(map(len, ladders.values()))):
+            attempt({name: sizes[k] for name, sizes in ladders.items() if k < len(sizes) and name not in failed})
         for _ in range(_HALVINGS):
-            wide = [name for name, size in failed.items() if size - held[name] > min(self.caps[name] / 127, size / 7.5)]
+            wide = [name for name, size in failed.items() if size - held[name] > self._precision(name, size)]
             attempt({name: (held[name] + failed[name]) / 2 for name in wide})
         return held
 
@@ -130,28 +233,31 @@ class MarginSearch:
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     """Measure `margin_spread`, once in a process."""
     loop = Runner.own(loop).loop
-    key = loop.changed(spread=Yardstick().caps(loop)).identity  # whose graphs know what each axis changes
+    key = loop.changed(spread=dict.fromkeys(loop.draws.axes, 0.1)).identity  # whose graphs know what each axis changes
     spread = _spreads.get(key)
     if spread is None:
         search = MarginSearch.of(loop, Yardstick(), 128, np.random.default_rng(_SPREAD_SEED))
-        spread = {name: _OVERREACH * size for name, size in search.margins(search.own).items()}
+        spread = {}
+        for name, size in search.own_margins.items():
+            spread[name] = max(size, min(OVERREACH * size, loop.draws.axes[name].ordinary))
         if len(_spreads) >= 64:
             _spreads.clear()
         _spreads[key] = spread
     return dict(spread)
 
 
-def with_spread(loop: ClosedLoop) -> ClosedLoop:
-    """Return `loop` under its `margin_spread`, unless it has a spread of its own."""
+def with_spread(loop: ClosedLoop, ordinary: bool = False) -> ClosedLoop:
+    """Return `loop` under its `margin_spread`, or the `ordinary` part of that, unless it has a spread of its own."""
     if loop.draws.spread is not None:
         return loop
-    return loop.changed(spread=_spread_of(loop))
+    spread = _spread_of(loop)
+    return loop.changed(spread=ordinary_part(spread, loop.draws.axes) if ordinary else spread)
 
 
 def margin_spread(env: EnvLike) -> dict[str, float]:
-    """Measure the model errors that `keep_margins` trains on: on each axis, 1.15 of the base controller's margin.
+    """Measure the model errors that `keep_margins` trains on: on each axis, up to the base controller's margin.
 
-    This gives any algorithm the same:
+    A small margin, of up to 30% or two samples, is passed by 15%. This gives any algorithm the same:
 
     ```python
     env = gym.make("CruiseControl-v0", spread=sy.margin_spread("CruiseControl-v0"))

@@ -3,15 +3,13 @@
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.evaluation.classical import classical_margins
+from sb3_youla.evaluation.at_rest import AtRest, Pair, share_of
 from sb3_youla.evaluation.limits import Violation, violations
-from sb3_youla.evaluation.linearisation import NotLinearisable
-from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Linearised, Margins, Pair
+from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Margins
 from sb3_youla.evaluation.margin_search import LONG, MarginSearch, Yardstick
 from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.evaluation.transfer import transfer_of
-from sb3_youla.policies.access import PolicyLike, policy_for
+from sb3_youla.policies.access import PolicyLike, loop_proof, policy_for
 from youla_envs.checks import as_count
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import draw_errors
@@ -27,14 +25,17 @@ def margins(
     n_draws: int | None = None,
     seed: int = 0,
     cost_factor: float = 2.0,
-    max_error: float = 0.3,
-    max_delay: float = 2.0,
+    max_error: float | None = None,
+    max_delay: float | None = None,
 ) -> Margins:
     """Measure how wrong the model may be before `policy` fails, and before the base controller does.
 
-    On each axis (a parameter or a gain up or down, a delay, a lag) the margin is the error at which the mean
-    cost, on episodes ten times as long as the task's, passes `cost_factor` times the base controller's nominal
-    cost. This is simulation, with one error at a time and without the guard. It is evidence, not proof.
+    The report leads with the loop linearised at rest: its classical margins, and its share, which is how much it
+    tolerates of any error at the plant's input that the base controller is sure to tolerate.
+
+    Then it simulates one error at a time, without the guard. On each axis (a parameter or a gain up or down, a delay,
+    a lag, a resonance) the margin is the error at which the mean cost, on episodes ten times as long as the task's,
+    passes `cost_factor` times the base controller's nominal cost, or at which it no longer comes to rest.
     On a retuned task, the base controller is still the one with your own gains.
 
     ```python
@@ -48,9 +49,9 @@ def margins(
         bounds the rate by 0.1% or by 1%.
     :param seed: Fixes the episodes.
     :param cost_factor: A controller fails at this many times the base controller's cost.
-    :param max_error: The search ends at this share of a parameter or a gain.
-    :param max_delay: It ends at so many samples of delay or lag.
-    :return: The report. Print it, or read its `verdict`, `kept` and `lost`.
+    :param max_error: The search ends at this share of a parameter or a gain. By default, where the base fails.
+    :param max_delay: It ends at so many samples of delay, of lag, or of a resonance's period.
+    :return: The report. Print it, or read its `verdict`, `kept`, `lost`, `share` and `proved_share`.
     """
     env = as_vec_env(env)
     loop = traced_loop(env, "margins").changed(spread=None)
@@ -68,7 +69,7 @@ def margins(
     search = MarginSearch.of(loop, yardstick, n_episodes, rng)
     runners = Pair(Runner.of(policy, search.loop), search.own)
     learned = search.margins(runners.learned)
-    base = search.margins(runners.base)
+    base = search.own_margins
     axes = {
         name: AxisMargin(learned[name], base[name], cap, in_samples=loop.draws.axes[name].unit == SAMPLES)
         for name, cap in search.caps.items()
@@ -78,27 +79,35 @@ def margins(
         "long run": Trial.draw(search.loop, rng, n_episodes, 2 * LONG * loop.n_steps),
         "quiet sensor": search.trial.without_noise(),
     }
-    costs = {name: _costs_per_step(runners, trial) for name, trial in trials.items()}
+    costs = {name: _costs_per_step(search, runners, trial) for name, trial in trials.items()}
     # The base may be worse without noise than with it; the learned one is not blamed for that.
     cost_limits = {name: yardstick.limit(max(pair.base, costs["nominal"].base)) for name, pair in costs.items()}
     cost_limits["long run"] = yardstick.limit(costs["long run"].base)
-    too_costly = yardstick.limit(float(search.own.costs(search.trial).max()))
+    too_costly = yardstick.limit(float(search.costs(search.own, search.trial).max()))
     spreads = {"nominal": {}, "within the base's margins": base}
+    failures = {name: _failures(search, runners, spread, too_costly, n_draws, rng) for name, spread in spreads.items()}
+    at_rest = Pair(*(AtRest.of(runner, nominal.base) for runner in nominal))
+    # A cycle may be too small for the simulation to call it so, and yet leave no point to measure the share at.
+    has_lost_rest = at_rest.learned.is_restless and at_rest.base.T is not None
     return Margins(
         axes=axes,
         costs_per_step=costs,
         cost_limits=cost_limits,
         activity=list(map(Pair, _activity(nominal.learned, seed), _activity(nominal.base, seed))),
-        failures={name: _failures(runners, spread, too_costly, n_draws, rng) for name, spread in spreads.items()},
+        failures=failures,
         limits=_limits(nominal, seed),
-        linearised=Pair(_linearised(nominal.learned), _linearised(nominal.base)),
+        linearised=Pair(*(part.linearised for part in at_rest)),
         input_names=loop.model.input_names,
         cost_factor=cost_factor,
+        at_rest=at_rest,
+        measured=share_of(at_rest, loop.task.dt),
+        comes_to_rest=not has_lost_rest and bool(search.settling.rests(runners.learned, [{}])[0]),
+        proof=loop_proof(policy, loop),
     )
 
 
-def _costs_per_step(runners: Pair[Runner], trial: Trial) -> Pair[float]:
-    return Pair(*(float(runner.costs(trial).mean()) / trial.n_steps for runner in runners))
+def _costs_per_step(search: MarginSearch, runners: Pair[Runner], trial: Trial) -> Pair[float]:
+    return Pair(*(float(search.costs(runner, trial).mean()) / trial.n_steps for runner in runners))
 
 
 def _activity(runner: Runner, seed: int) -> list[float]:
@@ -117,7 +126,12 @@ def _limits(runners: Pair[Runner], seed: int) -> dict[str, Pair[Violation]]:
 
 
 def _failures(
-    runners: Pair[Runner], spread: dict[str, float], too_costly: float, n_draws: int, rng: np.random.Generator
+    search: MarginSearch,
+    runners: Pair[Runner],
+    spread: dict[str, float],
+    too_costly: float,
+    n_draws: int,
+    rng: np.random.Generator,
 ) -> Pair[Failures]:
     """Count the long episodes that cost too much, on plants from `spread`."""
     loop = runners.learned.loop
@@ -127,13 +141,5 @@ def _failures(
     for first in range(0, n_draws, at_once):
         trial = Trial.draw(loop, rng, min(at_once, n_draws - first), n_steps)
         errors = draw_errors(rng, trial.n_episodes, spread, loop.draws.axes)
-        counts += [np.count_nonzero(runner.costs(trial, [errors]) > too_costly) for runner in runners]
+        counts += [np.count_nonzero(search.costs(runner, trial, [errors]) > too_costly) for runner in runners]
     return Pair(*(Failures(int(count), n_draws) for count in counts))
-
-
-def _linearised(runner: Runner) -> Linearised:
-    try:
-        L = transfer_of(runner)
-    except NotLinearisable as error:
-        return Linearised(None, [], str(error))
-    return Linearised(L, classical_margins(L), "")

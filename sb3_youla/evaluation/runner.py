@@ -11,12 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sb3_youla.engine.arrays import from_blocks, to_blocks
+from sb3_youla.engine.arrays import aligned, from_blocks, to_blocks
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.stepping import Driver, policy_driver, total_costs
+from sb3_youla.evaluation.stepping import Driver, policy_driver, steps, total_costs
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.access import PolicyLike, compiled_network, silent_network
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.robust.rest import NotLinearisable, Rest
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -50,6 +51,7 @@ class Trial:
 
     :ivar noise: As in `Rollouts`, and in the precision `dtype`. None for no noise.
     :ivar gains: Under a spread, gains for the base law in place of the runner's. They need no new graph.
+    :ivar holds_steps: Whether a setpoint or a disturbance of `Steps` stays at its first level.
     """
 
     starts: Array
@@ -58,6 +60,7 @@ class Trial:
     n_steps: int
     dtype: DTypeLike = np.float32
     gains: Mapping[str, float] | None = None
+    holds_steps: bool = False
 
     @classmethod
     def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int) -> Self:
@@ -82,6 +85,11 @@ class Trial:
 
     def without_noise(self) -> Self:
         return replace(self, noise=None)
+
+    def undisturbed(self, n_episodes: int) -> Self:
+        """Return the first episodes, with no noise and no further steps of a signal, so that a loop can rest."""
+        first = slice(n_episodes)
+        return replace(self, starts=self.starts[first], values=self.values[first], noise=None, holds_steps=True)
 
 
 class Run(NamedTuple):
@@ -129,6 +137,15 @@ class Runner:
     def window(self) -> int | None:
         return self.policy.window if isinstance(self.policy, NetworkPolicy) else None
 
+    def rest(self) -> Rest:
+        """Find where its loop comes to rest. Raises `NotLinearisable` if it does not, or if it is not ours."""
+        if self.policy is None:
+            return Rest.of(self.loop)
+        if self.network is None:
+            kind = type(self.policy).__name__
+            raise NotLinearisable(f"Only a YoulaRENPolicy or an LSTMPolicy is linearised, not a {kind}.")
+        return Rest.of(self.loop, self.network, self.window)
+
     def lasting(self, n_steps: int) -> Self:
         return replace(self, loop=self.loop.lasting(n_steps))
 
@@ -157,7 +174,36 @@ class Runner:
         values = draws.with_errors(trial.values, errors or {})
         if draws.spread is not None:
             values = draws.with_gains(values, {**draws.gains, **(trial.gains or {})})
-        return self.loop.first_states(trial.starts, values)
+        states = self.loop.first_states(trial.starts, values)
+        if trial.holds_steps:
+            setpoint, disturbance = draws.signals
+            timers = [*setpoint.timers, *(len(setpoint.rest) + i for i in disturbance.timers)]
+            states[:, self.loop.graphs.state["signals"]][:, timers] = 2 * trial.n_steps
+        return states
+
+    def states_at(self, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]) -> Array:
+        """Return the loop's moving state after each number of steps, (moments, variants, episodes, states).
+
+        A trial with noise can have only one variant, and its `moments` must be within it.
+        """
+        first = np.vstack([self.first_states(trial, errors) for errors in variants])
+        found = {}
+        if self.net is not None:
+            blocks = to_blocks(first, trial.dtype)
+            for k in moments:
+                noise = None if trial.noise is None else aligned(trial.noise[:, :, : k + 1].copy())
+                rollouts = Rollouts(self.loop.lasting(k + 1), len(first), blocks, noise)
+                found[k] = rollouts.run(self.net.packed()).last_states[0]
+        else:
+            episodes = _Replayed(self.loop.lasting(max(moments)), len(variants), trial)
+            unused = np.random.default_rng(0)
+            episodes.start(unused, first)
+            with np.errstate(all="ignore"):
+                for _ in steps(self.new_driver(episodes.size), episodes, unused):
+                    if episodes.n_steps in moments:
+                        found[episodes.n_steps] = episodes.loop_state.copy()
+        states = np.array([found[k][:, : self.loop.graphs.n_moving] for k in moments], dtype=float)
+        return states.reshape(len(moments), len(variants), trial.n_episodes, -1)
 
 
 def _prepared(planner: Planner, loop: ClosedLoop) -> Planner:

@@ -4,10 +4,10 @@ import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.classical import Transfer
-from sb3_youla.evaluation.linearisation import Rest
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.policies.access import PolicyLike, policy_for
-from youla_envs.checks import Array
+from sb3_youla.robust.linearisation import connected_part
+from sb3_youla.robust.rest import NotLinearisable, Rest  # noqa: F401  (a released name)
 
 
 def loop_transfer(policy: PolicyLike, env: EnvLike) -> Transfer:
@@ -28,26 +28,15 @@ def loop_transfer(policy: PolicyLike, env: EnvLike) -> Transfer:
     :raises ValueError: If the loop does not come to rest, rests on a kink, or has backlash or stiction.
     """
     env = as_vec_env(env)
-    return transfer_of(Runner.of(policy_for(policy, env), traced_loop(env, "loop_transfer")))
+    loop = traced_loop(env, "loop_transfer")
+    rest = Runner.of(policy_for(policy, env), loop).rest()
+    rest.require_smooth()
+    return transfer_at(rest, loop.task.dt)
 
 
-def transfer_of(runner: Runner) -> Transfer:
+def transfer_at(rest: Rest, dt: float) -> Transfer:
     import control  # takes a second
 
-    rest = Rest.of(runner)
-    rest.require_smooth()
-    closed, B, C, D = rest.from_push()
-    reached = _connected(closed, np.abs(B).sum(axis=1) > 0)
-    seen = _connected(closed.T, np.abs(C).sum(axis=0) > 0)
-    keep = reached & seen
+    closed, B, C, D = connected_part(rest.from_push())
     A = closed - B @ C  # the plant got u + push: take u out of that again
-    return control.ss(A[np.ix_(keep, keep)], B[keep], -C[:, keep], np.zeros_like(D), float(runner.loop.task.dt))
-
-
-def _connected(A: Array, seeds: Array) -> Array:
-    """Mark the states that `seeds` reach along the entries of A that are not zero."""
-    while True:
-        reached = seeds | (A[:, seeds] != 0).any(axis=1)
-        if (reached == seeds).all():
-            return reached
-        seeds = reached
+    return control.ss(A, B, -C, np.zeros_like(D), float(dt))

@@ -60,6 +60,15 @@ def has_shipped_settings(env_id: str) -> bool:
     return bool(shipped_trainers(env_id))
 
 
+def has_proved_settings(env_id: str) -> bool:
+    return plain_id(env_id) in read_yaml(proved_config())
+
+
+def proved_config() -> Path:
+    """Return the shipped file of settings with a `margin_share`."""
+    return _shipped_folder() / "proved.yml"
+
+
 def find_config(name: PathLike, beside: Path | None = None) -> Path:
     """Find a file, or a shipped one by a name such as "ppo" or "paper/youla_ren"."""
     path = (beside or Path()) / name
@@ -134,6 +143,16 @@ class Recipe:
             settings["policy_kwargs"] = self.policy_kwargs | {"gamma": bound}
         changed = replace(self, settings=settings)
         return changed if gains is None else changed.with_env_options(gains=gains)
+
+    def with_share(self, share: float) -> Self:
+        """Return it with this `margin_share` in place of any bound on the network. 0 takes only a proof away."""
+        dropped = ("margin_share", "model_error", "gamma") if share else ("margin_share", "model_error")
+        options = {name: value for name, value in self.policy_kwargs.items() if name not in dropped}
+        if share:
+            options["margin_share"] = share
+        if options == self.policy_kwargs:
+            return self
+        return replace(self, settings=self.settings | {"policy_kwargs": options})
 
     def with_env_options(self, **options: Any) -> Self:
         return replace(self, settings=self.settings | {"env_kwargs": (self.settings.get("env_kwargs") or {}) | options})

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sb3_youla.evaluation.linearisation import Linearisation, Matrices, linearise
+from sb3_youla.robust.linearisation import Linearisation, Matrices, linearise, whole_states
 from youla_envs.checks import Array, as_vector
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import bounds
@@ -116,4 +116,5 @@ def close_loop(loop: ClosedLoop, plant: Plant) -> Plant:
 @lru_cache(maxsize=4)
 def _anywhere(loop: ClosedLoop) -> Linearisation:
     """Linearise a linear loop. That gives the same at every point, once its law has started."""
-    return linearise(loop, np.ones(loop.graphs.n_moving))
+    (s,) = whole_states(loop, np.ones((1, loop.graphs.n_moving)))
+    return linearise(loop, s)

@@ -11,8 +11,8 @@ from torch import Tensor
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.autograd import TorchActor
 from sb3_youla.guarantees.certificate import network_of
-from sb3_youla.guarantees.inequality import Inequality
 from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.inequality import Inequality
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.access import PolicyLike
 from youla_envs.checks import as_count
@@ -92,7 +92,7 @@ def _response(source: PolicyLike | Network) -> tuple[Callable[[Tensor, Tensor], 
     if isinstance(net, Network) and math.isclose(factor, 1):
         exact = copy.deepcopy(net).cpu().double().requires_grad_(False)
         exact.packed()  # refuses weights that are not finite
-        return lambda u, state: exact(u, state)[0], 1 / exact.input_scale, net.state_size, 0.0
+        return lambda u, state: exact(u, state)[0], exact.typical_inputs, net.state_size, 0.0
     policy: Any = getattr(source, "policy", source)
     actor = TorchActor(policy)
     space = actor.policy.observation_space

@@ -84,7 +84,7 @@ class EquilibriumNetwork(Network):
 
         rows = pad_rows(row("bv", "D12", "C1", "D11")), row("by", "D22", "C2", "D21"), row("bx", "B2", "A", "B1")
         matrix = torch.nn.functional.pad(torch.cat(rows, dim=-2), (0, padded(q) - q))
-        layout = Layout.of(self.n_inputs, self.n_outputs, self.n_states, q, work=padded(q))
+        layout = Layout.of(self.n_inputs, self.n_outputs, self.state_size, q, work=padded(q))
         return Cell("dense", self.activation), layout, tiles(matrix)
 
 

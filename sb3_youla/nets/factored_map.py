@@ -50,7 +50,14 @@ def _weights(S: Shape, theta: ca.MX, constants: Constants) -> ca.MX:
     V = ca.sqrt(s) * X
     if S.n_rows > S.rank:
         bounding = ca.blockcat([[ca.DM.zeros(m, n), -D12.T, B2.T], [C2, D21, ca.DM.zeros(p, n)]])
-        V = ca.vertcat(V, ca.diag(ca.DM([balance] * m + [1 / balance] * p)) @ bounding / math.sqrt(gamma))
+        bounding = ca.diag(ca.DM([balance] * m + [1 / balance] * p)) @ bounding
+        inputs, outputs = ca.vertsplit(bounding, [0, m, m + p])
+        if S.feedthrough:
+            W = D22 / gamma
+            L, shrunk = _into_unit_ball(m, p)(W)
+            D22 = gamma * shrunk
+            inputs = L @ inputs - W.T @ outputs
+        V = ca.vertcat(V, ca.vertcat(inputs, outputs) / math.sqrt(gamma))
     margin = margin_of(epsilon, s, ca.sumsqr(V), columns)
     V1, V2, V3 = ca.horzsplit(V, [0, n, n + q, columns])
     E = (V1.T @ V1 + V3.T @ V3 / rate**2 + (Y - Y.T) + margin * (1 + rate**-2) * ca.DM.eye(n)) / 2
@@ -62,6 +69,13 @@ def _weights(S: Shape, theta: ca.MX, constants: Constants) -> ca.MX:
     carried = ca.vertcat(V1, C2) @ ca.horzcat(bx, ca.solve(E, ca.horzcat(B2, V3.T), "qr", {"eps": 0.0}))
     direct = ca.horzcat(by, D22, ca.DM.zeros(p, S.n_rows))
     return ca.vertcat(ca.vec(neurons), ca.vec(ca.vertcat(direct, carried)))
+
+
+def _into_unit_ball(m: int, p: int) -> ca.Function:
+    """Build W -> (L, W·L⁻ᵀ), where L·Lᵀ = I + WᵀW. CasADi factorises scalar symbols only."""
+    W = ca.SX.sym("W", p, m)
+    L = ca.chol(ca.SX.eye(m) + W.T @ W).T
+    return ca.Function("into_unit_ball", [W], [L, ca.solve(L, W.T).T])
 
 
 def _matrices(vector: ca.MX, shapes: list[tuple[int, int]]) -> list[ca.MX]:

@@ -64,6 +64,11 @@ class Network(nn.Module, ABC):
             self.register_buffer(name, torch.tensor(as_sizes(name, scale, size), dtype=torch.get_default_dtype()))
         self._running: tuple[list[bytes], Sequences] | None = None
 
+    @property
+    def typical_inputs(self) -> Tensor:
+        """The size of each input that the network is scaled for."""
+        return 1 / self.input_scale
+
     def _declare(self, values: Matrices) -> None:
         self.shapes = {name: tuple(value.shape) for name, value in values.items()}
         self.register_buffer("initial", torch.cat([value.flatten() for value in values.values()]))

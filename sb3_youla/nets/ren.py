@@ -246,22 +246,27 @@ class REN(EquilibriumNetwork):
         H33 = V3.T @ V3 + margin * torch.eye(self.n_states).to(E)
         return self._balance**2 * E.T @ torch.linalg.solve_ex(H33, E).result, self._balance**2 * Lambda
 
+    @property
+    def _dense_work(self) -> float:
+        """The multiplications in a step of the dense form, roughly."""
+        n = self.n_states
+        q = self.n_neurons
+        return q * (2 * n + q / 2 + 8) + n * n
+
     def _factored_form(self) -> tuple[Cell, Layout] | None:
         """Return the cell and the layout of the factored form, or None where the dense form is less work."""
         m = self.n_inputs
         p = self.n_outputs
-        n = self.n_states
         q = self.n_neurons
         rank = self.rank + (0 if self.gamma is None else m + p)
-        if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > q * (2 * n + q / 2 + 8) + n * n:
+        if rank + m + p > _MAX_FACTORED_RANK or rank * (2 * q + rank) > self._dense_work:
             return None
         return Cell("factored", self.activation, (m, p, rank)), Layout.of(m, p, rank + p, q, work=rank + q)
 
     def _quick_map(self, initial: Array, rows: Array) -> _QuickMap | None:
         """Return the arguments of the two maps that are faster than torch, if they serve these rows of offsets."""
         form = self._factored_form()
-        bounded = self.gamma is not None
-        if form is None or (bounded and self.feedthrough) or initial.dtype != np.float32:
+        if form is None or initial.dtype != np.float32:
             return None
         # The kernel solves with E without pivoting, which is inaccurate if Y dwarfs the margin.
         n = self.n_states

@@ -8,9 +8,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.nets.explicit import ExplicitREN
+from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import is_rescaled
+from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.robust.proof import LoopProof, prove_loop
 from youla_envs.checks import Array
 from youla_envs.history import push
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -63,6 +66,15 @@ def _signals(observations: Any, actions: Any) -> str:
     if not isinstance(observations, SignalBox) or not isinstance(actions, SignalBox):
         return f"observations of shape {observations.shape} and actions in {actions}, in no known wiring"
     return f"the {observations.wiring} wiring, {len(observations.sizes)} signals and actions within ±{actions.high}"
+
+
+def loop_proof(policy: object, loop: ClosedLoop | None) -> LoopProof | None:
+    """Check a policy's `margin_share` or `model_error` on `loop`; see `prove_loop`. Return None if it has neither."""
+    if not (isinstance(policy, YoulaRENPolicy) and isinstance(policy.net, FilteredREN) and policy.design):
+        return None
+    if type(policy).predict is not NetworkPolicy.predict:  # a subclass may act in its own way
+        return None
+    return prove_loop(policy.net, policy.design, policy.window, loop)
 
 
 def silent_network(loop: ClosedLoop) -> Network:

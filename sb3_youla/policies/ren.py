@@ -1,6 +1,7 @@
 """The REN as an SB3 policy."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,13 +10,30 @@ from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, as_env
 from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
+from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.robust.design import Design, design_for
+from sb3_youla.robust.error_bounds import read_bound
+from youla_envs.checks import as_count
 from youla_envs.loop.signature import sample_time
 from youla_envs.modelling.systems import is_system
 
 # A model zip holds only the arguments that were set, so it relies on these. They must stay as they are.
 _DEFAULTS: dict[str, Any] = {"n_states": 8, "n_neurons": 32, "rank": 16, "init": "memory"}
+
+
+def _behind_filter(design: Design, window: int | None, given: dict[str, Any]) -> dict[str, Any]:
+    """Complete the options of a REN behind the filter of `design`."""
+    # The gain bound makes each neuron more work, so there are fewer. A state that is slower than an episode would
+    # learn to wind up against the base's integrator, since no episode shows where that ends.
+    options = _DEFAULTS | {"n_neurons": 24, "rate": math.exp(-1 / max(design.n_steps, 20))} | given
+    n_states = as_count("n_states", options["n_states"], 0)
+    rank = options["rank"]
+    has_room = rank is None or as_count("rank", rank) >= 2 * n_states
+    if n_states and has_room and not window and not {"init", "rate", "epsilon"} & set(given):
+        options["init"] = "slow"  # it must be able to undo the filter's own slow shape
+    return options
 
 
 class YoulaRENPolicy(NetworkPolicy):
@@ -27,16 +45,39 @@ class YoulaRENPolicy(NetworkPolicy):
     ```python
     model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", policy_kwargs={"gamma": 1000.0})
     ```
+
+    Two more entries of `policy_kwargs` make margins hold for every value of the weights, by a filter that is designed
+    from the task. docs/guarantees.md says what that proves. docs/ren.md has the network's defaults then.
+
+    - `margin_share`: The loop tolerates this share, from 0 to 1, of any error at the plant's input that the base
+      controller is sure to tolerate. 1 is feedforward alone.
+    - `model_error`: It tolerates a relative error of up to this size. That is a number, a python-control system
+      whose magnitude is the size at each frequency, or {"num": [...], "den": [...]} of a transfer function in s.
+
+    :ivar design: For either, the filter and the linearised loops that it is for. Otherwise None.
     """
 
+    design: Design | None = None
     net: EquilibriumNetwork
-    _net_arguments = (*list(inspect.signature(REN).parameters)[2:], "explicit")
+    _net_arguments = (*list(inspect.signature(REN).parameters)[2:], "explicit", "margin_share", "model_error")
 
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> EquilibriumNetwork:
-        if options.pop("explicit", False):
+        bound = read_bound(options.pop("margin_share", None), options.pop("model_error", None), self._sample_time)
+        is_explicit = options.pop("explicit", False)
+        if bound is not None:
+            if is_explicit or options.pop("gamma", None) not in (None, np.inf):
+                raise ValueError(f"{bound.name} sets the network's gain bound itself. Leave out gamma and explicit.")
+            self.design = design_for(self.observation_space, self.action_space, bound)
+            options = _behind_filter(self.design, self.window, options)
+            return FilteredREN(self.design.filter, bound.as_option(), **options)
+        if is_explicit:
             del options["input_scale"], options["output_scale"]
             return ExplicitREN(n_inputs, n_outputs, **options)
         return REN(n_inputs, n_outputs, **_DEFAULTS | options)
+
+    @property
+    def _sample_time(self) -> float | None:
+        return sample_time(getattr(self.observation_space, "controller", None))
 
     def start_from(self, source: Any) -> Self:
         """Take over the network of another model or policy, or become a stable linear system such as `lqg_q`'s.
@@ -50,7 +91,7 @@ class YoulaRENPolicy(NetworkPolicy):
                 "A linear start needs the REN's whole memory and its free parameters. Leave out HistoryWrapper or "
                 "explicit=True."
             )
-        self.net.load_linear(source, sample_time(getattr(self.observation_space, "controller", None)))
+        self.net.load_linear(source, self._sample_time)
         return self
 
     @classmethod

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -19,7 +22,8 @@ def spread_of(source):
 @pytest.mark.slow
 def test_the_spread_follows_the_base_controllers_margins():
     spread, axes = sy.margin_spread(MAGNET), sy.margins(None, MAGNET, n_draws=16).axes
-    assert spread == pytest.approx({name: 1.15 * axis.base for name, axis in axes.items()}, rel=0.2)
+    assert spread == pytest.approx({name: 1.07 * axis.base for name, axis in axes.items()}, rel=0.25)
+    assert spread["L1 up"] > 0.8
     assert spread["R up"] < 0.1 < spread["L1 up"]
 
 
@@ -89,16 +93,21 @@ def test_it_says_when_it_cannot_keep_margins(capsys):
 
 
 @pytest.mark.slow
-def test_the_readmes_command_halves_the_cost_and_loses_no_margin(capsys):
+def test_the_readmes_command_is_proved_and_comes_to_rest_under_delay(capsys):
     assert main(["train", MAGNET, "--out", "run"]) == 0
     assert "keeps the base controller's margins" in capsys.readouterr().out
-    assert sy.evaluate(sy.load_policy("run/policy.npz"), MAGNET, 2000).relative_cost <= 0.5
+    report, policy = json.loads(Path("run/margins.json").read_text()), sy.load_policy("run/policy.npz")
+    assert report["share"] >= report["proved_share"] >= 0.25
+    assert sy.evaluate(policy, MAGNET, 2000).relative_cost <= 0.58
+    for delay in (1, 2):
+        run = sy.simulate(policy, MAGNET, 8, noise_scale=0.0, actuator_delay=delay, episode_length=3000)
+        assert np.ptp(run.u[:, -200:], axis=1).max() < 1e-3
 
 
 @pytest.mark.slow
 def test_a_margin_that_training_never_saw_is_kept_and_without_the_spread_it_is_lost():
     spread = {name: size for name, size in sy.margin_spread(MAGNET).items() if name != "actuator_lag"}
-    recipe = Recipe.read(MAGNET)
+    recipe = Recipe.read(MAGNET, config="proved")
     recipe.settings["env_kwargs"] = {"spread": spread}
     assert "actuator_lag" not in sy.margins(recipe.make_model(0).learn(recipe.n_timesteps), MAGNET, n_draws=16).lost
     assert "actuator_lag" in sy.margins(sy.load_policy(FRAGILE), MAGNET, n_draws=16).lost

@@ -16,6 +16,18 @@ def gain_task(gain, weight):
     return scalar_task(base_law=law, episode_length=200, **fields)
 
 
+@pytest.mark.parametrize("share", [0.25, 0.4])
+def test_new_gains_keep_the_share_that_was_asked_for(share):
+    tuned = sy.tune(ye.YoulaEnv(gain_task(0.1, 0.3), spread={}), margin_share=share)
+    assert share <= sy.margins(None, tuned, n_episodes=16, n_draws=16).share < 1.15 * share
+
+
+def test_with_half_the_share_they_pass_the_verdict_and_by_default_they_need_not():
+    task = gain_task(0.3, 0.03)
+    kept = [sy.margins(None, sy.tune(task, n_episodes=64, margin_share=s), n_draws=16).kept for s in (0.5, 0)]
+    assert kept == [True, False]
+
+
 def test_without_errors_it_finds_the_riccati_gain():
     tuned = sy.tune(ye.YoulaEnv(gain_task(0.1, 0.3), spread={}))
     assert tuned.retuned == {"k": pytest.approx(ye.lqr_gain([[0.9]], [[0.1]], 1, 0.3)[0, 0], rel=0.03)}
@@ -26,9 +38,9 @@ def test_without_errors_it_finds_the_riccati_gain():
 def test_it_stops_short_of_a_gain_that_would_lose_a_margin():
     """With a free input and no errors the best gain is 9, which one sample of delay brings near instability."""
     tuned = sy.tune(ye.YoulaEnv(gain_task(1.0, 0.0), spread={}))
-    report = sy.margins(None, tuned, n_draws=16)
+    report = sy.margins(None, tuned, n_draws=16, max_error=0.3, max_delay=2.0)
     assert 2 < tuned.retuned["k"] < 6.5
-    assert report.kept
+    assert report.lost == ["share"]  # which it was not asked to keep
     assert report.costs_per_step["nominal"].learned < 0.7 * report.costs_per_step["nominal"].base
     assert "sensor_delay" in sy.margins(None, ye.YoulaEnv(tuned, gains={"k": 9.0}), n_draws=16).lost
 

@@ -10,7 +10,7 @@ import youla_envs as ye
 from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.cli import main
 from sb3_youla.experiments.choice import choose_by_trial
-from sb3_youla.experiments.recipes import Recipe
+from sb3_youla.experiments.recipes import TRAINERS, Recipe
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,8 @@ def test_the_trial_prefers_ars_where_the_gradient_is_blind():
     ye.register_task("Relay-v0", relay)
     ye.register_task("Smooth-v0", scalar_task(cost=lambda x, u: (x - 1) ** 2 + u**2))
     for env_id, expected in (("Relay-v0", "youla_ars"), ("Smooth-v0", "youla_apg")):
-        assert choose_by_trial(lambda algo, e=env_id: Recipe.read(e, algo).changed(4e6), 0).algo == expected
+        recipes = {algo: Recipe.read(env_id, algo).changed(4e6).with_env_options(spread={}) for algo in TRAINERS}
+        assert choose_by_trial(recipes.get, 0).algo == expected
 
 
 @pytest.mark.slow

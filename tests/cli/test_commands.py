@@ -11,7 +11,8 @@ import pytest
 from helpers import FRAGILE, ROOT, read_events, weights
 
 import sb3_youla as sy
-from sb3_youla.cli import main
+from sb3_youla.cli import main, make_parser
+from sb3_youla.cli.preparation import asked_shares, prepare
 from sb3_youla.cli.stored import algorithm_of
 from sb3_youla.experiments.recipes import ALGORITHMS, Recipe
 
@@ -183,3 +184,71 @@ def test_a_sweep_of_a_field_task():
     Path("sweep.yml").write_text("n_timesteps: 1e6\ntest_episodes: 8\nmodels: [{env: CSTR-v0, algo: youla_apg}]")
     assert main(["sweep", "sweep.yml", "--out", "out", "--workers", "1"]) == 0
     assert "Q certified" in Path("out/results.md").read_text()
+
+
+USERS_TASKS = """\
+import numpy as np
+from helpers import heater, scalar_task
+import youla_envs as ye
+ye.register_task("ProvedHeater-v0", heater())
+ye.register_task("Relay-v0", scalar_task(base_law=lambda x_hat: -0.1 * np.sign(x_hat)))
+"""
+
+
+@pytest.fixture
+def _users_tasks(monkeypatch):
+    Path("own_tasks.py").write_text(USERS_TASKS)
+    monkeypatch.syspath_prepend(Path.cwd())
+
+
+def prepared_options(env_id, *flags):
+    arguments = make_parser().parse_args(["train", env_id, *flags])
+    (share,) = asked_shares(arguments)
+    return prepare(arguments, share)[0].policy.net.options
+
+
+@pytest.mark.usefixtures("_users_tasks")
+@pytest.mark.parametrize(
+    ("env_id", "flags", "share"),
+    [
+        ("own_tasks:ProvedHeater-v0", ["--algo", "youla_apg"], 0.5),
+        ("own_tasks:ProvedHeater-v0", ["--algo", "youla_ars", "--margin-share", "0.8"], 0.8),
+        ("own_tasks:ProvedHeater-v0", ["--algo", "youla_apg", "--margin-share", "0"], None),
+        ("own_tasks:ProvedHeater-v0", ["--algo", "youla_apg", "--gamma", "3"], None),
+        ("MagSusp-v0", [], 0.4),
+        ("MagSusp-v0", ["--margin-share", "0"], None),
+        ("MagSusp-v0", ["--config", "paper/youla_gren_250", "--margin-share", "0.3"], 0.3),
+        ("RotaryPendulum-v0", [], None),
+    ],
+)
+def test_which_share_a_command_asks_for(env_id, flags, share):
+    assert prepared_options(env_id, *flags).get("margin_share") == share
+
+
+@pytest.mark.usefixtures("_users_tasks")
+def test_without_a_design_the_default_says_why_and_a_stated_share_is_refused(capsys):
+    assert "margin_share" not in prepared_options("own_tasks:Relay-v0", "--algo", "youla_ars")
+    assert "without a proved share of the margins. Without noise the loop does not come" in capsys.readouterr().out
+    for flags, message in ((["0.5"], "No design exists"), (["0.5", "2"], "from 0 to 1")):
+        assert main(["train", "own_tasks:Relay-v0", "--algo", "youla_ars", "--margin-share", *flags]) != 0
+        assert message in capsys.readouterr().err
+    assert not Path("runs").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_users_tasks")
+def test_several_shares_are_trained_and_compared_and_each_resumes_and_exports(capsys):
+    command = ["train", "own_tasks:ProvedHeater-v0", "--algo", "youla_apg", "-n", "1e6"]
+    assert main([*command, "--out", "run", "--margin-share", "1", "0", "0.5"]) == 0
+    assert "retuning alone" in capsys.readouterr().out
+    assert Path("run/shares.png").read_bytes().startswith(b"\x89PNG")
+    reports = [json.loads(Path(f"run/share_{share}/margins.json").read_text()) for share in (0, 0.5, 1)]
+    assert [report["proved_share"] for report in reports] == [None, 0.5, 1]
+    assert read_events("run/share_0.5").Scalars("margins/proved_share")[0].value == 0.5
+
+    assert main([*command, "--resume", "run/share_0.5", "--margin-share", "0.3"]) != 0
+    assert main([*command, "--resume", "run/share_0.5/policy.npz", "--out", "more"]) == 0
+    assert main(["export", "more", "--env", "own_tasks:ProvedHeater-v0"]) == 0
+    header = " ".join(Path("export/controller.h").read_text().replace(" * ", " ").split())
+    for words in ("(0.5 proved)", "phase margin", "closed loop is stable under every stable linear error"):
+        assert words in header

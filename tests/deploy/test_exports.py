@@ -45,6 +45,7 @@ VARIANTS = [
     ("MagSuspFeedback-v0", None, {"kind": sy.LSTMPolicy}),
     ("MagSusp-v0", 4, {"activation": "tanh"}),
     ("ScalarSine-v0", None, {"n_states": 0}),
+    ("MagSusp-v0", None, {"margin_share": 0.5, "scale": 0.2}),
     ("UncertainCartPoleFiltered-v0", None, {"n_neurons": 0}),
     ("MagSuspDirect-v0", None, {"n_states": 32, "n_neurons": 64, "rank": 16, "gamma": 100.0}),
 ]

@@ -43,9 +43,9 @@ class Slave:
         return bool(self.fmu.getBoolean([0])[0])
 
 
-@pytest.mark.parametrize(("env_id", "parts"), [("MagSusp-v0", 1), ("QuadrupleTank-v0", 3)])
-def test_it_is_valid_and_closes_the_loop_like_the_controller(env_id, parts):
-    policy, plant = random_policy(env_id), gym.make(env_id, wiring="direct")
+@pytest.mark.parametrize(("env_id", "parts", "share"), [("MagSusp-v0", 1, 0), ("QuadrupleTank-v0", 3, 0.5)])
+def test_it_is_valid_and_closes_the_loop_like_the_controller(env_id, parts, share):
+    policy, plant = random_policy(env_id, margin_share=share), gym.make(env_id, wiring="direct")
     guard = sy.Guard([0, 40], [[100.0, 100.0], [1e-9, 1e-9]])
     path = sy.export_fmu(policy, env_id, "out/2 rigs; é.fmu", guard=guard, margins=False)
     assert validate_fmu(str(path)) == []

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.evaluation.linearisation import Matrices, Rest
 from sb3_youla.evaluation.runner import Runner
+from sb3_youla.robust.linearisation import Matrices
 
 Z = np.exp(1j * np.linspace(0.01, 3, 20))
 #: x⁺ = 0.9·x + u, under u = −0.2·x̂ and an observer with the gain 0.5.
-OPEN = Rest.of(Runner.of(None, ye.YoulaEnv(scalar_task()).closed_loop)).open_loop
+OPEN = Runner.of(None, ye.YoulaEnv(scalar_task()).closed_loop).rest().open_loop
 
 
 def response(matrices):
@@ -49,7 +49,7 @@ def test_any_q_and_any_plant_give_the_loop_of_the_textbook(seed, n_plant_states,
 def test_on_a_nonlinear_plant_it_foretells_the_answer_to_a_small_offset(kind):
     env = gym.make("QuadrupleTank-v0", noise_scale=0.0, setpoint=[6.2, 6.35], actuator_lag=[0.5, 2.0])
     policy = random_policy(env, kind)
-    rest = Rest.of(Runner.of(policy, env.unwrapped.closed_loop))
+    rest = Runner.of(policy, env.unwrapped.closed_loop).rest()
     A, B, C, D = rest.open_loop.with_q(rest.q).between("shift", "sent")
     expected = (C @ np.linalg.lstsq(np.eye(len(A)) - A, B)[0] + D) @ [0.01, -0.02]
     up, down = (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from helpers import FRAGILE, PUBLISHED_MAGNETS, published, random_policy, read_events, scalar_task, small_ars
+from helpers import FRAGILE, PUBLISHED_MAGNETS, heater, published, random_policy, read_events, scalar_task, small_ars
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -53,6 +53,11 @@ def textbook_margins(q):
     return max([at_rest, *gains[gains < 1]]), min(gains[gains > 1]), min(np.radians(phases) / crossovers) / DT
 
 
+def textbook_phase_margin(q):
+    response = control.frd(textbook_loop(q), np.geomspace(0.01, 3.14 / DT, 2000))
+    return np.abs(control.stability_margins(response, returnall=True)[1]).min()
+
+
 @pytest.mark.parametrize("q", [0 * Q, Q], ids=["base", "learned"])
 def test_the_loop_and_its_margins_are_python_controls(q):
     env = linear_env()
@@ -64,6 +69,12 @@ def test_the_loop_and_its_margins_are_python_controls(q):
     assert (linearised.gain_low, linearised.gain_high, linearised.delay) == pytest.approx((low, high, delay), rel=2e-3)
     peak = control.norm(control.feedback(1, textbook_loop(q)) - 0.5, "inf")
     assert linearised.disk == pytest.approx(1 / peak, rel=2e-3)
+    assert linearised.peak == pytest.approx(control.norm(control.feedback(1, textbook_loop(q)), "inf"), rel=2e-3)
+    assert linearised.phase == pytest.approx(textbook_phase_margin(q), rel=2e-3)
+    z = np.exp(1j * np.geomspace(1e-4, np.pi, 5000))
+    ours, theirs = (np.abs(control.feedback(textbook_loop(each), 1)(z)) for each in (q, 0 * Q))
+    assert report.share == pytest.approx((np.maximum(theirs, 0.02) / ours).min(), rel=5e-3)
+    assert report.proved_share is None
     simulated = {name: axis.learned for name, axis in report.axes.items()}
     for side in ("actuator", "sensor"):
         assert 1 - simulated[f"{side}_gain[0] down"] == pytest.approx(low, rel=0.02)
@@ -120,15 +131,18 @@ def test_a_fragile_policy_is_called_so_in_words_json_and_a_figure():
     report = sy.margins(sy.load_policy(FRAGILE), "MagSusp-v0", n_episodes=32, n_draws=200)
     assert not report.kept
     assert {"sensor_delay", "actuator_delay", "actuator_lag"} <= set(report.lost)
-    assert str(report).startswith(f"The learned controller has lost {len(report.lost)} of the base controller's 23")
-    assert [line.split()[0] for line in str(report).splitlines() if line.endswith("lost")] == [
-        name.split()[0] for name in report.lost
-    ]
+    assert str(report).startswith("The learned controller has lost the base controller's margins")
+    assert f"It has lost {len(set(report.lost) & set(report.axes))} of the base controller's 26" in report.verdict
+    marked = [line.split()[0].strip(",") for line in str(report).splitlines() if line.endswith("lost")]
+    assert marked == [name.split()[0].replace("rest", "comes") for name in report.lost]
     data = json.loads(report.to_json(), parse_constant=pytest.fail)
-    assert (data["lost"], data["axes"]["sensor_delay"]["base"]) == (report.lost, 2)
+    assert (data["lost"], data["share"]) == (report.lost, report.share)
+    assert data["axes"]["sensor_delay"]["base"] == pytest.approx(2.2, abs=0.2)
     failures = report.failures["within the base's margins"]
     assert failures.learned.count > 5 * failures.base.count
-    assert [tick.get_text() for tick in report.figure().axes[0].get_yticklabels()] == list(report.axes)[:3]
+    assert [tick.get_text() for tick in report.figure().axes[0].get_yticklabels()] == [
+        name for name, axis in report.axes.items() if axis.in_samples
+    ]
 
 
 @pytest.mark.slow
@@ -142,8 +156,66 @@ def test_the_base_controller_keeps_its_own_margins():
     report = sy.margins(random_policy("MagSusp-v0", scale=0.0), "MagSusp-v0", **QUICK)
     assert (report.kept, report.lost) == (True, [])
     assert "keeps the base controller's margins" in report.verdict
+    assert report.share == pytest.approx(1)
     assert all(axis.learned == axis.base for axis in report.axes.values())
     assert report.activity[0].learned == pytest.approx(report.activity[0].base)
+
+
+def test_the_disk_margin_of_all_inputs_at_once_is_the_smallest_pair_of_changes_that_upsets_the_loop():
+    plant = np.array([[0.9, 0.3], [0.0, 1.1]]), np.array([[1.0, 5.0], [0.2, 10.0]]), np.eye(2)
+    report = sy.margins(None, ye.linear_task(plant, 1.0), **QUICK)
+    L = report.linearised.base.transfer
+    S = control.feedback(control.ss([], [], [], np.eye(2), 1.0), L)(np.exp(1j * np.linspace(0, np.pi, 400)))
+    turns = np.exp(1j * np.linspace(0, 2 * np.pi, 180))
+    M = S.transpose(2, 0, 1) - np.eye(2) / 2
+    mu = max(np.abs(np.linalg.eigvals(M * [1, turn])).max() for turn in turns)
+    assert report.at_rest.base.joint.disk == pytest.approx(1 / mu, rel=5e-3)
+    assert report.at_rest.base.joint.disk < min(each.disk for each in report.linearised.base.margins)
+    assert "disk margin of all inputs at once" in report.verdict
+    assert {"sensor_delay[1]", "actuator_delay[0]", "resonance_period"} <= set(report.axes)
+
+
+def test_a_faster_loop_that_passes_every_small_error_has_lost_the_share():
+    env = ye.YoulaEnv(heater())
+    matrices = {name: np.zeros(shape) for name, shape in explicit_shapes(2, 1, 0, 0).items()}
+    report = sy.margins(sy.YoulaRENPolicy.from_explicit(env, matrices | {"D22": [[-1.5, 0.3]]}), env, **QUICK)
+    assert all(axis.learned >= min(axis.base, 2 if axis.in_samples else 0.3) for axis in report.axes.values())
+    assert report.lost[0] == "share"
+    assert report.axes["actuator_delay"].base > 4
+
+
+def test_stated_ends_of_the_search_are_kept_to():
+    report = sy.margins(None, heater(), max_error=0.1, max_delay=1.0, **QUICK)
+    assert {axis.cap for axis in report.axes.values()} == {0.1, 1.0}
+
+
+def test_a_search_that_ended_says_so_and_a_tie_is_one():
+    task = scalar_task(step=lambda x, u: 0.9 * x + 0.1 * u, base_law=ye.PID(0.01), measurement_noise=0.01)
+    report = sy.margins(None, task, **QUICK)
+    assert "inf" not in str(report)
+    assert "gain margin >= 1000" in report.verdict
+    assert "neither controller failed" in report.verdict
+    assert next(line for line in str(report).splitlines() if "actuator_gain[0] up" in line).endswith("tie")
+
+
+@pytest.mark.parametrize("window", [None, 1], ids=["compiled", "stepped"])
+def test_a_small_limit_cycle_costs_nothing_and_is_a_lost_margin(window):
+    """Q is a steep relay of small height. It rests on the nominal plant, and chatters under a little delay."""
+    env = ye.YoulaEnv(scalar_task(measurement_noise=0.05, cost=lambda x: x**2 + 1))
+    matrices = {name: np.zeros(shape) for name, shape in explicit_shapes(1, 1, 0, 1).items()}
+    env = sy.HistoryWrapper(env, window) if window else env
+    relay = sy.YoulaRENPolicy.from_explicit(env, matrices | {"D12": [[300.0]], "D21": [[-0.02]]}, activation="tanh")
+    report = sy.margins(relay, env, **QUICK)
+    assert report.comes_to_rest
+    assert report.axes["actuator_delay"].learned < 0.3 < 2 < report.axes["actuator_delay"].base
+    assert sy.evaluate(relay, env, 16, actuator_delay=1.0).relative_cost < 1.05
+
+
+def test_a_loop_with_no_point_of_rest_has_only_the_simulated_part():
+    report = sy.margins(None, scalar_task(base_law=lambda x_hat: -0.1 * np.sign(x_hat)), **QUICK)
+    assert (report.kept, report.share) == (True, None)
+    assert "in simulation. The base loop has no point of rest" in report.verdict
+    assert report.figure().axes
 
 
 def test_a_drift_that_only_the_long_run_shows_is_lost():
@@ -207,6 +279,8 @@ def test_the_callback_logs_margins():
     events = read_events("logs")
     assert [event.value for event in events.Scalars("margins/n_lost")] == [0, len(callback.report.lost)]
     assert events.Scalars("margins/sensor_delay")[0].value == 1
+    assert events.Scalars("margins/share")[0].value == pytest.approx(1)
+    assert events.Scalars("margins/delay (base)")[0].value == pytest.approx(2.45, rel=0.01)
     assert "margins/report" in events.Tags()["images"]
 
 

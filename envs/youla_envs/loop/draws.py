@@ -12,6 +12,7 @@ from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.loop.imperfections import Channel, Setting, bounds, n_signals, read_imperfections
 from youla_envs.loop.spread import (
     NOISE,
+    RESONANCE,
     Axis,
     Spread,
     check_spread,
@@ -120,7 +121,10 @@ class Draws:
     @cached_property
     def axes(self) -> dict[str, Axis]:
         model = self.task.model
-        return list_axes(list(self._varied), model.n_inputs, model.n_measurements)
+        axes = list_axes(list(self._varied), model.n_inputs, model.n_measurements, self.task.dt)
+        if any(name.startswith(RESONANCE) for name in self.imperfections):  # there is room for only one
+            return {name: axis for name, axis in axes.items() if axis.quantity != RESONANCE}
+        return axes
 
     @cached_property
     def quantities(self) -> dict[str, Distribution]:
@@ -133,6 +137,8 @@ class Draws:
             return found
         varied = {parameter_quantity(name): value for name, value in self._varied.items()}
         for axis in self.axes.values():
+            if axis.is_optional and axis.name not in self.spread:
+                continue
             if axis.quantity not in found:
                 found[axis.quantity] = varied.get(axis.quantity) or Uniform(axis.ideal, axis.ideal)
         for name, value in self.gains.items():
@@ -153,9 +159,11 @@ class Draws:
     def channels(self) -> tuple[Channel, Channel]:
         """The sensor and the actuator."""
 
+        reaches = {self.axes[name].quantity: reach for name, reach in (self.spread or {}).items()}
+
         def channel(side: str) -> Channel:
             size = n_signals(self.task.model, side)
-            return Channel.of(side, size, self.task.dt, self.quantities, self.spread or {})
+            return Channel.of(side, size, self.task.dt, self.quantities, reaches)
 
         return channel("sensor"), channel("actuator")
 

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import as_vector
+from youla_envs.checks import Array, as_vector
 from youla_envs.modelling.distributions import Distribution, Normal, Uniform
 from youla_envs.modelling.model import Model
 from youla_envs.tracing.arithmetic import clamp
@@ -289,6 +289,12 @@ def _read_option(name: str, option: Option, setting: Setting, size: int, is_shar
     return {key: value for key, value in quantities.items() if bounds(value) != (option.default, option.default)}
 
 
+def _range_of_sum(name: str, single: str, quantities: Mapping[str, Distribution]) -> Array:
+    """Return the range of an option for one signal: the quantity for all signals, plus the one for that alone."""
+    given = [bounds(quantities[key]) for key in (name, single) if key in quantities]
+    return np.sum(given, axis=0) if given else np.full(2, DEFAULTS[name])
+
+
 @dataclass(frozen=True)
 class Channel:
     """The way of `size` signals into the plant or out of it, through the imperfections that a loop has there."""
@@ -299,18 +305,18 @@ class Channel:
 
     @classmethod
     def of(
-        cls, side: str, size: int, dt: float, quantities: Mapping[str, Distribution], spread: Mapping[str, float]
+        cls, side: str, size: int, dt: float, quantities: Mapping[str, Distribution], reaches: Mapping[str, float]
     ) -> Self:
-        """Make the channel that has room for any episode with these `quantities`, under this `spread`."""
+        """Make the channel that has room for any episode with these `quantities`, and errors up to their `reaches`."""
         present = []
         for imperfection in IMPERFECTIONS:
             name = imperfection.name
             if imperfection.side != side or not any(key.partition("[")[0] == name for key in quantities):
                 continue
-            ideal = Uniform(DEFAULTS[name], DEFAULTS[name])
-            shared = quantities.get(name, ideal)
-            ranges = np.array([bounds(quantities.get(f"{name}[{i}]", shared)) for i in range(size)])
-            reach = spread.get(name, 0.0)
+            singles = [f"{name}[{i}]" for i in range(size)]
+            ranges = np.array([_range_of_sum(name, single, quantities) for single in singles])
+            # An episode that has both errors gets no more than the larger reach, since `Delay` ends there.
+            reach = max(reaches.get(key, 0.0) for key in (name, *singles))
             is_ideal = (ranges == DEFAULTS[name]).all() and not reach
             if is_ideal and imperfection.n_states:  # which would only cost time
                 continue

@@ -16,8 +16,15 @@ Spread = Mapping[str, float]
 #: The quantity that multiplies an episode's noise under a spread.
 NOISE = "noise"
 SHARE = "share"
+#: The part of an error beyond the ordinary is a uniform share to this power, so that the largest are rare.
+_RARITY = 3
 _NOISE_RANGE = 0.0, 1.5
 _DELAYS = "sensor_delay", "actuator_delay"
+RESONANCE = "actuator_resonance"
+#: Errors up to these sizes are small: any real loop may have them. Of a larger margin, half is enough to keep.
+SMALL = {SHARE: 0.3, SAMPLES: 2.0}
+#: Training goes this far past a small margin of the base controller, so that its own do not end just short of them.
+OVERREACH = 1.15
 
 
 class Axis(NamedTuple):
@@ -27,6 +34,8 @@ class Axis(NamedTuple):
     :ivar direction: 1 if the error raises the quantity, and −1 if it lowers it.
     :ivar ideal: The quantity's value in a loop that says nothing of it.
     :ivar limit: Every error must be below this.
+    :ivar one_cycle: If not 0, the error is a period, and the quantity is a frequency: this one for one sample.
+    :ivar is_optional: Its quantity is part of a loop only under a spread that names it.
     """
 
     name: str
@@ -35,9 +44,19 @@ class Axis(NamedTuple):
     direction: int
     ideal: float
     limit: float
+    one_cycle: float = 0.0
+    is_optional: bool = False
+
+    @property
+    def ordinary(self) -> float:
+        """The largest error that training mixes with others."""
+        return OVERREACH * SMALL[self.unit]
 
     def moved(self, values: Array, error: Array | float) -> Array:
         """Return the quantity's `values` under this error."""
+        if self.one_cycle:
+            is_there = np.greater(error, 0)
+            return np.where(is_there, self.one_cycle / np.where(is_there, error, 1.0), values)
         change = self.direction * error
         if self.unit == SHARE:
             return values + change * values
@@ -48,7 +67,7 @@ def parameter_quantity(name: str) -> str:
     return f"p.{name}"
 
 
-def list_axes(parameters: Sequence[str], n_inputs: int, n_measurements: int) -> dict[str, Axis]:
+def list_axes(parameters: Sequence[str], n_inputs: int, n_measurements: int, dt: float) -> dict[str, Axis]:
     """List the axes of a plant. A seed's draws depend on their order."""
     axes = [Axis(name, name, SAMPLES, 1, 0.0, LONGEST_DELAY) for name in (*_DELAYS, "actuator_lag")]
     gains = [f"actuator_gain[{i}]" for i in range(n_inputs)] + [f"sensor_gain[{i}]" for i in range(n_measurements)]
@@ -56,7 +75,18 @@ def list_axes(parameters: Sequence[str], n_inputs: int, n_measurements: int) -> 
     for name, quantity in scaled.items():
         axes.append(Axis(f"{name} down", quantity, SHARE, -1, 1.0, 1))
         axes.append(Axis(f"{name} up", quantity, SHARE, 1, 1.0, math.inf))
+    for name, size in zip(_DELAYS, (n_measurements, n_inputs), strict=True):
+        if size > 1:
+            singles = [f"{name}[{i}]" for i in range(size)]
+            axes += [Axis(single, single, SAMPLES, 1, 0.0, LONGEST_DELAY, is_optional=True) for single in singles]
+    one_cycle = 2 * math.pi / dt
+    axes.append(Axis("resonance_period", RESONANCE, SAMPLES, 1, 0.0, math.inf, one_cycle, is_optional=True))
     return {axis.name: axis for axis in axes}
+
+
+def ordinary_part(spread: Spread, axes: Mapping[str, Axis]) -> dict[str, float]:
+    """Return the spread without its large errors."""
+    return {name: min(reach, axes[name].ordinary) for name, reach in spread.items()}
 
 
 def check_spread(spread: Spread, axes: Mapping[str, Axis]) -> None:
@@ -72,21 +102,28 @@ def check_spread(spread: Spread, axes: Mapping[str, Axis]) -> None:
 def draw_errors(rng: np.random.Generator, n: int, spread: Spread, axes: Mapping[str, Axis]) -> dict[str, Array]:
     """Draw the error of each of `n` episodes on each axis of `spread`.
 
-    An episode has one error of any size within the spread, and two of up to half. Every real loop has some
-    delay, but it is only one axis among dozens: so a quarter of the episodes get one in any case.
+    An episode has one error of any size within the spread, and two of up to half its ordinary part. Every real loop
+    has some delay, but it is only one axis among dozens: so a quarter of the episodes get an ordinary one in any case.
     """
     names = [name for name in axes if spread.get(name)]
     if not names:
         return {}
-    shares = np.zeros((n, len(names)))
+    reaches = np.array([spread[name] for name in names])
+    ordinary = np.minimum(reaches, [axes[name].ordinary for name in names])
+    errors = np.zeros((n, len(names)))
     rows = np.arange(n)
     for largest in (0.5, 0.5, 1.0):
-        shares[rows, rng.integers(len(names), size=n)] = largest * rng.random(n)
+        shares = largest * rng.random(n)
+        columns = rng.integers(len(names), size=n)
+        errors[rows, columns] = ordinary[columns] * shares
+    errors[rows, columns] += (reaches - ordinary)[columns] * shares**_RARITY
     delays = [i for i, name in enumerate(names) if name in _DELAYS]
     if delays:
         late = rows[rng.random(n) < 0.25]
-        shares[late, rng.choice(delays, len(late))] = rng.random(len(late))
-    return {name: spread[name] * shares[:, i] for i, name in enumerate(names)}
+        shares = rng.random(len(late))
+        columns = rng.choice(delays, len(late))
+        errors[late, columns] = ordinary[columns] * shares
+    return {name: errors[:, i] for i, name in enumerate(names)}
 
 
 def draw_noise_sizes(rng: np.random.Generator, n: int) -> Array:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -82,9 +82,15 @@ SignalLike = Steps | Noise | ArrayLike | Callable[..., Any] | Sequence[Any]
 
 
 class _Source(ABC):
-    """One part of a signal, on symbols. Its state is passed in and out; in the state `rest` it is at its centre."""
+    """One part of a signal, on symbols. Its state is passed in and out; in the state `rest` it is at its centre.
+
+    :cvar ends: The states at the two ends of its range, if a state sets its level.
+    :cvar timers: The entries of its state that count down to its next change.
+    """
 
     rest: Sequence[float] = ()
+    ends: Sequence[Sequence[float]] = ()
+    timers: Sequence[int] = ()
     n_seeds = n_noises = 0
 
     def first(self, seeds: ca.SX) -> ca.SX:
@@ -114,6 +120,8 @@ class _StepSource(_Source):
     """The state is the level as a share, the steps that it still holds, and the generator."""
 
     rest = (0.5, 2.0, 1.0)
+    ends = (0.0, 2.0, 1.0), (1.0, 2.0, 1.0)
+    timers = (1,)
     n_seeds = 1
 
     def __init__(self, low: float, high: float, hold: Array) -> None:
@@ -146,6 +154,7 @@ class _StepSource(_Source):
 
 class _NoiseSource(_Source):
     rest = (0.0,)
+    ends = (-2.0,), (2.0,)  # in standard deviations
     n_noises = 1
 
     def __init__(self, mean: float, std: float, pole: float) -> None:
@@ -186,6 +195,17 @@ def _sources(role: str, given: Any, dt: float, shapes: Shapes) -> list[_Source]:
     return [_FunctionSource(trace(role, given, {"t": None, "p": shapes}, None))]
 
 
+class Range(NamedTuple):
+    """The range of one entry of a signal.
+
+    :ivar ends: The signal's whole state with that entry at one end, and with it at the other.
+    :ivar is_held: Whether it stays there for long. `Noise` only passes through.
+    """
+
+    ends: list[Array]
+    is_held: bool
+
+
 class Signal:
     """What a user gave as `role`, as graphs. None has no entries."""
 
@@ -193,6 +213,18 @@ class Signal:
         sources = _sources(role, given, dt, shapes)
         self.dt = dt
         self.rest = np.array([entry for source in sources for entry in source.rest], dtype=float)
+        self.ranges: list[Range] = []
+        #: The entries of the state that count down to a change.
+        self.timers: list[int] = []
+        first = 0
+        for source in sources:
+            before = self.rest[:first]
+            after = self.rest[first + len(source.rest) :]
+            if source.ends:
+                ends = [np.concatenate([before, end, after]) for end in source.ends]
+                self.ranges.append(Range(ends, is_held=not source.n_noises))
+            self.timers += [first + i for i in source.timers]
+            first += len(source.rest)
         state, states = pieces("state", [len(source.rest) for source in sources])
         seed, seeds = pieces("seeds", [source.n_seeds for source in sources])
         noise, noises = pieces("noise", [source.n_noises for source in sources])

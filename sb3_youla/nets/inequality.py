@@ -18,6 +18,8 @@ import scipy.linalg
 import torch
 
 from sb3_youla.nets.explicit import EquilibriumNetwork
+from sb3_youla.nets.filtered import FilteredREN
+from sb3_youla.nets.network import Matrices
 from sb3_youla.nets.ren import REN
 from youla_envs.checks import Array, import_extra
 from youla_envs.modelling.gains import spectral_radius
@@ -39,13 +41,26 @@ class Inequality:
     @torch.no_grad()
     def of(cls, net: EquilibriumNetwork) -> Self:
         """State it for the numbers that run, with the candidate of the REN's construction if it has one."""
-        M = {name: value.double().numpy(force=True) for name, value in net.matrices().items()}
+        plain = cls._of_matrices(net.matrices())
+        if not isinstance(net, REN) or isinstance(net, FilteredREN):
+            return plain
+        return plain._with_metric_of(net)
+
+    @classmethod
+    @torch.no_grad()
+    def inside(cls, net: FilteredREN) -> Self:
+        """State it for the REN inside the filter."""
+        return cls._of_matrices(net.inner_matrices())._with_metric_of(net)
+
+    @classmethod
+    def _of_matrices(cls, matrices: Matrices) -> Self:
+        M = {name: value.double().numpy(force=True) for name, value in matrices.items()}
         rows = ("A", "B1", "B2"), ("C1", "D11", "D12"), ("C2", "D21", "D22")
         G, N, K = (np.hstack([M[name] for name in row]) for row in rows)
-        plain = cls(G, N, K)
-        if not isinstance(net, REN):
-            return plain
-        return plain.with_metric(*(part.numpy(force=True) for part in net.metric())) or plain
+        return cls(G, N, K)
+
+    def _with_metric_of(self, net: REN) -> Self:
+        return self.with_metric(*(part.numpy(force=True) for part in net.metric())) or self
 
     def with_metric(self, P: Array, Lambda: Array) -> Self | None:
         """Return the same REN under another candidate, or None if that is not positive definite."""
