@@ -1,6 +1,7 @@
 """Timing, tables, and the paper's models."""
 
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -84,6 +85,15 @@ def peak_megabytes() -> float:
     """Linux only. `getrusage` would count the parent's peak too."""
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+
+
+def share_text(report: Any) -> str:
+    """The measured share of a margins report, with any proved one, and whether margins are lost."""
+    remarks = [] if report.proved_share is None else [f"{math.floor(100 * report.proved_share + 1e-9) / 100:g} proved"]
+    if not report.kept:
+        remarks.append("lost")
+    measured = "no rest" if report.share is None else f"{math.floor(1000 * report.share + 1e-9) / 1000:g}"
+    return ", ".join([measured, *remarks])
 
 
 def print_row(*cells: object) -> None:

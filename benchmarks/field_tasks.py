@@ -31,10 +31,11 @@ def train(env_id: str, *flags: str) -> tuple[Any, ye.Task, str]:
         command = [sys.executable, "-m", "sb3_youla", "train", env_id, "--out", folder, *flags]
         subprocess.run(command, check=True, capture_output=True)
         seconds = time.perf_counter() - started
-        lost = json.loads(Path(folder, "margins.json").read_text())["lost"]
+        report = json.loads(Path(folder, "margins.json").read_text())
         policy = sy.load_policy(Path(folder, "policy.npz"))
     task = replace(traced_loop(env_id).task, retuned=policy.observation_space.origin["kwargs"].get("gains", {}))
-    return policy, task, f"{seconds:.0f} s, {'loses ' + ', '.join(lost) if lost else 'kept'}"
+    verdict = "kept" if report["kept"] else f"loses {', '.join(report['lost'])}"
+    return policy, task, f"{seconds:.0f} s, share {report['share']:.3f}, proved {report['proved_share']}, {verdict}"
 
 
 def relative(policy: Any, task: ye.Task, n_episodes: int = 4000, **options: Any) -> str:
@@ -49,7 +50,8 @@ def report_command(tasks: list[str]) -> None:
     for env_id in tasks:
         learned = train(env_id)
         on_top = train(env_id, "--tune")
-        rows = {"base": (None, learned[1], ""), "learned": learned, "retuned": (None, on_top[1], ""), "both": on_top}
+        retuned = None, sy.tune(env_id), ""
+        rows = {"base": (None, learned[1], ""), "learned": learned, "retuned": retuned, "both": on_top}
         for name, (policy, task, remark) in rows.items():
             long = [relative(policy, task, 200, episode_length=20 * task.episode_length, noise_scale=s) for s in (1, 0)]
             beyond = ", ".join(map(str, violations(Runner.of(policy, traced_loop(task)), SEED, 4000)))

@@ -1,6 +1,6 @@
 """The magnet's policies under model error, with and without the guard: `python -m benchmarks.model_error`.
 
-It trains three policies, and reads the paper's from the folder in SB3_YOULA_REFERENCE.
+It trains four policies, and reads the paper's from the folder in SB3_YOULA_REFERENCE.
 """
 
 from dataclasses import replace
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 import sb3_youla as sy
-from benchmarks.common import print_header, print_row, published_ren, reference_folder, trained
+from benchmarks.common import print_header, print_row, published_ren, reference_folder, share_text, trained
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.experiments.recipes import Recipe
+from youla_envs.loop.spread import ordinary_part
 
 MAGNET = "MagSusp-v0"
 ERRORS: dict[str, dict[str, Any]] = {
@@ -24,7 +25,7 @@ ERRORS: dict[str, dict[str, Any]] = {
 
 
 def ours(**settings: Any) -> Any:
-    recipe = Recipe.read(MAGNET)
+    recipe = Recipe.read(MAGNET, config="proved")
     return trained(replace(recipe, settings=recipe.settings | settings))[0]
 
 
@@ -33,11 +34,11 @@ def costs_under_errors(policy: Any, **options: Any) -> list[Any]:
 
 
 def mixture_ratios(policy: Any, n_mixtures: int = 200) -> np.ndarray:
-    """Learned over base cost, for four errors at once, each up to the base's margin, where the base holds."""
+    """Learned over base cost, for four errors at once, each ordinary and within its margin, where the base holds."""
     rng = np.random.default_rng(1)
     ratios = []
     search = MarginSearch.of(traced_loop(MAGNET), Yardstick(), 64, rng)
-    reach = search.margins(search.own)
+    reach = ordinary_part(search.own_margins, search.loop.draws.axes)
     learned = Runner.of(policy, search.loop)
     while len(ratios) < n_mixtures:
         errors = {name: reach[name] * rng.random() for name in rng.choice(list(reach), 4, replace=False)}
@@ -49,27 +50,28 @@ def mixture_ratios(policy: Any, n_mixtures: int = 200) -> np.ndarray:
 
 def report() -> None:
     folder = reference_folder() / "mag_susp"
-    spread = sy.margin_spread(MAGNET)
     fragile = {"published": published_ren(MAGNET, folder / "youla_ren.npz")}
     fragile |= {
         f"published, γ = {g}": published_ren(MAGNET, folder / f"youla_gren_{g}.npz") for g in (2000, 1000, 500, 250)
     }
-    fragile["ours, keep_margins off"] = ours(keep_margins=False)
-    sound = {"ours": ours(), "ours, lag left out": ours(env_kwargs={"spread": spread | {"actuator_lag": 0.0}})}
-    sound |= {f"shipped {kind}": sy.load_pretrained(MAGNET, kind) for kind in ("best", "robust")}
+    fragile["ours, no share, keep_margins off"] = ours(keep_margins=False, policy_kwargs={})
+    sound = {"ours, no share": ours(policy_kwargs={}), "ours, keep_margins off": ours(keep_margins=False)}
+    sound["ours"] = ours()
+    sound |= {f"shipped {kind}": sy.load_pretrained(MAGNET, kind) for kind in ("best", "robust", "proved")}
 
-    print_header("Mean cost over 1,000 steps.", ["Policy", *ERRORS, "Margins lost", "Relative cost"])
+    print_header("Mean cost over 1,000 steps.", ["Policy", *ERRORS, "Share", "Relative cost"])
     for name, policy in ({"base controller": None} | fragile | sound).items():
         costs = (f"{result.mean_cost:,.0f}" for result in costs_under_errors(policy))
-        lost = sy.margins(policy, MAGNET).lost
+        share = share_text(sy.margins(policy, MAGNET))
         nominal = sy.evaluate(policy, MAGNET, 2000).relative_cost
-        print_row(name, *costs, len(lost), f"{nominal:.3f}")
+        print_row(name, *costs, share, f"{nominal:.3f}")
 
     print_header("With the guard: cost over the base's under the same error.", ["Policy", *ERRORS, "False alarms"])
     for name, policy in (fragile | sound).items():
         guard = sy.Controller(policy, MAGNET, guard=True).guard
         own = policy.observation_space.conditions or {}
-        alarms = sy.evaluate(policy, MAGNET, 10_000, guard=guard, spread=own.get("spread")).fell_back.sum()
+        spread = own.get("spread") and ordinary_part(own["spread"], traced_loop(MAGNET).draws.axes)
+        alarms = sy.evaluate(policy, MAGNET, 10_000, guard=guard, spread=spread).fell_back.sum()
         costs = (f"{result.relative_cost:.2f}" for result in costs_under_errors(policy, guard=guard))
         print_row(name, *costs, f"{alarms} in 10,000")
 

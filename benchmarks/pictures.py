@@ -29,4 +29,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             exec(code, {"__name__": "page"})
             shutil.copy(written, IMAGES / shown)
-    save_figure(trajectory_figure(sy.load_pretrained("MagSusp-v0"), traced_loop("MagSusp-v0")), IMAGES / "magnet.png")
+    proved = sy.load_pretrained("MagSusp-v0", "proved")
+    save_figure(trajectory_figure(proved, traced_loop("MagSusp-v0")), IMAGES / "magnet.png")

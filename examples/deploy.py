@@ -4,7 +4,7 @@ import gymnasium as gym
 
 import sb3_youla as sy
 
-policy = sy.load_pretrained("MagSusp-v0", "robust")
+policy = sy.load_pretrained("MagSusp-v0", "proved")
 print(sy.certify(policy))
 
 # The direct env stands in for the machine: its action is the coil voltage.

@@ -92,7 +92,8 @@ if __name__ == "__main__":
     print(fit)
     fit.figure().savefig(FOLDER / "fit.png")
 
-    model = sy.APG(sy.YoulaRENPolicy, fit.task, lr_decay="cosine", seed=0).learn(50_000_000)
+    proved = {"margin_share": 0.5}
+    model = sy.APG(sy.YoulaRENPolicy, fit.task, policy_kwargs=proved, lr_decay="cosine", seed=0).learn(50_000_000)
     margins = sy.margins(model, fit.task)
     print(margins.verdict)
 

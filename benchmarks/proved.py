@@ -1,0 +1,79 @@
+"""What a proved share of the margins costs, in the result and in time: `python -m benchmarks.proved`."""
+
+import argparse
+import re
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import sb3_youla as sy
+import youla_envs as ye
+from benchmarks.common import print_header, print_row, race, share_text
+from benchmarks.field_tasks import SEED, TASKS
+from sb3_youla.common.env_access import traced_loop
+
+SHARES = 0, 0.5, 1
+N_TIMESTEPS = 20_000_000
+N_UPDATES = 50
+
+
+def readmes_servo() -> ye.Task:
+    text = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
+    (statement,) = re.findall(r"^task = (ye\.Task\(.*?^\))", text, re.DOTALL | re.MULTILINE)
+    return eval(statement, {"ye": ye})
+
+
+def envs() -> dict[str, Any]:
+    return {"servo": ye.YoulaEnv(readmes_servo())} | {name: gym.make(name) for name in [*TASKS, "MagSusp-v0"]}
+
+
+def cell(env: Any, share: float) -> str:
+    """Train, and give the relative cost with the measured share."""
+    if share == 1 and not traced_loop(env).model.has_setpoint:
+        return ""
+    model = sy.APG(sy.YoulaRENPolicy, env, policy_kwargs={"margin_share": share}, lr_decay="cosine", seed=0)
+    model.learn(N_TIMESTEPS)
+    cost = sy.evaluate(model, env, 4000, seed=SEED).relative_cost
+    return f"{cost:.3f} ({share_text(sy.margins(model, env, n_draws=16))})"
+
+
+def report_costs() -> None:
+    print_header("Relative cost, with the measured share.", ["Task", *(f"margin_share = {share}" for share in SHARES)])
+    for name, env in envs().items():
+        print_row(name, *(cell(env, share) for share in SHARES))
+
+
+def updates(model: Any, n_steps: int) -> None:
+    model.learn(N_UPDATES * n_steps, log_interval=None)
+
+
+def report_speed() -> None:
+    print_header("An update at a share of 0.5, over one without.", ["Task", "Design", "APG", "ARS"])
+    for name, env in envs().items():
+        started = time.perf_counter()
+        sy.YoulaRENPolicy(env.observation_space, env.action_space, margin_share=0.5)
+        seconds = time.perf_counter() - started
+        ratios = []
+        for algorithm in (sy.APG, sy.ARS):
+            contestants = []
+            for share in (0.5, 0):
+                options = {"policy_kwargs": {"margin_share": share}, "keep_best": False, "seed": 0}
+                model = algorithm(sy.YoulaRENPolicy, env, n_validation_episodes=1, **options)
+                n_episodes = model.n_eval_episodes * getattr(model, "pop_size", 1)
+                contestants.append(partial(updates, model, n_episodes * traced_loop(env).n_steps))
+            proved, plain = race(*contestants, rounds=7)
+            ratios.append(f"{proved / plain:.2f}×")
+        print_row(name, f"{seconds:.1f} s", *ratios)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=("costs", "speed"))
+    only = parser.parse_args().only
+    if only != "costs":
+        report_speed()
+    if only != "speed":
+        report_costs()
