@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.common.env_access import as_env
+from sb3_youla.runtime.limits import Reason
 
 ROOT = Path(__file__).parent.parent
 TASKS = {"mag_susp": "MagSusp", "rotary_pendulum": "RotaryPendulum"}
@@ -132,6 +133,24 @@ def heater_log(n_rows=600, seed=0, dt=0.1, delay=0):
     return dt * np.arange(n_rows), u.round(4), (x + rng.normal(0, 0.02, n_rows)).round(4)
 
 
+def servo(**changes):
+    """The README's example."""
+    fields = {
+        "dt": 0.02,
+        "dynamics": lambda x, u, p: [x[1], p.gain * u[0] - p.damping * x[1]],
+        "parameters": {"gain": 10.0, "damping": 3.0},
+        "measure": lambda x: x[0],
+        "measurement_noise": 0.002,
+        "base_law": ye.PID(kp=4.0, ki=5.0, kd=0.6),
+        "input_limits": (-10.0, 10.0),
+        "setpoint": ye.Steps(-1.0, 1.0, hold=(2.0, 3.0)),
+        "start": ye.Uniform([-1.0, 0.0], [1.0, 0.0]),
+        "cost": lambda x, u, r: (x[0] - r) ** 2 + 1e-3 * u**2,
+        "episode_length": 300,
+    }
+    return ye.Task(**fields | changes)
+
+
 def read_events(folder):
     events = EventAccumulator(str(next(Path(folder).rglob("events.*")).parent))
     events.Reload()
@@ -144,12 +163,19 @@ def run_python(*arguments, env=None):
     return done.stdout
 
 
+PEEK = """#include "c/k.h"
+int fell_back(k_state *state) { return state->fell_back; }
+int reason(k_state *state) { return state->reason; }
+void set_authority(k_state *state, double share) { state->authority = (k_real)share; }
+"""
+
+
 class CController:
     """The exported C, with the methods of `Controller`."""
 
     def __init__(self, policy, env, dtype="float", **options):
         source, _ = sy.export_c(policy, env, "c", name="k", dtype=dtype, margins=False, **options)
-        Path("peek.c").write_text('#include "c/k.h"\nint fell_back(k_state *state) { return state->fell_back; }\n')
+        Path("peek.c").write_text(PEEK)
         library = Path(f"{uuid.uuid4().hex}.so").resolve()  # a name that is loaded already would not be read again
         flags = [
             "-std=c99",
@@ -171,8 +197,24 @@ class CController:
         assert self.library.k_selftest() == 0
         self.reset()
 
-    def reset(self):
-        self.library.k_reset(self.state.ctypes)
+    def reset(self, u=None):
+        if u is None:
+            self.library.k_reset(self.state.ctypes)
+        else:
+            self.status = self.library.k_reset_to(self.state.ctypes, np.array(u, self.dtype).ctypes)
+
+    def track(self, *signals, u):
+        arrays = [np.array(signal, self.dtype) for signal in (*signals, u)]
+        self.status = self.library.k_track(self.state.ctypes, *(array.ctypes for array in arrays))
+
+    def _set_authority(self, share):
+        self.library.set_authority(self.state.ctypes, ctypes.c_double(share))
+
+    authority = property(fset=_set_authority)
+
+    @property
+    def reason(self):
+        return Reason(self.library.reason(self.state.ctypes)).word
 
     def rearm(self):
         self.library.k_rearm(self.state.ctypes)

@@ -36,7 +36,7 @@ from sb3_youla.evaluation.margin_search import NoYardstick, with_spread
 from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
-from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled, remember_training
+from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled, remember_training, require_sound_base
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -317,6 +317,7 @@ class Trainer(BaseAlgorithm):
         return self
 
     def _plan_course(self) -> _Course:
+        require_sound_base(self.env)
         path = self._choose_path()
         if isinstance(path, str):
             return _Course(self.env, obstacle=path)
@@ -418,7 +419,7 @@ class Trainer(BaseAlgorithm):
             self._set_weights(validation.best)
             cost = validation.best_cost
             record_cost(self.logger, cost, judge.base_cost)
-        self.improved = cost < judge.base_cost
+        self.improved = cost < judge.base_cost < math.inf
         if self.improved:
             return
         ending = "ends on weights that are no better" if self._get_weights().any() else "keeps its untrained weights"

@@ -24,8 +24,14 @@ _MOST_STEPPED = 32
 
 
 def is_no_worse(costs: Array, reference: Array) -> bool:
-    """Compare costs of the same episodes, with a standard error to spare, so that luck is not taken for progress."""
-    gaps = np.minimum(costs, 1e100) - np.minimum(reference, 1e100)
+    """Compare costs of the same episodes, with a standard error to spare, so that luck is not taken for progress.
+
+    An episode whose reference is infinite says nothing. If most are, nothing is approved.
+    """
+    counts = np.isfinite(reference)
+    if counts.mean() <= 0.5 or not np.isfinite(costs[counts]).all():
+        return False
+    gaps = costs[counts].astype(float) - reference[counts]
     return bool(gaps.mean() + gaps.std() / np.sqrt(gaps.size) <= 0)
 
 

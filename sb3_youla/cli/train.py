@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import re
 import signal
 from contextlib import suppress
@@ -62,7 +63,9 @@ def _print_costs(costs: Comparison, n_episodes: int) -> None:
     relative = costs.relative(costs.retuned_cost)
     if relative is not None:
         print(f"Retuning alone: {relative:.3f}, with {gains_text(costs.retuned_gains)}")
-    if costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
+    if not math.isfinite(costs.base_cost):
+        print("WARNING: The base controller diverges in some of these episodes, so there is nothing to compare with.")
+    elif costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
         rival = "the base controller" if costs.cost >= costs.base_cost else "retuning alone"
         print(f"Training found no improvement on {rival}.")
 

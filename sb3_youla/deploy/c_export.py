@@ -14,17 +14,19 @@ import numpy as np
 from sb3_youla.common.env_access import EnvLike, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
-from sb3_youla.deploy.controller import Controller
 from sb3_youla.deploy.description import as_comment, certificate_text, description_lines, findings_of
+from sb3_youla.deploy.increments import warn_of_dead_band, with_increments
 from sb3_youla.deploy.selftest import record
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
-from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
+from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.runtime.limits import MEANINGS
+from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.controller import ControllerInput, input_parts
@@ -45,7 +47,7 @@ class Translation:
 
     policy: NetworkPolicy | None
     loop: ClosedLoop
-    guard: Guard | None
+    program: Program
     description: list[str]
     writer: CWriter
     fields: dict[str, object]
@@ -67,7 +69,7 @@ def export_c(
     insist: bool = False,
     overwrite: bool = False,
 ) -> tuple[Path, Path]:
-    """Write the whole controller as NAME.c and NAME.h, with NAME_reset, NAME_step and NAME_rearm.
+    """Write the whole controller as NAME.c and NAME.h, with NAME_reset, NAME_step, NAME_track and the rest.
 
     They hold what `Controller` does: observers, base law, Q, guard and saturation. Beside them it writes
     NAME_selftest.c, whose NAME_selftest replays recorded steps on the target.
@@ -92,7 +94,7 @@ def export_c(
     check_name(name)
     source, header, test = c_paths(folder, name, overwrite)
     code = translate(policy, env, name, dtype, guard, margins, insist)
-    texts = {source: code.fill("controller.c"), header: code.fill("controller.h"), test: _selftest(code, env)}
+    texts = {source: code.fill("controller.c"), header: code.fill("controller.h"), test: _selftest(code)}
     for path, text in texts.items():
         write_export(path, text, overwrite)
     return source, header
@@ -103,12 +105,10 @@ def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
     return export_paths(folder, name, "ch", overwrite) + export_paths(folder, f"{name}_selftest", "c", overwrite)
 
 
-def _selftest(code: Translation, env: EnvLike) -> str:
-    with warnings.catch_warnings(action="ignore"):  # `translate` has given them
-        controller = Controller(code.policy, env, code.guard or False, insist=True)
-        flags, signals = record(controller, Runner.of(code.policy, code.loop))
+def _selftest(code: Translation) -> str:
+    flags, signals = record(code.program, code.policy, code.loop)
     if not len(flags):  # then one step with a NaN, whose input may be anything
-        flags = np.array([[1, 1, 0]])
+        flags = np.array([[1, 0, 1, 0, 0]])
         signals = np.zeros((1, signals.shape[1]))
         signals[0, 0] = np.nan
         signals[0, -code.loop.model.n_inputs :] = np.inf
@@ -146,21 +146,30 @@ def translate(
     chosen = choose_guard(guard, policy, loop)
     if policy is not None:
         findings += findings_of(policy, env, margins, chosen)
-    runner = guarded(Runner.of(policy, loop), chosen)
+    runner = Runner.of(policy, loop)
+    program = Program(runner.loop.circuit, chosen, has_network=policy is not None)
+    if dtype == "float":
+        findings += warn_of_dead_band(program)
     has_filter = getattr(policy, "design", None) is not None
-    description = description_lines(runner.loop, certificate, findings, has_filter)
+    description = description_lines(program, certificate, findings, has_filter)
     writer = CWriter("f" if dtype == "float" else "")
     fields: dict[str, object] = {
         "name": name,
         "NAME": name.upper(),
         "real": dtype,
         "description": as_comment(description),
+        "reasons": _reason_constants(name),
         "has_guard": int(chosen is not None),
-        "watch": writer.guard(name, chosen, runner.loop.controller.innovation),
+        "watch": writer.guard(name, chosen),
         **_input_fields(name, runner.loop.controller.inputs),
-        **_code_fields(name, runner, writer),
+        **_code_fields(name, runner, program, writer),
     }
-    return Translation(policy, runner.loop, chosen, description, writer, fields)
+    return Translation(policy, runner.loop, program, description, writer, fields)
+
+
+def _reason_constants(name: str) -> str:
+    lines = [f"#define {name.upper()}_REASON_{each.name} {each.value} /* {text} */" for each, text in MEANINGS.items()]
+    return "\n".join(lines)
 
 
 def _input_fields(name: str, inputs: Sequence[ControllerInput]) -> dict[str, object]:
@@ -177,28 +186,46 @@ def _input_fields(name: str, inputs: Sequence[ControllerInput]) -> dict[str, obj
         "input_counts": "\n".join(f"#define {name.upper()}_N_{each.c_name} {each.size}" for each in inputs),
         "step_parameters": ", ".join(f"const {name}_real {each.symbol}[{each.size}]" for each in present),
         "step_arguments": ", ".join(places[each.symbol] for each in present),
-        "graph_arguments": ", ".join(places.values()),
         "gather_inputs": "\n".join(copies),
     }
 
 
-def _code_fields(name: str, runner: Runner, writer: CWriter) -> dict[str, object]:
+def _code_fields(name: str, runner: Runner, program: Program, writer: CWriter) -> dict[str, object]:
     """Write the sizes, the first state and the functions of a controller."""
-    loop = runner.loop
-    graphs = loop.controller
+    model = program.model
+    memory = program.graphs.memory
     net = cast(Network, runner.network)
     window = runner.window
-    symbols = [each.symbol for each in graphs.inputs]
+    act, is_summed = with_increments(program)
+    decide_arguments = ["s", "given", "u", "innovation", "energy", "action", "flags"]
+    decide_results = ["s_next", "correction", "handed_over", "verdict", "levels"]
+    aim_arguments = ["c", "given", "correction", "handed_over", "applied", "mode"]
+    act_arguments = ["c", "s", "given", "correction", "applied", "mode"]
     return {
-        "dt": repr(float(loop.task.dt)),
-        "n_y": loop.model.n_measurements,
-        "n_u": loop.model.n_inputs,
-        "n_c": graphs.memory.size,
+        "dt": repr(float(program.circuit.task.dt)),
+        "n_y": model.n_measurements,
+        "n_u": model.n_inputs,
+        "n_c": memory.size,
+        "n_s": program.supervision.size,
         "n_q": window * net.n_inputs if window else max(net.state_size, 1),
-        "initial_estimates": writer.array(graphs.initial),
-        "initial_input": writer.array(loop.model.initial_input),
-        "observe": writer.graph("observe", graphs.observe, ["c", *symbols], ["observation"]),
-        "act": writer.graph("act", graphs.act, ["c", *symbols, "action"], ["u", "c_next"]),
+        "n_z": max(model.law.n_states, 1),
+        "first_z": memory["law"].start,
+        "n_cleared": program.supervision["lasted"].stop,
+        "n_alignments": program.alignment.n_steps,
+        "starts": ", ".join(f"START_{start.name} = {start.value}" for start in Start),
+        "first_start": f"START_{program.first_start.name}",
+        "is_summed": writer.array(is_summed.astype(int), str),
+        "initial_estimates": writer.array(program.graphs.initial),
+        "initial_input": writer.array(program.first_input),
+        "input_low": writer.array(model.input_low),
+        "input_high": writer.array(model.input_high),
+        "usual_arguments": writer.array(program.usual_arguments),
+        "begin": writer.graph("begin", program.begin, ["c", "s", "given", "u", "start"], ["c_next", "s_next"]),
+        "observe": writer.graph("observe", program.observe, ["c", "given"], ["observation", "innovation"]),
+        "decide": writer.graph("decide", program.decide, decide_arguments, decide_results),
+        "aim": writer.graph("aim", program.aim, aim_arguments, ["target", "arguments"]),
+        "align": writer.graph("align", program.align, ["c", "given", "target", "depth"], ["z"]),
+        "act": writer.graph("act", act, act_arguments, ["u", "c_next", "s_next", "is_sound", "increments"]),
         "network": writer.network(net),
         "run_network": (WINDOWED if window else RECURRENT).format(name=name, window=window),
     }

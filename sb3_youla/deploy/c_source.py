@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 import torch
 
-from sb3_youla.evaluation.guard import WEIGHT, Guard
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
+from sb3_youla.runtime.limits import WEIGHT, Limits
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import LIBM, flatten
 from youla_envs.tracing.products import with_products
@@ -111,30 +111,25 @@ static void run_network({name}_state *state, const real *observation, real *acti
 }}"""
 
 _GUARD = """\
-/* The guard. Row k of the limits holds from step GUARD_FROM[k] after the reset; the last one for ever. */
+/* The guard's watch on the innovation. Row k of the limits holds from step GUARD_FROM[k] after the reset. */
 enum {{ N_ROWS = {n_rows} }};
 static const long GUARD_FROM[N_ROWS] = {{{first_steps}}};
 static const real GUARD_LIMITS[N_ROWS][N_Y] = {limits};
 
-{innovation}
-
-static void watch({name}_state *state, const real *y)
+static void watch({name}_state *state, const real *innovation)
 {{
-    real error[N_Y];
     int row = N_ROWS - 1;
     while (state->n_steps < GUARD_FROM[row]) row--;
     if (row < N_ROWS - 1) state->n_steps++;
-    innovation(state->estimates, y, error);
     for (int i = 0; i < N_Y; i++) {{
-        const real share = error[i] / GUARD_LIMITS[row][i];
+        const real share = innovation[i] / GUARD_LIMITS[row][i];
         state->energy[i] = {old} * state->energy[i] + {new} * (share * share);
-        if (!(state->energy[i] <= 1)) state->fell_back = 1;
     }}
 }}"""
 
 _NO_GUARD = """\
 /* There is no guard. */
-static void watch({name}_state *state, const real *y) {{ (void)state; (void)y; }}"""
+static void watch({name}_state *state, const real *innovation) {{ (void)state; (void)innovation; }}"""
 
 
 @dataclass(frozen=True)
@@ -185,6 +180,7 @@ class CWriter:
             lines += [f"{result}[{i}] = {value(k)};" for i, k in enumerate(output)]
         used = {args[0] for operation, args in graph.operations if operation == "input"}
         lines += [f"(void){argument};" for i, argument in enumerate(arguments) if i not in used]
+        lines += [f"(void){result};" for result, output in zip(results, graph.outputs, strict=True) if not output]
         parameters = [f"const real *{argument}" for argument in arguments] + [f"real *{result}" for result in results]
         body = "".join(f"    {line}\n" for line in lines)
         return self._rows(name, rows) + f"static void {name}({', '.join(parameters)})\n{{\n{body}}}"
@@ -200,8 +196,8 @@ class CWriter:
             weights=self.array(weights),
         )
 
-    def guard(self, name: str, guard: Guard | None, innovation: ca.Function) -> str:
-        """Write `watch(state, y)`, which is `Guard.step`."""
+    def guard(self, name: str, guard: Limits | None) -> str:
+        """Write `watch(state, innovation)`, which is `Guard.step`."""
         if guard is None:
             return _NO_GUARD.format(name=name)
         return _GUARD.format(
@@ -209,7 +205,6 @@ class CWriter:
             n_rows=len(guard.limits),
             first_steps=", ".join(map(str, guard.first_steps)),
             limits=self.array(guard.limits),
-            innovation=self.graph("innovation", innovation, ["c", "y"], ["error"]),
             old=self.number(1 - WEIGHT),
             new=self.number(WEIGHT),
         )

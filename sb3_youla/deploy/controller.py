@@ -2,24 +2,26 @@
 
 import copy
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
-from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
+from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.evaluation.runner import Runner
-from sb3_youla.policies.access import Actor, PolicyLike, policy_for
+from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
-from youla_envs.checks import Array, as_array
-from youla_envs.loop.closed_loop import ClosedLoop
+from sb3_youla.runtime.batch import Runtime
+from sb3_youla.runtime.limits import Reason
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.wrapped import WrappedRuntime
+from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.loop.controller import measurement_input
-from youla_envs.tracing.graph import Batched
 
 
 class RejectedMeasurement(ValueError):
-    """The error for a step that would have put NaN or infinity into the controller, whose state stays as it was.
+    """The error for a step that would have put NaN or infinity into the base controller. Nothing has changed.
 
     ```python
     try:
@@ -49,9 +51,9 @@ class Controller:
 
     :param policy: A model or policy, which is copied; or None for the base controller alone.
     :param env: The env that the policy was made for: a traced one, or a `YoulaWrapper`.
-    :param guard: Watch the innovation, and fall back to the base controller if it grows past what training saw.
-        By default, on for a policy that was trained with `keep_margins`. Calibrating it takes a few seconds, and a
-        traced env. A `Guard` is used as it is.
+    :param guard: Fall back to the base controller when Q does harm; see `Guard`. By default, on for a policy that
+        was trained with `keep_margins`. Calibrating it takes some seconds, and a traced env. A `Guard` is used as
+        it is.
     :param insist: Accept a policy that learned with another sample time, base law, observer, filter or limit.
     """
 
@@ -59,88 +61,99 @@ class Controller:
         self, policy: PolicyLike, env: EnvLike, guard: bool | Guard | None = None, *, insist: bool = False
     ) -> None:
         env = as_vec_env(env)
-        self._policy = copy.deepcopy(policy_for(policy, env))
+        policy = copy.deepcopy(policy_for(policy, env))
         self.guard: Guard | None = None
-        require_same_loop(self._policy, env, insist)
+        self._runtime: Runtime | WrappedRuntime
+        require_same_loop(policy, env, insist)
         try:
             loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
         except NotTraced:
             if guard or not env.has_attr("base_controller"):
                 raise
-            self._take_wrapped(env)
+            n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
+            self._inputs = [measurement_input(np.zeros(n_measurements))]
+            self._runtime = WrappedRuntime(env.get_attr("base_controller")[0], policy, n_measurements)
         else:
-            self.guard = choose_guard(guard, self._policy, loop)
-            self._take_traced(guarded(Runner.of(self._policy, loop), self.guard).loop)
-        self.reset()
+            self.guard = choose_guard(guard, policy, loop)
+            program = Program(Runner.of(policy, loop).loop.circuit, self.guard, has_network=policy is not None)
+            self._inputs = list(program.graphs.inputs)
+            self._runtime = Runtime(program, policy, 1)
 
-    def _take_traced(self, loop: ClosedLoop) -> None:
-        graphs = loop.controller
-        observe = Batched(graphs.observe, 1)
-        act = Batched(graphs.act, 1)
-        self._inputs = graphs.inputs
-        self._initial = graphs.initial
-        self._first_input = loop.model.initial_input
-        self._innovation = Batched(graphs.innovation, 1)
-        self._observe = lambda c, given: observe(c, *given)[0][0]
-        self._act = lambda c, given, action: [result[0] for result in act(c, *given, action)]
+    def reset(self, u: ArrayLike | None = None) -> None:
+        """Forget everything but the `authority`.
 
-    def _take_wrapped(self, env: VecEnv) -> None:
-        base = env.get_attr("base_controller")[0]
-        n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
-        self._inputs = (measurement_input(np.zeros(n_measurements)),)
-        self._initial = base.initial
-        self._first_input = np.clip(0.0, base.low, base.high)
-        self._observe = lambda c, given: base.observe(c, *given)
-        self._act = lambda c, given, action: base.act(c, *given, action)
+        :param u: The input at which the plant runs now. The next step returns it, and the controller goes on from
+            there without a bump; Q comes in after the length of an episode. Without it, the base law starts at the
+            task's `initial_input` and Q waits likewise; or, if the task states none, all starts as in training.
+        """
+        self._runtime.reset(None if u is None else as_vector("The input u", u, len(self.last_input)))
 
-    def reset(self) -> None:
-        """Go back to the state at the start of an episode. `last_input` becomes the task's `initial_input`."""
-        self._memory = self._initial
-        self._actor = Actor(self._policy, len(self._first_input))
-        self.last_input: Array = self._first_input.copy()
-        self._watch = None if self.guard is None else self.guard.start(1)
+    @property
+    def last_input(self) -> Array:
+        """The input of the last good step. Before the first, the one at which the plant is taken to run."""
+        return self._runtime.state.u[0].copy()
+
+    @last_input.setter
+    def last_input(self, u: ArrayLike) -> None:
+        self._runtime.state.u = as_vector("last_input", u, len(self.last_input))[None]
+
+    @property
+    def authority(self) -> float:
+        """The factor on Q's correction, from 0 for the base controller alone to 1. Change it at any time."""
+        return self._runtime.authority
+
+    @authority.setter
+    def authority(self, share: float) -> None:
+        if not (isinstance(share, Real) and 0 <= share <= 1):
+            raise ValueError(f"authority must be a number from 0 to 1, got {share!r}. Write 0.3 for 30%.")
+        self._runtime.authority = float(share)
 
     @property
     def fell_back(self) -> bool:
         """Whether the guard has fired. Until `reset` or `rearm`, the input is then the base controller's alone."""
-        return self._watch is not None and bool(self._watch.fell_back[0])
+        return bool(self._runtime.state.fell_back[0])
+
+    @property
+    def reason(self) -> str | None:
+        """Why Q is held back, or None if it is not.
+
+        It is "innovation", "oscillation" or "cost" for a limit of the `Guard`; "observer" or "network" for one that has
+        failed; "range" for a signal outside the training's; "stuck" for a reading; or "starting".
+        """
+        return Reason(self._runtime.state.reason[0]).word
 
     def rearm(self) -> None:
-        """Let Q act again after a fallback, without a reset: the observers and Q have kept running."""
-        if self.guard and self._watch:
-            self._watch = self.guard.start(1)._replace(n_steps=self._watch.n_steps)
+        """Let Q come back after a fallback, without a reset. It fades in once the guard has nothing against it."""
+        self._runtime.rearm()
 
     def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
         """Take one sample, and return the input u. Only with the paper's `reference` do you apply u + r.
 
         :param y: The measurement.
         :param r: The setpoint, if the task has one.
-        :raises RejectedMeasurement: If an argument is not finite, or if a result would not be.
+        :raises RejectedMeasurement: If an argument is not finite, or if the base controller's result would not be.
         """
         given = self._read({"y": y, "r": r})
-        y = given[0]
-        actor = copy.copy(self._actor)
-        watch = self._watch
-        try:
-            observation = self._observe(self._memory, given)
-            self._require_finite(y, observation)
-            action = actor(observation[None])[0]
-            if self.guard and watch:
-                watch = self.guard.step(watch, self._innovation(self._memory, y)[0])
-            if watch and watch.fell_back[0]:  # whatever becomes of Q, the base controller goes on
-                action = np.zeros_like(action)
-                if not _finite(*(actor.state or ())):
-                    actor = Actor(self._policy, len(action))
-            self._require_finite(y, action, *(actor.state or ()))
-            u, memory = self._act(self._memory, given, action)
-        except FloatingPointError as error:
-            raise RejectedMeasurement(str(error), self.last_input.copy()) from error
-        self._require_finite(y, u, memory)
-        self._memory = memory
-        self._actor = actor
-        self._watch = watch
-        self.last_input = u
-        return u.copy()
+        self._require(self._runtime.step(np.concatenate(given)[None]), given[0])
+        return self.last_input
+
+    def track(self, y: ArrayLike, r: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
+        """Take one sample while something else drives the plant, so that the next `step` has no bump.
+
+        The observer, the base law, Q and the guard all keep in step. So it also tries the controller in the shadow of
+        another: watch `reason`.
+
+        :param y: As for `step`, and so is `r`.
+        :param u: The input that is being applied. In a task without a setpoint, write `track(y, u=u)`.
+        :raises RejectedMeasurement: As for `step`.
+        """
+        if u is None:
+            raise ValueError("track needs the input that is being applied: track(y, r, u), or track(y, u=u).")
+        given = self._read({"y": y, "r": r})
+        applied = as_array("The input u", np.atleast_1d(u), self.last_input.shape, finite=False)
+        if not np.isfinite(applied).all():
+            raise RejectedMeasurement(f"The input is not finite: u = {applied}.", self.last_input)
+        self._require(self._runtime.track(np.concatenate(given)[None], applied[None]), given[0])
 
     def _read(self, arguments: Mapping[str, ArrayLike | None]) -> list[Array]:
         """Check the arguments of `step`, and return an array for each of the controller's inputs."""
@@ -156,17 +169,11 @@ class Controller:
             entries = () if value is None else np.atleast_1d(value)
             given.append(as_array(f"The {each.word} {each.symbol}", entries, (each.size,), finite=False))
         for each, array in zip(self._inputs, given, strict=True):
-            if not _finite(array):
-                cause = f"The {each.word} is not finite: {each.symbol} = {array}."
-                raise RejectedMeasurement(cause, self.last_input.copy())
+            if not np.isfinite(array).all():
+                raise RejectedMeasurement(f"The {each.word} is not finite: {each.symbol} = {array}.", self.last_input)
         return given
 
-    def _require_finite(self, y: Array, *arrays: Array) -> None:
-        if not _finite(*arrays):
-            cause = f"The controller overflows, or its base law gives NaN, at the measurement {y}."
-            raise RejectedMeasurement(cause, self.last_input.copy())
-
-
-def _finite(*arrays: Array) -> bool:
-    """Tell whether all arrays are finite in float32, in which Q runs."""
-    return all((np.abs(array) < 3e38).all() for array in arrays)
+    def _require(self, accepted: Array, y: Array) -> None:
+        if not accepted[0]:
+            cause = f"The base controller overflows, or gives NaN, at the measurement {y}."
+            raise RejectedMeasurement(cause, self.last_input)

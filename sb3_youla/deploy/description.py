@@ -13,7 +13,7 @@ from sb3_youla.evaluation.margin_search import NoYardstick
 from sb3_youla.evaluation.margins import margins as measure_margins
 from sb3_youla.guarantees.certificate import certify
 from sb3_youla.policies.base import NetworkPolicy
-from youla_envs.loop.closed_loop import ClosedLoop
+from sb3_youla.runtime.program import Program
 from youla_envs.loop.controller import Circuit
 
 _LOOP_SCOPE = (
@@ -46,14 +46,14 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
     if isinstance(report, Margins):
         verdict = report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
     watching = (
-        "A guard watches the innovation. Past its limit it sets fell_back, and only the base controller acts."
+        "There is a guard. Past one of its limits it sets fell_back and reason, and only the base controller acts."
         if guard
-        else "There is no guard: the network acts whatever the plant does."
+        else "There is no guard: the network acts whatever the plant does, unless it or its observer fails."
     )
     return [verdict, watching]
 
 
-def description_lines(loop: ClosedLoop, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
+def description_lines(program: Program, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
     """Write the header's comment: the findings, the signals and the certificate.
 
     `has_filter` is for a policy with a `margin_share` or a `model_error`.
@@ -61,15 +61,16 @@ def description_lines(loop: ClosedLoop, certificate: str, findings: list[str], h
     lines = []
     for paragraph in findings:
         lines += [*textwrap.wrap(paragraph, 96), ""]
-    scope = _LOOP_SCOPE if has_filter else _network_scope(loop.circuit)
+    scope = _LOOP_SCOPE if has_filter else _network_scope(program.circuit)
     proved = textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96) + textwrap.wrap(scope, 96)
-    return [*lines, *_signal_lines(loop), "", *proved]
+    return [*lines, *_signal_lines(program), "", *proved]
 
 
-def _signal_lines(loop: ClosedLoop) -> list[str]:
-    model = loop.model
-    lines = [f"Sample time: {loop.task.dt} s. Wiring: {loop.circuit.wiring}. Units are those of the task:"]
-    for each in loop.controller.inputs:
+def _signal_lines(program: Program) -> list[str]:
+    model = program.model
+    circuit = program.circuit
+    lines = [f"Sample time: {circuit.task.dt} s. Wiring: {circuit.wiring}. Units are those of the task:"]
+    for each in program.graphs.inputs:
         lines += [f"  {each.symbol}[{i}]: {label}" for i, label in enumerate(each.labels)]
         if each.size and each.meaning:
             lines.append(f"  {each.symbol}: {each.meaning}")

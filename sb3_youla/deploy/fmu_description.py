@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+from sb3_youla.runtime.limits import MEANINGS
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -21,6 +22,14 @@ _FLAGS = (
         "0, or 1 for an input that is not finite, or 2 for an overflow. Then u is held.",
     ),
 )
+#: Likewise. A signal whose label is one of these names keeps it, and the flag gets another.
+_LATER_FLAGS = (
+    ("track", "Boolean", 2, "input", "While true, something else drives the plant, with the applied inputs."),
+    ("reset", "Boolean", 3, "input", "At a sample, start anew without a bump from the applied inputs. Send a pulse."),
+    ("reason", "Integer", 1, "output", "; ".join(f"{int(reason)}: {text}" for reason, text in MEANINGS.items())),
+)
+#: An importer delays u by one communication step, so the preferred one is this many times shorter than a sample.
+_STEPS_IN_A_SAMPLE = 10
 
 
 class _Signal(NamedTuple):
@@ -29,8 +38,8 @@ class _Signal(NamedTuple):
     meaning: str
 
 
-def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_inputs: Array) -> bytes:
-    """Write the XML. Its inputs are the controller's, with the start values `first_inputs`, and its outputs are u."""
+def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_inputs: Array, first_u: Array) -> bytes:
+    """Write the XML. Its inputs are the controller's, which start at `first_inputs`, and its outputs are u."""
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -53,23 +62,9 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     for category in ("logStatusWarning", "logStatusError"):
         _add(categories, "Category", name=category)
     dt = float(loop.task.dt)
-    _add(root, "DefaultExperiment", startTime=0.0, stopTime=loop.n_steps * dt, stepSize=dt)
+    _add(root, "DefaultExperiment", startTime=0.0, stopTime=loop.n_steps * dt, stepSize=dt / _STEPS_IN_A_SAMPLE)
 
-    variables = _add(root, "ModelVariables")
-    taken = {flag[0] for flag in _FLAGS}
-    for i, signal in enumerate(signals):
-        title = _free_name(signal.name, taken)
-        taken.add(title)
-        is_input = i < len(first_inputs)
-        real = _add(_variable(variables, title, i, "input" if is_input else "output", signal.meaning), "Real")
-        if is_input:
-            real.set("start", str(float(first_inputs[i])))
-        if signal.unit:
-            real.set("unit", signal.unit)
-    for title, kind, number, causality, meaning in _FLAGS:
-        flag = _add(_variable(variables, title, number, causality, meaning), kind)
-        if causality == "input":
-            flag.set("start", "false")
+    variables = _add_variables(root, signals, first_inputs, first_u)
     structure = _add(root, "ModelStructure")
     for listing in (_add(structure, "Outputs"), _add(structure, "InitialUnknowns")):
         for index, variable in enumerate(variables, 1):
@@ -77,6 +72,47 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
                 _add(listing, "Unknown", index=index)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "utf-8", xml_declaration=True)
+
+
+def _add_variables(
+    root: ElementTree.Element, signals: list[_Signal], first_inputs: Array, first_u: Array
+) -> ElementTree.Element:
+    variables = _add(root, "ModelVariables")
+    taken = {flag[0] for flag in _FLAGS}
+
+    def free_name(wanted: str) -> str:
+        name = _free_name(wanted, taken)
+        taken.add(name)
+        return name
+
+    def add_real(number: int, signal: _Signal, start: float | None) -> None:
+        causality = "output" if start is None else "input"
+        real = _add(_variable(variables, free_name(signal.name), number, causality, signal.meaning), "Real")
+        if start is not None:
+            real.set("start", str(float(start)))
+        if signal.unit:
+            real.set("unit", signal.unit)
+
+    def add_flag(title: str, kind: str, number: int, causality: str, meaning: str) -> None:
+        flag = _add(_variable(variables, title, number, causality, meaning), kind)
+        if causality == "input":
+            flag.set("start", "false")
+
+    for i, signal in enumerate(signals):
+        add_real(i, signal, first_inputs[i] if i < len(first_inputs) else None)
+    for flag in _FLAGS:
+        add_flag(*flag)
+    for i, (name, unit, _) in enumerate(signals[len(first_inputs) :]):
+        applied = _Signal(f"{name}_applied", unit, f"What is being applied as u[{i}]. Only track and reset read it.")
+        add_real(len(signals) + i, applied, first_u[i])
+    for title, kind, number, causality, meaning in _LATER_FLAGS:
+        add_flag(free_name(title), kind, number, causality, meaning)
+    # A parameter, since tools feed 0 to an input that is left open.
+    about = "From 0 to 1: the factor on the network's correction."
+    authority = _variable(variables, free_name("authority"), len(signals) + len(first_u), "parameter", about)
+    authority.set("variability", "tunable")
+    _add(authority, "Real", start=1.0, min=0.0, max=1.0)
+    return variables
 
 
 def _add(parent: ElementTree.Element, tag: str, **attributes: object) -> ElementTree.Element:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import platform
 import shlex
 import subprocess
 import tempfile
@@ -17,6 +18,7 @@ from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.c_export import translate
 from sb3_youla.deploy.fmu_description import model_description
+from sb3_youla.deploy.fmu_platforms import platform_of
 from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
 from sb3_youla.evaluation.guard import Guard
 from sb3_youla.evaluation.margin_report import Margins
@@ -38,8 +40,8 @@ def export_fmu(
 ) -> Path:
     """Write all that `export_c` does as an FMI 2.0 co-simulation.
 
-    It holds the C sources, and a binary for this machine. Without a C compiler or the `fmu` extra it warns, and holds
-    the sources alone, which most tools can compile.
+    It holds the C sources, and a binary for the platform of the compiler in `CC`, by default this machine's. Without
+    a C compiler or the `fmu` extra it warns, and holds the sources alone, which most tools can compile.
 
     ```python
     sy.export_fmu(None, "CruiseControl-v0", "export/cruise.fmu")
@@ -62,7 +64,8 @@ def export_fmu(
     slave = code.fill("fmu.c", guid=guid, first_inputs=code.writer.array(first))
     sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": slave}
     files = {f"sources/{file}": text.encode() for file, text in sources.items()}
-    files["modelDescription.xml"] = model_description(code.loop, name, guid, " ".join(code.description), first)
+    about = " ".join(code.description)
+    files["modelDescription.xml"] = model_description(code.loop, name, guid, about, first, code.program.first_input)
     return write_export(path, _zipped(files | _binary(name, sources)), overwrite)
 
 
@@ -81,12 +84,15 @@ def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
         with tempfile.TemporaryDirectory() as scratch:
             for file, text in sources.items():
                 Path(scratch, file).write_text(text)
-            library = name + fmpy.sharedLibraryExtension
             headers = Path(fmpy.__path__[0], "c-code")
-            flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"
-            command = [*compiler, *flags, f"{name}_fmu.c", "-o", library, "-lm"]
+            flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"
+            command = [*compiler, *flags, f"-I{headers}", f"{name}_fmu.c", "-o", "library.bin", "-lm"]
             subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)
-            return {f"binaries/{fmpy.platform}/{library}": Path(scratch, library).read_bytes()}
+            binary = Path(scratch, "library.bin").read_bytes()
+        target = platform_of(binary, platform.machine())
+        if target is not None:
+            return {f"binaries/{target.folder}/{name}{target.suffix}": binary}
+        cause = f"{compiler[0]} builds for a platform that FMI 2.0 has no name for."
     except subprocess.CalledProcessError as error:
         cause = f"The C compiler failed: {error.stderr[-500:]}"
     except FileNotFoundError:

@@ -1,21 +1,22 @@
-"""The steps that an export's self-test replays, recorded from `Controller`.
+"""The steps that an export's self-test replays, recorded in Python.
 
 A controller may be unstable by itself, or near a switch, and then rounding grows in a replay. So runs are short, each
 step's tolerance comes from shaking the measurements, and a run ends where that would say too little.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.deploy.controller import Controller, RejectedMeasurement
-from sb3_youla.evaluation.guard import Guard, row_in_force
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
+from sb3_youla.policies.access import PolicyLike
+from sb3_youla.runtime.batch import Runtime
+from sb3_youla.runtime.limits import Limits, row_in_force
+from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
-from youla_envs.loop.controller import ControllerInput, input_parts
+from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 
 _N_RUNS = 4
@@ -38,33 +39,38 @@ class Recording(NamedTuple):
     signals: Array
 
 
-def record(controller: Controller, runner: Runner) -> Recording:
-    """Record what `controller` makes of the measurements from a few episodes of `runner`."""
-    inputs = runner.loop.controller.inputs
+def record(program: Program, policy: PolicyLike, loop: ClosedLoop) -> Recording:
+    """Record what `program` makes of the measurements from a few episodes of `policy` in `loop`.
+
+    In the first half of the last run it tracks the episode's own inputs.
+    """
+    runtime = Runtime(program, policy, 1)
     rng = np.random.default_rng(0)
-    seen, sizes = signal_sizes(runner.loop)
+    seen, sizes = signal_sizes(loop)
+    runs, inputs = _runs(Runner.of(policy, loop), program.guard)
     flags = []
     signals = []
-    for run in _runs(runner, controller.guard):
-        u, marks = _replayed(controller, run, inputs)
+    for i, run in enumerate(runs):
+        tracked = inputs[i, : len(run) // 2 if i == _N_RUNS - 1 else 0]
+        u, marks = _replayed(runtime, run, tracked)
         scale = sizes + np.abs(u)
         tolerance = _LEAST * scale
         is_steady = marks[:, 0] != _OVERFLOW
         shake = _SHAKE * (seen + np.abs(np.nan_to_num(run, posinf=0, neginf=0)))
         for _ in range(8):
-            other, other_marks = _replayed(controller, run + shake * rng.standard_normal(run.shape), inputs)
+            other, other_marks = _replayed(runtime, run + shake * rng.standard_normal(run.shape), tracked)
             tolerance = np.maximum(tolerance, 4 * np.maximum.accumulate(np.abs(other - u)))
             is_steady &= (other_marks == marks).all(axis=1)
         kept = np.logical_and.accumulate(is_steady & (tolerance <= _MOST * scale).all(axis=1))
-        is_first = np.arange(len(run)) == 0
-        flags.append(np.column_stack([is_first, marks])[kept])
+        k = np.arange(len(run))
+        flags.append(np.column_stack([k == 0, k < len(tracked), marks])[kept])
         signals.append(np.hstack([run, u, tolerance])[kept])
     return Recording(np.vstack(flags), np.vstack(signals))
 
 
 @np.errstate(all="ignore")
-def _runs(runner: Runner, guard: Guard | None) -> Array:
-    """Simulate the controller's inputs, (runs, steps, entries), as floats.
+def _runs(runner: Runner, guard: Limits | None) -> tuple[Array, Array]:
+    """Simulate the controller's arguments and the plant's inputs, each (runs, steps, entries), as floats.
 
     The second run meets a NaN, and the third a jump that fires any guard.
     """
@@ -79,21 +85,20 @@ def _runs(runner: Runner, guard: Guard | None) -> Array:
     given[1, middle, 0] = np.nan
     if guard is not None:
         given[2, middle:, : loop.model.n_measurements] += 4 * guard.limits[row_in_force(guard.first_steps, middle)]
-    return given.astype(np.float32).astype(float)
+    return given.astype(np.float32).astype(float), episodes.u.astype(np.float32).astype(float)
 
 
-def _replayed(controller: Controller, run: Array, inputs: Sequence[ControllerInput]) -> tuple[Array, Array]:
-    """Return the controller's u at each step of `run`, and the status and the fallback as the C has them."""
-    parts = input_parts(inputs)
-    controller.reset()
+def _replayed(runtime: Runtime, run: Array, tracked: Array) -> tuple[Array, Array]:
+    """Return u at each step of `run`, and the status, the fallback and the reason as the C has them."""
+    runtime.reset(start=Start.EPISODE)
     u = []
     marks = []
-    for given in run:
-        try:
-            controller.step(**{each.symbol: given[parts[each.symbol]] for each in inputs if each.size})
-            status = _OK
-        except RejectedMeasurement:
+    for k, given in enumerate(run[:, None]):
+        (accepted,) = runtime.track(given, tracked[k][None]) if k < len(tracked) else runtime.step(given)
+        status = _OK
+        if not accepted:
             status = _OVERFLOW if np.isfinite(given).all() else _BAD_MEASUREMENT
-        u.append(controller.last_input)
-        marks.append((status, int(controller.fell_back)))
+        state = runtime.state
+        u.append(state.u[0])
+        marks.append((status, int(state.fell_back[0]), int(state.reason[0])))
     return np.array(u), np.array(marks)

@@ -11,9 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.evaluation.guard import Guard, GuardedDriver, choose_guard, guarded
+from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
 from sb3_youla.evaluation.playing import play, unnormalised_rewards
 from sb3_youla.evaluation.runner import Planner, Runner, Trial
+from sb3_youla.evaluation.runtime_driver import RuntimeDriver
 from sb3_youla.policies.access import PolicyLike, policy_for
 from youla_envs.checks import Array, as_array, as_count, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -37,6 +38,8 @@ class Evaluation:
     failed_solves: int = 0
     #: With a guard: whether it fell back to the base controller in each episode.
     fell_back: Array | None = None
+    #: With a guard: why it held Q back in each episode, as `Controller.reason` says it, or "" if it never did.
+    reasons: Array | None = None
 
     @property
     def mean_cost(self) -> float:
@@ -149,8 +152,9 @@ def _evaluate_traced(runner: Runner, loop: ClosedLoop, x0: Array | None, n_episo
         return Evaluation(base_costs, base_costs)
     (costs,), driver = runner.run(trial)
     failed_solves = driver.failed_solves if isinstance(driver, Planner) else 0
-    fell_back = driver.watch.fell_back if isinstance(driver, GuardedDriver) else None
-    return Evaluation(costs, base_costs, failed_solves, fell_back)
+    if isinstance(driver, RuntimeDriver):
+        return Evaluation(costs, base_costs, fell_back=driver.runtime.state.fell_back, reasons=driver.reasons)
+    return Evaluation(costs, base_costs, failed_solves)
 
 
 @waiting("Running episodes")

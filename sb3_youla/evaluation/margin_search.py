@@ -17,7 +17,9 @@ from sb3_youla.robust.rest import NotLinearisable
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import SAMPLES
+from youla_envs.loop.soundness import require_sound
 from youla_envs.loop.spread import OVERREACH, SHARE, SMALL, ordinary_part
+from youla_envs.modelling.operating import NotHeld
 from youla_envs.progress import waiting
 
 #: Under a spread, gains for the base law in place of a controller's own.
@@ -108,7 +110,8 @@ def needed(base_margin: float, small: float) -> float:
 
 def cost_ceiling(nominal_costs: Array) -> float:
     """Return the most that an episode of a spread counts as. One that explodes would otherwise be the whole mean."""
-    return 100 * float(np.abs(nominal_costs).mean())
+    finite = nominal_costs[np.isfinite(nominal_costs)]
+    return 100 * float(np.abs(finite).mean()) if finite.size else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +138,10 @@ class MarginSearch:
     @classmethod
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
         n_steps = loop.lasting(LONG * loop.n_steps).n_steps  # first, since it refuses an absurd length
+        try:
+            require_sound(Runner.own(loop).loop)
+        except NotHeld as error:
+            raise NoYardstick(f"{error} So there are no margins to compare with.") from error
         caps = yardstick.caps(loop)
         loop = loop.changed(spread=caps)
         own = Runner.own(loop)

@@ -1,12 +1,14 @@
 """Measures what a learned controller survives, beside the base controller."""
 
+import math
+
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.at_rest import AtRest, Pair, share_of
 from sb3_youla.evaluation.limits import Violation, violations
 from sb3_youla.evaluation.margin_report import AxisMargin, Failures, Margins
-from sb3_youla.evaluation.margin_search import LONG, MarginSearch, Yardstick
+from sb3_youla.evaluation.margin_search import LONG, MarginSearch, NoYardstick, Yardstick
 from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.policies.access import PolicyLike, loop_proof, policy_for
@@ -80,6 +82,11 @@ def margins(
         "quiet sensor": search.trial.without_noise(),
     }
     costs = {name: _costs_per_step(search, runners, trial) for name, trial in trials.items()}
+    if not math.isfinite(costs["long run"].base) or not math.isfinite(costs["quiet sensor"].base):
+        raise NoYardstick(
+            "The base controller diverges in some long episodes of the nominal plant. So it has no margins. Examine it "
+            "with check_task."
+        )
     # The base may be worse without noise than with it; the learned one is not blamed for that.
     cost_limits = {name: yardstick.limit(max(pair.base, costs["nominal"].base)) for name, pair in costs.items()}
     cost_limits["long run"] = yardstick.limit(costs["long run"].base)

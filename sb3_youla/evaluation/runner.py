@@ -176,9 +176,7 @@ class Runner:
             values = draws.with_gains(values, {**draws.gains, **(trial.gains or {})})
         states = self.loop.first_states(trial.starts, values)
         if trial.holds_steps:
-            setpoint, disturbance = draws.signals
-            timers = [*setpoint.timers, *(len(setpoint.rest) + i for i in disturbance.timers)]
-            states[:, self.loop.graphs.state["signals"]][:, timers] = 2 * trial.n_steps
+            hold_steps(self.loop, states, trial.n_steps)
         return states
 
     def states_at(self, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]) -> Array:
@@ -204,6 +202,13 @@ class Runner:
                         found[episodes.n_steps] = episodes.loop_state.copy()
         states = np.array([found[k][:, : self.loop.graphs.n_moving] for k in moments], dtype=float)
         return states.reshape(len(moments), len(variants), trial.n_episodes, -1)
+
+
+def hold_steps(loop: ClosedLoop, states: Array, n_steps: int) -> None:
+    """Change the loop's first `states`, so that each signal of `Steps` stays at its first level for `n_steps`."""
+    setpoint, disturbance = loop.draws.signals
+    timers = [*setpoint.timers, *(len(setpoint.rest) + i for i in disturbance.timers)]
+    states[:, loop.graphs.state["signals"]][:, timers] = 2 * n_steps
 
 
 def _prepared(planner: Planner, loop: ClosedLoop) -> Planner:

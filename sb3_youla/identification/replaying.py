@@ -12,16 +12,17 @@ from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
 from sb3_youla.identification.columns import OPTIONS
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
-from sb3_youla.identification.log import Log, Stretch, stretches_of
+from sb3_youla.identification.following import follow
+from sb3_youla.identification.log import Log, stretches_of
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
-from sb3_youla.policies.access import Actor, PolicyLike, policy_for
+from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.runtime.limits import MEANINGS, Reason
+from sb3_youla.runtime.program import Program
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.modelling.model import Model
 from youla_envs.progress import waiting
-from youla_envs.tracing.graph import Batched
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +30,7 @@ class Replay(Compared):
     """The result of `replay`, which prints as a report. Signals have a row for each row of the log that was used.
 
     :ivar correction: What Q would have added to the input, guard or no guard. None without a policy.
-    :ivar guard_level: The guard fires above 1. None without a guard.
+    :ivar guard_level: The guard's highest level, which is 1 at a limit. None without a guard.
     :ivar notes: All that was unusual about the logs.
     """
 
@@ -37,6 +38,9 @@ class Replay(Compared):
     guard_level: Array | None
     notes: tuple[str, ...]
     _comparison: Comparison
+    #: For each row, the controller's `fell_back` and its `Reason`.
+    _fell_back: Array | None = None
+    _reasons: Array | None = None
 
     @property
     def t(self) -> Array:
@@ -46,8 +50,22 @@ class Replay(Compared):
     @property
     def fired_at(self) -> float | None:
         """The time at which the guard would first have fired."""
-        fired = self.t[:0] if self.guard_level is None else self.t[self.guard_level > 1]
-        return float(fired[0]) if len(fired) else None
+        if self._fell_back is None or not self._fell_back.any():
+            return None
+        return float(self.t[self._fell_back.argmax()])
+
+    @property
+    def reason(self) -> str | None:
+        """Why it would have fired, or else the commonest reason for which Q was held back; see `Controller.reason`."""
+        return self._reason.word
+
+    @property
+    def _reason(self) -> Reason:
+        if self._reasons is None or self._fell_back is None or not self._reasons.any():
+            return Reason.NONE
+        if self._fell_back.any():
+            return Reason(self._reasons[self._fell_back.argmax()])
+        return Reason(int(np.bincount(self._reasons[self._reasons != Reason.NONE]).argmax()))
 
     def figure(self) -> Figure:
         """Draw the measurements against the model, the correction, and the guard's level."""
@@ -70,17 +88,23 @@ class Replay(Compared):
             u = self._comparison.u[:, i]
             sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
             lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
-        if self.guard_level is None:
-            verdict = [] if self.correction is None else ["There is no guard."]
-        elif self.fired_at is None:
-            verdict = [f"The guard would have stayed quiet, at up to {self.guard_level.max():.0%} of its limit."]
-        else:
-            verdict = [
-                f"WARNING: The guard would have fired at {self.fired_at:.6g} s, and is past its limit in "
-                f"{100 * np.mean(self.guard_level > 1):.2g}% of the rows. Fit the model, or widen the task's noise, "
-                "disturbance and starts, and train again."
-            ]
-        return "\n".join([*verdict, *lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([*self._verdict(), *lines, *(f"Note: {note}" for note in self.notes)])
+
+    def _verdict(self) -> list[str]:
+        if self._reasons is None:
+            return []
+        advice = "Fit the model, or widen the task's noise, disturbance, setpoints and starts, and train again."
+        cause = MEANINGS[self._reason]
+        if self.guard_level is not None and self.fired_at is not None:
+            past = f"is past its limit in {100 * np.mean(self.guard_level > 1):.2g}% of the rows"
+            return [f"WARNING: The guard would have fired at {self.fired_at:.6g} s, and {past}: {cause}. {advice}"]
+        lines = ["There is no guard."] if self.guard_level is None else []
+        if self._reason:
+            share = f"{100 * np.mean(self._reasons != Reason.NONE):.3g}%"
+            lines.append(f"WARNING: Q would have been held back in {share} of the rows: {cause}. {advice}")
+        elif self.guard_level is not None:
+            lines.append(f"The guard would have stayed quiet, at up to {self.guard_level.max():.0%} of its limit.")
+        return lines
 
     __repr__ = __str__
 
@@ -97,8 +121,9 @@ def replay(
 ) -> Replay:
     """Feed a log's measurements and inputs to the observer, Q and the guard, as if switched on at its first row.
 
-    The logged plant never felt the correction. So a replay can show that the model does not fit, but not that the loop
-    with Q is stable. Each note is also a warning.
+    In general the logged plant never felt the correction. So a replay can show that the model does not fit, but not
+    that the loop with Q is stable. If this very controller made the log, the guard also judges its cost. Each note
+    is also a warning.
 
     ```python
     run = sy.simulate(None, "CruiseControl-v0", 1, disturbance=0.0, episode_length=1000)
@@ -130,8 +155,10 @@ def replay(
     if policy is None:
         return Replay(None, None, tuple(notes), comparison)
     chosen = choose_guard(guard, policy, loop)
-    corrections, levels = zip(*(_follow(policy, loop, chosen, stretch) for stretch in stretches), strict=True)
-    return Replay(np.vstack(corrections), np.concatenate(levels) if chosen else None, tuple(notes), comparison)
+    program = Program(loop.circuit, chosen, has_network=True)
+    followed = [follow(program, policy, stretch) for stretch in stretches]
+    corrections, levels, fell_back, reasons = map(np.concatenate, zip(*followed, strict=True))
+    return Replay(corrections, levels if chosen else None, tuple(notes), comparison, fell_back, reasons)
 
 
 def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
@@ -148,43 +175,3 @@ def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
             raise ValueError(
                 f"Q sees the {each.word}, which {log.name} lacks. Name its column with {option}= (--{option})."
             )
-
-
-def _follow(policy: PolicyLike, loop: ClosedLoop, guard: Guard | None, stretch: Stretch) -> tuple[Array, Array]:
-    """Return Q's output and the guard's level along a stretch, on which the observers get the logged input."""
-    n_rows = len(stretch.t)
-    driven = loop.circuit.driven
-    observe = Batched(loop.controller.observe, 1)
-    innovation = Batched(driven.innovation, 1)
-    act = Batched(driven.act, 1)
-    logged = [getattr(stretch, each.symbol) if each.size else np.zeros((n_rows, 0)) for each in driven.inputs]
-    memory = driven.initial.copy()
-    memory[driven.memory["past_inputs"]] = _past_inputs(loop.model, stretch).ravel()
-    actor = Actor(policy, loop.model.n_inputs)
-    watch = guard and guard.start(1)
-    corrections = np.zeros((n_rows, loop.model.n_inputs))
-    levels = np.zeros(n_rows)
-    for k, (y, *others) in enumerate(zip(*logged, strict=True)):
-        missed = np.isnan(y)
-        if missed.any():
-            expected = -innovation(memory, 0.0)[0][0]
-            y = np.where(missed, expected, y)
-        (seen,) = observe(memory, y, *others)
-        if not (np.abs(seen) < 1e30).all():
-            raise ValueError(f"The observer diverges at {stretch.t[k]:.6g} s of the log. Check its columns and units.")
-        corrections[k] = actor(seen)[0]
-        if guard and watch:
-            watch = guard.step(watch, innovation(memory, y)[0])
-            levels[k] = watch.energy.max()
-        _, memory = act(memory, y, *others, stretch.u[k])
-    return corrections, np.sqrt(levels)
-
-
-def _past_inputs(model: Model, stretch: Stretch) -> Array:
-    """Return the inputs from before a stretch that the controller remembers, newest first."""
-    if not model.delay:
-        return stretch.u[: model.n_past_inputs]  # the first stands in for the one before it
-    under_way = stretch.applied[: model.delay]
-    if model.adds_reference and stretch.r is not None:
-        under_way = under_way - stretch.r[: model.delay]
-    return under_way[::-1]

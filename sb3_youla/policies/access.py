@@ -97,6 +97,7 @@ class Actor:
         self.n_actions = n_actions
         self.state: Any = None
         self.history: Array | None = None
+        self._forgotten: Array | bool = False
 
     def __call__(self, observation: Any) -> Array:
         space = getattr(self.policy, "observation_space", None)
@@ -106,6 +107,23 @@ class Actor:
         size = len(next(iter(observation.values())) if isinstance(observation, dict) else observation)
         if self.policy is None:
             return np.zeros((size, self.n_actions))
-        starts = np.full(size, self.state is None)
+        starts = np.full(size, self.state is None) | self._forgotten
+        self._forgotten = False
         action, self.state = self.policy.predict(observation, self.state, starts, deterministic=True)
         return action
+
+    def is_finite(self) -> Array | bool:
+        """Tell for each episode whether its memory is finite in float32."""
+        finite: Any = True
+        for part in self.state or ():  # each is (..., episodes, size)
+            by_layer = (np.abs(part) < np.finfo(np.float32).max).all(axis=-1)
+            finite = finite & np.atleast_2d(by_layer).all(axis=0)
+        return finite
+
+    def forget(self, episodes: Array) -> None:
+        """Clear the memory of the marked episodes. A copy of this actor keeps its own."""
+        self._forgotten = episodes
+        if self.state is not None:
+            self.state = tuple(np.where(episodes[:, None], 0, part) for part in self.state)
+        if self.history is not None:
+            self.history = np.where(episodes[:, None, None], 0, self.history)

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.loop.signature import differences
+from youla_envs.loop.soundness import require_sound
 from youla_envs.spaces import SignalBox
 
 _LIBRARIES = "sb3_youla", "sb3_contrib", "stable_baselines3"
@@ -37,9 +38,10 @@ def algorithm_name(cls: type) -> str:
 
 def remember_training(model: BaseAlgorithm, **known: Any) -> None:
     """Note that `model` learns on its env from now on. `known` replaces what the env's space says."""
-    space = model.observation_space
+    space = getattr(model, "observation_space", None)
     env = model.get_env()
-    if env is None or not (isinstance(space, SignalBox) or isinstance(model.policy, NetworkPolicy)):
+    policy = getattr(model, "policy", None)  # which an algorithm that is not ours need not have
+    if env is None or policy is None or not (isinstance(space, SignalBox) or isinstance(policy, NetworkPolicy)):
         return
     stated = {name: getattr(env.observation_space, name, None) for name in ("origin", "conditions", "controller")}
     if hasattr(env.observation_space, "wiring"):
@@ -59,8 +61,16 @@ def annotate(model: BaseAlgorithm, **attributes: Any) -> None:
     model.observation_space = model.policy.observation_space = space
 
 
+def require_sound_base(env: VecEnv | None) -> None:
+    """Refuse to learn on top of a base controller or an observer that fails, if `env` has the model to tell."""
+    if env is None or getattr(env.observation_space, "wiring", "direct") == "direct":
+        return
+    if env.has_attr("closed_loop") and not env.has_attr("base_controller"):
+        require_sound(env.get_attr("closed_loop", 0)[0])
+
+
 def follow_every_algorithm() -> None:
-    """Make every SB3 algorithm call `remember_training`.
+    """Make every SB3 algorithm call `require_sound_base` and `remember_training`.
 
     SB3 tells a policy nothing of its env, so we wrap the one method with which every `learn` begins.
 
@@ -70,6 +80,7 @@ def follow_every_algorithm() -> None:
 
     @functools.wraps(setup)
     def setup_and_remember(model: BaseAlgorithm, *args: Any, **kwargs: Any) -> Any:
+        require_sound_base(model.get_env())
         remember_training(model)
         return setup(model, *args, **kwargs)
 

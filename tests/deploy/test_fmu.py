@@ -1,3 +1,4 @@
+import subprocess
 import zipfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from helpers import heater, random_policy
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.deploy.fmu_platforms import platform_of
 
 
 class Slave:
@@ -24,7 +26,9 @@ class Slave:
         )
         reals = [v for v in self.about.modelVariables if v.type == "Real"]
         self.inputs, self.outputs = ([v.valueReference for v in reals if v.causality == c] for c in ("input", "output"))
-        self.dt = float(self.about.defaultExperiment.stepSize)
+        self.inputs = self.inputs[: -len(self.outputs)]  # without the applied inputs
+        self.numbers = {v.name: [v.valueReference] for v in self.about.modelVariables}
+        self.dt = 10 * float(self.about.defaultExperiment.stepSize)
         self.fmu.setupExperiment(startTime=0.0)
         self.fmu.enterInitializationMode()
         self.fmu.exitInitializationMode()
@@ -75,7 +79,63 @@ def test_faults_rearming_and_saved_states():
         slave.step([0.0], [0.0])
     assert not slave.fell_back
     with pytest.raises(FMICallException):
-        slave.fmu.doStep(slave.time, 1.5 * slave.dt)
+        slave.fmu.doStep(slave.time, -slave.dt)
+
+
+def test_switching_on_and_authority_are_the_controllers():
+    env = ye.YoulaEnv(heater(episode_length=10))
+    policy = random_policy(env, scale=0.2)
+    slave, controller = Slave(sy.export_fmu(policy, env, "k.fmu", margins=False)), sy.Controller(policy, env)
+    fmu, numbers = slave.fmu, slave.numbers
+    controller.authority = 0.4
+    fmu.setReal(numbers["authority"] + numbers["power_applied"], [0.4, 1.5])
+    reasons = set()
+    for k, y in enumerate(np.random.default_rng(0).normal(1.0, 0.1, (60, 1))):
+        fmu.setBoolean(numbers["track"] + numbers["reset"], [k < 20, k == 40])
+        if k == 40:
+            controller.reset(1.5)
+        if k < 20:
+            controller.track(y, [1.0], 1.5)
+        else:
+            controller.step(y, [1.0])
+        assert slave.step(y, [1.0]) == pytest.approx(controller.last_input, abs=1e-5)
+        reasons.add((controller.reason, *fmu.getInteger(numbers["reason"])))
+    assert reasons == {(None, 0), ("starting", 7)}
+    with pytest.raises(FMICallException):
+        fmu.setReal(numbers["authority"], [30.0])
+
+
+def test_a_long_step_takes_all_its_samples_and_the_clock_does_not_drift(capsys):
+    task = heater(base_law=ye.PID(0.0, 1e-4), dt=0.003, input_limits=(-1e3, 1e3))  # u counts the samples
+    slave = Slave(sy.export_fmu(None, task, "k.fmu"))
+    slave.fmu.setReal(slave.inputs, [0.0, 1.0])
+    for n_samples in (0.4, 7.3, 0.3, 992):
+        slave.fmu.doStep(1e9, n_samples * 0.003)  # a clock that has lost most of its digits
+    assert slave.fmu.getReal(slave.outputs)[0] == pytest.approx(999 * 0.003 * 1e-4, rel=1e-9)
+    assert capsys.readouterr().out.count("passes a sample instant") == 1
+
+
+def test_its_sources_carry_the_prefix_so_that_two_link_together():
+    for name in ("one", "two"):
+        fmpy.extract(sy.export_fmu(None, heater(), f"{name}.fmu"), Path(name).resolve())
+    Path("main.c").write_text("char *one_fmi2GetVersion(void);\nint main(void) { return *one_fmi2GetVersion() - '2'; }")
+    headers = f"-I{fmpy.__path__[0]}/c-code"
+    subprocess.run(["cc", headers, "main.c", "one/sources/one_fmu.c", "two/sources/two_fmu.c", "-lm"], check=True)
+    assert subprocess.run("./a.out", check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("header", "folder"),
+    [
+        (b"MZ".ljust(0x3C) + b"\x40\0\0\0PE\0\0\x64\x86", "win64"),
+        (b"MZ".ljust(0x3C) + b"\x40\0\0\0PE\0\0\x4c\x01", "win32"),
+        (b"\x7fELF".ljust(18) + b"\x3e\0", "linux64"),
+        (b"\x7fELF".ljust(18) + b"\xb7\0", None),
+        (b"\xcf\xfa\xed\xfe", "darwin64"),
+    ],
+)
+def test_a_binary_is_filed_under_its_own_platform(header, folder):
+    assert getattr(platform_of(header, "x86_64"), "folder", None) == folder
 
 
 def test_labels_stay_text():
@@ -86,6 +146,7 @@ def test_labels_stay_text():
     name = "<a b=\"c\">&'θ' */"
     assert found[:3] == [(name, "m<s"), (f"{name}_setpoint", "m<s"), ("status_2", "%")]
     assert len(fmpy.simulate_fmu(str(path), stop_time=1.0, output_interval=0.1)) == 11
+    assert fmpy.simulate_fmu(str(path), stop_time=1000.0)["time"][-1] == pytest.approx(1000.0, rel=0.01)
 
 
 @pytest.mark.slow

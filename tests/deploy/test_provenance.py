@@ -122,7 +122,9 @@ def test_stored_signatures_still_match_and_a_file_without_one_warns():
             USES[0](policy, other)
     for env_id in ("MagSusp-v0", "RotaryPendulum-v0"):
         for kind in ("best", "robust"):
-            assert USES[0](sy.load_pretrained(env_id, kind), env_id)._policy.observation_space.controller
+            policy = sy.load_pretrained(env_id, kind)
+            assert policy.observation_space.controller
+            USES[0](policy, env_id)
     USES[0](sy.load_policy(FRAGILE), "MagSusp-v0")
     with pytest.warns(UserWarning, match="another loop"):
         USES[0](sy.load_policy(FRAGILE), other)

@@ -1,7 +1,7 @@
 """Wires a task's observers and base law around the place of Q."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -90,6 +90,12 @@ class ControllerGraphs:
     act_with: ca.Function  # (c, given, action, gains) -> u, c⁺, the u that reaches the plant now, du
     memory: Parts
     inputs: tuple[ControllerInput, ...]
+    _make_act_or_follow: Callable[[], ca.Function]
+
+    @cached_property
+    def act_or_follow(self) -> ca.Function:
+        """(c, given, action, is_given, applied) -> u, c⁺. It is `act`, but if `is_given`, u is the `applied` input."""
+        return self._make_act_or_follow()
 
     @property
     def law_entries(self) -> range:
@@ -130,9 +136,9 @@ class Circuit:
         return self._graphs(self.wiring, self.watched)
 
     @cached_property
-    def driven(self) -> ControllerGraphs:
-        """The same controller while something else drives the plant: its `act` takes the whole input as the action."""
-        return self._graphs("direct", watched=True)
+    def watched_graphs(self) -> ControllerGraphs:
+        """The same controller, with all of the base controller running in any wiring."""
+        return self._graphs(self.wiring, watched=self.watched or self.wiring != "youla")
 
     def _graphs(self, wiring: str, watched: bool) -> ControllerGraphs:
         model = self.task.model
@@ -194,26 +200,35 @@ def wire_controller(
         du = u - past[0]
     sent = past[model.delay - 1] if model.delay else u
 
-    applied = model.with_reference(sent, r)
-    updated = [observer(x, applied, y) for observer, x in zip(model.observers, estimates, strict=True)]
-    z_next = law.update(z, estimates[0], y, r, u if wiring == "direct" else u - correction, g)
-    if wiring == "feedback" and not watched:  # only the base law's observer is read, so the other stands still
-        updated[1:] = estimates[1:]
-    elif wiring == "direct" and not watched:  # nothing of the base controller is read
-        updated = estimates
-        z_next = stored["law"]
-    c_next = memory.join(
-        estimates=stack(*updated),
-        filter=A @ stored["filter"] + B @ innovation,
-        law=z_next,
-        started=ca.SX.ones(memory.sizes["started"]),
-        past_inputs=stack(*[u, *past][: len(past)]),
-    )
+    def remember(u: ca.SX) -> ca.SX:
+        """Return the next memory, after a step with the input `u`."""
+        applied = model.with_reference(past[model.delay - 1] if model.delay else u, r)
+        updated = [observer(x, applied, y) for observer, x in zip(model.observers, estimates, strict=True)]
+        z_next = law.update(z, estimates[0], y, r, u if wiring == "direct" else u - correction, g)
+        if wiring == "feedback" and not watched:  # only the base law's observer is read, so the other stands still
+            updated[1:] = estimates[1:]
+        elif wiring == "direct" and not watched:  # nothing of the base controller is read
+            updated = estimates
+            z_next = stored["law"]
+        return memory.join(
+            estimates=stack(*updated),
+            filter=A @ stored["filter"] + B @ innovation,
+            law=z_next,
+            started=ca.SX.ones(memory.sizes["started"]),
+            past_inputs=stack(*[u, *past][: len(past)]),
+        )
+
+    def make_act_or_follow() -> ca.Function:
+        is_given = ca.SX.sym("is_given")
+        applied = ca.SX.sym("applied", model.n_inputs)
+        chosen = ca.if_else(is_given, applied, u)
+        results = ca.substitute([chosen, remember(chosen)], [g], [stack(*gains)])
+        return function("act_or_follow", [c, *given, action, is_given, applied], results)
 
     initial = np.zeros(memory.size)
     initial[memory["estimates"]] = np.tile(model.initial_estimate, len(estimates))
     initial[memory["past_inputs"]] = np.tile(model.initial_input, len(past))
-    act_with = function("act", [c, *given, action, g], [u, c_next, sent, du])
+    act_with = function("act", [c, *given, action, g], [u, remember(u), sent, du])
     return ControllerGraphs(
         initial=initial,
         observe=function("observe", [c, *given], [stack(*seen)]),
@@ -223,6 +238,7 @@ def wire_controller(
         act_with=act_with,
         memory=memory,
         inputs=inputs,
+        _make_act_or_follow=make_act_or_follow,
     )
 
 

@@ -58,7 +58,7 @@ class NumpyController:
     law_reads_estimate: bool = True
 
     @cached_property
-    def _n_estimates(self) -> int:
+    def n_estimates(self) -> int:
         return len(self.initial) - getattr(self.base_law, "size", 0)
 
     @cached_property
@@ -71,12 +71,12 @@ class NumpyController:
         return [_Checked("measure", self.measure, "x_hat"), law, _Checked("observer", self.observer, "x_hat", "u", "y")]
 
     def observe(self, memory: Array, y: Array, dtype: DTypeLike = float) -> Array:
-        predicted = self._functions[0].call(len(y), memory[: self._n_estimates])
+        predicted = self._functions[0].call(len(y), memory[: self.n_estimates])
         return np.fromiter(map(operator.sub, y.tolist(), predicted), dtype, len(y))
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
         _, law, observer = self._functions
-        x_hat = memory[: self._n_estimates]
+        x_hat = memory[: self.n_estimates]
         known = x_hat if self.law_reads_estimate else y
         if isinstance(self.base_law, StatefulLaw):
             u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)

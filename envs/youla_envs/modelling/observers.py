@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.modelling.gains import check_detectable, jacobians, kalman_gain
 from youla_envs.modelling.model import Model
-from youla_envs.modelling.operating import OperatingPoint
 from youla_envs.tracing.graph import function
 from youla_envs.tracing.tracer import trace
 
@@ -48,22 +46,6 @@ class Kalman:
     measurement_covariance: ArrayLike | None = None
     x: ArrayLike = 0.0
     u: ArrayLike = 0.0
-
-
-def design_observer(model: Model, point: OperatingPoint) -> Kalman:
-    """Design a Kalman observer at the operating point.
-
-    The disturbance counts as process noise, and so does a tenth of the input's spread.
-
-    Small floors keep both covariances definite in a task without noise.
-    """
-    n_y = model.n_measurements
-    u = model.with_reference(point.u, model.setpoint_center)
-    B, E = jacobians(model.disturbed_step, point.x, u, model.nominal, model.disturbance_center, by=[1, 3])
-    C = jacobians(model.measure, point.x, model.nominal, by=[0])[0]
-    spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
-    pushes = np.hstack([E * point.d_spread, B * point.u_spread / 10, np.diag(model.noise_std[n_y:] + spread / 300)])
-    return Kalman(pushes @ pushes.T, model.noise_std[:n_y] ** 2 + (np.abs(C) @ spread / 300) ** 2 + 1e-24, point.x, u)
 
 
 def _gain(model: Model, given: Kalman | Luenberger, measured_by: str) -> Array:

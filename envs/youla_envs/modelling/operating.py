@@ -11,16 +11,24 @@ from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched, function
 
 _N_EPISODES = 32
+#: Runs that measure a task at its definition are cut off here.
+LONGEST_RUN = 2000
+
+
+class NotHeld(ValueError):
+    """The error for a base controller that does not hold its plant."""
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
     """The point about which the base loop runs, and how far it moves from there.
 
-    `x` and `u` are where the loop settles with every signal at its centre. The others are over ordinary episodes.
+    `x`, the law's state `z` and `u` are where the loop settles with every signal at its centre. The others are over
+    ordinary episodes.
     """
 
     x: Array
+    z: Array
     u: Array
     x_spread: Array
     u_spread: Array
@@ -37,7 +45,10 @@ def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.
 
 
 def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
-    """Simulate states, inputs and costs, (steps, episodes, ...), where the law knows the state and nothing is late."""
+    """Simulate the loop in which the law knows the state and nothing is late.
+
+    :return: After each step the plant's state and the law's, then the step's input and cost; (steps, episodes, ...).
+    """
     law = model.law
     gains = list(model.law.gains.values())
     z, state, _, setpoint, _ = law.output.sx_in()
@@ -53,25 +64,31 @@ def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     steps = []
     for signals in zip(r, d, strict=True):
         x, memory, *rest = step(x, memory, *signals)
-        steps.append((x, *rest))
+        steps.append((x, memory, *rest))
     return [np.array(signal) for signal in zip(*steps, strict=True)]
 
 
-def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
+def ideal_episodes(model: Model, start: Distribution, n_steps: int, n_episodes: int = _N_EPISODES) -> list[Array]:
+    """Draw episodes and run them as `_run` does. Return its signals, and then the setpoints and the disturbances."""
     rng = np.random.default_rng(0)
-    starts = start.sample(rng, _N_EPISODES)
-    p = draw_parameters(model.parameters, rng)
+    starts = start.sample(rng, n_episodes)
+    p = draw_parameters(model.parameters, rng)[:n_episodes]
     r = model.setpoint.sample(rng, p, n_steps)
     d = model.disturbance.sample(rng, p, n_steps)
+    return [*_run(model, starts, r, d), r, d]
+
+
+def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
+    n_steps = min(n_steps, LONGEST_RUN)
     centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
-    x, u, cost = _run(model, starts, r, d)
+    x, _, u, cost, _, d = ideal_episodes(model, start, n_steps)
     settling = _run(model, start.center[None], *centres)
     held = (np.abs(x) < 1e12).all(axis=(0, 2))
     if held.mean() < 0.5 or not (np.abs(settling[0]) < 1e12).all():
-        raise ValueError(
+        raise NotHeld(
             "The base law does not hold this plant, even when it knows the true state, so there is no operating "
             "point. Check the signs of its gains, its bias, and that dt is short enough (or raise substeps)."
         )
-    x_rest, u_rest = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:2])
+    x_rest, z_rest, u_rest = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:3])
     x_spread, u_spread, d_spread = (signal[:, held].std(axis=(0, 1)) for signal in (x, u, d))
-    return OperatingPoint(x_rest, u_rest, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))
+    return OperatingPoint(x_rest, z_rest, u_rest, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))

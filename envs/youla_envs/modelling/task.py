@@ -19,8 +19,9 @@ from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.integrators import INTEGRATORS
 from youla_envs.modelling.laws import DynamicLaw, Law, Sizes, trace_dynamic_law, trace_plain_law
 from youla_envs.modelling.model import Model, saturate
-from youla_envs.modelling.observers import Kalman, Luenberger, design_observer, trace_observer
-from youla_envs.modelling.operating import OperatingPoint, draw_parameters, operating_point
+from youla_envs.modelling.observer_design import design_observer
+from youla_envs.modelling.observers import Kalman, Luenberger, trace_observer
+from youla_envs.modelling.operating import LONGEST_RUN, OperatingPoint, draw_parameters, operating_point
 from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Signal, SignalLike
@@ -43,8 +44,6 @@ __all__ = [
 ]
 Function = Callable[..., Any]
 LONGEST_EPISODE = 10**7
-#: Runs that measure a task at its definition are cut off here.
-_LONGEST_RUN = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,7 +80,7 @@ class Task:
         `(x̂, y, r) -> u`. A plain function is saturated once by itself, before ũ is added.
     :param retuned: Gains in place of the law's own, as `sb3_youla.tune` finds them.
     :param observer: `Kalman(...)`, `Luenberger(L)` or `(x̂, u, y) -> x̂⁺`. By default a Kalman gain is
-        designed at the point where the base loop settles.
+        designed at the point where the base loop settles; or, if that one diverges, at a point of the loop's motion.
     :param innovation_observer: A second observer, used for the innovation alone.
     :param initial_estimate: Where the observers start: by default at 0, or a designed one at that point.
     :param cost: `(x, u, r, du) -> ` the stage cost, where du is the change of u since the last step.
@@ -93,7 +92,7 @@ class Task:
     :param input_rate: The largest change of each input, per second. It is enforced, like `input_limits`.
     :param delay: Whole samples from the controller to the plant, which the observer knows of.
     :param initial_input: The input before the first step, for `input_rate`, `delay` and du. By default the
-        one at which the base loop settles.
+        one at which the base loop settles. If you state one, a deployed controller starts from it without a bump.
     :param state_limits: (low, high). They are penalised and reported, but **not guaranteed**.
     :param limit_penalty: Passing a state limit by a tenth of its distance from the operating point adds this
         many times the base's mean stage cost.
@@ -209,12 +208,12 @@ def build_model(task: Task) -> Model:
 
     @cache
     def point() -> OperatingPoint:
-        return operating_point(model, task.start, min(task.episode_length, _LONGEST_RUN))
+        return operating_point(model, task.start, task.episode_length)
 
     measured_by = "the measurement"
     if task.measure:
         measured_by = describe("measure", task.measure).replace("The", "the", 1)
-    observers = [task.observer or design_observer(model, point())]
+    observers = [task.observer or design_observer(model, point(), task.start, task.episode_length, measured_by)]
     if task.innovation_observer:
         observers.append(task.innovation_observer)
     found: dict[str, Any] = {"observers": tuple(trace_observer(model, given, measured_by) for given in observers)}
@@ -297,7 +296,7 @@ def trace_functions(task: Task) -> Model:
 
     def center(signal: Signal) -> Array:
         rng = np.random.default_rng(0)
-        n_steps = min(task.episode_length, _LONGEST_RUN) if signal.size else 1
+        n_steps = min(task.episode_length, LONGEST_RUN) if signal.size else 1
         return signal.sample(rng, draw_parameters(parameters, rng), n_steps, at_rest=True).mean(axis=(0, 1))
 
     low, high = input_limits(task.input_limits, m)

@@ -1,0 +1,133 @@
+"""Designs the observer of a task that states none, and tries it on the motion that the task has."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import casadi as ca
+import numpy as np
+
+from youla_envs.checks import Array
+from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.gains import jacobians
+from youla_envs.modelling.model import Model
+from youla_envs.modelling.observers import Kalman, trace_observer
+from youla_envs.modelling.operating import LONGEST_RUN, OperatingPoint, ideal_episodes
+from youla_envs.tracing.graph import Batched, function
+
+#: An observer is tried on episodes this many times as long as the task's, since it may diverge slowly.
+_LONG = 5
+_N_EPISODES = 8
+_N_POINTS = 12
+
+
+def design_observer(model: Model, point: OperatingPoint, start: Distribution, n_steps: int, measured_by: str) -> Kalman:
+    """Design a Kalman observer at the operating point, or, if that one diverges, at a point of the loop's motion.
+
+    At rest, friction or a limit can damp a mode that is free as soon as the plant moves. Stored policies rely on the
+    design at rest, so it stays wherever it holds.
+    """
+    at_rest = _kalman_at(model, point, point.x, model.with_reference(point.u, model.setpoint_center))
+    if _is_linear(model):
+        return at_rest
+    motion = _Motion.of(model, start, _LONG * min(n_steps, LONGEST_RUN))
+    if motion is None or motion.error_of(trace_observer(model, at_rest, measured_by), point) < np.inf:
+        return at_rest
+    errors = {}
+    for x, u in motion.points():
+        candidate = _kalman_at(model, point, x, u)
+        try:
+            errors[motion.error_of(trace_observer(model, candidate, measured_by), point)] = candidate
+        except ValueError:  # there is no Kalman gain at this point
+            continue
+    least = min(errors, default=np.inf)
+    cause = "The observer that is designed at rest diverges once the plant moves"
+    if least == np.inf:
+        raise ValueError(
+            f"{cause}, and so does each one that is designed along the motion. Raise substeps, or give your own: "
+            "observer=youla_envs.Kalman(...) with a larger process_covariance, or a function."
+        )
+    state = ", ".join(f"{value:.3g}" for value in np.asarray(errors[least].x))
+    warnings.warn(f"{cause}. So it is designed at the state [{state}] instead, where it holds.", stacklevel=7)
+    return errors[least]
+
+
+def _kalman_at(model: Model, point: OperatingPoint, x: Array, u: Array) -> Kalman:
+    """Choose the covariances for the plant as it is at the state `x` and the input `u`.
+
+    The disturbance counts as process noise, and so does a tenth of the input's spread.
+
+    Small floors keep both covariances definite in a task without noise.
+    """
+    n_y = model.n_measurements
+    B, E = jacobians(model.disturbed_step, x, u, model.nominal, model.disturbance_center, by=[1, 3])
+    C = jacobians(model.measure, x, model.nominal, by=[0])[0]
+    spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
+    pushes = np.hstack([E * point.d_spread, B * point.u_spread / 10, np.diag(model.noise_std[n_y:] + spread / 300)])
+    return Kalman(pushes @ pushes.T, model.noise_std[:n_y] ** 2 + (np.abs(C) @ spread / 300) ** 2 + 1e-24, x, u)
+
+
+def _is_linear(model: Model) -> bool:
+    x, u, _, d = model.plant.sx_in()
+    return bool(ca.is_linear(model.plant(x, u, model.nominal, d), ca.vertcat(x, u, d)))
+
+
+def has_diverged(innovation: Array, y: Array) -> Array:
+    """Tell for each episode whether an observer has lost its plant. Both signals are (steps, episodes, measurements).
+
+    It has if its error grows, until it is further off than the measurement ever moves.
+    """
+    n_steps = len(innovation)
+    early = np.abs(innovation[: max(n_steps // 10, 1)]).max(axis=0)
+    late = np.abs(innovation[n_steps // 2 :]).max(axis=0)
+    reach = np.ptp(y, axis=(0, 1)) + 1e-6 * np.abs(y).max(axis=(0, 1)) + 1e-12
+    return ~(np.isfinite(late) & (late <= np.maximum(reach, 3 * early))).all(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Motion:
+    """Long episodes of the base loop: the state, its noisy measurement and the input, (steps, episodes, ...)."""
+
+    model: Model
+    x: Array
+    y: Array
+    u: Array
+
+    @classmethod
+    def of(cls, model: Model, start: Distribution, n_steps: int) -> Self | None:
+        """Run them. Return None if the base law holds none for so long, which is not the observer's fault."""
+        after, _, u, _, r, _ = ideal_episodes(model, start, n_steps + 1, _N_EPISODES)
+        held = (np.abs(after) < 1e12).all(axis=(0, 2))
+        x = after[:-1, held]
+        if not held.any():
+            return None
+        measure = Batched(model.measure, x.shape[1])
+        y = np.array([measure(row, model.nominal)[0] for row in x])
+        y += np.random.default_rng(0).normal(size=y.shape) * model.noise_std[: model.n_measurements]
+        return cls(model, x, y, model.with_reference(u, r)[1:, held]) if np.isfinite(y).all() else None
+
+    def error_of(self, observer: ca.Function, point: OperatingPoint) -> float:
+        """Return the size of an observer's late innovations, relative to the motion. It is infinite if it diverges."""
+        x_hat, u, y = observer.sx_in()
+        results = [observer(x_hat, u, y), y - self.model.measure(x_hat, self.model.nominal)]
+        step = Batched(function("observe", [x_hat, u, y], results), self.x.shape[1])
+        estimate = point.x
+        innovations = np.empty_like(self.y)
+        for k in range(len(self.y)):
+            estimate, innovations[k] = step(estimate, self.u[k], self.y[k])
+        if has_diverged(innovations, self.y).mean() > 1 / _N_EPISODES:
+            return np.inf
+        late = innovations[len(innovations) // 2 :] / (self.y.std(axis=(0, 1)) + 1e-300)
+        return float(np.median(np.square(late).mean(axis=(0, 2))))
+
+    def points(self) -> list[tuple[Array, Array]]:
+        """Choose states, with their inputs, that are far from each other."""
+        x = self.x.reshape(-1, self.x.shape[2])
+        u = self.u.reshape(len(x), -1)
+        scaled = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
+        distances = np.linalg.norm(scaled, axis=1)
+        chosen = []
+        for _ in range(_N_POINTS):
+            chosen.append(int(distances.argmax()))
+            distances = np.minimum(distances, np.linalg.norm(scaled - scaled[chosen[-1]], axis=1))
+        return [(x[i], u[i]) for i in chosen]
