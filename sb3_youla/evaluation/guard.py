@@ -44,7 +44,7 @@ class Guard(Limits):
     def calibrate(
         cls, policy: PolicyLike, env: EnvLike, *, factor: float = _FACTOR, n_episodes: int = _N_EPISODES
     ) -> Self:
-        """Make a guard whose limits are `factor` times the most that `policy` shows on exactly this env.
+        """Make a guard whose limits are at least `factor` times what `policy` shows on exactly this env.
 
         It runs `n_episodes` episodes, and a tenth as many of ten times the length.
         """

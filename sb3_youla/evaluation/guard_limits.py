@@ -66,7 +66,9 @@ def measure_limits(policy: PolicyLike, loop: ClosedLoop, factor: float, n_episod
     long = _record(program, policy, loop.lasting(LONG * loop.n_steps), n_long, first_steps, rng, n_long // 2)
     steady = _record(program, policy, nominal.lasting(_STEADY * loop.n_steps), n_long, first_steps, rng, n_long)
 
-    peaks = np.maximum(_beyond(short.innovation, factor), factor * _ordinary(long.innovation))
+    # Only a spread has rare errors. Without one, a wider limit would just let an unstable plant go further.
+    highest = _beyond(short.innovation, factor) if loop.draws.spread else factor * short.innovation.max(axis=0)
+    peaks = np.maximum(highest, factor * _ordinary(long.innovation))
     falling = np.maximum.accumulate(peaks[::-1])[::-1]
     # Without noise, an exact model's innovation dies out, and rounding alone would pass its limit.
     limits = np.maximum(falling, factor * innovation_sizes(loop.task) / 1000)

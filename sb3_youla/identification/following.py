@@ -60,11 +60,18 @@ def follow(program: Program, policy: PolicyLike, stretch: Stretch) -> Followed:
 
 
 def _is_explained_by_q(errors: Array) -> bool:
-    """Judge the errors of the inputs with Q and without it, (rows, 2, inputs). An integrator's offset is ignored."""
+    """Judge the errors of the inputs with Q and without it, (rows, 2, inputs).
+
+    An integrator may have any offset. So Q must explain much of how the input moves, or else nearly all of its level.
+    """
     if len(errors) < 2:
         return False
-    with_q, without = np.square(np.diff(errors, axis=0)).sum(axis=0)
-    return bool((with_q <= without / 4).all() and without.any())
+
+    def is_smaller(errors: Array, factor: float) -> bool:
+        with_q, without = np.square(errors).sum(axis=0)
+        return bool((factor * with_q <= without).all() and without.any())
+
+    return is_smaller(np.diff(errors, axis=0), 4) or is_smaller(errors, 1e4)
 
 
 def _past_inputs(model: Model, stretch: Stretch) -> Array:

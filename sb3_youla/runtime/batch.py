@@ -170,7 +170,7 @@ class Runtime:
 def run_network(actor: Actor, observation: Array) -> tuple[Array, Array]:
     """Step Q. Return its output, and where it has failed. There its memory is cleared."""
     is_sane = finite_rows(observation)
-    action = actor(_where(is_sane, observation, 0.0).astype(np.float32))
+    action = actor(_where(is_sane, observation, 0.0))
     has_failed = ~(is_sane & finite_rows(action) & actor.is_finite())
     if has_failed.any():
         actor.forget(has_failed)

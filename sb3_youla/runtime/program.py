@@ -14,9 +14,9 @@ from sb3_youla.runtime.estimates import RestingEstimate
 from sb3_youla.runtime.limits import Limits
 from sb3_youla.runtime.supervisor import Signs, Supervisor, all_of, is_finite, supervision_parts
 from youla_envs.checks import Array
-from youla_envs.loop.controller import Circuit, ControllerGraphs, input_parts
+from youla_envs.loop.controller import Circuit, ControllerGraphs, action_bound, input_parts
 from youla_envs.loop.parts import Parts
-from youla_envs.modelling.model import Model
+from youla_envs.modelling.model import Model, saturate
 from youla_envs.tracing.arithmetic import only_if
 from youla_envs.tracing.graph import evaluate_once, function, reads, stack
 
@@ -169,7 +169,9 @@ class Program:
             is_lost = ca.logic_not(all_of(ca.fabs(innovation) <= _LOST * self.anchor.y_size))
         authority = only_if(authority >= 0, ca.fmin(authority, 1))  # in C it is a field, which may hold anything
         signals = ca.vertcat(given, u)
-        signs = Signs(signals, action, innovation, energy, is_lost, has_failed, authority, fell_back, reason)
+        bound = action_bound(model.input_low, model.input_high, self.circuit.wiring)
+        clipped = saturate(action, -bound, bound)  # as SB3's `predict` does, and so the C must
+        signs = Signs(signals, clipped, innovation, energy, is_lost, has_failed, authority, fell_back, reason)
         decision = self.supervisor.decide(kept, signs)
         handed_over = 0 * u if self.circuit.wiring == "direct" else decision.handed_over
         verdict = ca.vertcat(ca.logic_or(is_lost, has_failed), decision.fell_back, decision.reason)

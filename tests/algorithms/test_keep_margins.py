@@ -86,8 +86,8 @@ def test_the_papers_configs_turn_it_off():
 
 
 def test_it_says_when_it_cannot_keep_margins(capsys):
-    with pytest.warns(UserWarning, match="nominal plant alone.*does not hold"):
-        small_ars(ye.YoulaEnv(scalar_task(base_law=lambda x_hat: 0.2 * x_hat))).learn(1)
+    with pytest.warns(UserWarning, match="nominal plant alone.*cost is 0"):
+        small_ars(ye.YoulaEnv(scalar_task(start=ye.Uniform(0.0, 0.0)))).learn(1)
     small_ars(gym.wrappers.ClipReward(ye.YoulaEnv(scalar_task()), -1e9, 0), n_eval_episodes=1).learn(1)
     assert "without keep_margins" in capsys.readouterr().err
 

@@ -220,7 +220,7 @@ def test_diverging_candidates_never_corrupt_the_weights(wrap):
 @pytest.mark.filterwarnings("ignore:Training on the nominal plant alone")
 def test_an_update_in_which_all_diverge_is_skipped(make):
     with pytest.warns(UserWarning, match="skipped"):
-        model = make(ye.YoulaEnv(scalar_task(step=lambda x, u: 1e9 * x + u))).learn(1)
+        model = make(ye.YoulaEnv(scalar_task(step=lambda x, u: 1e9 * x + u), wiring="direct")).learn(1)
     assert not weights(model).any()
 
 

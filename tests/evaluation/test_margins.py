@@ -263,7 +263,7 @@ def test_the_failure_bound_is_clopper_pearsons(count, n):
         (lambda: sy.margins(None, "MagSusp-v0", cost_factor=1), "above 1"),
         (lambda: sy.margins(None, "MagSusp-v0", n_episodes=0), "n_episodes"),
         (lambda: sy.margins(sy.NMPC(), "MagSusp-v0"), "policy must be"),
-        (lambda: sy.margins(None, scalar_task(base_law=lambda x_hat: 0.2 * x_hat)), "does not hold the nominal plant"),
+        (lambda: sy.margins(None, scalar_task(base_law=lambda x_hat: 0.2 * x_hat)), "does not hold its plant"),
         (lambda: sy.margins(None, scalar_task(start=ye.Uniform([0.0], [0.0]))), "cost is 0"),
     ],
 )
