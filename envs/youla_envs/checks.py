@@ -62,6 +62,15 @@ def as_count(name: str, value: object, minimum: int = 1, most: int | None = None
     return int(value)
 
 
+def as_subset(name: str, given: Any, limit: int, what: str) -> tuple[int, ...]:
+    """Check one index or a list of different ones, into the `limit` entries of `what`."""
+    indices = [given] if np.ndim(given) == 0 else list(given)
+    are_whole = all(isinstance(i, Integral) and not isinstance(i, bool) for i in indices)
+    if not are_whole or len(set(indices)) < len(indices) or not all(0 <= i < limit for i in indices):
+        raise ValueError(f"{name} must list different indices, from 0, of the task's {limit} {what}, got {given!r}.")
+    return tuple(map(int, indices))
+
+
 def as_positive(name: str, value: object, *, or_zero: bool = False) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -114,6 +114,8 @@ class YoulaEnv(gym.Env[Array, Array]):
     Units are the task's own. The reward is minus the stage cost, and episodes end by truncation.
     `reset(options={"x0": x0})` chooses the start. `info` holds "state", "measurement" and any
     "setpoint", and after a step "control", the saturated input. A setpoint is observed less its centre.
+    After it come its changes along any `preview`, and then any measured disturbances, less their centres. `info`
+    has those as "setpoint_ahead" and "disturbance".
 
     ```python
     env = gym.make("MagSusp-v0", sensor_delay=1)  # or ye.YoulaEnv(task, sensor_delay=1)

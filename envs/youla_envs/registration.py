@@ -43,6 +43,7 @@ def register_built_in_tasks() -> None:
     register_task("CSTR-v0", source("cstr"))
     register_task("PlanarVTOL-v0", source("planar_vtol"))
     register_task("DCMotor-v0", source("dc_motor"))
+    register_task("HeatExchanger-v0", source("heat_exchanger"))
     register_task("ScalarSine-v0", source("scalar_sine"))
     register_task("UncertainCartPole-v0", source("uncertain_cart_pole"))
     register_task("UncertainCartPoleFiltered-v0", source("uncertain_cart_pole"), innovation_filter=high_pass())

@@ -77,7 +77,7 @@ class CompiledJudge(Judge):
         if loop.draws.spread:
             runner = Runner.of(self._policy, loop)
             short = runner.rollouts(Trial.draw(loop, rng, n_episodes, loop.n_steps))
-            long = runner.rollouts(Trial.draw(loop, rng, min(n_episodes, 64), 2 * LONG * loop.n_steps))
+            long = runner.rollouts(Trial.draw(loop, rng, min(n_episodes, 64), loop.steps_in(2 * LONG)))
             short_costs = short.run(untrained).costs[0]
             self._ceiling = cost_ceiling(short_costs)
             if not adversary.size:  # an attack asks for that very trade

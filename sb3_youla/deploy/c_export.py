@@ -203,6 +203,8 @@ def _code_fields(name: str, runner: Runner, program: Program, writer: CWriter) -
     act_arguments = ["c", "s", "given", "correction", "applied", "mode"]
     return {
         "dt": repr(float(program.circuit.task.dt)),
+        "n_needed": program.n_needed,
+        "n_seen": runner.loop.n_observations,
         "n_y": model.n_measurements,
         "n_u": model.n_inputs,
         "n_c": memory.size,

@@ -50,14 +50,14 @@ static real {name}_row(const real *t, long first, long end)
 
 _REN = """\
 /* The REN. Row j holds the weights from signal j of (1, input, x, w) to (v, output, next x). */
-enum {{ N_STATES = {n}, N_NEURONS = {q}, FIRST_W = 1 + N_IN + N_STATES, N_SUMS = N_NEURONS + N_U + N_STATES }};
+enum {{ N_STATES = {n}, N_NEURONS = {q}, FIRST_W = 1 + N_SEEN + N_STATES, N_SUMS = N_NEURONS + N_U + N_STATES }};
 static const real WEIGHTS[FIRST_W + N_NEURONS][N_SUMS] = {weights};
 
 static void network(real *x, const real *input, real *output)
 {{
     real sums[N_SUMS] = {{0}};
     for (int j = 0; j < FIRST_W; j++) {{
-        const real signal = j == 0 ? 1 : j <= N_IN ? input[j - 1] : x[j - 1 - N_IN];
+        const real signal = j == 0 ? 1 : j <= N_SEEN ? input[j - 1] : x[j - 1 - N_SEEN];
         for (int i = 0; i < N_SUMS; i++) sums[i] += WEIGHTS[j][i] * signal;
     }}
     for (int j = 0; j < N_NEURONS; j++) {{
@@ -71,7 +71,7 @@ static void network(real *x, const real *input, real *output)
 _LSTM = """\
 /* The LSTM, with state (h, c). Row j holds the weights from signal j of (1, input, h) to the four gates. */
 enum {{ N_CELLS = {n}, N_STATES = 2 * N_CELLS }};
-static const real GATES[1 + N_IN + N_CELLS][4 * N_CELLS] = {gates};
+static const real GATES[1 + N_SEEN + N_CELLS][4 * N_CELLS] = {gates};
 static const real READOUT[N_U][1 + N_CELLS] = {readout};
 
 static real sigmoid(real v) {{ return 1 / (1 + exp{f}(-v)); }}
@@ -79,8 +79,8 @@ static real sigmoid(real v) {{ return 1 / (1 + exp{f}(-v)); }}
 static void network(real *h, const real *input, real *output)
 {{
     real gates[4 * N_CELLS] = {{0}}, *c = h + N_CELLS;
-    for (int j = 0; j < 1 + N_IN + N_CELLS; j++) {{
-        const real signal = j == 0 ? 1 : j <= N_IN ? input[j - 1] : h[j - 1 - N_IN];
+    for (int j = 0; j < 1 + N_SEEN + N_CELLS; j++) {{
+        const real signal = j == 0 ? 1 : j <= N_SEEN ? input[j - 1] : h[j - 1 - N_SEEN];
         for (int i = 0; i < 4 * N_CELLS; i++) gates[i] += GATES[j][i] * signal;
     }}
     for (int i = 0; i < N_CELLS; i++) {{
@@ -104,9 +104,9 @@ WINDOWED = """\
 static void run_network({name}_state *state, const real *observation, real *action)
 {{
     real x[N_STATES + 1] = {{0}};
-    for (int i = 0; i < N_Q; i++) state->q[i] = i + N_IN < N_Q ? state->q[i + N_IN] : observation[i + N_IN - N_Q];
+    for (int i = 0; i < N_Q; i++) state->q[i] = i + N_SEEN < N_Q ? state->q[i + N_SEEN] : observation[i + N_SEEN - N_Q];
     if (state->n_seen < {window}) state->n_seen++;
-    for (int k = {window} - state->n_seen; k < {window} - 1; k++) network(x, state->q + k * N_IN, action);
+    for (int k = {window} - state->n_seen; k < {window} - 1; k++) network(x, state->q + k * N_SEEN, action);
     network(x, observation, action);
 }}"""
 

@@ -17,7 +17,7 @@ from sb3_youla.runtime.limits import Reason
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.wrapped import WrappedRuntime
 from youla_envs.checks import Array, as_array, as_vector
-from youla_envs.loop.controller import measurement_input
+from youla_envs.loop.controller import input_parts, measurement_input
 
 
 class RejectedMeasurement(ValueError):
@@ -72,11 +72,13 @@ class Controller:
                 raise
             n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
             self._inputs = [measurement_input(np.zeros(n_measurements))]
+            self._n_needed = n_measurements
             self._runtime = WrappedRuntime(env.get_attr("base_controller")[0], policy, n_measurements)
         else:
             self.guard = choose_guard(guard, policy, loop)
             program = Program(Runner.of(policy, loop).loop.circuit, self.guard, has_network=policy is not None)
             self._inputs = list(program.graphs.inputs)
+            self._n_needed = program.n_needed
             self._runtime = Runtime(program, policy, 1)
 
     def reset(self, u: ArrayLike | None = None) -> None:
@@ -126,30 +128,34 @@ class Controller:
         """Let Q come back after a fallback, without a reset. It fades in once the guard has nothing against it."""
         self._runtime.rearm()
 
-    def step(self, y: ArrayLike, r: ArrayLike | None = None) -> Array:
+    def step(self, y: ArrayLike, r: ArrayLike | None = None, d: ArrayLike | None = None) -> Array:
         """Take one sample, and return the input u. Only with the paper's `reference` do you apply u + r.
 
         :param y: The measurement.
-        :param r: The setpoint, if the task has one.
-        :raises RejectedMeasurement: If an argument is not finite, or if the base controller's result would not be.
+        :param r: The setpoint, if the task has one. With a `preview`, the one that will hold so many samples from now.
+        :param d: The measured disturbances, if it has any. While one is not finite, the base controller goes on alone,
+            unless it reads them itself.
+        :raises RejectedMeasurement: If another argument is not finite, or the base controller's result would not be.
         """
-        given = self._read({"y": y, "r": r})
+        given = self._read({"y": y, "r": r, "d": d})
         self._require(self._runtime.step(np.concatenate(given)[None]), given[0])
         return self.last_input
 
-    def track(self, y: ArrayLike, r: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
+    def track(
+        self, y: ArrayLike, r: ArrayLike | None = None, u: ArrayLike | None = None, d: ArrayLike | None = None
+    ) -> None:
         """Take one sample while something else drives the plant, so that the next `step` has no bump.
 
         The observer, the base law, Q and the guard all keep in step. So it also tries the controller in the shadow of
         another: watch `reason`.
 
-        :param y: As for `step`, and so is `r`.
+        :param y: As for `step`, and so are `r` and `d`.
         :param u: The input that is being applied. In a task without a setpoint, write `track(y, u=u)`.
         :raises RejectedMeasurement: As for `step`.
         """
         if u is None:
             raise ValueError("track needs the input that is being applied: track(y, r, u), or track(y, u=u).")
-        given = self._read({"y": y, "r": r})
+        given = self._read({"y": y, "r": r, "d": d})
         applied = as_array("The input u", np.atleast_1d(u), self.last_input.shape, finite=False)
         if not np.isfinite(applied).all():
             raise RejectedMeasurement(f"The input is not finite: u = {applied}.", self.last_input)
@@ -168,8 +174,9 @@ class Controller:
             value = arguments[each.symbol]
             entries = () if value is None else np.atleast_1d(value)
             given.append(as_array(f"The {each.word} {each.symbol}", entries, (each.size,), finite=False))
+        parts = input_parts(self._inputs)
         for each, array in zip(self._inputs, given, strict=True):
-            if not np.isfinite(array).all():
+            if parts[each.symbol].start < self._n_needed and not np.isfinite(array).all():
                 raise RejectedMeasurement(f"The {each.word} is not finite: {each.symbol} = {array}.", self.last_input)
         return given
 

@@ -72,6 +72,9 @@ def _signal_lines(program: Program) -> list[str]:
     lines = [f"Sample time: {circuit.task.dt} s. Wiring: {circuit.wiring}. Units are those of the task:"]
     for each in program.graphs.inputs:
         lines += [f"  {each.symbol}[{i}]: {label}" for i, label in enumerate(each.labels)]
+        lines += [
+            f"  {each.symbol}[{i}] is an angle with the period {period:g}, in any turn." for i, period in each.angles
+        ]
         if each.size and each.meaning:
             lines.append(f"  {each.symbol}: {each.meaning}")
     for i, (label, low, high) in enumerate(zip(model.input_names, model.input_low, model.input_high, strict=True)):
@@ -80,7 +83,10 @@ def _signal_lines(program: Program) -> list[str]:
         if np.isfinite(step):
             lines.append(f"  u[{i}] changes by at most {step:g} in a step, from {first:g} at the reset.")
     if model.delay:
-        lines.append(f"The observer expects u to reach the plant {model.delay} samples late. Do not add that delay.")
+        late = ", ".join(map(str, model.unequal_delays or [model.delay]))
+        lines.append(f"The observer expects u to reach the plant {late} samples late. Do not add that delay.")
+    if model.is_batch:
+        lines.append(f"Reset at the start of each batch. The network acts for its {circuit.task.episode_length} steps.")
     if model.limited_states:
         lines.append("The task's limits on states are NOT enforced.")
     return lines

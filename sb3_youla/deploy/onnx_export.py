@@ -16,6 +16,8 @@ from sb3_youla.nets.network import Network
 from sb3_youla.policies.access import PolicyLike
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, import_extra
+from youla_envs.loop.setpoints import taps
+from youla_envs.modelling.model import Model
 
 
 class _Builder:
@@ -144,8 +146,20 @@ def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     if warning:
         model.doc_string += f" WARNING: {warning}"
     with suppress(NotTraced):
-        task = traced_loop(env).model
-        if task.has_setpoint:
-            model.doc_string += f" The observation ends in the setpoint less {task.setpoint_center.tolist()}."
+        model.doc_string += _observation_text(traced_loop(env).model)
     onnx.checker.check_model(model)
     return model.SerializeToString()
+
+
+def _observation_text(model: Model) -> str:
+    """Say what the observation holds after the innovation or the measurement."""
+    parts = []
+    if model.has_setpoint:
+        parts.append(f"the setpoint less {model.setpoint_center.tolist()}")
+    if model.setpoint_angles:
+        parts[0] += ", with its sine, its cosine less 1 and its last change in place of an angle"
+    if model.preview:
+        parts.append(f"the setpoint's changes between these numbers of samples from now: {taps(model)}")
+    if model.measured:
+        parts.append(f"the measured disturbances less {model.measured_center.tolist()}")
+    return f" The observation ends in {'; then '.join(parts)}." if parts else ""

@@ -17,7 +17,7 @@ from sb3_youla.runtime.limits import Limits, row_in_force
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.episodes import given_sizes, signal_sizes
 
 _N_RUNS = 4
 _LONGEST = 24
@@ -46,7 +46,8 @@ def record(program: Program, policy: PolicyLike, loop: ClosedLoop) -> Recording:
     """
     runtime = Runtime(program, policy, 1)
     rng = np.random.default_rng(0)
-    seen, sizes = signal_sizes(loop)
+    _, sizes = signal_sizes(loop)
+    seen = given_sizes(loop)
     runs, inputs = _runs(Runner.of(policy, loop), program.guard)
     flags = []
     signals = []
@@ -75,12 +76,14 @@ def _runs(runner: Runner, guard: Limits | None) -> tuple[Array, Array]:
     The second run meets a NaN, and the third a jump that fires any guard.
     """
     loop = runner.loop
-    numbers_in_a_step = loop.n_observations + 2 * loop.model.n_inputs
+    numbers_in_a_step = loop.n_given + 2 * loop.model.n_inputs
     length = int(np.clip(_MOST_NUMBERS / _N_RUNS / numbers_in_a_step, 4, _LONGEST))
+    if loop.model.is_batch:
+        length = min(length, loop.n_steps)
     if loop.draws.spread:
         runner = replace(runner, loop=loop.changed(spread=None))
     episodes = simulate_loop(runner.lasting(length), _N_RUNS)
-    given = np.concatenate([getattr(episodes, each.symbol) for each in loop.controller.inputs], axis=2)
+    given = np.concatenate([episodes.y, episodes.r_ahead, episodes.d], axis=2)
     middle = length // 2
     given[1, middle, 0] = np.nan
     if guard is not None:

@@ -95,7 +95,7 @@ def choose_guard(choice: bool | Guard | None, policy: Any, loop: ClosedLoop) -> 
     model = loop.model
     as_array("The guard's limits", choice.limits, (None, model.n_measurements))
     if choice.envelope is not None:
-        as_array("The guard's range", choice.envelope.brief.low, (loop.n_observations + model.n_inputs,), finite=False)
+        as_array("The guard's range", choice.envelope.brief.low, (loop.n_given + model.n_inputs,), finite=False)
     return choice
 
 

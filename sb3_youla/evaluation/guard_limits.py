@@ -14,6 +14,7 @@ from sb3_youla.runtime.limits import Bounds, Envelope, Limits, row_in_force
 from sb3_youla.runtime.program import Program
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.controller import unwrapped
 from youla_envs.loop.episodes import Episodes, innovation_sizes, signal_sizes
 from youla_envs.loop.soundness import require_sound
 from youla_envs.progress import waiting
@@ -63,8 +64,8 @@ def measure_limits(policy: PolicyLike, loop: ClosedLoop, factor: float, n_episod
     program = Program(loop.circuit, _wide_open(loop, allowance), has_network=policy is not None)
     short = _record(program, policy, loop, n_episodes, first_steps, rng)
     n_long = math.ceil(n_episodes / LONG)
-    long = _record(program, policy, loop.lasting(LONG * loop.n_steps), n_long, first_steps, rng, n_long // 2)
-    steady = _record(program, policy, nominal.lasting(_STEADY * loop.n_steps), n_long, first_steps, rng, n_long)
+    long = _record(program, policy, loop.lasting(loop.steps_in(LONG)), n_long, first_steps, rng, n_long // 2)
+    steady = _record(program, policy, nominal.lasting(loop.steps_in(_STEADY)), n_long, first_steps, rng, n_long)
 
     # Only a spread has rare errors. Without one, a wider limit would just let an unstable plant go further.
     highest = _beyond(short.innovation, factor) if loop.draws.spread else factor * short.innovation.max(axis=0)
@@ -80,7 +81,7 @@ def measure_limits(policy: PolicyLike, loop: ClosedLoop, factor: float, n_episod
     more = max(factor - 1, 0)
     seen = _seen_range(short, long, more)
     dwelt = seen.copy()
-    inputs = slice(loop.n_observations, None)
+    inputs = slice(loop.n_given, None)
     dwelt[:, inputs] = np.where(np.isinf(seen), seen, _dwelling_range(short, long, steady, more))[:, inputs]
     bounds = Bounds(brief[:-1], brief[-1], *seen), Bounds(lasting[:-1], lasting[-1], *dwelt)
     return Limits(first_steps, limits, Envelope(*bounds, allowance))
@@ -128,7 +129,7 @@ def _dwelling_range(short: _Record, long: _Record, steady: _Record, more: float)
 def _wide_open(loop: ClosedLoop, allowance: float) -> Limits:
     """Return limits under which the guard measures everything, and holds nothing back."""
     model = loop.model
-    far = np.full(loop.n_observations + model.n_inputs, _FAR)
+    far = np.full(loop.n_given + model.n_inputs, _FAR)
     bounds = Bounds(far[: model.n_inputs], _FAR, -far, far)
     return Limits(np.array([0]), far[None, : model.n_measurements], Envelope(bounds, bounds, allowance))
 
@@ -160,13 +161,13 @@ def _record(
     peak = np.zeros((n, model.n_inputs + 1))
     lasting = peak.copy()
     trough = peak.copy()
-    low = np.full((n, loop.n_observations + model.n_inputs), np.inf)
+    low = np.full((n, loop.n_given + model.n_inputs), np.inf)
     high = -low
     samples = []
 
     def drive(episodes: Episodes) -> Array:
         k = episodes.n_steps
-        signals = np.hstack([*episodes.given.values(), driver.runtime.state.u])
+        signals = np.hstack([*unwrapped(program.graphs.inputs, list(episodes.given.values())), driver.runtime.state.u])
         np.minimum(low, signals, out=low)
         np.maximum(high, signals, out=high)
         u = driver(episodes)

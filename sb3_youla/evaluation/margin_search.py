@@ -137,7 +137,7 @@ class MarginSearch:
 
     @classmethod
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
-        n_steps = loop.lasting(LONG * loop.n_steps).n_steps  # first, since it refuses an absurd length
+        n_steps = loop.lasting(loop.steps_in(LONG)).n_steps  # first, since it refuses an absurd length
         try:
             require_sound(Runner.own(loop).loop)
         except NotHeld as error:

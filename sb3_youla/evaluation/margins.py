@@ -38,6 +38,7 @@ def margins(
     Then it simulates one error at a time, without the guard. On each axis (a parameter or a gain up or down, a delay,
     a lag, a resonance) the margin is the error at which the mean cost, on episodes ten times as long as the task's,
     passes `cost_factor` times the base controller's nominal cost, or at which it no longer comes to rest.
+    A batch is judged on its own length alone, and has no figures at rest.
     On a retuned task, the base controller is still the one with your own gains.
 
     ```python
@@ -76,20 +77,20 @@ def margins(
         name: AxisMargin(learned[name], base[name], cap, in_samples=loop.draws.axes[name].unit == SAMPLES)
         for name, cap in search.caps.items()
     }
-    trials = {
-        "nominal": search.trial,
-        "long run": Trial.draw(search.loop, rng, n_episodes, 2 * LONG * loop.n_steps),
-        "quiet sensor": search.trial.without_noise(),
-    }
+    trials = {"nominal": search.trial}
+    if not loop.model.is_batch:
+        trials["long run"] = Trial.draw(search.loop, rng, n_episodes, 2 * LONG * loop.n_steps)
+    trials["quiet sensor"] = search.trial.without_noise()
     costs = {name: _costs_per_step(search, runners, trial) for name, trial in trials.items()}
-    if not math.isfinite(costs["long run"].base) or not math.isfinite(costs["quiet sensor"].base):
+    if not all(math.isfinite(pair.base) for pair in costs.values()):
         raise NoYardstick(
             "The base controller diverges in some long episodes of the nominal plant. So it has no margins. Examine it "
             "with check_task."
         )
     # The base may be worse without noise than with it; the learned one is not blamed for that.
     cost_limits = {name: yardstick.limit(max(pair.base, costs["nominal"].base)) for name, pair in costs.items()}
-    cost_limits["long run"] = yardstick.limit(costs["long run"].base)
+    if "long run" in costs:
+        cost_limits["long run"] = yardstick.limit(costs["long run"].base)
     too_costly = yardstick.limit(float(search.costs(search.own, search.trial).max()))
     spreads = {"nominal": {}, "within the base's margins": base}
     failures = {name: _failures(search, runners, spread, too_costly, n_draws, rng) for name, spread in spreads.items()}
@@ -118,9 +119,11 @@ def _costs_per_step(search: MarginSearch, runners: Pair[Runner], trial: Trial) -
 
 
 def _activity(runner: Runner, seed: int) -> list[float]:
-    """Measure each input's root mean square change in a step, over the episode that follows the first."""
+    """Measure each input's root mean square change in a step, over the episode after the first, or over a batch."""
     n_steps = runner.loop.n_steps
-    inputs = simulate_loop(runner.lasting(2 * n_steps + 1), 32, seed=seed).u[:, n_steps:]
+    if not runner.loop.model.is_batch:
+        runner = runner.lasting(2 * n_steps + 1)
+    inputs = simulate_loop(runner, 32, seed=seed).u[:, -n_steps - 1 :]
     with np.errstate(over="ignore", invalid="ignore"):
         change = np.sqrt(np.mean(np.diff(inputs, axis=1) ** 2, axis=(0, 1)))
     return np.nan_to_num(change, nan=np.inf, posinf=np.inf).tolist()
@@ -142,7 +145,7 @@ def _failures(
 ) -> Pair[Failures]:
     """Count the long episodes that cost too much, on plants from `spread`."""
     loop = runners.learned.loop
-    n_steps = LONG * loop.n_steps
+    n_steps = loop.steps_in(LONG)
     at_once = max(32, 30_000_000 // (n_steps * loop.draws.n_noises))  # 120 MB of noise
     counts = np.zeros(2, dtype=int)
     for first in range(0, n_draws, at_once):

@@ -9,6 +9,7 @@ from sb3_youla.evaluation.runner import Planner
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
+from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.gains import jacobians
 from youla_envs.tracing.graph import Batched, function, pieces, stack
 
@@ -18,8 +19,9 @@ class NMPC(Planner):
 
     At each step, minimises the cost over `horizon` steps from the observer's estimate, with IPOPT.
 
-    It plans on the nominal plant without noise or contacts, with the task's delay and limits. It holds the
-    setpoint at its present value and the disturbance at its centre, and starts each solve from the last plan.
+    It plans on the nominal plant without noise or contacts, with the task's delay and limits. It follows the
+    setpoint through any preview and holds it from there. It holds a measured disturbance at its present value, and
+    any other at its centre. It starts each solve from the last plan.
     After a failed solve it applies the base law, and counts that in `failed_solves`. Pass it to `evaluate` in
     place of a policy. It has no guarantee.
 
@@ -51,17 +53,24 @@ class NMPC(Planner):
         x = ca.SX.sym("x", n)
         u = ca.SX.sym("u", m)
         r = ca.SX.sym("r", model.n_references)
-        step = function("step", [x, u, r], [model.step(x, model.with_reference(u, r), model.nominal)])
+        d = ca.SX.sym("d", len(model.measured))
+        driving = stack(model.with_reference(u, r), d)
+        step = function("step", [x, u, r, d], [model.known_step(x, driving, model.nominal)])
         y = ca.SX.sym("y", model.n_measurements)
         C = jacobians(model.measure, model.initial_estimate, model.nominal, by=[0])[0]
-        self._onto = function("onto", [x, y], [x + ca.DM(np.linalg.pinv(C)) @ (y - model.measure(x, model.nominal))])
-        self._observer = function("observer", [x, u, y, r], [model.observers[0](x, model.with_reference(u, r), y)])
+        self._onto = function("onto", [x, y], [x + ca.DM(np.linalg.pinv(C)) @ model.innovation(x, y)])
+        self._observer = function("observer", [x, u, y, r, d], [model.observers[0](x, driving, y)])
 
         # A plan begins where the inputs that are under way will have taken the plant.
         past, inputs = pieces("past", [m] * model.n_past_inputs)
+        earlier = ca.SX.sym("earlier", loop.controller.memory.sizes["setpoints"])
+        line = SetpointLine.of(model, r, earlier, ca.SX(1))
+        soonest = min(model.delays)
+        if self.horizon <= model.delay - soonest:
+            raise ValueError(f"The inputs' delays differ by {model.delay - soonest} samples. Use a longer horizon.")
         state = x
-        for under_way in reversed(inputs[: model.delay]):
-            state = step(state, under_way, r)
+        for k in range(soonest):
+            state = step(state, model.arriving([u] * (k + 1) + inputs), r, d)  # no u has arrived yet
         # Column k of a plan is the input at step k, then the state that it leads to.
         plan = ca.SX.sym("plan", m + n, self.horizon)
         guess = state
@@ -73,13 +82,16 @@ class NMPC(Planner):
         for k in range(self.horizon):
             change = plan[:m, k] - last
             last = plan[:m, k]
-            cost += model.full_cost(state, plan[:m, k], r, change)
-            constraints += [plan[m:, k] - step(state, plan[:m, k], r), *(change[i] for i in limited)]
+            inputs = [last, *inputs]
+            setpoint = line.ahead(soonest + k)
+            cost += model.full_cost(state, last, setpoint, change)
+            after = step(state, model.arriving([u] * soonest + inputs), r, d)
+            constraints += [plan[m:, k] - after, *(change[i] for i in limited)]
             state = plan[m:, k]
-            base = model.saturate(model.base_law(guess, model.measure(guess, model.nominal), r))
-            guess = model.constraint(step(guess, base, r), model.nominal)
+            base = model.saturate(model.base_law(guess, model.measure(guess, model.nominal), setpoint, d))
+            guess = model.constraint(step(guess, base, r, d), model.nominal)
             columns += [base, guess]
-        given = stack(x, r, past)
+        given = stack(x, r, d, earlier, past)
         problem = {"x": ca.vec(plan), "p": given, "f": cost, "g": stack(*constraints)}
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": self.max_iterations, "tol": 1e-5, "mu_init": 1e-2}
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -97,19 +109,24 @@ class NMPC(Planner):
         memory = episodes.controller_memory
         given = episodes.given.values()
         y = episodes.measurement
-        r = episodes.reference
-        past = memory[:, episodes.loop.controller.memory["past_inputs"]]
+        r = episodes.given["r"]
+        d = episodes.given.get("d", r[:, :0])
+        layout = episodes.loop.controller.memory
+        past = memory[:, layout["past_inputs"]]
+        earlier = memory[:, layout["setpoints"]]
+        if episodes.n_steps == 0:
+            earlier = np.tile(r, SetpointLine.length(episodes.loop.model))
         u = np.nan_to_num(self._base(memory, *given)[0])
         (starts,) = self._correct(self._estimates, y)
         for i in range(episodes.size):
-            plan = self._solve(np.concatenate([starts[i], r[i], past[i]]), self._plans[i])
+            plan = self._solve(np.concatenate([starts[i], r[i], d[i], earlier[i], past[i]]), self._plans[i])
             self._plans[i] = plan
             if plan is None:
                 self.failed_solves += 1
             else:
                 u[i] = plan[0, : u.shape[1]]
         _, _, sent, _ = self._act(memory, *given, u, self._gains)
-        (self._estimates,) = self._observe(self._estimates, sent, y, r)
+        (self._estimates,) = self._observe(self._estimates, sent, y, r, d)
         return u
 
     def _begin(self, episodes: Episodes) -> None:

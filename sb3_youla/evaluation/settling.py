@@ -34,7 +34,9 @@ class Settling:
 
     @classmethod
     def of(cls, own: Runner, trial: Trial) -> Self:
-        """Take them from the long `trial`."""
+        """Take them from the long `trial`. A batch need not come to rest, so none of its episodes counts."""
+        if own.loop.model.is_batch:
+            return cls(trial, np.zeros(0), np.zeros(0, dtype=bool))
         moments = sorted({2, max(own.loop.n_steps // 2, 2), trial.n_steps - 1})
         states = own.states_at(trial, [{}], moments)[:, 0]
         # A state that hardly varies is judged by its level, since float32 cannot show less.

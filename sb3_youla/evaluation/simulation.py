@@ -1,7 +1,7 @@
 """Whole trajectories of a controller, and the figure of its response to setpoints."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ class Simulation:
     """A batch of episodes, signal by signal: the states x, the measurements y, the inputs u and the setpoints r.
 
     `t` is (steps,), in seconds, and `costs` (episodes,). The others are (episodes, steps, size).
+
+    :ivar d: The measured disturbances, as the controller got them.
+    :ivar r_ahead: The setpoints as it got them: with a `preview`, so many samples before they hold.
     """
 
     t: Array
@@ -35,6 +38,8 @@ class Simulation:
     u: Array
     r: Array
     costs: Array
+    d: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    r_ahead: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
 
 def simulate_loop(runner: Runner, n_episodes: int, x0: Array | None = None, seed: int = 0) -> Simulation:
@@ -43,10 +48,12 @@ def simulate_loop(runner: Runner, n_episodes: int, x0: Array | None = None, seed
     n_signals = loop.model.n_states + loop.model.n_inputs + loop.n_observations + 1
     require_memory(16 * n_episodes * loop.n_steps * n_signals, "This simulation", "Use fewer or shorter episodes.")
     act = runner.new_driver(n_episodes)
+    unmeasured = np.zeros((n_episodes, 0))
     seen = []
 
     def drive(episodes: Episodes) -> Array:
-        seen.append(episodes.given)
+        given = episodes.given
+        seen.append({"y": given["y"], "r": episodes.reference, "d": given.get("d", unmeasured), "r_ahead": given["r"]})
         return act(episodes)
 
     run = step_through(drive, loop, n_episodes, x0, seed)

@@ -65,9 +65,12 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
     """
     given = traced_loop(env, "check_task")
     loop = given.base
-    sizes = (as_count("n_samples", n_samples, most=10**5), as_count("n_steps", n_steps, 10, 10**7))
+    as_count("n_samples", n_samples, most=10**5)
+    as_count("n_steps", n_steps, 10, 10**7)
+    if loop.model.is_batch:
+        n_steps = min(n_steps, loop.n_steps)
     with np.errstate(all="ignore"):
-        sampler = Sampler(loop, *sizes, seed)
+        sampler = Sampler(loop, n_samples, n_steps, seed)
         if is_linear(loop) and loop.draws.has_fixed_channels:
             report = _check_linear(loop, sampler.observer_error())
         else:
@@ -80,6 +83,8 @@ def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed:
         report.caveats = (
             "The task has noise or a disturbance, under which they give a bounded loop, but not a contracting one.",
         )
+    if loop.model.is_batch:
+        report.caveats += ("A batch ends before runs need to converge, so A1, A3 and A5 say little of it.",)
     return report
 
 
@@ -100,8 +105,8 @@ def _copy_error(loop: ClosedLoop) -> float:
     )
     shares = [abs(predicted - sensor) / (abs(predicted) + abs(sensor) + 1e-300)]
     for observer in model.observers:
-        F, G, L = jacobians(observer, x, u, y)
-        own = np.hstack([F, G, observer(x, u, y).full()])
+        F, G, L = jacobians(observer, x, model.driving(u), y)
+        own = np.hstack([F, G[:, : len(u)], observer(x, model.driving(u), y).full()])
         shares.append(abs(own + L @ sensor - plant) / (abs(own) + abs(L) @ abs(sensor) + abs(plant) + 1e-300))
     return max(float(share.max()) for share in shares)
 
@@ -127,7 +132,7 @@ def _check_linear(loop: ClosedLoop, observer_error: Finding) -> TaskReport:
     youla = loop.changed(wiring="youla", innovation_filter=None)
     loops = [close_loop(youla, plant_matrices(loop, values))[0] for values in grid]
     closed = slowest(loops, len(grid) == 1, loop_state_names(youla))
-    origin = [np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements)]
+    origin = [np.zeros(model.observers[0].nnz_in(i)) for i in range(3)]
     copies = replace(observer_error, exact=len(grid) == 1)
     share = _copy_error(loop) if copies.exact and not copies.violated else 0.0
     if share > 1e-10:

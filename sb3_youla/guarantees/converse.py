@@ -38,6 +38,8 @@ class EquivalentQ:
             raise ValueError(
                 "EquivalentQ rebuilds y from the plain innovation. Use the youla wiring, without a filter."
             )
+        if loop.n_observations > loop.n_given:
+            raise ValueError("EquivalentQ rebuilds r from the observation. It takes no preview, and no angle as r.")
         self._controller = controller
         self._inputs = loop.controller.inputs
         self._n_inputs = loop.model.n_inputs

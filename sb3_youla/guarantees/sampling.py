@@ -15,7 +15,7 @@ from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import innovation_sizes, signal_sizes
 from youla_envs.modelling.model import Model
-from youla_envs.tracing.graph import Batched, function
+from youla_envs.tracing.graph import Batched, function, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +141,11 @@ class Sampler:
             s = self.loop.draw_states(self.rng, self.n)
 
             def step(*pair: Array, observer: Batched = observer, s: Array = s) -> list[Array]:
-                y = self.observe(s, 0.0, 0.0)[1]
+                _, y, _, *measured = self.observe(s, 0.0, 0.0)
                 after, _, u = self.advance(s, 0.0, 0.0, 0.0)
                 bounded = (np.abs(after[:, : len(self.spread)]) < 1e3 * self.spread).all(axis=1)
                 s[bounded] = after[bounded]  # an unstable base law is not the observer's fault
-                return [observer(x_hat, u, y)[0] for x_hat in pair]
+                return [observer(x_hat, self.model.driving(u, *measured), y)[0] for x_hat in pair]
 
             initial = np.tile(self.model.initial_estimate, (self.n, 1))
             findings.append(self._converges("the observer", self.x, initial, step, estimate_names(self.model)))
@@ -162,7 +162,7 @@ class Sampler:
             return Finding(True, np.inf, self.x[0], f"the observer does not know of the env's {', '.join(unknown)}")
         truth = Batched(model.constraint, n)(Batched(model.step, n)(self.x, self.u, self.p)[0], self.p)[0]
         y, expected = (Batched(model.measure, n)(self.x, p)[0] for p in (self.p, model.nominal))
-        misses = [Batched(observer, n)(self.x, self.u, y)[0] - truth for observer in model.observers]
+        misses = [Batched(observer, n)(self.x, model.driving(self.u), y)[0] - truth for observer in model.observers]
         errors = np.nan_to_num(np.abs(np.hstack([*misses, y - expected])), nan=np.inf, posinf=np.inf)
         sizes = np.hstack([*[np.abs(truth) + np.abs(self.x)] * len(misses), np.abs(y)])
         shares = errors / (np.nan_to_num(sizes + sizes.mean(axis=0), posinf=0.0) + 1e-300)
@@ -187,7 +187,9 @@ class Sampler:
             "the plant's derivative": ca.vec(ca.jacobian(f, x)),
             "the measurement": y,
             "the base law": model.saturate(model.base_law(x, y, np.zeros(model.n_references))),
-            "the observer": ca.vertcat(*(observer(x, u, y) for observer in model.observers)),
+            "the observer": ca.vertcat(
+                *(observer(x, stack(u, model.measured_center), y) for observer in model.observers)
+            ),
         }
         findings = [
             self._steepest(name, Batched(function("map", [x, u], [value]), self.n)) for name, value in maps.items()

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from sb3_youla.identification.units import SECONDS, name_and_unit
 from youla_envs.modelling.model import Model
 
@@ -13,7 +15,7 @@ _USUAL_NAMES = {
     "u": ("u", "input"),
     "y": ("y", "measurement"),
     "r": ("r", "setpoint", "reference"),
-    "d": ("disturbance",),
+    "d": ("disturbance", "load"),
 }
 
 
@@ -69,8 +71,23 @@ def labels_of(model: Model) -> dict[str, Sequence[str]]:
         "u": model.input_names,
         "y": model.measurement_names,
         "r": [f"r{i + 1} [{unit}]" for i, unit in enumerate(units)],
-        "d": [f"d{i + 1}" for i in range(model.disturbance.size)],
+        "d": model.disturbance_names,
     }
+
+
+def choose_all(
+    columns: Columns, model: Model, asked: Mapping[str, Names], scaled: Mapping[int, float]
+) -> dict[str, list[int]]:
+    """Choose the columns of each signal, by its symbol. Of the disturbances, the measured ones will do."""
+    labels = labels_of(model)
+    named = asked["d"]
+    if named is None:
+        has_all = bool(choose(columns, "d", None, labels["d"], scaled))
+    else:
+        has_all = np.size(named) != len(model.measured) or len(model.measured) == len(labels["d"])
+    if model.measured and not has_all:
+        labels["d"] = [labels["d"][i] for i in model.measured]
+    return {key: choose(columns, key, asked[key], labels[key], scaled) for key in labels}
 
 
 def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:

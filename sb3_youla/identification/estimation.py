@@ -12,6 +12,7 @@ from sb3_youla.identification.log import Stretch
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.unknowns import Unknowns
 from youla_envs.checks import Array
+from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.model import Model
 
@@ -41,7 +42,9 @@ class Estimation:
         """
         predictor = Predictor(model, start, stretches, free, filters=True)
         sizes = measurement_sizes(stretches)
-        roughness = measurement_sizes([s._replace(y=np.diff(s.y, 2, axis=0)) for s in stretches]) / np.sqrt(6)
+        roughness = measurement_sizes(
+            [s._replace(y=shortest(np.diff(s.y, 2, axis=0), model.angles)) for s in stretches]
+        ) / np.sqrt(6)
         guess = np.append(np.minimum(roughness, sizes), predictor.state_sizes / 30)
         noise = Unknowns.positive(guess, 1e-6 * np.append(sizes, predictor.state_sizes))
         unknowns = Unknowns.joined(parameters, noise, Unknowns.about_zero(predictor.state_sizes))

@@ -58,6 +58,7 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     theta = estimation.filtered.unknowns.values(filtered.c)
     values, v, w, _ = np.split(theta, np.cumsum([len(names), model.n_measurements, model.n_states]))
     w = w * math.sqrt(task.dt / dt)
+    v = np.sqrt(np.maximum(v**2 - model.rounding_steps**2 / 12, 1e-6 * v**2))  # the task's own measure rounds
     comparison = Comparison.of(estimation.filtered.predictor, theta, estimation.all_parameters(found.c))
     doubt = uncertainty(likelihood, found, len(names))
 
@@ -100,8 +101,8 @@ def _sampled_like(task: Task, logs: Sequence[Log]) -> tuple[Model, float, list[s
         raise ValueError(f"{differs} A discrete-time step= holds at one sample time only. Resample the log.")
     model = plant_at(task, dt)
     note = f"{differs} The plant is integrated at the log's, with each input held until the next row."
-    if not math.isclose(model.delay * dt, task.delay * task.dt, rel_tol=0.02):
-        note += f" Its delay is rounded to {model.delay} rows."
+    if not np.allclose(np.multiply(model.delays, dt), np.multiply(task.model.delays, task.dt), rtol=0.02, atol=0):
+        note += f" Its delay is rounded to {', '.join(map(str, model.unequal_delays or [model.delay]))} rows."
     return model, dt, [note]
 
 

@@ -9,6 +9,7 @@ from sb3_youla.policies.access import PolicyLike
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
+from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched
 
@@ -34,10 +35,15 @@ def follow(program: Program, policy: PolicyLike, stretch: Stretch) -> Followed:
     runtime.reset(start=Start.EPISODE)
     runtime.state.c[:, graphs.memory["past_inputs"]] = _past_inputs(program.model, stretch).ravel()
     runtime.state.u[:] = stretch.u[0]
+    logged = _arguments(program.model, stretch)
+    if program.model.preview:
+        length = SetpointLine.length(program.model)
+        earlier = np.clip(program.model.preview - 1 - np.arange(length), 0, n_rows - 1)
+        runtime.state.c[:, graphs.memory["setpoints"]] = np.asarray(stretch.r)[earlier].ravel()
+        runtime.state.c[:, graphs.memory["started"]] = 1
     innovation = Batched(graphs.innovation, 1)
     act = Batched(graphs.act, 2)
     is_anothers = np.array([False, True])
-    logged = [getattr(stretch, each.symbol) if each.size else np.zeros((n_rows, 0)) for each in graphs.inputs]
     rows = []
     proposals = []
     for k, (y, *others) in enumerate(zip(*logged, strict=True)):
@@ -78,7 +84,15 @@ def _past_inputs(model: Model, stretch: Stretch) -> Array:
     """Return the inputs from before a stretch that the controller remembers, newest first."""
     if not model.delay:
         return stretch.u[: model.n_past_inputs]  # the first stands in for the one before it
-    under_way = stretch.applied[: model.delay]
-    if model.adds_reference and stretch.r is not None:
-        under_way = under_way - stretch.r[: model.delay]
-    return under_way[::-1]
+    return stretch.before[::-1]
+
+
+def _arguments(model: Model, stretch: Stretch) -> list[Array]:
+    """Return each of the controller's inputs, with a row for each of the log's."""
+    n_rows = len(stretch.t)
+    found = [stretch.y, np.zeros((n_rows, 0))]
+    if stretch.r is not None:
+        found[1] = stretch.r[np.minimum(np.arange(n_rows) + model.preview, n_rows - 1)]
+    if model.measured:
+        found.append(np.asarray(stretch.d)[:, list(model.measured)])
+    return found

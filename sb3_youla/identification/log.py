@@ -18,7 +18,9 @@ _REMEDIES = {"y": "Those measurements are skipped", "r": "It is cut there, if r 
 class Stretch(NamedTuple):
     """A run of a log's rows that follow each other without a gap.
 
-    `applied` is what reaches the plant, after its delay.
+    :ivar d: It has a column for each disturbance. One that was not logged is NaN.
+    :ivar applied: What reaches the plant, after its delay.
+    :ivar before: The inputs of the rows before it that are still under way.
     """
 
     t: Array
@@ -27,6 +29,7 @@ class Stretch(NamedTuple):
     r: Array | None
     d: Array | None
     applied: Array
+    before: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,8 @@ class Log:
     :param u: The inputs.
     :param y: The measurements.
     :param t: Time stamps in seconds. Without them the rows are `dt` apart, or else the task's sample time.
-    :param r: The setpoints, which `replay` needs.
-    :param d: The disturbances, if they were measured.
+    :param r: The setpoints in force, which `replay` needs.
+    :param d: The disturbances, if they were measured: all of them, or the task's `measured_disturbances`.
     :param name: What messages call it.
     :ivar notes: All that was unusual about it, in words.
     """
@@ -65,7 +68,12 @@ class Log:
 
     def __post_init__(self) -> None:
         given = {"u": _signal("u", self.u), "y": _signal("y", self.y)}
-        given |= {key: _signal(key, value) for key, value in (("r", self.r), ("d", self.d)) if value is not None}
+        for key in ("r", "d"):
+            if getattr(self, key) is not None:
+                given[key] = _signal(key, getattr(self, key))
+        if "d" in given and not given["d"].shape[1]:  # as from `simulate`, of a task that measures none
+            del given["d"]
+            set_fields(self, d=None)
         n_rows = len(given["y"])
         notes = list(self.notes)
         if len({len(signal) for signal in given.values()}) > 1 or n_rows < 2:
@@ -115,9 +123,10 @@ class Log:
         for first, end in itertools.pairwise(edges):
             if known[first] and end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
                 rows = slice(first + model.delay, end)
-                r, d = (None if signal is None else signal[rows] for signal in (setpoint, self.d))
-                applied = model.with_reference(u[first : end - model.delay], r)
-                found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied))
+                r, d = (None if signal is None else signal[rows] for signal in (setpoint, self._disturbances(model)))
+                arriving = [u[rows.start - delay : end - delay, i] for i, delay in enumerate(model.delays)]
+                applied = model.with_reference(np.column_stack(arriving), r)
+                found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied, u[first : rows.start]))
         if not found:
             raise ValueError(
                 f"{self.name} has no {shortest} sound rows in a row, which this task needs. {' '.join(notes)}"
@@ -127,11 +136,19 @@ class Log:
             notes.append(f"{n_lost:,} rows are left out, in stretches of under {shortest} or without a measurement.")
         return found, [f"{self.name}: {note}" for note in notes]
 
+    def _disturbances(self, model: Model) -> Array | None:
+        if self.d is None or self.d.shape[1] == model.disturbance.size:
+            return self.d
+        whole = np.full((len(self.d), model.disturbance.size), np.nan)
+        whole[:, list(model.measured)] = self.d
+        return whole
+
     def _check(self, model: Model) -> list[str]:
         sizes = {"u": model.n_inputs, "y": model.n_measurements, "r": model.n_references, "d": model.disturbance.size}
         for key, size in sizes.items():
             signal = getattr(self, key)
-            if signal is not None and signal.shape[1] != size:
+            allowed = (size, len(model.measured)) if key == "d" else (size,)
+            if signal is not None and signal.shape[1] not in allowed:
                 raise ValueError(f"{self.name} has {signal.shape[1]} columns of {key}, but the task has {size}.")
         for name, is_known in zip(model.measurement_names, np.isfinite(self.y).any(axis=0), strict=True):
             if not is_known:
@@ -143,7 +160,21 @@ class Log:
         beyond = f"u is beyond the task's input_limits in {100 * share:.2g}% of the rows"
         if share > 0.5:
             raise ValueError(f"{self.name}: {beyond}. Check the column and its unit; scales (--scale) converts it.")
-        return [f"{beyond}, and is clipped there. Check its unit."] if share else []
+        notes = [f"{beyond}, and is clipped there. Check its unit."] if share else []
+        return notes + self._wraps(model)
+
+    def _wraps(self, model: Model) -> list[str]:
+        """Name each measurement that is no angle, and yet jumps by a whole turn in one row."""
+        notes = []
+        for i, column in enumerate(self.y.T):
+            values = column[np.isfinite(column)]
+            if i in dict(model.angles) or len(values) < 3:
+                continue
+            jumps = np.abs(np.diff(values))
+            for turn, fix in ((2 * np.pi, f"[{i}]"), (360, f"{{{i}: 360}}")):
+                if 0.9 * turn < jumps.max() <= np.ptp(values) < 1.01 * turn and np.median(jumps) < 0.1 * turn:
+                    notes.append(f"{model.measurement_names[i]} seems to wrap. If so, pass angles={fix} to the Task.")
+        return notes
 
 
 def stretches_of(logs: Sequence[Log], model: Model, dt: float, with_setpoint: bool) -> tuple[list[Stretch], list[str]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sb3_youla.identification.log import Stretch
 from youla_envs.checks import Array
+from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.model import Model
@@ -96,7 +97,7 @@ class Predictor:
                 f"A log can be compared with up to {MOST_FILTERED} states, but this task has {model.n_states}. "
                 "Use a reduced model."
             )
-        self.model = model
+        self.model = model.smoothed
         self.stretches = stretches
         self.filters = filters
         self._free = list(free)
@@ -116,7 +117,9 @@ class Predictor:
         n = self.model.n_states
         n_y = self.model.n_measurements
         theta, (free, v, w, _) = pieces("theta", [len(self._free), n_y, n, n])
-        row, (u, measured, seen, t, logged, is_logged) = pieces("row", [model.n_inputs, n_y, n_y, 1, hidden.size, 1])
+        row, (u, measured, seen, t, logged, is_logged) = pieces(
+            "row", [model.n_inputs, n_y, n_y, 1, hidden.size, hidden.size]
+        )
         z, (x, load) = pieces("z", [n, len(hidden.rest)])
         p = ca.SX(model.nominal)
         kicks = ca.SX.sym("kicks", hidden.n_noises)
@@ -128,8 +131,9 @@ class Predictor:
             "move", [z, kicks, row, theta], [after, _finite(ca.jacobian(after, z)), ca.jacobian(after, kicks)]
         )
         y = model.measure(x, p)
+        misses = shortest(measured - y, model.angles)
         if not self.filters:
-            errors = stack(measured - y, 2 * ca.log(v), x)
+            errors = stack(misses, 2 * ca.log(v), x)
             return function("simulate", [z, row, theta], [move(z, 0 * kicks, row, theta)[0], errors])
 
         triangle = ca.SX.sym("P", ca.Sparsity.lower(z.numel()))
@@ -139,7 +143,7 @@ class Predictor:
         errors = []
         variances = []
         for i in range(n_y):  # one at a time, so that any may be missing
-            error = measured[i] - y[i] - C[i, :] @ shift
+            error = misses[i] - C[i, :] @ shift
             errors.append(error)
             PC = P @ C[i, :].T
             variance = ca.fmax(C[i, :] @ PC, 0) + v[i] ** 2
@@ -191,7 +195,9 @@ class Predictor:
         for _ in range(3):
             expected, C = measure(states, model.nominal)
             inverse = np.linalg.pinv(C.reshape(*y.shape, -1) * self.state_sizes)
-            states += self.state_sizes * np.einsum("sxy,sy->sx", inverse, np.nan_to_num(y - expected))
+            states += self.state_sizes * np.einsum(
+                "sxy,sy->sx", inverse, shortest(np.nan_to_num(y - expected), model.angles)
+            )
         return Batched(model.constraint, len(y))(states, model.nominal)[0]
 
     def _arguments(self, number: int, theta: Array, n_seen: int | None, n_rows: int | None) -> tuple[Array, Array]:
@@ -199,13 +205,13 @@ class Predictor:
         hidden = self._hidden
         u, y, t = (signal[:n_rows] for signal in (stretch.applied, stretch.y, stretch.t))
         seen = np.isfinite(y)
-        d = np.zeros((len(t), hidden.size)) if stretch.d is None else stretch.d[:n_rows]
+        d = np.full((len(t), hidden.size), np.nan) if stretch.d is None else stretch.d[:n_rows]
         seen[len(t) if n_seen is None else n_seen :] = False
         state = np.append(self.first_states[number] + theta[len(theta) - self.model.n_states :], hidden.rest)
         if self.filters:
             P = np.diag(np.append(self.state_sizes, np.ones(len(hidden.rest))) ** 2)
             state = np.append(state, P[np.triu_indices(len(P))])
-        return state, np.column_stack([u, np.nan_to_num(y), seen, t, d, np.full(len(t), stretch.d is not None)])
+        return state, np.column_stack([u, np.nan_to_num(y), seen, t, np.nan_to_num(d), np.isfinite(d)])
 
     def errors(self, number: int, theta: Array, n_rows: int | None = None) -> Iterator[Errors]:
         """Yield the errors of one stretch, a piece at a time."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.common.files import PathLike
-from sb3_youla.identification.columns import Columns, Names, choose, labels_of, letter
+from sb3_youla.identification.columns import Columns, Names, choose_all, letter
 from sb3_youla.identification.log import Log
 from sb3_youla.identification.tables import find_table
 from sb3_youla.identification.timing import stamps_as_seconds
@@ -59,7 +59,7 @@ def read_log(
     columns, chunks, decimal = _open(source)
     factors = {columns.find(k): float(as_array(f"The scale of {k!r}", v, ())) for k, v in (scales or {}).items()}
     asked = {"u": inputs, "y": measurements, "r": setpoints, "d": disturbances}
-    chosen = {key: choose(columns, key, asked[key], labels, factors) for key, labels in labels_of(model).items()}
+    chosen = choose_all(columns, model, asked, factors)
     used = [i for numbers in chosen.values() for i in numbers]
     twice = [columns.headers[i] for i in used if used.count(i) > 1]
     if twice:

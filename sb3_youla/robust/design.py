@@ -24,7 +24,7 @@ from youla_envs.spaces import SignalBox
 
 _N_SECTIONS = 2
 #: In typical actions for a typical input: the most that an innovation is amplified where the margins would allow
-#: more, since a steeper filter is harder to learn behind; and the setpoint's gain, which is as good as no bound.
+#: more, since a steeper filter is harder to learn behind; and feedforward's gain, which is as good as no bound.
 _LARGEST_GAIN = 3.0
 _FREE_GAIN = 1000.0
 #: The design is for this much more error than was asked for, since Q's constant part can move the point of rest.
@@ -137,7 +137,8 @@ def make_design(loop: ClosedLoop, bound: ErrorBound, seen: Array, applied: Array
         _require_room(design)
         if bound == Share(1.0):
             if loop.n_observations == n_y:
-                raise NoDesign(bound, "A share of 1 is feedforward alone, and this task has no setpoint. Ask for less.")
+                cause = "A share of 1 is feedforward alone, and this task has no setpoint or measured disturbance."
+                raise NoDesign(bound, f"{cause} Ask for less.")
             return design
         return _shrunk_until_proved(design, _fitted(design, _LARGEST_GAIN / seen[:n_y]), window)
 

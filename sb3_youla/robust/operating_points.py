@@ -77,7 +77,8 @@ def _signal_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:
                 change[own] = end - signal.rest
                 ends.append(_End(f"{label} = {value[entry]:.4g}", change, is_held))
             ranges.append(ends)
-        moments |= _extreme_steps(loop, signal)
+        early = loop.model.preview if role == "setpoint" else 0  # which is given so many steps before it holds
+        moments |= {max(k - early, 1) for k in _extreme_steps(loop, signal)}
     if moments:
         unit = np.eye(1, len(nominal), state["step"].start)[0]
         ranges.append([_End(f"the signals of {k * loop.task.dt:.4g} s", (k - 1) * unit) for k in sorted(moments)])

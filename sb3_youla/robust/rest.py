@@ -164,6 +164,9 @@ class Rest:
     @np.errstate(all="ignore")
     def of(cls, loop: ClosedLoop, network: Network | None = None, window: int | None = None) -> Self:
         """Run the nominal loop until it settles, with `network` as Q or with none. Raises `NoRest` if it does not."""
+        if loop.model.is_batch:
+            raise NoRest("A batch has no point of rest, so it has no linearisation. Its margins are simulated.")
+        loop = loop.smoothed
         nonlinear = loop.draws.nonlinear_imperfections
         if nonlinear:
             raise NotLinearisable(

@@ -45,7 +45,7 @@ class Alignment:
     :ivar slopes: The law's A and B at the anchor, by z and by y, while no limit is active.
     """
 
-    step: ca.Function  # (z, x̂, y, r, target, depth) -> z
+    step: ca.Function  # (z, x̂, y, `Model.known`, target, depth) -> z
     n_steps: int
     slopes: tuple[Array, Array]
 
@@ -63,7 +63,7 @@ def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
     v = law.output(z, x_hat, y, r, gains)
     z_next = law.update(z, x_hat, y, r, v, gains)
     both = function("law", [z, x_hat, y, r], [ca.vertcat(z_next, v / anchor.u_size)])
-    slopes = jacobians(both, anchor.z, anchor.x, anchor.y, anchor.r, by=[0, 2])
+    slopes = jacobians(both, anchor.z, anchor.x, anchor.y, anchor.known, by=[0, 2])
     by_z, by_y = (np.nan_to_num(part, posinf=0, neginf=0) for part in slopes)
     A, C = np.vsplit(by_z, [law.n_states])
     fast, slow, held, directions = _equations(A, C)

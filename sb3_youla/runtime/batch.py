@@ -110,7 +110,7 @@ class Runtime:
 
     @np.errstate(all="ignore")
     def _take(self, state: State, given: Array, applied: Array, is_given: Array, is_tracking: Array) -> Array:
-        is_finite = finite_rows(given) & finite_rows(applied)
+        is_finite = finite_rows(given[:, : self.program.n_needed]) & finite_rows(applied)
         mode = np.column_stack([is_given, is_tracking])
         after, actor, is_sound = self._advance(state, given, applied, mode)
         is_suspect = is_finite & ~is_sound & (state.start != Start.RUNNING)

@@ -33,11 +33,12 @@ def compare(
 
     :return: The copy's next memory, and the next excess.
     """
-    y, r, *others = given
+    y, *others = given
+    r, _ = graphs.known(c, *given)
     copy = s["copy"]
     innovation = graphs.innovation(c, y)
     y_of_copy = innovation - graphs.innovation(copy, 0)
-    u_of_copy, copy_next = graphs.act(copy, y_of_copy, r, *others, s["offset"])
+    u_of_copy, copy_next = graphs.act(copy, y_of_copy, *others, s["offset"])
     unexpected = times(resting.by_innovation, innovation)
 
     def cost(memory: ca.SX, u: ca.SX) -> ca.SX:

@@ -10,15 +10,16 @@ import numpy as np
 from sb3_youla.runtime.alignment import Alignment, Depth, alignment_of
 from sb3_youla.runtime.anchor import Anchor, anchor_of
 from sb3_youla.runtime.comparison import compare
-from sb3_youla.runtime.estimates import RestingEstimate
+from sb3_youla.runtime.estimates import RestingEstimate, Turns
 from sb3_youla.runtime.limits import Limits
 from sb3_youla.runtime.supervisor import Signs, Supervisor, all_of, is_finite, supervision_parts
 from youla_envs.checks import Array
-from youla_envs.loop.controller import Circuit, ControllerGraphs, action_bound, input_parts
+from youla_envs.loop.controller import Circuit, ControllerGraphs, action_bound, input_parts, unwrapped
 from youla_envs.loop.parts import Parts
+from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.model import Model, saturate
 from youla_envs.tracing.arithmetic import only_if
-from youla_envs.tracing.graph import evaluate_once, function, reads, stack
+from youla_envs.tracing.graph import entries_read, evaluate_once, function, reads, stack
 
 #: The observer has lost the plant once an innovation is this many times a measurement's usual motion.
 _LOST = 1000.0
@@ -74,22 +75,40 @@ class Program:
 
     @cached_property
     def supervision(self) -> Parts:
-        n_inputs = self.model.n_inputs
+        model = self.model
+        n_inputs = model.n_inputs
         if self.supervisor.envelope is None:
-            return supervision_parts(n_inputs, 0, 0, 0)
+            return supervision_parts(n_inputs, 0, 0, 0, model.is_batch)
         n_signals = input_parts(self.graphs.inputs).size + n_inputs
-        return supervision_parts(n_inputs, self.model.n_measurements, n_signals, self.graphs.memory.size)
+        return supervision_parts(n_inputs, model.n_measurements, n_signals, self.graphs.memory.size, model.is_batch)
 
     @cached_property
     def supervisor(self) -> Supervisor:
         largest = np.minimum(self.model.input_high - self.model.input_low, _MOST_HANDED_OVER * self.anchor.u_size)
         noise = self.model.noise_std[: self.model.n_measurements]
-        return Supervisor(self.guard, self.circuit.task.episode_length, largest, noise)
+        return Supervisor(self.guard, self.circuit.task.episode_length, largest, noise, self.model.rounding_steps)
 
     @property
     def first_start(self) -> Start:
         """What follows a reset without an input."""
-        return Start.EPISODE if self.circuit.task.initial_input is None else Start.STATED
+        is_as_trained = self.circuit.task.initial_input is None or self.model.is_batch
+        return Start.EPISODE if is_as_trained else Start.STATED
+
+    @cached_property
+    def n_needed(self) -> int:
+        """How many of the first entries of `given` must be finite for a step.
+
+        A measured disturbance need not be, unless the user's own controller reads it. Only Q then goes without.
+        """
+        model = self.model
+        n_given = input_parts(self.graphs.inputs).size
+        n_measured = len(model.measured)
+        read = (
+            entries_read(model.law.output, 3) | entries_read(model.law.update, 3) | entries_read(model.law.initial, 1)
+        )
+        if self._law_reads_estimate or read & set(range(model.n_references, model.n_references + n_measured)):
+            return n_given
+        return n_given - n_measured
 
     @property
     def first_input(self) -> Array:
@@ -109,9 +128,17 @@ class Program:
         model = self.model
         c, stored = self.graphs.memory.symbols()
         s, kept = self.supervision.symbols()
-        given, (y, r, *_) = self._given()
+        given, each = self._given()
+        y = each[0]
         u = ca.SX.sym("u", model.n_inputs)
         start = ca.SX.sym("start")
+        # Setpoints that were announced still hold, unless they may be what has overflowed.
+        keeps_line = (
+            ca.logic_and(stored["started"], start != Start.EVERYTHING) if stored["started"].numel() else stack()
+        )
+        r, known = self.graphs.known(self.graphs.memory.join(**stored | {"started": keeps_line}), *each)
+        line = SetpointLine.of(model, each[1], stored["setpoints"], keeps_line)
+        driving = stack(model.with_reference(u, r), *each[2:])
 
         usual = _LOST * self.anchor.y_size if self.guard is None else self.guard.limits[0]
         is_as_trained = ca.logic_and(start == Start.EPISODE, all_of(ca.fabs(self.graphs.innovation(c, y)) <= usual))
@@ -119,8 +146,8 @@ class Program:
         estimates = ca.vertsplit(stored["estimates"], model.n_states)
         for i, resting in enumerate(self._resting):
             is_renewed = renews_base if i == 0 and self._law_reads_estimate else ca.logic_not(is_as_trained)
-            estimates[i] = ca.if_else(is_renewed, resting(model.with_reference(u, r), y), estimates[i])
-        z = model.law.initial(y, r, list(self.circuit.gain_values.values()))
+            estimates[i] = ca.if_else(is_renewed, resting(driving, y), estimates[i])
+        z = model.law.initial(y, known, list(self.circuit.gain_values.values()))
         z += only_if(start == Start.STATED, self._stated_shift())
         past = ca.repmat(u, model.n_past_inputs, 1)
         c_next = self.graphs.memory.join(
@@ -128,17 +155,18 @@ class Program:
             law=ca.if_else(start == Start.OBSERVER, stored["law"], z),
             started=ca.SX.ones(self.graphs.memory.sizes["started"]),
             past_inputs=ca.if_else(start == Start.RUNNING, stack(past), stored["past_inputs"]),
+            setpoints=stack(*line.setpoints[1:]),
         )
 
         needs_no_wait = is_as_trained if self._q_needs_observer else start == Start.EPISODE
-        signals = ca.vertcat(given, u)
+        signals = stack(*unwrapped(self.graphs.inputs, each), u)
         first = {
             "fade": ca.logic_and(needs_no_wait, self.supervisor.is_in_range(signals)),
             "wait": only_if(ca.logic_not(needs_no_wait), self.supervisor.n_steps),
             "offset": only_if(start == Start.OBSERVER, kept["offset"]),
         }
         if self.supervisor.envelope is not None:
-            unlike_y = 2 * ca.fabs(y) + 1
+            unlike_y = 2 * ca.fabs(signals[: y.numel()]) + 1
             first |= {"usual": self.supervisor.bounded(signals), "reading": unlike_y, "copy": c_next}
         return function("begin", [c, s, given, u, start], [c_next, self.supervision.join(**first)])
 
@@ -158,7 +186,7 @@ class Program:
         """
         model = self.model
         s, kept = self.supervision.symbols()
-        given, _ = self._given()
+        given, each = self._given()
         u, action = (ca.SX.sym(name, model.n_inputs) for name in ("u", "action"))
         innovation, energy = (ca.SX.sym(name, model.n_measurements) for name in ("innovation", "energy"))
         flags = ca.SX.sym("flags", 4)
@@ -167,8 +195,10 @@ class Program:
         is_lost = ca.SX(0)
         if self._q_needs_observer:
             is_lost = ca.logic_not(all_of(ca.fabs(innovation) <= _LOST * self.anchor.y_size))
+        if self.n_needed < given.numel():
+            is_lost = ca.logic_or(is_lost, ca.logic_not(is_finite(given[self.n_needed :])))
         authority = only_if(authority >= 0, ca.fmin(authority, 1))  # in C it is a field, which may hold anything
-        signals = ca.vertcat(given, u)
+        signals = stack(*unwrapped(self.graphs.inputs, each), u)
         bound = action_bound(model.input_low, model.input_high, self.circuit.wiring)
         clipped = saturate(action, -bound, bound)  # as SB3's `predict` does, and so the C must
         signs = Signs(signals, clipped, innovation, energy, is_lost, has_failed, authority, fell_back, reason)
@@ -200,10 +230,12 @@ class Program:
     @cached_property
     def align(self) -> ca.Function:
         """(c, given, target, depth) -> the law's state. It is one step of the `alignment`."""
-        c, stored = self.graphs.memory.symbols()
-        given, (y, r, *_) = self._given()
+        memory = self.graphs.memory
+        c, started = self._started_memory()
+        given, each = self._given()
         *_, target, depth = self.alignment.step.sx_in()
-        z = self.alignment.step(stored["law"], stored["estimates"][: self.model.n_states], y, r, target, depth)
+        _, known = self.graphs.known(started, *each)
+        z = self.alignment.step(c[memory["law"], :], c[: self.model.n_states], each[0], known, target, depth)
         return function("align", [c, given, target, depth], [z])
 
     @cached_property
@@ -229,17 +261,27 @@ class Program:
             own = v + correction
         offset = ca.if_else(is_tracking, applied - own, self.supervisor.offset_decay * kept["offset"])
         u, c_next = self.graphs.act_or_follow(started, *each, action + offset, is_given, applied)
+        c_next = self._turned_back(c_next)
 
         changed = {"offset": offset}
         envelope = self.supervisor.envelope
         if envelope is not None:
             copy, excess = compare(model, self.graphs, self._resting[-1], envelope.allowance, started, kept, each, u)
             is_apart = all_of(ca.vertcat(kept["weight"] > 0, ca.logic_not(is_tracking), is_finite(copy)))
-            changed["copy"] = ca.if_else(is_apart, copy, c_next)
+            changed["copy"] = ca.if_else(is_apart, self._turned_back(copy), c_next)
             changed["excess"] = only_if(ca.logic_not(is_tracking), excess)
         is_sound = is_finite(ca.vertcat(u, offset, *(c_next[i] for i in self._entries_of_base)))
         results = [u, c_next, self.supervision.join(**kept | changed), is_sound]
         return function("act", [c, s, given, correction, applied, mode], results)
+
+    def _turned_back(self, c: ca.SX) -> ca.SX:
+        estimates = self.graphs.memory["estimates"]
+        turned = map(self._turns, ca.vertsplit(c[estimates], self.model.n_states))
+        return stack(*turned, c[estimates.stop :, :])
+
+    @cached_property
+    def _turns(self) -> Turns:
+        return Turns.of(self.model, self.anchor)
 
     @cached_property
     def _resting(self) -> list[RestingEstimate]:
@@ -264,10 +306,10 @@ class Program:
         """Return what to add to the law's first state, so that at rest it puts out the task's initial input."""
         anchor = self.anchor
         gains = np.array(list(self.circuit.gain_values.values()))
-        first = evaluate_once(self.model.law.initial, anchor.y, anchor.r, gains)[0][0]
+        first = evaluate_once(self.model.law.initial, anchor.y, anchor.known, gains)[0][0]
         z = first
         for _ in range(self.alignment.n_steps):
-            arguments = anchor.x, anchor.y, anchor.r, self.model.initial_input, Depth.OUTPUT
+            arguments = anchor.x, anchor.y, anchor.known, self.model.initial_input, Depth.OUTPUT
             z = evaluate_once(self.alignment.step, z, *arguments)[0][0]
         return np.nan_to_num(z - first, posinf=0, neginf=0)
 

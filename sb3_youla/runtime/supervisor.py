@@ -24,7 +24,7 @@ _FAR_OUT = 0.2
 _STUCK = 10.0
 
 
-def supervision_parts(n_inputs: int, n_readings: int, n_signals: int, n_copied: int) -> Parts:
+def supervision_parts(n_inputs: int, n_readings: int, n_signals: int, n_copied: int, is_batch: bool) -> Parts:
     """Lay out the supervisor's memory s. What a `rearm` clears comes first.
 
     - "swing": the running mean of the squared change of Q's output in a step.
@@ -36,11 +36,14 @@ def supervision_parts(n_inputs: int, n_readings: int, n_signals: int, n_copied: 
     - "wait": the steps until the fade may rise.
     - "action": Q's last output, and "mean" its running mean.
     - "offset": the part of the input at a switch that the base law could not take over. It dies out.
+    - "age": the steps of a batch so far.
     """
     m = n_inputs
     watched = {"swing": m, "excess": 1, "lasted": 2, "away": 1, "usual": n_signals}
     stuck = {"reading": n_readings, "expected": n_readings}
-    return Parts(**watched, **stuck, fade=1, weight=1, wait=1, action=m, mean=m, offset=m, copy=n_copied)
+    return Parts(
+        **watched, **stuck, fade=1, weight=1, wait=1, action=m, mean=m, offset=m, copy=n_copied, age=int(is_batch)
+    )
 
 
 class Signs(NamedTuple):
@@ -87,13 +90,14 @@ class Supervisor:
 
     :ivar n_steps: The length of the task's episode, which sets every time constant.
     :ivar largest: The most of Q's output that the base law may take over.
-    :ivar noise: Of each sensor. One without noise is never taken to be stuck.
+    :ivar noise: Of each sensor. One without noise is never taken to be stuck. `steps` are those of its rounding.
     """
 
     guard: Limits | None
     n_steps: int
     largest: Array
     noise: Array
+    steps: Array
 
     def rate(self, share: float) -> float:
         """Return 1 over the number of steps in this share of an episode."""
@@ -137,6 +141,8 @@ class Supervisor:
 
         wait = ca.fmax(s["wait"] - 1, only_if(ca.logic_and(fault > 0, ca.logic_not(fell_back)), 1 / self.rate(_RISE)))
         is_in_range = ca.logic_and(self.is_in_range(signs.signals), watched["away"] <= self.n_steps)
+        if s["age"].numel():  # Q has learned nothing of the time after a batch's end
+            is_in_range = ca.logic_and(is_in_range, s["age"] < self.n_steps)
         fall = ca.fmax(self.rate(_FALL), self._outside(signs.signals) / _FAR_OUT)
         change = ca.if_else(ca.logic_and(is_in_range, wait <= 0), self.rate(_RISE), -fall)
         is_dropped = ca.logic_or(fell_back, fault > 0)
@@ -156,6 +162,7 @@ class Supervisor:
             "fade": fade,
             "weight": weight,
             "wait": wait,
+            "age": ca.fmin(s["age"] + 1, self.n_steps),
             "action": action,
             "mean": only_if(is_whole, s["mean"] + self.rate(_MEAN) * (bounded - s["mean"])),
         }
@@ -187,7 +194,7 @@ class Supervisor:
             return ca.SX(0), {}
         y = signs.signals[: len(self.noise)]
         expected = ca.if_else(y == s["reading"], s["expected"], signs.innovation)
-        most = np.where(self.noise > 0, _STUCK * self.noise, np.inf) + 1e-6 * ca.fabs(y)
+        most = np.where(self.noise > 0, _STUCK * self.noise + 3 * self.steps, np.inf) + 1e-6 * ca.fabs(y)
         return ca.mmax(ca.fabs(signs.innovation - expected) > most), {"reading": y, "expected": expected}
 
     def _outside(self, signals: ca.SX) -> ca.SX:

@@ -64,7 +64,7 @@ class ClosedLoop:
         for name in imperfections:
             check_choice("imperfection", name, DEFAULTS)
         if episode_length is not None:
-            as_count("episode_length", episode_length)
+            _check_length(task, episode_length)
         circuit = Circuit(task, wiring, copy.deepcopy(innovation_filter), watched, copy.deepcopy(gains))
         draws = Draws(
             task=task,
@@ -108,7 +108,11 @@ class ClosedLoop:
             raise ValueError(
                 f"This would simulate {n_steps:,} steps in a row. Use an episode_length of at most {LONGEST_EPISODE:,}."
             )
-        return replace(self, episode_length=as_count("episode_length", n_steps))
+        return replace(self, episode_length=_check_length(self.task, n_steps))
+
+    def steps_in(self, n_episodes: int) -> int:
+        """Return the length of a run of so many episodes on end. A batch has only one."""
+        return self.n_steps if self.model.is_batch else n_episodes * self.n_steps
 
     def judged_by(self, distance: ca.Function, measured: bool) -> "ClosedLoop":
         """Return the same loop, with a `LastCost` as its only cost."""
@@ -120,6 +124,13 @@ class ClosedLoop:
         if self.circuit.wiring != "direct":
             return self
         return replace(self, circuit=replace(self.circuit, wiring="feedback"))
+
+    @cached_property
+    def smoothed(self) -> "ClosedLoop":
+        """The loop without the rounding of its measurement, through which no small signal would pass."""
+        if self.model.rounding is None:
+            return self
+        return ClosedLoop.of(replace(self.task, _model=self.model.smoothed), **self.options)
 
     @property
     def task(self) -> Task:
@@ -139,6 +150,11 @@ class ClosedLoop:
 
     @property
     def n_observations(self) -> int:
+        return self.controller.observe.nnz_out(0)
+
+    @property
+    def n_given(self) -> int:
+        """The number of entries of all the controller's inputs."""
         return sum(each.size for each in self.controller.inputs)
 
     @cached_property
@@ -173,6 +189,15 @@ class ClosedLoop:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClosedLoop":
         return self
+
+
+def _check_length(task: Task, n_steps: int) -> int:
+    if as_count("episode_length", n_steps) > task.episode_length and task.model.is_batch:
+        raise ValueError(
+            f"This batch ends after {task.episode_length:,} steps, so it cannot run for {n_steps:,}. For a longer one, "
+            "change the Task's own episode_length."
+        )
+    return int(n_steps)
 
 
 def _signal(task: Task, role: str, given: SignalLike | Signal | None) -> Signal:

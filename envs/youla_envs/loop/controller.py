@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, check_choice
 from youla_envs.loop.parts import Parts
+from youla_envs.loop.setpoints import SetpointLine
+from youla_envs.modelling.angles import Periods, shortest
 from youla_envs.modelling.model import Model, saturate
 from youla_envs.modelling.systems import LinearSystem, StateSpace, read_filter
 from youla_envs.modelling.task import Task
@@ -32,7 +34,8 @@ class ControllerInput(NamedTuple):
     :ivar center: What is taken from it where Q sees it.
     :ivar labels: Those of its entries, if the task has any.
     :ivar follows: Otherwise, the labels of the signals whose names and units its entries borrow.
-    :ivar meaning: What the C header says of it then.
+    :ivar meaning: What the C header says of it.
+    :ivar angles: Those of its entries that wrap.
     """
 
     symbol: str
@@ -42,6 +45,7 @@ class ControllerInput(NamedTuple):
     labels: Sequence[str] = ()
     follows: Sequence[str] = ()
     meaning: str = ""
+    angles: Periods = ()
 
     @property
     def size(self) -> int:
@@ -54,7 +58,7 @@ def measurement_input(center: Array, labels: Sequence[str] = ()) -> ControllerIn
 
 def controller_inputs(model: Model) -> tuple[ControllerInput, ...]:
     """List all that the controller is given, in the order of its arguments. The measurement comes first."""
-    y = measurement_input(model.measurement_center, model.measurement_names)
+    y = measurement_input(model.measurement_center, model.measurement_names)._replace(angles=model.angles)
     if model.adds_reference:
         word = "reference"
         follows = list(model.input_names)
@@ -63,12 +67,25 @@ def controller_inputs(model: Model) -> tuple[ControllerInput, ...]:
         word = "setpoint"
         follows = [model.measurement_names[i] for i in model.law.tracked]
         meaning = "the setpoint. u is the whole input."
-    r = ControllerInput("r", word, "REFERENCES", model.setpoint_center, follows=follows, meaning=meaning)
-    return y, r
+    if model.preview:
+        meaning = f"the setpoint that will hold {model.preview} samples from now. u is the whole input."
+    r = ControllerInput("r", word, "REFERENCES", model.setpoint_center, (), follows, meaning, model.setpoint_angles)
+    if not model.measured:
+        return y, r
+    labels = [model.disturbance_names[i] for i in model.measured]
+    return y, r, ControllerInput("d", "measured disturbance", "DISTURBANCES", model.measured_center, labels)
+
+
+def unwrapped(inputs: Sequence[ControllerInput], given: Sequence[Any]) -> list[Any]:
+    """Take each angle among the `given` values of `inputs` to the turn around its centre, as symbols or arrays."""
+    return [
+        each.center + shortest(values - each.center, each.angles) if each.angles else values
+        for each, values in zip(inputs, given, strict=True)
+    ]
 
 
 def input_parts(inputs: Sequence[ControllerInput]) -> Parts:
-    """Lay out `inputs` side by side, as Q's observation and the exports have them."""
+    """Lay out `inputs` side by side, as the exports have them."""
     return Parts(**{each.symbol: each.size for each in inputs})
 
 
@@ -79,7 +96,7 @@ class ControllerGraphs:
     "given" stands for one argument for each of `inputs`.
 
     :ivar memory: The layout of its memory c: the observers' "estimates", the innovation "filter", the "law", a flag
-        that the law has "started", and the "past_inputs", newest first.
+        that it has "started", the "past_inputs", newest first, and the "setpoints" of a `SetpointLine`.
     """
 
     initial: Array
@@ -87,6 +104,7 @@ class ControllerGraphs:
     act: ca.Function  # (c, given, action) -> u, c⁺
     innovation: ca.Function  # (c, y) -> y − ŷ, before any filter
     base: ca.Function  # (c, given) -> what the action is added to
+    known: ca.Function  # (c, given) -> the setpoint in force, and all of `Model.known`
     act_with: ca.Function  # (c, given, action, gains) -> u, c⁺, the u that reaches the plant now, du
     memory: Parts
     inputs: tuple[ControllerInput, ...]
@@ -164,8 +182,9 @@ def wire_controller(
         estimates=len(model.observers) * model.n_states,
         filter=len(F.A),
         law=law.n_states,
-        started=min(law.n_states, 1),
+        started=min(law.n_states + SetpointLine.length(model), 1),
         past_inputs=model.n_past_inputs * model.n_inputs,
+        setpoints=SetpointLine.length(model) * model.n_references,
     )
     c, stored = memory.symbols()
     estimates = ca.vertsplit(stored["estimates"], model.n_states)
@@ -173,20 +192,23 @@ def wire_controller(
     _, given = pieces("given", [each.size for each in inputs])
     named = {each.symbol: symbols for each, symbols in zip(inputs, given, strict=True)}
     y = named["y"]
-    r = named["r"]
+    line = SetpointLine.of(model, named["r"], stored["setpoints"], stored["started"])
+    r = line.ahead(0)
+    d = named.get("d", stack())
+    known = model.known(r, d, ahead=named["r"])
     action = ca.SX.sym("action", model.n_inputs)
     g = ca.SX.sym("g", len(gains))
     A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F[:4])
 
-    innovation = y - model.measure(estimates[-1], model.nominal)
-    seen = [_minus(named[each.symbol], each.center) for each in inputs]
+    innovation = model.innovation(estimates[-1], y)
+    seen = [shortest(_minus(y, model.measurement_center), model.angles), line.seen(), _minus(d, model.measured_center)]
     if wiring == "youla":
         seen[0] = C @ stored["filter"] + D @ innovation
 
     z = stored["law"]
     if law.n_states:
-        z = ca.if_else(stored["started"], z, law.initial(y, r, g))
-    v = law.output(z, estimates[0], y, r, g)
+        z = ca.if_else(stored["started"], z, law.initial(y, known, g))
+    v = law.output(z, estimates[0], y, known, g)
     # SB3 clips actions to their bounds. After a plain law's own saturation, that matters only without input limits.
     bound = action_bound(model.input_low, model.input_high, wiring)
     if law.is_plain:
@@ -198,13 +220,13 @@ def wire_controller(
     if past:
         u = limit_rate(u, past[0], model.input_step)
         du = u - past[0]
-    sent = past[model.delay - 1] if model.delay else u
+    sent = model.arriving([u, *past])
 
     def remember(u: ca.SX) -> ca.SX:
         """Return the next memory, after a step with the input `u`."""
-        applied = model.with_reference(past[model.delay - 1] if model.delay else u, r)
-        updated = [observer(x, applied, y) for observer, x in zip(model.observers, estimates, strict=True)]
-        z_next = law.update(z, estimates[0], y, r, u if wiring == "direct" else u - correction, g)
+        driving = stack(model.with_reference(model.arriving([u, *past]), r), d)
+        updated = [observer(x, driving, y) for observer, x in zip(model.observers, estimates, strict=True)]
+        z_next = law.update(z, estimates[0], y, known, u if wiring == "direct" else u - correction, g)
         if wiring == "feedback" and not watched:  # only the base law's observer is read, so the other stands still
             updated[1:] = estimates[1:]
         elif wiring == "direct" and not watched:  # nothing of the base controller is read
@@ -216,6 +238,7 @@ def wire_controller(
             law=z_next,
             started=ca.SX.ones(memory.sizes["started"]),
             past_inputs=stack(*[u, *past][: len(past)]),
+            setpoints=line.kept,
         )
 
     def make_act_or_follow() -> ca.Function:
@@ -235,6 +258,7 @@ def wire_controller(
         act=function("act", [c, *given, action], act_with(c, *given, action, stack(*gains))[:2]),
         innovation=function("innovation", [c, y], [innovation]),
         base=function("base", [c, *given], [ca.substitute(v, g, stack(*gains))]),
+        known=function("known", [c, *given], [r, known]),
         act_with=act_with,
         memory=memory,
         inputs=inputs,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.loop.imperfections import Channel, Setting, bounds, n_signals, read_imperfections
+from youla_envs.loop.parts import Parts
 from youla_envs.loop.spread import (
     NOISE,
     RESONANCE,
@@ -22,6 +23,7 @@ from youla_envs.loop.spread import (
     parameter_quantity,
 )
 from youla_envs.modelling.distributions import Distribution, Uniform
+from youla_envs.modelling.model import Model
 from youla_envs.modelling.parameters import split
 from youla_envs.modelling.signals import Signal
 from youla_envs.modelling.task import Task
@@ -35,6 +37,18 @@ def gain_quantity(name: str) -> str:
 def seed_quantities(signals: Sequence[Signal]) -> list[list[str]]:
     """Name the random numbers from which each signal starts."""
     return [[f"seed[{j},{i}]" for i in range(signal.n_seeds)] for j, signal in enumerate(signals)]
+
+
+def noise_parts(model: Model, signals: Sequence[Signal]) -> Parts:
+    """Lay out the normal draws of a step. The "measured" disturbances have none unless one of them is noisy."""
+    setpoint, disturbance = signals
+    return Parts(
+        measurement=model.n_measurements,
+        plant=model.n_states,
+        r=setpoint.n_noises,
+        d=disturbance.n_noises,
+        measured=len(model.measured) if any(model.measured_noise) else 0,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +77,13 @@ class Draws:
         if self.spread is not None:
             check_spread(self.spread, self.axes)
         _ = self.quantities  # which reads the parameters and the imperfections
+        for name, largest in self.task.model.largest_parameters:
+            low, high = bounds(self.parameters[name], 3) if name in self.parameters else (0.0, 0.0)
+            if low < 0 or high > largest:
+                raise ValueError(
+                    f"The plant has room for {name} from 0 to {largest:g} samples, got {low if low < 0 else high:g}. "
+                    "For more, use actuator_delay, or make a task with that delay."
+                )
         if self.plant_parameters:
             self._warn_of_unread_parameters()
 
@@ -83,12 +104,13 @@ class Draws:
 
     @property
     def n_noises(self) -> int:
-        """The number of normal draws in a step: for the measurements, the states and the signals."""
-        return len(self.task.model.noise_std) + sum(signal.n_noises for signal in self.signals)
+        """The number of normal draws in a step."""
+        return noise_parts(self.task.model, self.signals).size
 
     @property
     def has_noise(self) -> bool:
-        is_stated = self.task.model.noise_std.any() or any(signal.n_noises for signal in self.signals)
+        model = self.task.model
+        is_stated = model.noise_std.any() or any(model.measured_noise) or any(each.n_noises for each in self.signals)
         return bool(self.noise_scale and is_stated)
 
     @cached_property
@@ -122,6 +144,10 @@ class Draws:
     def axes(self) -> dict[str, Axis]:
         model = self.task.model
         axes = list_axes(list(self._varied), model.n_inputs, model.n_measurements, self.task.dt)
+        for name, largest in model.largest_parameters:
+            if name in self._varied:
+                up = axes[f"{name} up"]
+                axes[up.name] = up._replace(limit=largest / bounds(self._varied[name])[1] - 1)
         if any(name.startswith(RESONANCE) for name in self.imperfections):  # there is room for only one
             return {name: axis for name, axis in axes.items() if axis.quantity != RESONANCE}
         return axes

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_sizes
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.setpoints import SEEN_OF_AN_ANGLE
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import Batched
 
@@ -24,6 +25,7 @@ class Episodes:
         self._initial = Batched(loop.graphs.initial, size)
         self._observe = Batched(loop.graphs.observe, size)
         self._advance = Batched(loop.graphs.advance, size)
+        self._setpoint = Batched(loop.graphs.setpoint, size)
         self._symbols = [each.symbol for each in loop.controller.inputs]
         self._noise_shape = size, loop.draws.n_noises
         self.loop_state = np.zeros((size, 0))
@@ -45,13 +47,21 @@ class Episodes:
 
     @property
     def reference(self) -> Array:
-        return self.given["r"]
+        """The setpoint in force. With a preview, the controller is `given` a later one."""
+        return self._setpoint(self.loop_state)[0] if self.loop.model.preview else self.given["r"]
 
     @property
     def signals(self) -> dict[str, Array]:
         """What an env's `info` shows of this step."""
-        setpoint = {"setpoint": self.reference} if self.loop.model.has_setpoint else {}
-        return {"state": self.state, "measurement": self.measurement, **setpoint}
+        model = self.loop.model
+        found = {"state": self.state, "measurement": self.measurement}
+        if model.has_setpoint:
+            found["setpoint"] = self.reference
+        if model.preview:
+            found["setpoint_ahead"] = self.given["r"]
+        if model.measured:
+            found["disturbance"] = self.given["d"]
+        return found
 
     @property
     def finished(self) -> bool:
@@ -112,6 +122,19 @@ def signal_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     if task.action_size is not None:
         applied = as_sizes("action_size", task.action_size, model.n_inputs)
     return seen, applied
+
+
+def given_sizes(loop: ClosedLoop) -> Array:
+    """Return a typical size for each entry of the controller's inputs: that of what Q sees of it."""
+    model = loop.model
+    seen, _ = signal_sizes(loop)
+    sizes = seen[: model.n_measurements].tolist()
+    periods = dict(model.setpoint_angles)
+    column = model.n_measurements
+    for i in range(model.n_references):
+        sizes.append(periods[i] / 4 if i in periods else seen[column])
+        column += SEEN_OF_AN_ANGLE if i in periods else 1
+    return np.append(sizes, seen[len(seen) - len(model.measured) :])
 
 
 def innovation_sizes(task: Task) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from youla_envs.loop.controller import ControllerGraphs
-from youla_envs.loop.draws import gain_quantity, seed_quantities
+from youla_envs.loop.draws import gain_quantity, noise_parts, seed_quantities
 from youla_envs.loop.imperfections import Channel
 from youla_envs.loop.parts import Parts
 from youla_envs.loop.spread import NOISE, parameter_quantity
@@ -23,8 +23,8 @@ from youla_envs.tracing.products import with_products
 class LoopGraphs:
     """The whole loop except Q.
 
-    `noise` is in standard deviations: the measurements', the states', the signals'. `delta` is added to the
-    measurement, in its units.
+    `noise` is in standard deviations: the measurements', the states', the signals', and any of the measured
+    disturbances' sensors. `delta` is added to the measurement, in its units.
 
     :ivar state: The layout of its state s. The "plant", the "controller", the "sensor" and the "actuator" move. No
         action changes the episode's "quantities", the states of the "signals" or the number of the "step".
@@ -33,6 +33,7 @@ class LoopGraphs:
     initial: ca.Function  # (x0, quantities) -> s
     observe: ca.Function  # (s, noise, delta) -> observation, and each of the controller's inputs
     advance: ca.Function  # (s, noise, delta, action) -> s⁺, cost, u
+    setpoint: ca.Function  # (s) -> the one in force
     state: Parts
     _make_opened: Callable[[], ca.Function]
 
@@ -113,9 +114,7 @@ def join(
     k = now["step"]
     values = dict(zip(quantities, ca.vertsplit(now["quantities"]), strict=True))
     r_state, d_state = ca.vertsplit(now["signals"], [0, len(setpoint.rest), state.sizes["signals"]])
-    noise, draws = Parts(
-        measurement=model.n_measurements, plant=model.n_states, r=setpoint.n_noises, d=disturbance.n_noises
-    ).symbols()
+    noise, draws = noise_parts(model, signals).symbols()
     delta = ca.SX.sym("delta", model.n_measurements)
     action = ca.SX.sym("action", model.n_inputs)
 
@@ -127,12 +126,15 @@ def join(
     noise_size = values.get(NOISE, 1.0)
     measurement_noise = draws["measurement"] * model.noise_std[: model.n_measurements] * noise_size
     process_noise = draws["plant"] * model.noise_std[model.n_measurements :] * noise_size
-    r = setpoint.value(r_state, k * setpoint.dt, p)
     d = disturbance.value(d_state, k * disturbance.dt, p)
+    others = {"r": setpoint.value(r_state, (k + model.preview) * setpoint.dt, p), "d": model.measured_part(d)}
+    if any(model.measured_noise):
+        others["d"] += draws["measured"] * model.measured_noise * noise_size
+    r, _ = controller.known(now["controller"], 0, *(others[each.symbol] for each in controller.inputs[1:]))
 
     def step(push: ca.SX | int = 0, shift: ca.SX | int = 0) -> _Step:
         sensed, sensor_next = sensor(model.measure(x, p) + shift, now["sensor"], values, k == 0)
-        sources = {"y": sensed + measurement_noise + delta, "r": r}
+        sources = {"y": sensed + measurement_noise + delta, **others}
         given = [sources[each.symbol] for each in controller.inputs]
         u, controller_next, sent, du = controller.act_with(now["controller"], *given, action, g)
         applied, actuator_next = actuator(model.with_reference(sent + push, r), now["actuator"], values, k == 0)
@@ -167,6 +169,7 @@ def join(
         initial=function("initial", [x, now["quantities"]], [first]),
         observe=function("observe", [s, noise, delta], [closed.observation, *closed.given]),
         advance=function("advance", [s, noise, delta, action], [closed.after, closed.cost, closed.u]),
+        setpoint=function("setpoint", [s], [r]),
         state=state,
         _make_opened=make_opened,
     )
@@ -184,8 +187,8 @@ def with_last_cost(graphs: LoopGraphs, last_cost: LastCost, n_steps: int) -> Loo
     """Return the same graphs with `last_cost` in place of the task's cost."""
     s, noise, delta, action = graphs.advance.sx_in()
     after, _, u = graphs.advance(s, noise, delta, action)
-    _, y, r, *_ = graphs.observe(s, noise, delta)
+    _, y, *_ = graphs.observe(s, noise, delta)
     judged = y if last_cost.measured else s[graphs.state["plant"]]
     is_last = s[graphs.state["step"]] == n_steps - 1
-    cost = ca.if_else(is_last, last_cost.distance(judged, r), 0)
+    cost = ca.if_else(is_last, last_cost.distance(judged, graphs.setpoint(s)), 0)
     return replace(graphs, advance=function("advance", [s, noise, delta, action], [after, cost, u]))

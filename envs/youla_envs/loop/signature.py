@@ -12,7 +12,8 @@ import numpy as np
 
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.episodes import signal_sizes
+from youla_envs.loop.episodes import given_sizes, signal_sizes
+from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched
 
 #: Stored signatures rely on these, and on every formula of `_answers` and `_sums`.
@@ -48,8 +49,11 @@ def _answers(loop: ClosedLoop, center: Array, size: Array, nudge: float = 0.0) -
         (seen,) = observe(memory, *given)
         u, memory = act(memory, *given, action)
         found.append(np.hstack([seen, u]))
+    scale = 30 * size + np.abs(center)
+    n_more = loop.n_observations - loop.n_given  # of a preview or an angle, which get the first setpoint's scale
+    scale = np.insert(scale, ends[0], np.full(n_more, scale[ends[0]]))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.arctan(np.stack(found, axis=1) / (30 * size + np.abs(center))), nan=1.9)
+        return np.nan_to_num(np.arctan(np.stack(found, axis=1) / scale), nan=1.9)
 
 
 def _sums(answers: Array, skipped: list[int], n_observations: int) -> dict[str, list[float]]:
@@ -58,11 +62,19 @@ def _sums(answers: Array, skipped: list[int], n_observations: int) -> dict[str, 
     return {name: part.sum(axis=1).tolist() for name, part in zip(_ANSWERS, parts, strict=True)}
 
 
+def _later_settings(model: Model) -> dict[str, Any]:
+    """Return the settings that a signature states only if the task has them."""
+    angles = [number for pair in model.angles for number in pair]
+    return {"preview": model.preview, "measured disturbances": model.measured, "angles": angles}
+
+
 def _settings(loop: ClosedLoop) -> dict[str, Any]:
     model = loop.model
+    stated = {name: _text(value) for name, value in _later_settings(model).items() if value}
     return settings_of(loop.task.dt, model.input_low, model.input_high, loop.circuit.gain_values) | {
+        **stated,
         "wiring": loop.circuit.wiring,
-        "delay": str(model.delay),
+        "delay": _text(model.unequal_delays or model.delay),
         "input rate": _text(model.input_step / loop.task.dt),
     }
 
@@ -87,13 +99,13 @@ def sample_time(signature: Mapping[str, Any] | None) -> float | None:
 def signature_of(loop: ClosedLoop) -> dict[str, Any]:
     """Compute the signature of a loop's controller. The probes cover the task's starts, and ten times as far."""
     model = loop.model
-    seen, applied = signal_sizes(loop)
+    _, applied = signal_sizes(loop)
     starts = loop.task.start.sample(np.random.default_rng(0), 64)
     (y,) = Batched(model.measure, 64)(starts, model.nominal)
     y = np.nan_to_num(y, nan=0.0, posinf=0.0, neginf=0.0)
     others = loop.controller.inputs[1:]
     center = np.concatenate([y.mean(axis=0), *(each.center for each in others), 0 * applied])
-    size = np.append(seen, applied)
+    size = np.append(given_sizes(loop), applied)
     size[: model.n_measurements] += y.std(axis=0)
     answers = _answers(loop, center, size)
     # Where a probe throws the controller far off, rounding alone would change its answer.
@@ -106,6 +118,10 @@ def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any
     """Say in words how the controller of a loop, or that of a wrapped env's signature, is not the signed one."""
     then = signature["settings"]
     settings = _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
+    if isinstance(now, ClosedLoop):
+        absent = dict.fromkeys(_later_settings(now.model), "none")
+        then = absent | then
+        settings = absent | settings
     changed = [name for name in then if name in settings and then[name] != settings[name]]
     if changed or not isinstance(now, ClosedLoop) or "probes" not in signature:
         return [f"{name} was {then[name]} and is {settings[name]}" for name in changed]

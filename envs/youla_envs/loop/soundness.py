@@ -51,7 +51,7 @@ def _run(loop: ClosedLoop) -> _Run:
     innovation = Batched(loop.controller.innovation, _N_EPISODES)
     silent = np.zeros((_N_EPISODES, loop.model.n_inputs))
     rows = []
-    for _ in range(min(_LONG * loop.n_steps, _MOST_STEPS)):
+    for _ in range(min(loop.steps_in(_LONG), _MOST_STEPS)):
         x = episodes.state
         y = episodes.measurement
         (error,) = innovation(episodes.controller_memory, y)
@@ -65,10 +65,10 @@ def _is_most(episodes: Array) -> bool:
     return bool(episodes.mean() > 0.5)
 
 
-def _divergence(run: _Run) -> str | None:
+def _divergence(run: _Run, is_batch: bool) -> str | None:
     early, late = (np.abs(part).max(axis=(0, 2)) for part in np.array_split(run.x, [len(run.x) // _LONG]))
     usual = np.where(np.isfinite(early), early, 0.0).max()
-    is_bounded = np.isfinite(late) & ((late <= _GROWTH * usual) | (usual == 0))
+    is_bounded = np.isfinite(late) & ((late <= _GROWTH * usual) | (usual == 0) | is_batch)  # which may grow
     if not _is_most(~is_bounded):
         return None
     return (
@@ -80,7 +80,7 @@ def _divergence(run: _Run) -> str | None:
 def _fault_at_rest(loop: ClosedLoop) -> str | None:
     """Look for an input that latches at a limit, or keeps swinging against one, with no noise and constant signals."""
     model = loop.model
-    if not (np.isfinite(model.input_low) | np.isfinite(model.input_high)).any():
+    if model.is_batch or not (np.isfinite(model.input_low) | np.isfinite(model.input_high)).any():
         return None
     centres = {"setpoint": model.setpoint_center, "disturbance": model.disturbance_center}
     quiet = loop.changed(noise_scale=0.0, **{name: value.tolist() for name, value in centres.items() if value.size})
@@ -133,7 +133,7 @@ def _gains_by_letting_go(loop: ClosedLoop, run: _Run, i: int) -> Array:
 
 def _fault_in_motion(loop: ClosedLoop) -> str | None:
     run = _run(loop)
-    divergence = _divergence(run)
+    divergence = _divergence(run, loop.model.is_batch)
     if divergence or loop.circuit.wiring != "youla":
         return divergence
     is_held = np.isfinite(run.y).all(axis=(0, 2))

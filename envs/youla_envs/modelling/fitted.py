@@ -133,5 +133,6 @@ def _given(p: SimpleNamespace, observer: Any) -> Any:
     return partial(_observe, observer, p=p) if _takes_parameters(observer) else observer
 
 
-def _observe(observer: Any, x_hat: Array, u: Array, y: Array, *, p: SimpleNamespace) -> Any:
-    return call(observer, {"x_hat": x_hat, "u": u, "y": y, "p": p})
+def _observe(observer: Any, x_hat: Array, u: Array, y: Array, d: Array | None = None, *, p: SimpleNamespace) -> Any:
+    measured = {} if d is None else {"d": d}
+    return call(observer, {"x_hat": x_hat, "u": u, "y": y, **measured, "p": p})

@@ -99,12 +99,17 @@ def lqr_gain(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike) -> Array:
     return _riccati_gain(A, B, as_weight("Q", Q, len(A)), as_weight("R", R, B.shape[1]), "Q and R")
 
 
+def is_detectable(A: Array, C: Array) -> bool:
+    return _hidden_mode(A.T, C.T) is None
+
+
 def check_detectable(A: Array, C: Array, source: str) -> None:
     mode = _hidden_mode(A.T, C.T)
     if mode is not None:
         raise ValueError(
             f"The plant is not detectable: its mode at {mode:.4g} does not show in {source}. "
-            "Add a measurement that depends on this mode, or remove the mode from the model."
+            "Add a measurement that depends on this mode, or remove the mode from the model. For a process that "
+            "never comes to rest, and ends with its episode, pass batch=True to the Task."
         )
 
 

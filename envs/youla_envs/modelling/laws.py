@@ -10,19 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import as_array, as_labels
+from youla_envs.modelling.angles import Periods
 from youla_envs.modelling.parameters import shapes_of, split
-from youla_envs.tracing.graph import function
+from youla_envs.tracing.graph import function, with_last_joined
 from youla_envs.tracing.tracer import Shapes, trace
 
 
 class Sizes(NamedTuple):
-    """What a law must fit."""
+    """What a law must fit.
+
+    :ivar n_measured: The number of measured disturbances.
+    :ivar angles: The measurements that wrap.
+    """
 
     dt: float
     n_states: int
     n_inputs: int
     n_measurements: int
     n_setpoints: int
+    n_measured: int = 0
+    has_preview: bool = False
+    angles: Periods = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,7 +42,8 @@ class DynamicLaw:
         z⁺ = update(z, x̂, y, r, u − ũ, g)
 
     `update` gets what was applied, less the network's share. That differs from v only while a limit is
-    active, so it is the signal for anti-windup. The functions may leave out trailing arguments.
+    active, so it is the signal for anti-windup. The functions may leave out trailing arguments. After `g` they may
+    take `d` in a task with `measured_disturbances`, and then `ahead` in one with a `preview`.
 
     ```python
     pi = ye.DynamicLaw(
@@ -62,7 +71,7 @@ class DynamicLaw:
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """A base law of any kind, as graphs. g is the vector of `gains`.
+    """A base law of any kind, as graphs. g is the vector of `gains`, and r is all of `Model.known`.
 
     :ivar is_plain: A function without state. It is saturated by itself before Q is added, as in the paper.
     """
@@ -84,8 +93,19 @@ class Law:
         return self.gains | split("gain", changes, self.gain_shapes)
 
 
+def _trace(role: str, user: Any, signature: dict[str, Any], size: int | None, sizes: Sizes) -> ca.Function:
+    """Trace a function of a law, which may also take what the task knows ahead. That joins the graph's r."""
+    more = {}
+    if sizes.n_measured:
+        more["d"] = sizes.n_measured
+    if sizes.has_preview:
+        more["ahead"] = sizes.n_setpoints
+    return with_last_joined(trace(role, user, signature | more, size), len(more), list(signature).index("r"))
+
+
 def trace_plain_law(given: Callable[..., Any], sizes: Sizes, n_r: int) -> Law:
-    traced = trace("base_law", given, {"x_hat": sizes.n_states, "y": sizes.n_measurements, "r": n_r}, sizes.n_inputs)
+    signature = {"x_hat": sizes.n_states, "y": sizes.n_measurements, "r": n_r}
+    traced = _trace("base_law", given, signature, sizes.n_inputs, sizes)
     x_hat, y, r = traced.sx_in()
     u = ca.SX.sym("u", sizes.n_inputs)
     z = ca.SX.sym("z", 0)
@@ -106,14 +126,14 @@ def trace_dynamic_law(given: DynamicLaw, sizes: Sizes, n_r: int) -> Law:
     if not all(isinstance(gain, float) and math.isfinite(gain) for gain in gains.values()):
         raise ValueError(f"A law's gains must be numbers or arrays, got {dict(given.gains)!r}.")
     start = given.initial if callable(given.initial) else as_array("initial", np.atleast_1d(given.initial), (None,))
-    initial = trace("initial", start if callable(start) else lambda: start, {**signals, "g": shapes}, None)
+    initial = _trace("initial", start if callable(start) else lambda: start, {**signals, "g": shapes}, None, sizes)
     n = initial.nnz_out(0)
     if (given.update is None) != (n == 0):
         raise ValueError("A DynamicLaw with a state needs both initial= and update=. One without takes neither.")
     leading = {"z": n, "x_hat": sizes.n_states, **signals}
     return Law(
-        trace("output", given.output, {**leading, "g": shapes}, sizes.n_inputs),
-        trace("update", given.update or (lambda z: z), {**leading, "u": sizes.n_inputs, "g": shapes}, n),
+        _trace("output", given.output, {**leading, "g": shapes}, sizes.n_inputs, sizes),
+        _trace("update", given.update or (lambda z: z), {**leading, "u": sizes.n_inputs, "g": shapes}, n, sizes),
         initial,
         gains,
         shapes,

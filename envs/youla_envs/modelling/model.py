@@ -1,17 +1,20 @@
 """A task, checked and traced: every function a CasADi graph, every constant an array."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from youla_envs.checks import Array
+from youla_envs.checks import Array, as_labels
+from youla_envs.modelling.angles import Periods, periods_of, shortest
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.laws import Law
+from youla_envs.modelling.rounding import Rounding
 from youla_envs.modelling.signals import Signal
 from youla_envs.tracing.arithmetic import clamp
-from youla_envs.tracing.graph import entries_read, function, reads, stack
+from youla_envs.tracing.graph import Symbolic, entries_read, function, reads, stack
 from youla_envs.tracing.tracer import Shapes
 
 
@@ -20,13 +23,17 @@ class Model:
     """A task, checked and traced.
 
     p is the vector of `parameters`. r is the setpoint, or the paper's reference if `adds_reference`.
+
+    :ivar delay: The longest of the inputs' `delays`, in samples. `unequal_delays` is empty if they are all the same.
+    :ivar measured: The entries of the disturbance that the controller gets, and `measured_noise` the noise on each.
+    :ivar largest_parameters: The names of those that have a largest value, each with it.
     """
 
     disturbed_step: ca.Function  # (x, u, p, d)
     constraint: ca.Function  # (x, p)
     measure: ca.Function  # (x, p)
     law: Law
-    observers: tuple[ca.Function, ...]  # (x̂, u, y); the first feeds the law, the last the innovation
+    observers: tuple[ca.Function, ...]  # (x̂, `driving`, y); the first feeds the law, the last the innovation
     full_cost: ca.Function  # (x, u, r, du), with the penalty on state limits
     deviation: ca.Function | None  # (x, r)
     measured_deviation: ca.Function | None  # (y, r)
@@ -51,6 +58,16 @@ class Model:
     state_names: tuple[str, ...]
     measurement_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    # A pickled model of an earlier release has none of these, and so gets their defaults.
+    unequal_delays: tuple[int, ...] = ()
+    measured: tuple[int, ...] = ()
+    measured_noise: tuple[float, ...] = ()
+    given_disturbance_names: tuple[str, ...] | None = None
+    preview: int = 0
+    angles: Periods = ()
+    rounding: Rounding | None = None
+    is_batch: bool = False
+    largest_parameters: tuple[tuple[str, float], ...] = ()
 
     @property
     def n_states(self) -> int:
@@ -73,6 +90,28 @@ class Model:
         return self.n_references > 0 and not self.adds_reference
 
     @property
+    def delays(self) -> tuple[int, ...]:
+        return self.unequal_delays or (self.delay,) * self.n_inputs
+
+    @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return as_labels("disturbance_names", self.given_disturbance_names, "d", self.disturbance.size)
+
+    @property
+    def measured_center(self) -> Array:
+        return self.disturbance_center[list(self.measured)]
+
+    @property
+    def setpoint_angles(self) -> Periods:
+        """The setpoints that are angles, since the measurement that follows them is one."""
+        return periods_of(self.law.tracked, self.angles) if self.has_setpoint else ()
+
+    @property
+    def rounding_steps(self) -> Array:
+        """For each measurement, about the size of the steps to which it is rounded, or 0."""
+        return np.zeros(self.n_measurements) if self.rounding is None else self.rounding.steps
+
+    @property
     def limited_states(self) -> list[int]:
         return np.flatnonzero(np.isfinite(self.state_low) | np.isfinite(self.state_high)).tolist()
 
@@ -81,6 +120,23 @@ class Model:
         """The plant's step as a function of (x, u, p), with the disturbance at its centre."""
         x, u, p, _ = self.disturbed_step.sx_in()
         return function("step", [x, u, p], [self.disturbed_step(x, u, p, self.disturbance_center)])
+
+    @cached_property
+    def known_step(self) -> ca.Function:
+        """The plant's step as a function of (x, `driving`, p), with the other disturbances at their centres."""
+        if not self.measured:
+            return self.step
+        x, u, p, d = self.disturbed_step.sx_in()
+        known = stack(*(d[i] if i in self.measured else center for i, center in enumerate(self.disturbance_center)))
+        return function("step", [x, stack(u, self.measured_part(d)), p], [self.disturbed_step(x, u, p, known)])
+
+    @cached_property
+    def smoothed(self) -> "Model":
+        """The same model without the rounding of its measurement."""
+        if self.rounding is None:
+            return self
+        observers = tuple(self.rounding.smoothed(observer, self.nominal) for observer in self.observers)
+        return replace(self, measure=self.rounding.smooth, observers=observers, rounding=None)
 
     @cached_property
     def cost(self) -> ca.Function:
@@ -118,10 +174,37 @@ class Model:
         """Step the plant as a controller knows it: nominal parameters, no noise."""
         return self.constraint(self.step(x, u, self.nominal), self.nominal)
 
-    def base_law(self, x_hat: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
+    def measured_part(self, d: ca.SX) -> ca.SX:
+        return stack(*(d[i] for i in self.measured))
+
+    def known(self, r: Symbolic, d: Symbolic | None = None, ahead: Symbolic | None = None) -> ca.SX:
+        """Join what a law knows besides the plant: the setpoint, the measured disturbances and the setpoint `ahead`.
+
+        By default the disturbances are at their centres, and the setpoint stays.
+        """
+        parts = [r, self.measured_center if d is None else d]
+        if self.preview:
+            parts.append(r if ahead is None else ahead)
+        return stack(*parts)
+
+    def driving(self, u: Array, d: Array | None = None) -> Array:
+        """Join what an observer gets as its input: u, and the measured disturbances, by default at their centres."""
+        if d is None:
+            d = np.broadcast_to(self.measured_center, (*u.shape[:-1], len(self.measured)))
+        return np.concatenate([u, d], axis=-1)
+
+    def innovation(self, x_hat: ca.SX, y: ca.SX) -> ca.SX:
+        return shortest(y - self.measure(x_hat, self.nominal), self.angles)
+
+    def arriving(self, inputs: Sequence[ca.SX]) -> ca.SX:
+        """Return what reaches the plant, of `inputs` that the controller has sent, newest first."""
+        return stack(*(inputs[delay][i] for i, delay in enumerate(self.delays)))
+
+    def base_law(self, x_hat: ca.SX, y: ca.SX, r: ca.SX, d: ca.SX | None = None) -> ca.SX:
         """Return what the law puts out at its first step, with its own gains."""
         gains = list(self.law.gains.values())
-        return self.law.output(self.law.initial(y, r, gains), x_hat, y, r, gains)
+        known = self.known(r, d)
+        return self.law.output(self.law.initial(y, known, gains), x_hat, y, known, gains)
 
     def with_reference(self, u: ca.SX, r: ca.SX) -> ca.SX:
         return u + r if self.adds_reference else u

@@ -8,7 +8,7 @@ import numpy as np
 from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.model import Model
-from youla_envs.tracing.graph import Batched, function
+from youla_envs.tracing.graph import Batched, evaluate_once, function
 
 _N_EPISODES = 32
 #: Runs that measure a task at its definition are cut off here.
@@ -23,8 +23,8 @@ class NotHeld(ValueError):
 class OperatingPoint:
     """The point about which the base loop runs, and how far it moves from there.
 
-    `x`, the law's state `z` and `u` are where the loop settles with every signal at its centre. The others are over
-    ordinary episodes.
+    `x`, the law's state `z` and `u` are where the loop settles with every signal at its centre; for a batch, where it
+    begins. The others are over ordinary episodes.
     """
 
     x: Array
@@ -51,16 +51,19 @@ def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     """
     law = model.law
     gains = list(model.law.gains.values())
-    z, state, _, setpoint, _ = law.output.sx_in()
+    z, state, *_ = law.output.sx_in()
+    setpoint = ca.SX.sym("r", model.n_references)
     load = ca.SX.sym("d", model.disturbance.size)
+    known = model.known(setpoint, model.measured_part(load))
     y = model.measure(state, model.nominal)
-    u = model.saturate(law.output(z, state, y, setpoint, gains))
+    u = model.saturate(law.output(z, state, y, known, gains))
     after = model.constraint(
         model.disturbed_step(state, model.with_reference(u, setpoint), model.nominal, load), model.nominal
     )
-    results = [after, law.update(z, state, y, setpoint, u, gains), u, model.cost(state, u, setpoint)]
+    results = [after, law.update(z, state, y, known, u, gains), u, model.cost(state, u, setpoint)]
     step = Batched(function("ideal", [state, z, setpoint, load], results), len(x))
-    memory = Batched(function("first", [state, setpoint], [law.initial(y, setpoint, gains)]), len(x))(x, r[0])[0]
+    first = function("first", [state, setpoint, load], [law.initial(y, known, gains)])
+    (memory,) = Batched(first, len(x))(x, r[0], d[0])
     steps = []
     for signals in zip(r, d, strict=True):
         x, memory, *rest = step(x, memory, *signals)
@@ -78,17 +81,42 @@ def ideal_episodes(model: Model, start: Distribution, n_steps: int, n_episodes: 
     return [*_run(model, starts, r, d), r, d]
 
 
+def first_step(model: Model, x: Array) -> OperatingPoint:
+    """Return the point at which the base law takes its first step from the state `x`. It has no spread."""
+    y = evaluate_once(model.measure, x, model.nominal)[0][0]
+    known = known_at_center(model)
+    gains = np.array(list(model.law.gains.values()))
+    z = evaluate_once(model.law.initial, y, known, gains)[0][0]
+    v = evaluate_once(model.law.output, z, x, y, known, gains)[0][0]
+    u = np.clip(np.nan_to_num(v, posinf=0, neginf=0), model.input_low, model.input_high)
+    return OperatingPoint(x, z, u, 0 * x, 0 * u, 0 * model.disturbance_center, 0.0)
+
+
+def known_at_center(model: Model) -> Array:
+    """Return `Model.known` with every signal at its centre."""
+    return ca.evalf(model.known(model.setpoint_center)).full().ravel()
+
+
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
-    n_steps = min(n_steps, LONGEST_RUN)
-    centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
+    if not model.is_batch:
+        n_steps = min(n_steps, LONGEST_RUN)
     x, _, u, cost, _, d = ideal_episodes(model, start, n_steps)
-    settling = _run(model, start.center[None], *centres)
     held = (np.abs(x) < 1e12).all(axis=(0, 2))
-    if held.mean() < 0.5 or not (np.abs(settling[0]) < 1e12).all():
+    point = first_step(model, start.center) if model.is_batch else _settled(model, start, n_steps)
+    if held.mean() < 0.5 or point is None:
         raise NotHeld(
             "The base law does not hold this plant, even when it knows the true state, so there is no operating "
             "point. Check the signs of its gains, its bias, and that dt is short enough (or raise substeps)."
         )
-    x_rest, z_rest, u_rest = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:3])
     x_spread, u_spread, d_spread = (signal[:, held].std(axis=(0, 1)) for signal in (x, u, d))
-    return OperatingPoint(x_rest, z_rest, u_rest, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))
+    return OperatingPoint(point.x, point.z, point.u, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))
+
+
+def _settled(model: Model, start: Distribution, n_steps: int) -> OperatingPoint | None:
+    """Return the point at which the loop settles, without any spread; or None if it diverges."""
+    centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
+    settling = _run(model, start.center[None], *centres)
+    if not (np.abs(settling[0]) < 1e12).all():
+        return None
+    x, z, u = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:3])
+    return OperatingPoint(x, z, u, 0 * x, 0 * u, 0 * model.disturbance_center, 0.0)

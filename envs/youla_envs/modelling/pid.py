@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_vector
+from youla_envs.checks import Array, as_count, as_subset, as_vector
+from youla_envs.modelling.angles import periods_of, shortest
 from youla_envs.modelling.laws import DynamicLaw, Sizes, read_indices
 from youla_envs.tracing.tracer import clip
 
@@ -33,7 +34,10 @@ class PID:
     :param derivative_filter: Tf, in seconds; by default Td/10.
     :param setpoint_weight: b; `derivative_weight` is c, so by default a step of the setpoint gives no kick.
     :param anti_windup: Per second, and at most 1/dt; by default 1/Ti.
-    :param measurements: For each input, the index of the measurement that it acts on.
+    :param measurements: For each input, the index of the measurement that it acts on. If that is one of the task's
+        `angles`, it goes the short way round.
+    :param inputs: The indices of the inputs that have a PID, if not all do. The others stay at their `bias`, which
+        alone has an entry for every input.
     """
 
     kp: ArrayLike
@@ -45,27 +49,43 @@ class PID:
     derivative_weight: ArrayLike = 0.0
     anti_windup: ArrayLike | None = None
     measurements: Sequence[int] | int | None = None
+    inputs: Sequence[int] | int | None = None
 
     def _read(self, name: str, size: int) -> Any:
         given = getattr(self, name)
-        vector = None if given is None else as_vector(f"PID's {name} (n_inputs={size})", given, size)
+        count = f"n_inputs={size}" if self.inputs is None or name == "bias" else "one for each of its inputs"
+        vector = None if given is None else as_vector(f"PID's {name} ({count})", given, size)
         if name in ("derivative_filter", "anti_windup") and vector is not None and (vector < 0).any():
             raise ValueError(f"PID's {name} must not be negative, got {given!r}.")
         return vector
 
     def dynamic_law(self, sizes: Sizes) -> DynamicLaw:
-        m = sizes.n_inputs
+        every_input = range(sizes.n_inputs)
+        chosen = every_input if self.inputs is None else self.inputs
+        driven = list(as_subset("PID's inputs", chosen, sizes.n_inputs, "inputs"))
+        m = as_count("The number of a PID's inputs", len(driven))
         dt = sizes.dt
         gains = {name: self._read(name, m) for name in ("kp", "ki", "kd")}
-        bias, b, c = (self._read(name, m) for name in ("bias", "setpoint_weight", "derivative_weight"))
+        bias = self._read("bias", sizes.n_inputs)
+        b, c = (self._read(name, m) for name in ("setpoint_weight", "derivative_weight"))
         stated_filter = self._read("derivative_filter", m)
         stated_tracking = self._read("anti_windup", m)
         seen = read_indices("PID's measurements", self.measurements, m, sizes.n_measurements)
         if sizes.n_setpoints not in (0, m):
-            raise ValueError(f"A PID needs one setpoint for each of its {m} inputs, got {sizes.n_setpoints}.")
+            raise ValueError(
+                f"A PID needs one setpoint for each of its {m} inputs, got {sizes.n_setpoints}. To leave some inputs "
+                "at their bias, name the others in inputs=."
+            )
+        angles = periods_of(seen, sizes.angles)
+        if any(b[i] != 1 or c[i] not in (0, 1) for i, _ in angles):
+            raise ValueError(
+                "A share of an angle has no meaning. For one, a PID's setpoint_weight must be 1, and its "
+                "derivative_weight 0 or 1."
+            )
         # The state is the integrals, then the derivatives' filters: only of those terms that are there.
         integrals = np.flatnonzero(gains["ki"])
         derivatives = np.flatnonzero(gains["kd"])
+        filtered_angles = periods_of(derivatives.tolist(), angles)
 
         def signals(y: Array, r: Array, g: SimpleNamespace) -> tuple[Array, ...]:
             kp, ki, kd = (np.atleast_1d(gain) for gain in (g.kp, g.ki, g.kd))
@@ -74,24 +94,32 @@ class PID:
             lag = dt + (own_filter if stated_filter is None else stated_filter)
             return y[seen], r if sizes.n_setpoints else np.zeros(m), kp, ki, kd, lag
 
+        def unfiltered(z: Array, y: Array, r: Array) -> Any:
+            """Return how far each derivative's filter is behind its input."""
+            return shortest((c * r - y)[derivatives] - z[len(integrals) :], filtered_angles)
+
         def initial(y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, *_ = signals(y, r, g)
-            return [(kp * (1 - b) * y)[integrals], ((c - 1) * y)[derivatives]]
+            return [(kp * (1 - b) * y)[integrals], shortest(((c - 1) * y)[derivatives], filtered_angles)]
 
-        def output(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
+        def of_driven(z: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, _, kd, lag = signals(y, r, g)
-            v = bias + kp * (b * r - y)
+            v = bias[driven] + kp * shortest(b * r - y, angles)
             v[integrals] += z[: len(integrals)]
-            v[derivatives] += (kd / lag)[derivatives] * ((c * r - y)[derivatives] - z[len(integrals) :])
+            v[derivatives] += (kd / lag)[derivatives] * unfiltered(z, y, r)
             return v
 
+        def output(z: Array, x_hat: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
+            v = dict(zip(driven, of_driven(z, y, r, g), strict=True))
+            return [v.get(i, bias[i]) for i in every_input]
+
         def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
-            cut = u - output(z, x_hat, y, r, g)
-            filtered = z[len(integrals) :]
+            cut = u[driven] - of_driven(z, y, r, g)
             y, r, kp, ki, _, lag = signals(y, r, g)
             tracking = abs(ki) / (abs(kp) + 1e-30) if stated_tracking is None else stated_tracking
-            integrated = z[: len(integrals)] + (dt * ki * (r - y) + clip(dt * tracking, 0, 1) * cut)[integrals]
-            return [integrated, filtered + ((c * r - y)[derivatives] - filtered) * (dt / lag)[derivatives]]
+            increments = dt * ki * shortest(r - y, angles) + clip(dt * tracking, 0, 1) * cut
+            filtered = z[len(integrals) :] + unfiltered(z, y, r) * (dt / lag)[derivatives]
+            return [z[: len(integrals)] + increments[integrals], shortest(filtered, filtered_angles)]
 
         names = [f"integral {i + 1}" for i in integrals] + [f"derivative filter {i + 1}" for i in derivatives]
         return DynamicLaw(

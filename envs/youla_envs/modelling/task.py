@@ -13,22 +13,34 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_count, as_labels, as_positive, as_vector, check_choice, set_fields
-from youla_envs.modelling.control_systems import parameters_of, plant_functions, system_law
-from youla_envs.modelling.distributions import Distribution
-from youla_envs.modelling.integrators import INTEGRATORS
+from youla_envs.checks import Array, as_count, as_labels, as_positive, as_subset, as_vector, check_choice, set_fields
+from youla_envs.modelling.angles import can_wrap, read_angles, shortest, warn_of_wrapping
+from youla_envs.modelling.control_systems import parameters_of, system_law
+from youla_envs.modelling.dead_times import NAME, is_matrix, read_delays
+from youla_envs.modelling.distributions import Distribution, Uniform
+from youla_envs.modelling.integration import Integration
 from youla_envs.modelling.laws import DynamicLaw, Law, Sizes, trace_dynamic_law, trace_plain_law
 from youla_envs.modelling.model import Model, saturate
 from youla_envs.modelling.observer_design import design_observer
 from youla_envs.modelling.observers import Kalman, Luenberger, trace_observer
-from youla_envs.modelling.operating import LONGEST_RUN, OperatingPoint, draw_parameters, operating_point
+from youla_envs.modelling.operating import (
+    LONGEST_RUN,
+    NotHeld,
+    OperatingPoint,
+    draw_parameters,
+    ideal_episodes,
+    operating_point,
+)
 from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
+from youla_envs.modelling.plants import delayed_system, start_at_rest, trace_plant
+from youla_envs.modelling.rounding import find_rounding
 from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.systems import is_system
 from youla_envs.progress import waiting
+from youla_envs.tracing.arguments import count_required
 from youla_envs.tracing.graph import function, reads
-from youla_envs.tracing.tracer import Shapes, describe, trace
+from youla_envs.tracing.tracer import describe, trace
 
 __all__ = [
     "Function",
@@ -44,6 +56,7 @@ __all__ = [
 ]
 Function = Callable[..., Any]
 LONGEST_EPISODE = 10**7
+_NOT_GIVEN = Uniform((), ())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,26 +84,38 @@ class Task:
     ```
 
     :param dt: Sample time in seconds.
-    :param dynamics: `(x, u, p, d) -> ẋ`, integrated by `integrator` ("rk4", "midpoint" or "euler") in
-        `substeps` steps; or a continuous python-control system with the inputs (u, d). Give this or `step`.
+    :param dynamics: `(x, u, p, d) -> ẋ`, or a continuous python-control system with the inputs (u, d). Give this or
+        `step`.
+    :param integrator: "rk4", "midpoint" or "euler", in `substeps` steps. For a stiff plant "implicit", in at least 6.
     :param step: `(x, u, p, d) -> x⁺`, or a python-control system, for a discrete-time plant.
     :param constraint: `(x, p) -> x`, applied after the process noise, for contacts and stops.
-    :param measure: `(x, p) -> y`. By default the whole state, or the python-control system's output.
+    :param measure: `(x, p) -> y`. By default the whole state, or the python-control system's output. It may round.
+    :param angles: The indices of the measurements that wrap at a whole turn, or {index: period}.
     :param base_law: A `PID`, a python-control system from r − y to u, a `DynamicLaw`, or a plain function
-        `(x̂, y, r) -> u`. A plain function is saturated once by itself, before ũ is added.
+        `(x̂, y, r) -> u`. A plain function is saturated once by itself, before ũ is added. It may also take `d` and
+        `ahead`, as a `DynamicLaw` may.
     :param retuned: Gains in place of the law's own, as `sb3_youla.tune` finds them.
-    :param observer: `Kalman(...)`, `Luenberger(L)` or `(x̂, u, y) -> x̂⁺`. By default a Kalman gain is
+    :param observer: `Kalman(...)`, `Luenberger(L)` or `(x̂, u, y, d) -> x̂⁺`. By default a Kalman gain is
         designed at the point where the base loop settles; or, if that one diverges, at a point of the loop's motion.
     :param innovation_observer: A second observer, used for the innovation alone.
     :param initial_estimate: Where the observers start: by default at 0, or a designed one at that point.
-    :param cost: `(x, u, r, du) -> ` the stage cost, where du is the change of u since the last step.
+    :param cost: `(x, u, r, du) -> ` the stage cost, where du is the change of u since the last step. A fifth
+        argument gets the measurement y, without noise.
     :param setpoint: `Steps`, `Noise`, a constant, `(t, p) -> r` with t in seconds, or a list of these side by
         side. The base law, the cost and Q see it.
-    :param disturbance: Likewise. Only the plant gets it; the observer assumes its centre.
-    :param start: Distribution of the first state. It fixes the number of states.
+    :param preview: For how many samples the setpoint is known ahead. The controller is given the one that will hold
+        then, and delays it for the base law. Until then, the first one holds.
+    :param disturbance: Like `setpoint`, for the plant. The observer assumes its centre, unless it is measured.
+    :param measured_disturbances: The indices of those entries of `disturbance` that the controller gets, as d; or
+        {index: the standard deviation of its sensor's noise}. Q and the observer see them, and the base law may.
+    :param start: Distribution of the first state. It fixes the number of states. A python-control system starts at
+        0 by default.
+    :param batch: An episode is the whole process. No point of rest is assumed, and nothing runs past its end.
     :param input_limits: (low, high), each one number or one for each of the `n_inputs` inputs.
     :param input_rate: The largest change of each input, per second. It is enforced, like `input_limits`.
-    :param delay: Whole samples from the controller to the plant, which the observer knows of.
+    :param delay: Whole samples from the controller to the plant, which the observer knows of: one number, or one for
+        each input. For a linear python-control system, also a matrix of any numbers of samples, with a row for each
+        output and a column for each input and disturbance. That becomes the parameter "delay".
     :param initial_input: The input before the first step, for `input_rate`, `delay` and du. By default the
         one at which the base loop settles. If you state one, a deployed controller starts from it without a bump.
     :param state_limits: (low, high). They are penalised and reported, but **not guaranteed**.
@@ -109,7 +134,7 @@ class Task:
     :param innovation_size: Typical size of each innovation, by which policies scale their weights;
         likewise `measurement_size` and `action_size`. By default, measured under the base controller.
     :param state_names: Labels with units, such as "position [m]", for figures and exported code;
-        likewise `measurement_names` and `input_names`.
+        likewise `measurement_names`, `input_names` and `disturbance_names`.
     :param draw: `(canvas, x, u)` paints one frame; see `youla_envs.rendering.Canvas`.
     """
 
@@ -120,6 +145,7 @@ class Task:
     substeps: int = 1
     constraint: Function | None = None
     measure: Function | None = None
+    angles: Sequence[int] | Mapping[int, float] = ()
     base_law: Function | PID | DynamicLaw
     retuned: Mapping[str, ArrayLike] = field(default_factory=dict)
     observer: Function | Kalman | Luenberger | None = None
@@ -127,12 +153,15 @@ class Task:
     initial_estimate: ArrayLike | None = None
     cost: Function
     setpoint: SignalLike | None = None
+    preview: int = 0
     disturbance: SignalLike | None = None
-    start: Distribution
+    measured_disturbances: Sequence[int] | Mapping[int, float] = ()
+    start: Distribution = _NOT_GIVEN
+    batch: bool = False
     n_inputs: int = 1
     input_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
     input_rate: ArrayLike = np.inf
-    delay: int = 0
+    delay: ArrayLike = 0
     initial_input: ArrayLike | None = None
     state_limits: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
     limit_penalty: float = 20.0
@@ -151,6 +180,7 @@ class Task:
     state_names: Sequence[str] | None = None
     measurement_names: Sequence[str] | None = None
     input_names: Sequence[str] | None = None
+    disturbance_names: Sequence[str] | None = None
     draw: Function | None = None
     model: Model = field(init=False, repr=False)
     #: Of a fitted task: the task as it was written, and the record of the fit.
@@ -162,8 +192,10 @@ class Task:
     def __post_init__(self, _model: Model | None, _fit: Any) -> None:
         if _model is None:
             # Copies, so that later edits of yours do not reach it.
-            mutable = "parameters", "exact_parameters", "retuned"
+            mutable = "parameters", "exact_parameters", "retuned", "delay", "angles", "measured_disturbances"
             set_fields(self, **{name: copy.deepcopy(getattr(self, name)) for name in mutable})
+            if self.start is _NOT_GIVEN:
+                set_fields(self, start=start_at_rest(self))
             _model = build_model(self)
         set_fields(self, model=_model, _fitted_from=_fit)
 
@@ -194,21 +226,36 @@ def plant_at(task: Task, dt: float) -> Model:
     """Trace a continuous-time plant at another sample time, with its delay rounded. Use none of its controller."""
     ratio = dt / task.dt
     substeps = math.ceil(task.substeps * ratio)
-    delay = round(task.delay / ratio)
-    return trace_functions(replace(task, dt=dt, substeps=substeps, delay=delay, _model=task.model))
+    if is_matrix(task.delay):
+        raise ValueError(f"A matrix of delays holds at the task's sample time only, {task.dt:g} s. Resample the log.")
+    delays = [round(delay / ratio) for delay in task.model.delays]
+    model, _ = trace_functions(replace(task, dt=dt, substeps=substeps, delay=delays, _model=task.model))
+    return model
 
 
 @waiting("Reading the task's equations")
 def build_model(task: Task) -> Model:
     """Check and trace a task, and run its base loop for what the user left unsaid, such as the observer."""
     _check_numbers(task)
-    model = trace_functions(task)
+    model, integration = trace_functions(task)
     _check_signals_are_read(model)
     model.law.gains_with(task.retuned)  # which refuses a gain that the law lacks
 
+    coarse = integration and integration.fault(model, task.start, task.episode_length)
+    if coarse:
+        warnings.warn(coarse, stacklevel=5)
+    if can_wrap(model.measure):
+        states = ideal_episodes(model, task.start, min(task.episode_length, LONGEST_RUN))[0]
+        warn_of_wrapping(model.measure, model.nominal, np.concatenate(states), model.measurement_names, model.angles)
+
     @cache
     def point() -> OperatingPoint:
-        return operating_point(model, task.start, task.episode_length)
+        try:
+            return operating_point(model, task.start, task.episode_length)
+        except NotHeld:
+            if coarse:
+                raise NotHeld(f"{coarse} As it is, the base loop diverges.") from None
+            raise
 
     measured_by = "the measurement"
     if task.measure:
@@ -235,7 +282,7 @@ def _tracking_error(model: Model) -> ca.Function:
     x = ca.SX.sym("x", model.n_states)
     r = ca.SX.sym("r", model.n_references)
     error = model.measure(x, model.nominal)[list(model.law.tracked)] - r
-    return function("deviation", [x, r], [ca.norm_2(error)])
+    return function("deviation", [x, r], [ca.norm_2(shortest(error, model.setpoint_angles))])
 
 
 def _check_numbers(task: Task) -> None:
@@ -244,7 +291,10 @@ def _check_numbers(task: Task) -> None:
     as_count("n_inputs", task.n_inputs, most=1000)
     as_count("substeps", task.substeps, most=2000)
     as_positive("limit_penalty", task.limit_penalty, or_zero=True)
-    as_count("delay, in samples,", task.delay, 0, most=10_000)
+    if as_count("preview, in samples,", task.preview, 0, most=1000) and task.setpoint is None:
+        raise ValueError("preview is how far the setpoint is known ahead, and this task has none. Give setpoint=.")
+    if not isinstance(task.batch, bool | np.bool_):
+        raise ValueError(f"batch must be True or False, got {task.batch!r}. Its length is episode_length.")
     if task.critical_deviation is not None:
         as_positive("critical_deviation", task.critical_deviation)
     if not isinstance(task.start, Distribution):
@@ -262,11 +312,16 @@ def _check_numbers(task: Task) -> None:
         raise ValueError(f"exact_parameters must be a list of names. Write [{task.exact_parameters!r}].")
 
 
-def trace_functions(task: Task) -> Model:
-    """Trace what the user stated: a model without observers, and with placeholders for what a run must show."""
+def trace_functions(task: Task) -> tuple[Model, Integration | None]:
+    """Trace what the user stated: a model without observers, and with placeholders for what a run must show.
+
+    It also returns how a continuous plant is integrated.
+    """
     n = len(task.start.center)
     m = task.n_inputs
-    stated = parameters_of(task.dynamics or task.step) | dict(task.parameters)
+    delayed = delayed_system(task)
+    stated: dict[str, Any] = parameters_of(task.dynamics or task.step) if delayed is None else {NAME: delayed.delays}
+    stated |= task.parameters
     shapes = shapes_of(stated)
     parameters = split("parameter", stated, shapes)
     for name in task.exact_parameters:
@@ -277,9 +332,15 @@ def trace_functions(task: Task) -> Model:
     setpoint, disturbance = (Signal(name, getattr(task, name), task.dt, shapes) for name in (role, "disturbance"))
     if adds_reference and setpoint.size != m:
         raise ValueError(f"{describe(role, task.reference)} returns {setpoint.size} values. It must return {m}.")
-    step, measure = _trace_plant(task, {"x": n, "u": m, "p": shapes, "d": disturbance.size}, shapes)
+    step, measure, integration = trace_plant(task, delayed, shapes, disturbance.size)
+    nominal = np.array([nominal_value(name, value) for name, value in parameters.items()], dtype=float)
+    rounding = find_rounding(measure, task.start, nominal)
+    measured = _read_measured(task.measured_disturbances, disturbance.size)
+    delays = read_delays(task.delay, m)
     n_y = as_count("The number of the measure function's results", measure.nnz_out(0))
+    angles = read_angles(task.angles, n_y)
     n_r = setpoint.size
+    sizes = Sizes(task.dt, n, m, n_y, 0 if adds_reference else n_r, len(measured), task.preview > 0, angles)
     noises = (
         as_vector("measurement_noise", task.measurement_noise, n_y),
         as_vector("process_noise", task.process_noise, n),
@@ -299,17 +360,18 @@ def trace_functions(task: Task) -> Model:
         n_steps = min(task.episode_length, LONGEST_RUN) if signal.size else 1
         return signal.sample(rng, draw_parameters(parameters, rng), n_steps, at_rest=True).mean(axis=(0, 1))
 
+    output = measure if rounding is None else rounding.smooth
     low, high = input_limits(task.input_limits, m)
     state_low, state_high = input_limits(task.state_limits, n, "state_limits")
     same_as_states = None if task.measure or is_system(task.dynamics or task.step) else task.state_names
     first_input = as_vector("initial_input", 0.0 if task.initial_input is None else task.initial_input, m)
-    return Model(
+    model = Model(
         disturbed_step=step,
         constraint=trace("constraint", task.constraint or (lambda x: x), {"x": n, "p": shapes}, n),
-        measure=measure,
-        law=trace_law(task.base_law, Sizes(task.dt, n, m, n_y, 0 if adds_reference else n_r), n_r),
+        measure=measure if rounding is None else rounding.with_slope,
+        law=trace_law(task.base_law, sizes, n_r),
         observers=(),
-        full_cost=trace("cost", task.cost, {"x": n, "u": m, "r": n_r, "du": m}, 1),
+        full_cost=_trace_cost(task.cost, {"x": n, "u": m, "r": n_r, "du": m}, output, nominal),
         deviation=distance("deviation", n),
         measured_deviation=distance("measured_deviation", n_y),
         setpoint=setpoint,
@@ -317,7 +379,7 @@ def trace_functions(task: Task) -> Model:
         adds_reference=adds_reference,
         parameters=parameters,
         parameter_shapes=shapes,
-        nominal=np.array([nominal_value(name, value) for name, value in parameters.items()], dtype=float),
+        nominal=nominal,
         setpoint_center=np.zeros(n_r) if adds_reference else center(setpoint),
         disturbance_center=center(disturbance),
         measurement_center=np.zeros(n_y),
@@ -330,33 +392,40 @@ def trace_functions(task: Task) -> Model:
         input_step=rate * task.dt,
         state_low=state_low,
         state_high=state_high,
-        delay=int(task.delay),
+        delay=max(delays),
         noise_std=np.concatenate(noises),
         state_names=as_labels("state_names", task.state_names, "x", n),
         measurement_names=as_labels("measurement_names", task.measurement_names or same_as_states, "y", n_y),
         input_names=as_labels("input_names", task.input_names, "u", m),
+        unequal_delays=delays if len(set(delays)) > 1 else (),
+        measured=tuple(measured),
+        measured_noise=tuple(measured.values()),
+        given_disturbance_names=as_labels("disturbance_names", task.disturbance_names, "d", disturbance.size),
+        preview=int(task.preview),
+        angles=angles,
+        rounding=rounding,
+        is_batch=bool(task.batch),
+        largest_parameters=() if delayed is None else delayed.largest_parameters,
     )
+    return model, integration
 
 
-def _trace_plant(task: Task, signature: dict[str, Any], shapes: Shapes) -> tuple[ca.Function, ca.Function]:
-    """Trace the discrete-time step, and the measurement."""
-    role = "step" if task.dynamics is None else "dynamics"
-    n = signature["x"]
-    given: Any = getattr(task, role)
-    measure_function = task.measure
-    if is_system(given):
-        given, output = plant_functions(role, given, task.dt, task.n_inputs + signature["d"])
-        measure_function = task.measure or output
-    traced = trace(role, given, signature, n)
-    measure = trace("measure", measure_function or (lambda x: x), {"x": n, "p": shapes}, None)
-    if role == "step":
-        return traced, measure
-    check_choice("integrator", task.integrator, INTEGRATORS)
-    x, *held = traced.sx_in()
-    x_next = x
-    for _ in range(task.substeps):
-        x_next = INTEGRATORS[task.integrator](lambda z: traced(z, *held), x_next, task.dt / task.substeps)
-    return function("step", [x, *held], [x_next]), measure
+def _read_measured(given: Sequence[int] | Mapping[int, float], n_disturbances: int) -> dict[int, float]:
+    """Return the noise on each measured disturbance, by its index."""
+    noises = given if isinstance(given, Mapping) else {}
+    indices = as_subset(
+        "measured_disturbances", list(given) if isinstance(given, Mapping) else given, n_disturbances, "disturbances"
+    )
+    return {i: as_positive(f"The noise in measured_disturbances[{i}]", noises.get(i, 0), or_zero=True) for i in indices}
+
+
+def _trace_cost(given: Function, signature: dict[str, int], output: ca.Function, p: Array) -> ca.Function:
+    """Trace the cost as a function of `signature`, also if it asks for the plant's `output` after that."""
+    if not callable(given) or count_required(given) <= len(signature):
+        return trace("cost", given, signature, 1)
+    traced = trace("cost", given, signature | {"y": output.nnz_out(0)}, 1)
+    x, *others, _ = traced.sx_in()
+    return function("cost", [x, *others], [traced(x, *others, output(x, p))])
 
 
 def _check_signals_are_read(model: Model) -> None:

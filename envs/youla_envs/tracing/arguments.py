@@ -16,7 +16,12 @@ def leading_arguments(user: Callable[..., Any], arguments: Sequence[Any]) -> Seq
     parameters = inspect.signature(user).parameters.values()
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return arguments
-    return arguments[: sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)]
+    return arguments[: count_required(user)]
+
+
+def count_required(user: Callable[..., Any]) -> int:
+    parameters = inspect.signature(user).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
 
 
 def may_take(user: Callable[..., Any], offered: Iterable[str], name: str) -> bool:

@@ -90,6 +90,16 @@ def pieces(name: str, sizes: Sequence[int]) -> tuple[ca.SX, list[ca.SX]]:
     return stack(*parts), parts
 
 
+def with_last_joined(traced: ca.Function, n_last: int, onto: int) -> ca.Function:
+    """Return `traced` with its `n_last` arguments at the end of the argument number `onto`."""
+    if not n_last:
+        return traced
+    symbols = traced.sx_in()
+    arguments = symbols[:-n_last]
+    arguments[onto] = stack(symbols[onto], *symbols[-n_last:])
+    return function(traced.name(), arguments, traced.call(symbols))
+
+
 def entries_read(traced: ca.Function, argument: int) -> set[int]:
     """Find the entries of this argument on which a result depends, be it only through a comparison."""
     sources = (traced.instruction_input(k) for k, code in enumerate(_codes(traced)) if code == ca.OP_INPUT)

@@ -106,6 +106,12 @@ def trace(
 
 def _explain(error: BaseException, signature: Mapping[str, Any]) -> str:
     cause = error.__cause__ or error
+    places = (Path(frame.filename).parent.parts[-2:] for frame in traceback.extract_tb(error.__traceback__))
+    if ("scipy", "interpolate") in places:
+        return (
+            "uses one of scipy's tables that cannot be traced. Use np.interp for one variable, and "
+            "scipy.interpolate.RegularGridInterpolator for several."
+        )
     if isinstance(cause, TraceError):
         return str(cause)
     if isinstance(error, NotImplementedError):
