@@ -32,6 +32,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Write down your loop: loops.md
+      - Add feedforward: feedforward.md
       - Fit it to a log: logs.md
       - Train: training.md
       - Check the margins: margins.md

@@ -26,6 +26,8 @@ from sb3_youla.guarantees.converse import EquivalentQ
 from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.guarantees.small_gain import safe_gamma
 from sb3_youla.identification.fitting import fit
+from sb3_youla.identification.identified import Identified
+from sb3_youla.identification.identifying import identify
 from sb3_youla.identification.log import Log
 from sb3_youla.identification.reading import read_log
 from sb3_youla.identification.replaying import replay
@@ -49,6 +51,7 @@ __all__ = [
     "EquivalentQ",
     "Guard",
     "HistoryWrapper",
+    "Identified",
     "LQGStart",
     "LSTMPolicy",
     "Log",
@@ -67,6 +70,7 @@ __all__ = [
     "export_fmu",
     "export_onnx",
     "fit",
+    "identify",
     "lipschitz_lower_bound",
     "lipschitz_upper_bound",
     "load_policy",

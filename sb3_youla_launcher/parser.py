@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -17,7 +17,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for add in (add_fit, add_train, add_evaluate, add_replay, add_export, add_sweep, add_zoo):
+    for add in (add_identify, add_fit, add_train, add_evaluate, add_replay, add_export, add_sweep, add_zoo):
         add(commands)
     return parser
 
@@ -34,17 +34,19 @@ def _run(module: str, function: str, arguments: argparse.Namespace) -> int | Non
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, or the folder of a run")
-    parser.add_argument("--env", help="the env's id, or module:id (default: the env that it was trained on)")
+    parser.add_argument("--env", help="the env's id, module:id or a fit file (default: the env that it was trained on)")
 
 
 def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="a CSV file")
+    parser.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="a text, .xlsx or .mat file")
     columns = parser.add_argument_group("columns", "By header or by letter. By default, those with the task's labels.")
     for signal in ("inputs", "measurements", "setpoints", "disturbances"):
         columns.add_argument(f"--{signal}", nargs="+", metavar="COLUMN")
-    timing = columns.add_mutually_exclusive_group()
-    timing.add_argument("--time", metavar="COLUMN")
-    timing.add_argument("--dt", type=float, help="the sample time in seconds, in place of a time column")
+    columns.add_argument("--time", metavar="COLUMN")
+    columns.add_argument(
+        "--dt", type=float, help="the sample time in seconds, in place of a time column; with --time, resample to it"
+    )
+    columns.add_argument("--sheet", help="of a workbook that has several")
     columns.add_argument(
         "--scale", type=_scale, action="append", metavar="COLUMN=FACTOR", help="to the task's unit; may be repeated"
     )
@@ -65,6 +67,29 @@ def _free(text: str) -> tuple[str, tuple[float, float] | None]:
         return name, (float(low), float(high)) if has_bounds else None
     except ValueError:
         raise argparse.ArgumentTypeError(f"write NAME or NAME=LOW:HIGH, as in offset=-1:1, not {text!r}") from None
+
+
+def add_identify(commands: Commands) -> None:
+    parser = commands.add_parser("identify", help="make a task from a log and a PID's gains, with no equations")
+    _add_log_arguments(parser)
+    each_loop: dict[str, Any] = {"type": float, "action": "append"}
+    parser.add_argument(
+        "--pid",
+        nargs="+",
+        metavar="GAIN",
+        help="KP, KI per second, and KD; once for each loop (default: estimated from the log)",
+        **each_loop,
+    )
+    parser.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of the input", **each_loop)
+    parser.add_argument("--effort", type=float, default=1.0, help="more gives a calmer input (default: 1)")
+    work = parser.add_argument_group("the work to train for", "By default, as the log shows it.")
+    work.add_argument("--setpoint-range", nargs=2, metavar=("LOW", "HIGH"), **each_loop)
+    work.add_argument("--hold", type=float, nargs=2, metavar=("SHORTEST", "LONGEST"), help="seconds between steps")
+    work.add_argument("--load", type=float, help="the largest unknown load, in the input's unit")
+    work.add_argument("--measurement-noise", type=float, help="its standard deviation")
+    work.add_argument("--episode-length", type=int, help="in samples")
+    parser.add_argument("--out", type=Path, default=Path("fit.json"), help="default: fit.json, with fit.png beside it")
+    parser.set_defaults(run=partial(_run, "logs", "identify"))
 
 
 def add_fit(commands: Commands) -> None:
@@ -88,7 +113,7 @@ def add_replay(commands: Commands) -> None:
     parser = commands.add_parser("replay", help="the model's error, Q's correction and the guard on a measured log")
     parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, the folder of a run, or a fit file")
     _add_log_arguments(parser)
-    parser.add_argument("--env", help="the env's id, or module:id (default: the env of MODEL)")
+    parser.add_argument("--env", help="the env's id, module:id or a fit file (default: the env of MODEL)")
     parser.add_argument("--guard", action=argparse.BooleanOptionalAction, help="default: as for export")
     parser.add_argument("--insist", action="store_true", help="replay a policy that learned in another loop")
     parser.add_argument("--figure", type=Path, help="where to draw it (default: replay.png beside MODEL)")
@@ -97,7 +122,7 @@ def add_replay(commands: Commands) -> None:
 
 def add_train(commands: Commands) -> None:
     parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
-    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, or module:id for your own")
+    parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, module:id, or the fit file of identify")
     parser.add_argument("--config", help="an rl-zoo file, or a shipped one such as paper/youla_ren")
     parser.add_argument(
         "--algo",

@@ -1,24 +1,31 @@
-"""sb3-youla fit, and sb3-youla replay"""
+"""sb3-youla identify, fit and replay"""
 
 import argparse
 import warnings
+from pathlib import Path
 from typing import Any
+
+import gymnasium as gym
+import numpy as np
 
 from sb3_youla.cli.stored import env_of, model_and_env, model_file
 from sb3_youla.common.files import write_keeping_backup
 from sb3_youla.evaluation.figures import save_figure
-from sb3_youla.identification import fitting, replaying
+from sb3_youla.identification import fitting, identifying, replaying
+from sb3_youla.identification.identified import Identified
 from sb3_youla.identification.replaying import Replay
 from sb3_youla.identification.result import Fit
+from youla_envs.identified import ENV_ID, env_options, is_fit_file, read_description
 from youla_envs.modelling.fitted import read_fit
+from youla_envs.modelling.pid import PID
 
 
 def _columns(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = "inputs", "measurements", "setpoints", "disturbances", "time", "dt"
-    return {name: getattr(arguments, name) for name in names} | {"scales": dict(arguments.scale or ())}
+    names = "inputs", "measurements", "setpoints", "disturbances", "time", "dt", "sheet"
+    return {name: getattr(arguments, name, None) for name in names} | {"scales": dict(arguments.scale or ())}
 
 
-def _report(found: Fit | Replay, caught: list[warnings.WarningMessage]) -> None:
+def _report(found: Fit | Identified | Replay, caught: list[warnings.WarningMessage]) -> None:
     """Print the report, and the other warnings. The report has the notes, so they are not shown as warnings too."""
     for warning in caught:
         if str(warning.message) not in found.notes:
@@ -26,31 +33,67 @@ def _report(found: Fit | Replay, caught: list[warnings.WarningMessage]) -> None:
     print(found)
 
 
-def fit(arguments: argparse.Namespace) -> None:
+def _check_out(arguments: argparse.Namespace) -> None:
     if arguments.out.suffix != ".json":
         raise ValueError(f"--out names the fit file, which ends in .json, got {arguments.out}.")
+
+
+def _save(found: Fit | Identified, path: Path) -> None:
+    print(f"Fit: {write_keeping_backup(path, found.to_json())}")
+    print(f"Figure: {save_figure(found.figure(), path.with_suffix('.png'), backup=True)}")
+
+
+def identify(arguments: argparse.Namespace) -> None:
+    _check_out(arguments)
+    law = None
+    if arguments.pid:
+        if any(len(gains) > 3 for gains in arguments.pid):
+            raise ValueError("--pid takes KP, KP KI or KP KI KD. For several loops, give it once for each.")
+        law = PID(*np.transpose([[*gains, 0, 0][:3] for gains in arguments.pid]))
+    limits = _ends(arguments.limits)
+    names = "effort", "hold", "load", "measurement_noise", "episode_length"
+    options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": _ends(arguments.setpoint_range)}
+    with warnings.catch_warnings(record=True) as caught:
+        found = identifying.identify(arguments.logs, law, limits, **options, **_columns(arguments))
+    _report(found, caught)
+    _save(found, arguments.out)
+    print(f"To train on it: sb3-youla train {arguments.out}")
+
+
+def _ends(pairs: list[list[float]] | None) -> Any:
+    """Turn a flag that is given once, or once for each loop, into (low, high)."""
+    if pairs is None:
+        return None
+    return tuple(pairs[0] if len(pairs) == 1 else np.transpose(pairs))
+
+
+def fit(arguments: argparse.Namespace) -> None:
+    _check_out(arguments)
     free = dict(arguments.free)
     columns = _columns(arguments)
     with warnings.catch_warnings(record=True) as caught:
         found = fitting.fit(arguments.env_id, arguments.logs, free, method=arguments.method, **columns)
     _report(found, caught)
-    print(f"Fit: {write_keeping_backup(arguments.out, found.to_json())}")
-    print(f"Figure: {save_figure(found.figure(), arguments.out.with_suffix('.png'), backup=True)}")
+    _save(found, arguments.out)
     print(f"To train on it: sb3-youla train {arguments.env_id} --fit {arguments.out}")
 
 
 def replay(arguments: argparse.Namespace) -> int:
     """Replay the logs, and exit with 1 if the guard would have fired."""
     source = model_file(arguments.model)
-    if source.suffix == ".json":
-        policy = None
+    policy = None
+    if not is_fit_file(source):
+        policy, env = model_and_env(arguments)
+    elif read_description(source) is None:
         env = env_of(arguments, read_fit(source)["env"], fitted=source)
     else:
-        policy, env = model_and_env(arguments)
+        env = gym.make(ENV_ID, **env_options(source))
+    columns = _columns(arguments)
+    if not any(columns.values()):  # then they are named as they were for identify
+        origin = getattr(env.observation_space, "origin", None) or {"kwargs": {}}
+        columns |= origin["kwargs"].get("description", {}).get("columns", {})
     with warnings.catch_warnings(record=True) as caught:
-        found = replaying.replay(
-            policy, env, arguments.logs, guard=arguments.guard, insist=arguments.insist, **_columns(arguments)
-        )
+        found = replaying.replay(policy, env, arguments.logs, guard=arguments.guard, insist=arguments.insist, **columns)
     _report(found, caught)
     print(f"Figure: {save_figure(found.figure(), arguments.figure or source.with_name('replay.png'), backup=True)}")
     return int(found.fired_at is not None)

@@ -154,7 +154,7 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
     """Return the recipe of the earlier run, unless the command names another."""
     command = getattr(old, "_command", None)
     name = plain_id(arguments.env_id)
-    same_run = command and command["env_id"].rpartition(":")[2] == name and arguments.algo in (None, earlier)
+    same_run = command and _is_same_env(command["env_id"], arguments.env_id) and arguments.algo in (None, earlier)
     if command and same_run and not (arguments.config or arguments.fit):
         return Recipe(arguments.env_id, command["algo"], command["settings"]).changed(arguments.timesteps)
     recipe = _recipe(arguments, arguments.algo or (None if arguments.config else earlier))
@@ -163,6 +163,10 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
         kwargs = {name: value for name, value in origin["kwargs"].items() if name != "wiring"}
         recipe.settings["env_kwargs"] = kwargs | (recipe.settings.get("env_kwargs") or {})
     return recipe
+
+
+def _is_same_env(earlier: str, now: str) -> bool:
+    return earlier == now or earlier.rpartition(":")[2] == plain_id(now)
 
 
 def _check_network_stays(arguments: argparse.Namespace, recipe: Recipe, old: Any, options: dict[str, Any]) -> None:

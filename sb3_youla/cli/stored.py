@@ -12,6 +12,7 @@ from sb3_youla.deploy.policy_file import load_policy
 from sb3_youla.experiments.recipes import ALGORITHMS, plain_id
 from sb3_youla.policies.provenance import algorithm_name
 from sb3_youla_launcher.parser import add_model_arguments  # noqa: F401  (a released name)
+from youla_envs.identified import ENV_ID, env_options, is_fit_file, register
 from youla_envs.progress import waiting
 
 
@@ -60,6 +61,13 @@ def model_and_env(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any]
 def env_of(arguments: argparse.Namespace, origin: dict[str, Any] | None, **options: Any) -> gym.Env[Any, Any]:
     """Make the env of --env, or else of `origin`: the id and the arguments that MODEL records."""
     origin = origin or {"id": None}
+    if is_fit_file(arguments.env):
+        origin = {
+            "id": ENV_ID,
+            "kwargs": (origin["kwargs"] if origin["id"] == ENV_ID else {}) | env_options(arguments.env),
+        }
+    if origin["id"] == ENV_ID:
+        register()
     if arguments.env is None and origin["id"] not in gym.registry:
         hint = f"module:{origin['id']}, with the module that registers it" if origin["id"] else "ID"
         raise ValueError(f"The env of {arguments.model} is not known here. Pass --env {hint}.")

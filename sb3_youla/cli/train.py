@@ -26,6 +26,7 @@ from sb3_youla.evaluation.figures import save_figure, training_figure
 from sb3_youla.evaluation.simulation import response_figure
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla_launcher.parser import add_train as add_commands  # noqa: F401  (a released name)
+from youla_envs.identified import is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.progress import waiting
 
@@ -46,7 +47,7 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
         chosen.mkdir(parents=True, exist_ok=True)
         return chosen
     Path("runs").mkdir(exist_ok=True)
-    name = re.sub(r"[^\w-]", "_", env_id.rpartition(":")[2])
+    name = re.sub(r"[^\w-]", "_", Path(env_id).stem if is_fit_file(env_id) else env_id.rpartition(":")[2])
     numbers = itertools.count(1)
     while True:
         with suppress(FileExistsError):  # also if another run has only just made it

@@ -1,5 +1,6 @@
 """Finds the traced loop behind whatever a user passes as `env`."""
 
+import os
 from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
@@ -16,11 +17,12 @@ from stable_baselines3.common.vec_env import (
 from youla_envs.checks import check_choice
 from youla_envs.env import AnyWrapperBut, YoulaEnv
 from youla_envs.history import HistoryWrapper
+from youla_envs.identified import ENV_ID, env_options, is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
 from youla_envs.vector import YoulaVectorEnv
 
-#: What a user may pass as `env`. A string is an id.
+#: What a user may pass as `env`. A string is an id, or the fit file of `identify`.
 EnvLike: TypeAlias = str | Task | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | VecEnv
 #: Wrappers that change nothing of what a policy sees, does or earns. A policy handles the window itself.
 _TRANSPARENT = (
@@ -45,6 +47,9 @@ class NotTraced(ValueError):
 
 def as_env(env: EnvLike | None) -> gym.Env[Any, Any] | VecEnv:
     """Return a Gymnasium env or an SB3 `VecEnv`, made from an id or a `Task` if need be."""
+    if isinstance(env, str | os.PathLike) and is_fit_file(env):
+        options = env_options(env)
+        return gym.make(ENV_ID, **options)
     if isinstance(env, str):
         if ":" not in env:
             check_choice("env id", env, gym.registry)

@@ -2,6 +2,7 @@
 
 A small graph becomes one instruction for each operation. LLVM's time grows faster than their number, so in a large
 one the operations of one kind that do not wait for each other become a loop over a table, on values in memory.
+Where that still leaves too many, the whole graph becomes a `Tape`.
 """
 
 from collections import defaultdict
@@ -15,11 +16,14 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sb3_youla.engine.elementary import Operand, VectorMath, plain_loop
 from sb3_youla.engine.layout import TILE
+from sb3_youla.engine.tape import Tape, lay_out, without_dots
 from youla_envs.tracing.graph import Graph
 
 #: From this many operations on, a graph without dots gets loops too. No loop is shorter than the other number.
 _LARGE = 4000
 _SHORTEST_LOOP = 16
+#: With more operations than this outside of loops, a graph becomes a tape. That runs a third as fast.
+_MOST_UNROLLED = 15_000
 Row = dict[int, float]
 
 
@@ -28,8 +32,14 @@ def has_loops(graph: Graph) -> bool:
 
 
 def work_size(graph: Graph) -> int:
-    """Return the lanes of memory that `emit_graph` needs: one for each operation, and a spare one."""
-    return len(graph.operations) + 1 if has_loops(graph) else 0
+    """Return the lanes of memory that `emit_graph` needs: one for each operation, and a spare one.
+
+    A tape may also need some for the terms of its dots.
+    """
+    if not has_loops(graph):
+        return 0
+    n_terms = _count_terms(graph) if _suits_a_tape(graph, _groups(graph)) else 0
+    return len(graph.operations) + 1 + 2 * n_terms
 
 
 def emit_graph(
@@ -45,12 +55,26 @@ def emit_graph(
     """
     if not math.single:
         math.round_like_numpy()
-    emitter = _Emitter(math, graph, arguments, work)
     looped = work is not None and has_loops(graph)
-    for group in _groups(graph) if looped else ([k] for k in range(len(graph.operations))):
+    groups = _groups(graph) if looped else [[k] for k in range(len(graph.operations))]
+    if looped and _suits_a_tape(graph, groups):
+        graph = without_dots(graph)
+        _Emitter(math, graph, arguments, work).play(lay_out(graph, _groups(graph)), results, graph.outputs)
+        return
+    emitter = _Emitter(math, graph, arguments, work)
+    for group in groups:
         emitter.compute(group)
     for pointer, output in zip(results, graph.outputs, strict=True):
         emitter.write(pointer, output)
+
+
+def _suits_a_tape(graph: Graph, groups: list[list[int]]) -> bool:
+    n_unrolled = sum(len(group) for group in groups if len(group) < _SHORTEST_LOOP)
+    return n_unrolled > max(_MOST_UNROLLED, _count_terms(graph))
+
+
+def _count_terms(graph: Graph) -> int:
+    return sum(len(args[0]) for name, args in graph.operations if name == "dot")
 
 
 def _groups(graph: Graph) -> list[list[int]]:
@@ -110,6 +134,31 @@ class _Emitter:
         for i, k in enumerate(output):
             if k in self._registers:
                 self._store(pointer, i, self._registers[k])
+
+    def play(self, tape: Tape, results: Sequence[ir.Value], outputs: Sequence[Sequence[int]]) -> None:
+        """Emit the whole graph as a loop over its `tape`."""
+        builder = self._builder
+        work = self._work
+        given = {tape.places[k]: each for k, each in enumerate(self._operations) if not each.operands}
+        for place, (name, args) in given.items():
+            self._store(work, place, args[0] if name == "const" else self._load(self._arguments[args[0]], args[1]))
+        rows = self._table(tape.rows, np.int32)
+        with self._rows_of(tape.runs) as (kind, first, end):
+            done = builder.append_basic_block()
+            switch = builder.switch(kind, done)
+            for number, (name, n_operands) in enumerate(tape.kinds):
+                block = builder.append_basic_block()
+                switch.add_case(number, block)
+                builder.position_at_end(block)
+                with plain_loop(builder, builder.sub(end, first)) as j:
+                    row = builder.gep(rows, [builder.mul(builder.add(first, j), first.type(3))])
+                    operands = [self._load(work, self._load(row, 1 + i)) for i in range(n_operands)]
+                    self._store(work, self._load(row, 0), self._math.apply(name, *operands))
+                builder.branch(done)
+            builder.position_at_end(done)
+        for pointer, output in zip(results, outputs, strict=True):
+            for i, k in enumerate(output):
+                self._store(pointer, i, self._load(work, tape.places[k]))
 
     def _loop(self, name: str, group: list[int]) -> None:
         if name == "input":

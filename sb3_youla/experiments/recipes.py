@@ -26,6 +26,7 @@ from sb3_youla.experiments.entries import entry_for, read_settings
 from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import as_count, as_positive, check_choice
+from youla_envs.identified import ENV_ID, env_options, is_fit_file, register
 
 #: By the names that rl-zoo knows them under.
 ALGORITHMS: dict[str, Any] = {
@@ -82,7 +83,13 @@ def find_config(name: PathLike, beside: Path | None = None) -> Path:
 
 
 def plain_id(env_id: str) -> str:
-    """Return the id without its "module:" prefix. The module is imported, so that it can register the env."""
+    """Return the id without its "module:" prefix. The module is imported, so that it can register the env.
+
+    The fit file of `identify` stands for the id of all such envs.
+    """
+    if is_fit_file(env_id) or env_id == ENV_ID:
+        register()
+        return ENV_ID
     module, _, name = env_id.rpartition(":")
     if module and (module.endswith(".py") or not all(part.isidentifier() for part in module.split("."))):
         raise ValueError(f"{module!r} is not the name of a module. For plant.py in this folder, write plant:{name}.")
@@ -129,9 +136,10 @@ class Recipe:
         entries = read_yaml(path)
         named = entries.pop("algo", path.stem if path.stem in ALGORITHMS else "youla_ars")
         try:
-            return cls(env_id, algo or named, read_settings(entry_for(name, entries)))
+            recipe = cls(env_id, algo or named, read_settings(entry_for(name, entries)))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
+        return recipe.with_env_options(**env_options(env_id)) if is_fit_file(env_id) else recipe
 
     def changed(
         self, n_timesteps: float | None = None, gamma: float | None = None, gains: dict[str, float] | None = None
@@ -169,7 +177,7 @@ class Recipe:
 
         n_envs = 1 if self.algo == "ars" else as_count("n_envs", self.settings.get("n_envs", 1))
         options = self.settings.get("env_kwargs") or {}
-        env = make_vec_env(lambda: wrap(gym.make(self.env_id, **options), "env_wrapper"), n_envs, seed)
+        env = make_vec_env(lambda: wrap(gym.make(plain_id(self.env_id), **options), "env_wrapper"), n_envs, seed)
         env = wrap(env, "vec_env_wrapper")
         normalize = self.settings.get("normalize")
         if not normalize:

@@ -1,22 +1,26 @@
 """Which column of a table holds which of a task's signals."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_youla.identification.units import SECONDS, name_and_unit
+from sb3_youla.identification.units import SECONDS, are_same_unit, name_and_unit, unit_in_name
 from youla_envs.modelling.model import Model
 
 Names = str | Sequence[str] | None
-_TIME = re.compile(r"(t|(elapsed |date ?)?time( ?stamp)?|elapsed|seconds|millis)( \w{1,7})?")
+_TIME_WORDS = r"(elapsed |date ?|sampl\w+ |sim |x |relative )?(time|zeit|temps|tiempo|tempo)( ?stamp)?"
+_TIME = re.compile(rf"(t|tout|{_TIME_WORDS}|stamp|elapsed|seconds|millis)( \w{{1,7}})?|micros|ms|x value")
 OPTIONS = {"u": "inputs", "y": "measurements", "r": "setpoints", "d": "disturbances"}
 _USUAL_NAMES = {
-    "u": ("u", "input"),
-    "y": ("y", "measurement"),
-    "r": ("r", "setpoint", "reference"),
+    "u": ("u", "input", "op", "co", "mv"),
+    "y": ("y", "measurement", "pv"),
+    "r": ("r", "setpoint", "reference", "sp"),
     "d": ("disturbance", "load"),
 }
+#: The labels of a task's signals, by their symbols.
+Labels = dict[str, Sequence[str]]
 
 
 class Columns:
@@ -27,9 +31,17 @@ class Columns:
         self.headers = [header or letter(i) for i, header in enumerate(headers)]
         self._names = [name_and_unit(header)[0] for header in headers]
 
-    def search(self, wanted: str) -> int | None:
+    def _matches(self, wanted: str) -> list[int]:
+        """List the columns with this very header; or else with this name, whatever its case, unit or comment mark."""
         exact = [i for i, header in enumerate(self.headers) if header == wanted]
-        found = exact or [i for i, name in enumerate(self._names) if name == name_and_unit(wanted)[0]]
+        name = name_and_unit(wanted.lstrip("#% "))[0]
+        return exact or [i for i, own in enumerate(self._names) if own == name]
+
+    def has(self, wanted: str) -> bool:
+        return bool(self._matches(wanted)) or wanted in map(letter, range(len(self.headers)))
+
+    def search(self, wanted: str) -> int | None:
+        found = self._matches(wanted)
         if len(found) > 1:
             letters = " or ".join(map(letter, found))
             raise ValueError(
@@ -38,18 +50,33 @@ class Columns:
         return found[0] if found else None
 
     def find(self, wanted: str) -> int:
-        found = self.search(str(wanted))
+        wanted = str(wanted)
         letters = [letter(i) for i in range(len(self.headers))]
-        if found is None and wanted not in letters:
-            raise ValueError(f"{self.source} has no column {wanted!r}. {self}")
-        return letters.index(wanted) if found is None else found
+        if wanted not in letters:
+            found = self.search(wanted)
+            if found is None:
+                raise ValueError(f"{self.source} has no column {wanted!r}. {self}")
+            return found
+        place = letters.index(wanted)
+        by_name = self._matches(wanted)
+        if len(by_name) != 1 or by_name == [place]:
+            return place
+        other = self.headers[by_name[0]]
+        if not other.startswith(wanted):
+            raise ValueError(
+                f"{wanted!r} may be the column {other!r}, or column {wanted}, which is {self.headers[place]!r}. "
+                "Write one of these headers."
+            )
+        return by_name[0]
 
-    def time(self) -> int | None:
+    def time(self, used: Collection[int] = ()) -> int | None:
+        """Find the time among the columns that are not `used`: by its name, or else as the first one, by its unit."""
+        units = [name_and_unit(header)[1] for header in self.headers]
         for i, header in enumerate(self.headers):
-            is_temperature = re.match(r"T\b|T_", header) and name_and_unit(header)[1] not in SECONDS
-            if _TIME.fullmatch(self._names[i]) and not is_temperature:
+            is_temperature = re.match(r"T\b|T_", header) and units[i] not in SECONDS
+            if i not in used and _TIME.fullmatch(self._names[i]) and not is_temperature:
                 return i
-        return None
+        return 0 if 0 not in used and units[0] in SECONDS else None
 
     def __str__(self) -> str:
         return f"Its columns are {', '.join(map(repr, self.headers[:40]))}."
@@ -60,7 +87,7 @@ def letter(i: int) -> str:
     return (letter(i // 26 - 1) if i >= 26 else "") + chr(ord("A") + i % 26)
 
 
-def labels_of(model: Model) -> dict[str, Sequence[str]]:
+def labels_of(model: Model) -> Labels:
     """Return the labels of a task's signals, by their symbols.
 
     A setpoint has no label, but the unit of the measurement that follows it.
@@ -75,45 +102,74 @@ def labels_of(model: Model) -> dict[str, Sequence[str]]:
     }
 
 
-def choose_all(
-    columns: Columns, model: Model, asked: Mapping[str, Names], scaled: Mapping[int, float]
-) -> dict[str, list[int]]:
-    """Choose the columns of each signal, by its symbol. Of the disturbances, the measured ones will do."""
-    labels = labels_of(model)
-    named = asked["d"]
-    if named is None:
-        has_all = bool(choose(columns, "d", None, labels["d"], scaled))
-    else:
-        has_all = np.size(named) != len(model.measured) or len(model.measured) == len(labels["d"])
-    if model.measured and not has_all:
-        labels["d"] = [labels["d"][i] for i in model.measured]
-    return {key: choose(columns, key, asked[key], labels[key], scaled) for key in labels}
+@dataclass(frozen=True)
+class Choice:
+    """The way to choose a table's columns.
 
+    :ivar asked: What the user named, by the signals' symbols.
+    :ivar scaled: The columns whose unit the user has converted.
+    """
 
-def choose(columns: Columns, key: str, asked: Names, labels: Sequence[str], scaled: Mapping[int, float]) -> list[int]:
-    """Choose the columns of one signal. There may be none for a setpoint or a disturbance."""
-    option = OPTIONS[key]
-    chosen = []
-    if asked is not None:
-        chosen = [columns.find(name) for name in ([asked] if isinstance(asked, str) else asked)]
-        if len(chosen) != len(labels):
-            raise ValueError(f"The task has {len(labels)} {option}, but {len(chosen)} columns are named for them.")
-    for i, label in enumerate(labels if asked is None else ()):
-        names = label, f"{key}{i + 1}", *(_USUAL_NAMES[key] if len(labels) == 1 else ())
-        found = next((j for j in map(columns.search, names) if j is not None), None)
-        if found is None:
-            if key in "rd":
+    columns: Columns
+    asked: Mapping[str, Names]
+    scaled: Collection[int]
+    notes: list[str]
+
+    def of_all(self, labels: Labels, measured: Sequence[int]) -> dict[str, list[int]]:
+        """Choose the columns of each signal. Of the disturbances, the `measured` ones will do."""
+        named = self.asked["d"]
+        has_all = bool(self._by_labels("d", labels["d"])) if named is None else np.size(named) == len(labels["d"])
+        if measured and not has_all:
+            labels = labels | {"d": [labels["d"][i] for i in measured]}
+        return {key: self._of(key, labels[key]) for key in labels}
+
+    def _of(self, key: str, labels: Sequence[str]) -> list[int]:
+        """Choose the columns of one signal. There may be none for a setpoint or a disturbance."""
+        if self.asked[key] is None:
+            chosen = self._by_labels(key, labels)
+        else:
+            chosen = [self.columns.find(name) for name in as_list(self.asked[key])]
+            if len(chosen) != len(labels):
+                option = OPTIONS[key]
+                raise ValueError(f"The task has {len(labels)} {option}, but {len(chosen)} columns are named for them.")
+        for i, label in zip(chosen, labels, strict=False):
+            if i not in self.scaled:
+                self._check_unit(i, name_and_unit(label)[1])
+        return chosen
+
+    def _by_labels(self, key: str, labels: Sequence[str]) -> list[int]:
+        columns = self.columns
+        chosen = []
+        for i, label in enumerate(labels):
+            with_unit = "_".join(name_and_unit(label))
+            names = label, with_unit, f"{key}{i + 1}", *(_USUAL_NAMES[key] if len(labels) == 1 else ())
+            found = next((j for j in map(columns.search, names) if j is not None), None)
+            if found is None and key in "rd":
                 return []
-            raise ValueError(
-                f"{columns.source} has no column {label!r}. Name one with {option}= (--{option}). {columns}"
-            )
-        chosen.append(found)
-    for i, label in zip(chosen, labels, strict=True):
-        theirs = name_and_unit(columns.headers[i])[1]
-        ours = name_and_unit(label)[1]
-        if theirs and ours and theirs.lower() != ours.lower() and i not in scaled:
-            raise ValueError(
-                f"The column {columns.headers[i]!r} is in {theirs}, but the task's signal is in {ours}. Give the "
-                f"factor from one to the other in scales (--scale {letter(i)}=FACTOR), or 1 if they are the same."
-            )
-    return chosen
+            if found is None:
+                option = OPTIONS[key]
+                raise ValueError(
+                    f"{columns.source} has no column {label!r}. Name one with {option}= (--{option}). {columns}"
+                )
+            chosen.append(found)
+        return chosen
+
+    def _check_unit(self, i: int, ours: str) -> None:
+        header = self.columns.headers[i]
+        stated = name_and_unit(header)[1]
+        theirs = stated or unit_in_name(header)
+        if not (theirs and ours) or are_same_unit(theirs, ours):
+            return
+        advice = (
+            f"but the task's signal is in {ours}. Give the factor from one to the other in scales "
+            f"(--scale {letter(i)}=FACTOR), or 1 if they are the same."
+        )
+        if stated:
+            raise ValueError(f"The column {header!r} is in {theirs}, {advice}")
+        self.notes.append(f"The column {header!r} seems to be in {theirs}, {advice}")
+
+
+def as_list(names: Names) -> list[str]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(map(str, names))

@@ -7,7 +7,7 @@ from typing import Self
 import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.identification.log import Stretch, settling_rows
@@ -25,6 +25,7 @@ class Comparison:
     :ivar simulated: The model on the logged inputs alone. None for an unstable plant, which would leave any log.
     :ivar predicted: The model one step ahead, through a Kalman filter.
     :ivar spikes: The share of measurements that are far from that, for the noise.
+    :ivar closed: The model under its base controller, on the logged setpoints; if that was run.
     """
 
     t: Array
@@ -35,9 +36,10 @@ class Comparison:
     spikes: float
     input_names: Sequence[str]
     measurement_names: Sequence[str]
+    closed: Array | None = None
 
     @classmethod
-    def of(cls, predictor: Predictor, theta: Array, p: Array) -> Self:
+    def of(cls, predictor: Predictor, theta: Array, p: Array, input_names: Sequence[str]) -> Self:
         """Run the model along the log. `p` is all of the parameters, with those of θ in their places."""
         model = predictor.model
         stretches = predictor.stretches
@@ -53,8 +55,8 @@ class Comparison:
         with np.errstate(all="ignore"):
             spikes = np.mean(np.abs(y - ahead) > OUTLIER * np.exp(np.vstack(log_variances) / 2))
         u = np.vstack([stretch.u for stretch in stretches])
-        names = (model.input_names, model.measurement_names)
-        return cls(_end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
+        names = (input_names, model.measurement_names)
+        return cls(end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
 
     @property
     def rmse(self) -> Array:
@@ -68,24 +70,36 @@ class Comparison:
         """State the errors in words."""
         spreads = root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
         lines = []
-        for name, free, ahead, spread in zip(self.measurement_names, self.rmse, self.step_rmse, spreads, strict=True):
-            errors = f"{ahead:.3g} one step ahead"
+        for i, name in enumerate(self.measurement_names):
+            errors = f"{self.step_rmse[i]:.3g} one step ahead"
             if self.simulated is not None:
-                errors = f"{free:.3g} running free, {errors}"
-            lines.append(f"Error (RMS) of {name}: {errors}. The signal varies by {spread:.3g}.")
-        if self.simulated is None:
+                errors = f"{self.rmse[i]:.3g} running free, {errors}"
+            if self.closed is not None:
+                errors = f"{root_mean_square(self.y - self.closed)[i]:.3g} under the PID, {errors}"
+            lines.append(f"Error (RMS) of {name}: {errors}. The signal varies by {spreads[i]:.3g}.")
+        if self.simulated is None and self.closed is None:
             lines.append("The plant is unstable, so it cannot be run free.")
         return lines
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
         """Draw the measurements against the model, and the inputs. It also returns `n_more` empty panels below."""
+        figure = Figure(figsize=(9, 1 + 1.9 * (self.n_panels + n_more)), layout="constrained")
+        return figure, self.draw(figure, n_more)
+
+    @property
+    def n_panels(self) -> int:
+        return len(self.measurement_names[:4]) + len(self.input_names[:3])
+
+    def draw(self, figure: FigureBase, n_more: int = 0) -> Sequence[Axes]:
         outputs = self.measurement_names[:4]
         inputs = self.input_names[:3]
-        n_panels = len(outputs) + len(inputs) + n_more
-        figure = Figure(figsize=(9, 1 + 1.9 * n_panels), layout="constrained")
+        n_panels = self.n_panels + n_more
         panels = figure.subplots(n_panels, sharex=True)
         rows = drawn_rows(len(self.t))
         model, label = (self.predicted, "one step ahead") if self.simulated is None else (self.simulated, "simulated")
+        if self.closed is not None:
+            model = self.closed
+            label = "the model under the PID, without loads"
         for i, (panel, name) in enumerate(zip(panels, outputs, strict=False)):
             panel.plot(self.t[rows], self.y[rows, i], color=BASE_COLOR, linewidth=1.6, label="measured")
             low, high = panel.get_ylim()
@@ -95,8 +109,8 @@ class Comparison:
             panel.plot(self.t[rows], self.u[rows, i], color=BASE_COLOR, linewidth=1)
             panel.set_ylabel(plain(name))
         panels[-1].set_xlabel("time [s]")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-        return figure, panels[n_panels - n_more :]
+        panels[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        return panels[n_panels - n_more :]
 
 
 class Compared:
@@ -135,7 +149,7 @@ def root_mean_square(errors: Array) -> Array:
     )
 
 
-def _end_to_end(stretches: Sequence[Stretch]) -> Array:
+def end_to_end(stretches: Sequence[Stretch]) -> Array:
     """Join the stretches' times. A stretch keeps its time, unless that is earlier than the last one's end."""
     times = [stretches[0].t]
     shift = 0.0

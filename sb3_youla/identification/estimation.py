@@ -50,26 +50,39 @@ class Estimation:
         unknowns = Unknowns.joined(parameters, noise, Unknowns.about_zero(predictor.state_sizes))
         return cls(Likelihood(predictor, unknowns, sum(len(s.t) for s in stretches)), parameters, noise, free, start)
 
+    def along(self, stretches: Sequence[Stretch]) -> Self:
+        """Return it for the same stretches with other inputs."""
+        return replace(self, filtered=replace(self.filtered, predictor=self.filtered.predictor.along(stretches)))
+
+    def refined(self, earlier: Found) -> Found:
+        """Fit the first rows again from an `earlier` result. That is quick, and enough to compare two dead times."""
+        return search(self.on_first_rows(), earlier.c, self._moving(earlier.c, 0))
+
+    def on_first_rows(self) -> Likelihood:
+        return replace(self.filtered, n_rows=min(self.filtered.n_rows, _FIRST_ROWS))
+
     def _filter_from(self, c: Array, first_moving: int) -> Found:
+        return _finite(_in_stages(self.filtered, c, self._moving(c, first_moving)))
+
+    def _moving(self, c: Array, first: int) -> Array:
         moving = np.zeros(len(c), bool)
-        moving[first_moving : len(self.free) + len(self.noise.guess)] = True
-        return _finite(_in_stages(self.filtered, c, moving))
+        moving[first : len(self.free) + len(self.noise.guess)] = True
+        return moving
 
     def all_parameters(self, c: Array) -> Array:
         p = self.filtered.predictor.model.nominal.copy()
         p[list(self.free)] = self.parameters.values(c[: len(self.free)])
         return p
 
-    def by(self, method: str) -> tuple[Likelihood, Found, Found]:
+    def by(self, method: str, predicted: Found) -> tuple[Likelihood, Found, Found]:
         """Return the likelihood of `method`, its optimum, and the filter's best noise for those parameters."""
-        predicted = self.by_prediction()
         if method == "prediction":
             return self.filtered, predicted, predicted
         likelihood, found = self.by_simulation(predicted)
         return likelihood, found, self.noise_for(found.c, predicted)
 
-    def by_prediction(self) -> Found:
-        c = np.zeros(len(self.filtered.unknowns.guess))
+    def by_prediction(self, earlier: Found | None = None) -> Found:
+        c = np.zeros(len(self.filtered.unknowns.guess)) if earlier is None else earlier.c
         return self._filter_from(c, first_moving=0)
 
     def noise_for(self, c: Array, earlier: Found) -> Found:

@@ -69,6 +69,28 @@ class Likelihood:
         scale = self.unknowns.slopes(c)
         return Score(value, slopes * scale, information * scale * scale[:, None])
 
+    @np.errstate(all="ignore")
+    def value(self, c: Array) -> float:
+        """Return the value of a filter's `Score` alone, in a fraction of the time."""
+        predictor = self.predictor
+        theta = self.unknowns.values(c)
+        total = 0.0
+        n_left = self.n_rows
+        for number, stretch in enumerate(predictor.stretches):
+            if n_left <= 0:
+                break
+            predicted, log_variances, _ = predictor.run(number, theta, n_rows=n_left)
+            rows = slice(settling_rows(predictor.model), len(predicted))
+            z = (stretch.y[rows] - predicted[rows]) / np.exp(log_variances[rows] / 2)
+            total += _cost(z, log_variances[rows])[np.isfinite(stretch.y[rows])].sum()
+            n_left -= len(stretch.t)
+        return total if np.isfinite(total) else np.inf
+
+
+def _cost(z: Array, log_variances: Array) -> Array:
+    excess = np.maximum(1, (z / OUTLIER) ** 2)
+    return (z**2 / excess + OUTLIER**2 * np.log(excess) + log_variances) / 2
+
 
 @np.errstate(all="ignore")
 def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
@@ -81,7 +103,7 @@ def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
     by_error = part.error_slopes[counts]
     by_variance = part.log_variance_slopes[counts]
     excess = np.maximum(1, (z / OUTLIER) ** 2)
-    value = (z**2 / excess + OUTLIER**2 * np.log(excess) + part.log_variances[counts]).sum() / 2
+    value = _cost(z, part.log_variances[counts]).sum()
     by_error = by_error / spread[:, None]
     slopes = (z / excess)[:, None] * by_error + ((1 - z**2 / excess) / 2)[:, None] * by_variance
     return value, slopes, by_error.T @ (by_error / excess[:, None]) + by_variance.T @ by_variance / 2

@@ -1,7 +1,7 @@
 """A record of what went into a plant and what came out."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +12,10 @@ from sb3_youla.identification.timing import sampling_of
 from youla_envs.checks import Array, as_array, as_positive, set_fields
 from youla_envs.modelling.model import Model
 
+#: A loop that a PC times may run this share off its sample time.
+_DRIFT = 0.02
+#: The most states that a filter may have. Those of a dead time do not count.
+MOST_FILTERED = 24
 _REMEDIES = {"y": "Those measurements are skipped", "r": "It is cut there, if r is needed"}
 
 
@@ -51,6 +55,7 @@ class Log:
     :param r: The setpoints in force, which `replay` needs.
     :param d: The disturbances, if they were measured: all of them, or the task's `measured_disturbances`.
     :param name: What messages call it.
+    :ivar headers: Those of the columns that it was read from, by the signals' symbols.
     :ivar notes: All that was unusual about it, in words.
     """
 
@@ -63,6 +68,7 @@ class Log:
     dt: float | None = None
     name: str = "The log"
     notes: tuple[str, ...] = ()
+    headers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     _breaks: Array = field(init=False, repr=False)
     _doubt: float = field(init=False, repr=False)
 
@@ -102,6 +108,12 @@ class Log:
     def is_sampled_at(self, dt: float) -> bool:
         return self.dt is None or abs(self.dt / dt - 1) <= self._doubt
 
+    def drift_from(self, dt: float) -> str | None:
+        """Return a note if its sample time is `dt` but for the drift of a clock. Return None if it is another."""
+        if self.dt is None or abs(self.dt / dt - 1) > _DRIFT:
+            return None
+        return f"{self.name}: Its sample time of {self.dt:.5g} s is taken as the task's {dt:g} s."
+
     def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> tuple[list[Stretch], list[str]]:
         """Return the stretches that are long enough to use, and the notes on this log for this plant.
 
@@ -112,16 +124,14 @@ class Log:
             notes.append(f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task.")
         if model.disturbance.size and self.d is None:
             notes.append("It has no disturbance, which is thus estimated in a prediction, and left out of a free run.")
-        t = dt * np.arange(len(self.y)) if self.t is None else self.t - self.t[np.isfinite(self.t)][0]
+        t = self.times(dt)
         u = np.clip(self.u, model.input_low, model.input_high)
         setpoint = self.r if with_setpoint or model.adds_reference else None
-        needed = [t, *(signal for signal in (u, setpoint, self.d) if signal is not None)]
-        known = np.isfinite(np.column_stack(needed).sum(axis=1))
-        edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
-        shortest = model.delay + 2 * settling_rows(model)
+        runs = self.runs(t, [u, setpoint, self.d])
+        shortest = model.delay + 2 * min(settling_rows(model), 5 * MOST_FILTERED)
         found = []
-        for first, end in itertools.pairwise(edges):
-            if known[first] and end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
+        for first, end in runs:
+            if end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
                 rows = slice(first + model.delay, end)
                 r, d = (None if signal is None else signal[rows] for signal in (setpoint, self._disturbances(model)))
                 arriving = [u[rows.start - delay : end - delay, i] for i, delay in enumerate(model.delays)]
@@ -131,10 +141,20 @@ class Log:
             raise ValueError(
                 f"{self.name} has no {shortest} sound rows in a row, which this task needs. {' '.join(notes)}"
             )
-        n_lost = known.sum() - sum(len(stretch.t) + model.delay for stretch in found)
+        n_lost = sum(end - first for first, end in runs) - sum(len(stretch.t) + model.delay for stretch in found)
         if n_lost:
             notes.append(f"{n_lost:,} rows are left out, in stretches of under {shortest} or without a measurement.")
         return found, [f"{self.name}: {note}" for note in notes]
+
+    def times(self, dt: float) -> Array:
+        """Return the seconds from its first row. Without stamps, its rows are `dt` apart."""
+        return dt * np.arange(len(self.y)) if self.t is None else self.t - self.t[np.isfinite(self.t)][0]
+
+    def runs(self, t: Array, needed: Sequence[Array | None]) -> list[tuple[int, int]]:
+        """List the first row and the end of each run without a gap, in which all that is `needed` is known."""
+        known = np.isfinite(np.column_stack([t, *(signal for signal in needed if signal is not None)]).sum(axis=1))
+        edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
+        return [(first, end) for first, end in itertools.pairwise(edges.tolist()) if known[first]]
 
     def _disturbances(self, model: Model) -> Array | None:
         if self.d is None or self.d.shape[1] == model.disturbance.size:

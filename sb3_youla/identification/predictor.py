@@ -3,6 +3,7 @@
 Both depend on the unknowns θ = (free parameters, measurement noise, process noise, shift of the first state).
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from sb3_youla.identification.log import Stretch
+from sb3_youla.identification.log import MOST_FILTERED, Stretch
 from youla_envs.checks import Array
 from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.distributions import Distribution
@@ -21,7 +22,6 @@ from youla_envs.tracing.graph import Batched, function, pieces, stack
 
 #: An error of more standard deviations counts as a spike, and has less say.
 OUTLIER = 4.0
-MOST_FILTERED = 24
 
 
 class Errors(NamedTuple):
@@ -106,6 +106,13 @@ class Predictor:
         self._length = int(np.median([len(stretch.t) for stretch in stretches]))
         self._hidden = Signal("disturbance", model.disturbance.gaussian, model.disturbance.dt, model.parameter_shapes)
         self._step = self._wire()
+
+    def along(self, stretches: Sequence[Stretch]) -> "Predictor":
+        """Return it for the same stretches with other inputs. It shares the graphs that have been built."""
+        _ = self._plain, self._with_slopes
+        other = copy.copy(self)
+        other.stretches = stretches
+        return other
 
     def _wire(self) -> ca.Function:
         """Build the graph (state, row, θ) -> next state, (errors, log variances, x).
@@ -225,13 +232,15 @@ class Predictor:
             by_theta = rest.reshape(len(results), 2, n_y, -1)
             yield Errors(first, errors, log_variances, by_theta[:, 0], by_theta[:, 1])
 
-    def run(self, number: int, theta: Array, n_seen: int | None = None) -> tuple[Array, Array, Array]:
+    def run(
+        self, number: int, theta: Array, n_seen: int | None = None, n_rows: int | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return the predicted measurements, their log variances and the states.
 
         After `n_seen` rows the model runs free.
         """
-        state, rows = self._arguments(number, theta, n_seen, None)
+        state, rows = self._arguments(number, theta, n_seen, n_rows)
         results = np.vstack([part for _, part in self._plain(state, rows, theta)])
         n_y = self.model.n_measurements
         errors, log_variances, states = np.split(results, [n_y, 2 * n_y], axis=1)
-        return np.nan_to_num(self.stretches[number].y) - errors, log_variances, states
+        return np.nan_to_num(self.stretches[number].y[:n_rows]) - errors, log_variances, states

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.evaluation.guard import Guard, choose_guard
+from sb3_youla.identification.arrivals import UndelayedPlant
 from sb3_youla.identification.columns import OPTIONS
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.following import follow
@@ -146,12 +147,15 @@ def replay(
     for log in read:
         _check(log, loop, policy)
     stretches, remarks = stretches_of(read, model, loop.task.dt, with_setpoint=policy is not None)
-    notes = [other_loop, *remarks] if other_loop else remarks
+    drifts = [log.drift_from(loop.task.dt) for log in read if not log.is_sampled_at(loop.task.dt)]
+    notes = list(filter(None, [other_loop, *drifts, *remarks]))
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    predictor = Predictor(model, loop.task.start, stretches, [], filters=True)
-    noise = np.maximum(model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
-    comparison = Comparison.of(predictor, np.append(noise, np.zeros(model.n_states)), model.nominal)
+    plant = UndelayedPlant.of(loop.task, model)
+    predictor = Predictor(plant.model, plant.start, plant.arrived(stretches), [], filters=True)
+    noise = np.maximum(plant.model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
+    theta = np.append(noise, np.zeros(plant.model.n_states))
+    comparison = Comparison.of(predictor, theta, model.nominal, model.input_names)
     if policy is None:
         return Replay(None, None, tuple(notes), comparison)
     chosen = choose_guard(guard, policy, loop)
@@ -162,7 +166,7 @@ def replay(
 
 
 def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
-    if not log.is_sampled_at(loop.task.dt):
+    if not (log.is_sampled_at(loop.task.dt) or log.drift_from(loop.task.dt)):
         raise ValueError(
             f"{log.name} has a sample time of {log.dt:.5g} s, but the controller runs at {loop.task.dt:g} s. "
             "Check the unit of its time, or resample it."

@@ -8,7 +8,8 @@ import pandas as pd
 
 from youla_envs.checks import Array
 
-_DAY = 86_400.0
+DAY = 86_400.0
+_DATE_AND_TIME = re.compile(r"(\d+)([-./])\d+\2(\d+)([T /_]+)\d+:\d+(:\d+)?(\.\d+)?( ?[AP]M)?( ?)(Z|[+-]\d\d:?\d\d)?")
 
 
 class Sampling(NamedTuple):
@@ -32,7 +33,7 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
         return stamps.dt.total_seconds().to_numpy(float)
     if pd.api.types.is_datetime64_any_dtype(stamps):
         return _since_first(stamps)
-    text = stamps.astype("string").str.strip().str.replace(",", ".", regex=False)
+    text = stamps.astype("string").str.strip().str.replace(",", ".", regex=False).str.removesuffix(" UTC")
     known = text.dropna()
     if not len(known):
         return np.full(len(text), np.nan)
@@ -43,17 +44,18 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
         readings += [_parsed(text, form) for form in _forms(text.dropna().iloc[0])]
     seconds = min(readings, key=lambda found: (np.isnan(found).sum(), np.abs(np.nan_to_num(found)).max()))
     if not has_date:
-        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=_DAY)  # over midnight
+        seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY)  # over midnight
     return seconds
 
 
 def _forms(stamp: str) -> list[str]:
     """List the formats that a stamp such as "03.02.26 11:59:30.5 PM" may have."""
-    found = re.fullmatch(r"(\d+)([-./])\d+\2(\d+)([T ]+)\d+:\d+(:\d+)?(\.\d+)?( ?)([AP]M)?", stamp)
+    found = _DATE_AND_TIME.fullmatch(stamp)
     if not found:
         return ["mixed"] if re.search("[A-Za-z]{3}", stamp) else []  # which is slow, but knows the months
-    first, mark, last, gap, seconds, fraction, space, half = found.groups("")
-    clock = f"{'%I' if half else '%H'}:%M{seconds and ':%S'}{fraction and '.%f'}{space}{half and '%p'}"
+    first, mark, last, gap, seconds, fraction, half, space, zone = found.groups("")
+    clock = f"{'%I' if half else '%H'}:%M{seconds and ':%S'}{fraction and '.%f'}"
+    clock += re.sub("[AP]M", "%p", half) + space + (zone and "%z")
     year = "%Y" if len(last) == 4 else "%y"
     orders = [("%Y", "%m", "%d")] if len(first) == 4 else [("%d", "%m", year), ("%m", "%d", year)]
     return [mark.join(order) + gap + clock for order in orders]
@@ -84,7 +86,8 @@ def sampling_of(t: Array, name: str) -> Sampling:
     if even.mean() < 0.75:
         raise ValueError(
             f"{name} is not evenly sampled: in {1 - even.mean():.0%} of its rows the time jumps, stands still or runs "
-            "back. Resample it; or, if only its stamps are coarse, give the sample time as dt (in the shell, --dt)."
+            "back. If only its stamps are coarse, give the sample time as dt (in the shell, --dt). To resample it and "
+            "hold its inputs, name its time column as well."
         )
     dt = float(steps[even].mean())
     breaks = np.flatnonzero(~even) + 1

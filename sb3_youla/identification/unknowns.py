@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from youla_envs.checks import Array, as_array, check_choice
+from youla_envs.modelling.dead_times import NAME
+from youla_envs.modelling.freeing import OFFSET
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.parameters import entry_names
 
@@ -55,25 +57,25 @@ class Unknowns:
         return np.minimum(*ends), np.maximum(*ends)
 
 
+def as_bounds(free: Free) -> dict[str, tuple[float, float] | None]:
+    if isinstance(free, str):
+        return {free: None}
+    return dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
+
+
 def free_parameters(model: Model, free: Free) -> tuple[list[str], Unknowns]:
     """Read `free` into the names of single parameters, and their unknowns.
 
     An array stands for all its entries. The task's nominal values are the first guess.
     """
-    if isinstance(free, str):
-        free = [free]
-    asked = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
-    if not model.parameters:
-        raise ValueError("This task has no parameters to fit. Give it parameters={...}, and read them from p.")
-    if not asked:
-        raise ValueError(f"Name the parameters to fit, from: {', '.join(list(model.parameter_shapes)[:40])}.")
+    asked = as_bounds(free)
     nominal = dict(zip(model.parameters, model.nominal, strict=True))
     rows = {}
     for name, bounds in asked.items():
-        check_choice("parameter", name, {*model.parameter_shapes, *nominal})
+        check_choice("parameter", name, {*model.parameter_shapes, *nominal, NAME, OFFSET})
         for entry in entry_names(name, model.parameter_shapes.get(name, ())):
             rows[entry] = _unknown(entry, nominal[entry], bounds)
-    return list(rows), Unknowns(*np.array(list(rows.values())).T)
+    return list(rows), Unknowns(*np.reshape(list(rows.values()), (-1, 4)).T)
 
 
 def _unknown(name: str, guess: float, bounds: tuple[float, float] | None) -> tuple[float, float, float, float]:

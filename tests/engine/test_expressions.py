@@ -8,8 +8,6 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import scalar_task
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -87,8 +85,7 @@ def slopes_of(traced):
     return function("slopes", [ca.vertcat(x, seed)], pull_back(traced, [x], [seed]))
 
 
-@settings(max_examples=2, phases=[Phase.generate])  # a seed does not shrink
-@given(st.integers(0, 2**32))
+@pytest.mark.parametrize("seed", [0, 1])
 def test_values_and_slopes_agree_at_nans_kinks_and_exact_multiples(seed):
     rng, n = np.random.default_rng(seed), 80
     kinds = [EXACT] * 50 + [SMOOTH] * 30

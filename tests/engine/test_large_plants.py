@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CController, random_policy, stepped_costs
+from helpers import CController, heater, random_policy, stepped_costs
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.engine import graphs
 from sb3_youla.engine.graphs import has_loops
 from sb3_youla.engine.rollouts import Rollouts
 
@@ -65,3 +66,28 @@ def test_a_traced_product_equals_numpys():
     env.reset(options={"x0": x})
     assert -env.step(u)[1] == pytest.approx(task.cost(x, u))
     assert -env.step(0 * u)[1] == pytest.approx(task.cost(task.step(x, u), 0 * u))
+
+
+def test_a_tape_computes_the_same_costs_and_slopes(monkeypatch):
+    def dynamics(x, u):
+        return [x[1] - np.sin(x[0]), 300 * (u[0] - x[1] - 0.01 * x[1] ** 3), np.arange(1, 11) @ x / 50 - x[2:]]
+
+    monkeypatch.setattr(graphs, "_MOST_UNROLLED", 2000)
+    task = heater(
+        dynamics=dynamics,
+        integrator="implicit",
+        measure=lambda x: x[0],
+        cost=lambda x, u, r: (x[0] - r) ** 2 + x[9] ** 2,
+        start=ye.Uniform([-1.0] * 10, [1.0] * 10),
+        observer=lambda x_hat, u, y: 0 * x_hat,
+    )
+    env = ye.YoulaEnv(task, episode_length=10, noise_scale=0.0, setpoint=0.5)
+    loop, rng, policy = env.closed_loop, np.random.default_rng(0), random_policy(env)
+    advance = loop.graphs.flat[1]
+    assert graphs._suits_a_tape(advance, graphs._groups(advance))
+    x0 = rng.uniform(-1, 1, (3, 10))
+    np.testing.assert_allclose(sy.evaluate(policy, env, x0=x0).costs, stepped_costs(policy, env, x0), rtol=1e-6)
+    rollouts, push, net = Rollouts.given(loop, loop.draw_states(rng, 8)), rng.normal(size=(8, 10, 1)), policy.net
+    net = net.double().packed()
+    expected = (rollouts.run(net, 1e-6 * push).costs[0] - rollouts.run(net, -1e-6 * push).costs[0]) / 2e-6
+    np.testing.assert_allclose((rollouts.gradients(net).by_perturbations * push).sum((1, 2)), expected, rtol=1e-4)

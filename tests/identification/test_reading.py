@@ -116,8 +116,12 @@ def damaged(line, text=CLEAN, row=100):
         (damaged("9.9,0.1,0,5"), "too many cells"),
         (damaged("9.9,0.1,0,5", row=1), "too many cells"),
         (f"u,y\n{rows(form='{1},{2}')}", "no time stamps"),
+        (damaged("9.9,0.1,0,5,1,2"), "too many cells.*first row 100"),
+        (damaged("0.1,0.2"), "too few cells.*first row 100"),
+        (damaged('9.9,"0.1,0.2'), "too few cells"),
+        (f"n,u,y\n{rows(np.arange(len(T)))}", "'n' rises evenly"),
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_damage_is_named_and_does_not_spoil_the_fit(text, note):
     with pytest.warns(UserWarning, match="log.csv") as caught:
@@ -142,9 +146,8 @@ def test_damage_is_named_and_does_not_spoil_the_fit(text, note):
         (f"t,power [KW],y\n{rows(T.round())}", {}, "not evenly sampled.*--dt"),
         (f"t [ticks],u,y\n{rows()}", {}, "time is in 'ticks'"),
         (f"{HEADER}\n{rows(form='{},{},on')}", {}, "'temperature' is empty or mostly text, first 'on'"),
-        (damaged("9.9,0.1,0,5,1,2"), {}, "not one table.*line 100"),
     ],
-    ids=range(14),
+    ids=range(13),
 )
 def test_what_cannot_be_read_is_refused(text, options, message):
     with pytest.raises(ValueError, match=message):

@@ -16,6 +16,7 @@ from youla_envs.tracing.graph import reads
 
 BOTH = pytest.mark.parametrize("make", [sy.Controller, CController])
 BLIND = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "DCMotor-v0", "EconomicPlant-v0", "ScalarSine-v0"]
+BLIND.append("HeatExchanger-v0")
 
 
 def tank(**changes):

@@ -3,7 +3,7 @@
 import inspect
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,15 +14,17 @@ import numpy as np
 
 from youla_envs.checks import Array, check_choice
 from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.freeing import OFFSET, fields_with
 from youla_envs.modelling.observers import Kalman, Luenberger
 from youla_envs.modelling.parameters import entry_names
-from youla_envs.modelling.task import Task, with_retuned
+from youla_envs.modelling.task import Task, trace_functions, with_retuned
 from youla_envs.tracing.arguments import call
 from youla_envs.tracing.graph import reads
 from youla_envs.tracing.tracer import named_values
 
 FORMAT = "sb3-youla fit"
-VERSION = 1
+#: A file has the oldest version that can hold it, so that earlier releases open what they can.
+VERSION = 2
 _NEEDED = "format", "version", "dt", "parameters", "measurement_noise", "process_noise"
 FitSource = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -34,22 +36,31 @@ def fit_record(
     spreads: Mapping[str, tuple[float, float]],
     measurement_noise: Array,
     process_noise: Array,
+    delays: Sequence[int] | None = None,
 ) -> dict[str, Any]:
     """Make the content of a fit file.
 
     `origin` is the env's id and arguments. What an earlier fit of `task` found stays, unless this one fits it.
+    `delays` are the inputs', if they were fitted.
     """
     arguments = {name: value for name, value in (origin or {}).get("kwargs", {}).items() if name != "fitted"}
     own = {name: {"value": value, "low": spreads[name][0], "high": spreads[name][1]} for name, value in values.items()}
-    return {
+    record = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1,
         "env": origin and {"id": origin["id"], "kwargs": arguments},
         "dt": float(task.dt),
         "parameters": _earlier(task) | own,
         "measurement_noise": measurement_noise.tolist(),
         "process_noise": process_noise.tolist(),
     }
+    if delays is None and task._fitted_from:
+        delays = task._fitted_from[1].get("delay")
+    if delays is not None:
+        record["delay"] = list(delays)
+    if delays is not None or not set(_earlier(task) | own) <= set(as_written(task).model.parameters):
+        record["version"] = VERSION
+    return record
 
 
 def _earlier(task: Task) -> dict[str, Any]:
@@ -67,8 +78,10 @@ def read_fit(source: FitSource) -> dict[str, Any]:
     try:
         record = source if isinstance(source, Mapping) else json.loads(Path(source).read_bytes())
         newer = record["format"] == FORMAT and record["version"] > VERSION
-        if not newer:
+        is_identified = "identified" in record
+        if not (newer or is_identified):
             found = {key: record[key] for key in _NEEDED} | {"env": record.get("env")}
+            found |= {"delay": record["delay"]} if "delay" in record else {}
             _spreads(found)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
@@ -76,6 +89,8 @@ def read_fit(source: FitSource) -> dict[str, Any]:
         ) from error
     if newer:
         raise ValueError(f"{title} was written by a newer release. Upgrade sb3-youla.")
+    if is_identified:
+        raise ValueError(f"{title} is from identify, and holds a whole task. Give it in place of the env.")
     return found
 
 
@@ -98,22 +113,32 @@ def with_fit(task: Task, source: FitSource) -> Task:
     if record["dt"] != task.dt:
         raise ValueError(f"This fit is of a task with dt = {record['dt']}, not {task.dt}. Fit this task anew.")
     spreads = _spreads(record)
+    freed = fields_with(task, spreads)
+    restated = replace(task, **freed, _model=old)
+    stated = trace_functions(restated)[0] if freed else old
     for name in spreads:
-        check_choice("fitted parameter", name, old.parameters)
-    nominal = dict(zip(old.parameters, old.nominal, strict=True))
+        check_choice("fitted parameter", name, stated.parameters)
+    nominal = dict(zip(stated.parameters, stated.nominal, strict=True))
     nominal |= {name: entry["value"] for name, entry in record["parameters"].items()}
-    p = named_values(np.array(list(nominal.values())), old.parameter_shapes)
-    exact = [entry for name in task.exact_parameters for entry in entry_names(name, old.parameter_shapes.get(name, ()))]
+    shapes = stated.parameter_shapes
+    p = named_values(np.array(list(nominal.values())), shapes)
+    exact = [entry for name in restated.exact_parameters for entry in entry_names(name, shapes.get(name, ()))]
     fitted = replace(
-        task,
-        parameters={**task.parameters, **spreads},
-        exact_parameters=[name for name in exact if name not in spreads],
+        restated,
+        parameters={**restated.parameters, **spreads},
+        exact_parameters=[name for name in exact if name not in spreads or name.startswith(OFFSET)],
+        delay=record.get("delay", task.delay),
         measurement_noise=record["measurement_noise"],
         process_noise=record["process_noise"],
         observer=_given(p, task.observer),
         innovation_observer=_given(p, task.innovation_observer),
     )
     if any(reads(part, 1) for part in (old.law.output, old.law.update)):
+        if fitted.model.delays != old.delays:
+            raise ValueError(
+                "The base law reads the observer, which the fitted delay would change. Put that delay into the Task, "
+                "as your rig's controller has it, or give it to the env as actuator_delay."
+            )
         observers = {"observer": old.observers[0], "innovation_observer": fitted.model.observers[-1]}
         fitted = replace(fitted, initial_estimate=old.initial_estimate, **observers)
     return replace(fitted, _model=fitted.model, _fit=(task, record))

@@ -182,10 +182,12 @@ class Model:
 
         By default the disturbances are at their centres, and the setpoint stays.
         """
-        parts = [r, self.measured_center if d is None else d]
+        parts = [r]
+        if self.measured:
+            parts.append(self.measured_center if d is None else d)
         if self.preview:
             parts.append(r if ahead is None else ahead)
-        return stack(*parts)
+        return ca.vertcat(*parts)
 
     def driving(self, u: Array, d: Array | None = None) -> Array:
         """Join what an observer gets as its input: u, and the measured disturbances, by default at their centres."""

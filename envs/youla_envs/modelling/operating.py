@@ -94,7 +94,7 @@ def first_step(model: Model, x: Array) -> OperatingPoint:
 
 def known_at_center(model: Model) -> Array:
     """Return `Model.known` with every signal at its centre."""
-    return ca.evalf(model.known(model.setpoint_center)).full().ravel()
+    return np.array(model.known(model.setpoint_center)).ravel()
 
 
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:

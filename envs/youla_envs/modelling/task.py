@@ -222,14 +222,16 @@ def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
     return replace(task, retuned=dict(gains), _model=task.model, _fit=task._fitted_from)
 
 
-def plant_at(task: Task, dt: float) -> Model:
-    """Trace a continuous-time plant at another sample time, with its delay rounded. Use none of its controller."""
+def plant_at(task: Task, dt: float, substeps: int | None = None) -> Model:
+    """Trace a plant anew at another sample time, with its delay rounded. Use none of its controller."""
     ratio = dt / task.dt
-    substeps = math.ceil(task.substeps * ratio)
-    if is_matrix(task.delay):
+    delay = task.delay
+    if not is_matrix(delay):
+        delay = [round(samples / ratio) for samples in task.model.delays]
+    elif ratio != 1:
         raise ValueError(f"A matrix of delays holds at the task's sample time only, {task.dt:g} s. Resample the log.")
-    delays = [round(delay / ratio) for delay in task.model.delays]
-    model, _ = trace_functions(replace(task, dt=dt, substeps=substeps, delay=delays, _model=task.model))
+    substeps = substeps or math.ceil(task.substeps * ratio)
+    model, _ = trace_functions(replace(task, dt=dt, substeps=substeps, delay=delay, _model=task.model))
     return model
 
 

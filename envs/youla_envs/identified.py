@@ -1,0 +1,255 @@
+"""The task of a plant that was identified from a log, and its fit file. docs/identify.md has the format."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path as FilePath
+from types import SimpleNamespace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes
+from youla_envs.loop.parts import Parts
+from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.fitted import FORMAT, VERSION
+from youla_envs.modelling.integrators import rk4
+from youla_envs.modelling.paths import Path
+from youla_envs.modelling.pid import PID
+from youla_envs.modelling.signals import Steps
+from youla_envs.modelling.task import Task
+from youla_envs.registration import register_task
+
+#: Its env has the argument `description`, so a policy that was trained on it no longer needs the file.
+ENV_ID = "Identified-v0"
+Description = Mapping[str, Any]
+
+
+def is_fit_file(name: object) -> bool:
+    return isinstance(name, str | os.PathLike) and os.fspath(name).lower().endswith(".json")
+
+
+def fit_file(description: Description) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, "identified": description}
+
+
+def read_description(path: str | os.PathLike[str]) -> Description | None:
+    """Read the description in a fit file. Return None for a fit of a task that the user wrote."""
+    try:
+        record = json.loads(FilePath(path).read_bytes())
+        is_newer = record["version"] > VERSION
+        is_ours = record["format"] == FORMAT
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is no fit, or is damaged. Give the file that sb3-youla identify wrote.") from error
+    if not is_ours:
+        raise ValueError(f"{path} is no fit. Give the file that sb3-youla identify wrote.")
+    if is_newer:
+        raise ValueError(f"{path} was written by a newer release. Upgrade sb3-youla.")
+    return record.get("identified")
+
+
+def env_options(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the arguments with which `ENV_ID` is the env of a fit file."""
+    description = read_description(path)
+    if description is None:
+        raise ValueError(f"{path} holds only values, for a task of yours. Name its env, with --fit {path}.")
+    register()
+    return {"description": description}
+
+
+def register() -> None:
+    """Register `ENV_ID`. That waits until it is needed, since without a description there is no such env."""
+    if ENV_ID not in gym.registry:
+        register_task(ENV_ID, f"{__name__}:identified_task")
+
+
+def identified_task(description: Description) -> Task:
+    try:
+        return _task(description)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"The fit file is damaged: {error!r}. Run sb3-youla identify again.") from error
+
+
+def _task(description: Description) -> Task:
+    dt = as_positive("dt", description["dt"])
+    plant = _Plant.of(description)
+    m = plant.n_inputs
+    setpoint, parameters = _setpoint(description["setpoint"], description["hold"])
+    measured = [Steps(low, high, description["hold"]) for low, high in description["disturbance_ranges"]]
+    loads = as_array("load", description["load"], (m,))
+    usual_changes = as_sizes("usual_changes", description["usual_changes"], m)
+    price = as_positive("price", description["price"], or_zero=True)
+    usual_errors = as_sizes("usual_errors", description["usual_errors"], m)
+
+    def cost(x: Array, u: Array, r: Array, du: Array, y: Array) -> Any:
+        return np.sum(((y - r) / usual_errors) ** 2) + price * np.sum(travel(du / usual_changes))
+
+    lows, highs = zip(*description["input_limits"], strict=True)
+    low = [-np.inf if limit is None else limit for limit in lows]
+    high = [np.inf if limit is None else limit for limit in highs]
+    return Task(
+        dt=dt,
+        step=plant.step,
+        measure=plant.measure,
+        parameters=plant.parameters | parameters,
+        exact_parameters=list(parameters),
+        n_inputs=m,
+        delay=plant.input_delays,
+        base_law=PID(**description["pid"]),
+        input_limits=(low, high),
+        setpoint=setpoint,
+        disturbance=[*measured, Steps(-loads, loads, description["hold"])],
+        measured_disturbances=list(range(len(measured))),
+        start=plant.start(as_array("start", description["start"], (m, 2))),
+        cost=cost,
+        measurement_noise=description["measurement_noise"],
+        episode_length=description["episode_length"],
+        measurement_names=description["measurement_names"],
+        input_names=description["input_names"],
+        disturbance_names=[*description["disturbance_names"], *(f"unknown load {i + 1}" for i in range(m))],
+    )
+
+
+def resting_state(description: Description, y: Array) -> Array:
+    """Return the state in which the measurements stand at `y`."""
+    return _Plant.of(description).start(np.column_stack([y, y])).center
+
+
+def travel(change: Any) -> Any:
+    """Return what a change of an input costs, in units of its usual one: its size, but smooth at 0."""
+    return np.sqrt(change**2 + 1) - 1
+
+
+def read_paths(description: Description) -> dict[tuple[int, int], Path]:
+    """Return the paths by (measurement, input), where the measured disturbances count as further inputs."""
+    paths = {}
+    for entry in description["paths"]:
+        numbers = {name: value for name, value in entry.items() if name not in ("to", "from")}
+        path = Path(**numbers)._replace(lags=tuple(as_positive("A lag", lag) for lag in entry["lags"]))
+        paths[entry["to"], entry["from"]] = path._replace(delay=as_count("A path's delay", path.delay, 0, 10_000))
+    return paths
+
+
+def _setpoint(described: Sequence[Mapping[str, Any]], hold: Any) -> tuple[list[Any], dict[str, Uniform]]:
+    """Return each setpoint, and the parameters that they draw: steps, or else waves of random frequency and phase."""
+    signals: list[Any] = []
+    parameters = {}
+    for i, each in enumerate(described):
+        if "waves" not in each:
+            low, high = each["range"]
+            signals.append(Steps(low, high, hold))
+            continue
+        sizes, slowest, fastest = as_array("waves", each["waves"], (None, 3)).T
+        parameters[f"frequencies{i + 1}"] = Uniform(slowest, fastest)
+        parameters[f"phases{i + 1}"] = Uniform(0 * sizes, 0 * sizes + 2 * np.pi)
+        signals.append(partial(_waves, np.mean(each["range"]), sizes, rise_time(each["waves"]), i + 1))
+    return signals, parameters
+
+
+def rise_time(waves: Sequence[Sequence[float]]) -> float:
+    """Return the time in which waves come in, so that an episode starts on its setpoint and at rest."""
+    sizes, slowest, fastest = np.transpose(waves)
+    return float(2 * sizes.sum() / (sizes @ (slowest + fastest)))
+
+
+def _waves(middle: float, sizes: Array, rise: float, number: int, t: float, p: SimpleNamespace) -> Any:
+    waves = sizes * np.sin(getattr(p, f"frequencies{number}") * t + getattr(p, f"phases{number}"))
+    return middle - np.expm1(-((t / rise) ** 2)) * np.sum(waves)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plant:
+    """The sum of the paths, about an operating point.
+
+    A path's states are its output, before any lead, and that one's changes over a sample's time, its square and so on.
+    Then come the past inputs for those dead times that are longer than the input's shortest.
+
+    :ivar at_rest: The inputs and the measured disturbances at which the measurements are `levels`.
+    """
+
+    dt: float
+    paths: dict[tuple[int, int], Path]
+    at_rest: Array
+    levels: Array
+    input_delays: list[int]
+    layout: Parts
+
+    @classmethod
+    def of(cls, description: Description) -> "_Plant":
+        paths = read_paths(description)
+        at_rest, levels = (as_array(key, description[key], (None,)) for key in ("inputs_at_rest", "levels"))
+        sizes = {f"path {i} {j}": path.order for (i, j), path in paths.items()}
+        shortest = []
+        for column in range(len(at_rest)):
+            delays = [int(path.delay) for (_, j), path in paths.items() if j == column] or [0]
+            shortest.append(min(delays) if column < len(levels) else 0)
+            sizes[f"past {column}"] = max(delays) - shortest[-1]
+        return cls(description["dt"], paths, at_rest, levels, shortest[: len(levels)], Parts(**sizes))
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.levels)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        found = {}
+        for place, path in self.paths.items():
+            found |= {self._name(name, place): value for name, value in path.numbers().items()}
+        return found
+
+    def _name(self, name: str, place: tuple[int, int]) -> str:
+        return name if len(self.paths) == 1 else f"{name}_{place[0] + 1}_{place[1] + 1}"
+
+    def start(self, ranges: Array) -> Uniform:
+        """Start each measurement at rest, anywhere in its range."""
+        ends = np.zeros((2, self.layout.size))
+        for i, (level, span) in enumerate(zip(self.levels, ranges, strict=True)):
+            ends[:, self.layout[f"path {i} {i}"].start] = span - level
+        return Uniform(*ends)
+
+    def _under(self, place: tuple[int, int], p: SimpleNamespace) -> Path:
+        path = self.paths[place]
+        return path.with_numbers({name: getattr(p, self._name(name, place)) for name in path.numbers()})
+
+    def step(self, x: Array, u: Array, p: SimpleNamespace, d: Array) -> list[Any]:
+        n_measured = len(self.at_rest) - self.n_inputs
+        inputs = np.append(u, d[:n_measured]) - self.at_rest
+        lines = [np.append(now, x[self.layout[f"past {j}"]]) for j, now in enumerate(inputs)]
+        after = []
+        for (i, j), nominal in self.paths.items():
+            arriving = lines[j][int(nominal.delay) - (self.input_delays[j] if j < self.n_inputs else 0)]
+            if i == j:
+                arriving = arriving + d[n_measured + i]
+            n_substeps = math.ceil(2 * self.dt / min([*nominal.lags, nominal.mode or np.inf, 2 * self.dt]))
+            field = self._field(self._under((i, j), p), arriving, self.dt / n_substeps)
+            states = x[self.layout[f"path {i} {j}"]]
+            for _ in range(as_count("The substeps that a path's shortest lag needs", n_substeps, most=50)):
+                states = rk4(field, states, 1 / n_substeps)
+            after.append(states)
+        return [*after, *(line[:-1] for line in lines)]
+
+    def _field(self, path: Path, arriving: Any, substep: float) -> Callable[[Array], Array]:
+        """Return the states' change in a sample's time. No error of a parameter makes it too fast for a `substep`."""
+        path = path._replace(lags=tuple(np.maximum(lag, substep / 2) for lag in path.lags))
+        if path.has_mode:
+            path = path._replace(mode=np.maximum(path.mode, substep), damping=np.minimum(path.damping, 1.2))
+        *lower, highest = (coefficient / self.dt**k for k, coefficient in enumerate(path.denominator()))
+
+        def field(states: Array) -> Array:
+            pull = path.gain * arriving - sum(a * state for a, state in zip(lower, states, strict=True))
+            return np.append(states[1:], pull / highest)
+
+        return field
+
+    def measure(self, x: Array, p: SimpleNamespace) -> list[Any]:
+        outputs = list(self.levels)
+        for (i, j), nominal in self.paths.items():
+            states = x[self.layout[f"path {i} {j}"]]
+            outputs[i] = outputs[i] + states[0]
+            if nominal.lead:
+                outputs[i] = outputs[i] + self._under((i, j), p).lead / self.dt * states[1]
+        return outputs

@@ -1,0 +1,77 @@
+"""Bounds how wrong identified paths may be, at each frequency, from what they leave unexplained.
+
+The errors one step ahead are regressed on filtered copies of each path's own output. The bound is the size of what
+that finds, and two of its standard deviations, and how far the gain changes with the input's level. It is an estimate
+from one log, and says nothing of levels that the log has not visited.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sb3_youla.identification.black_box import Paths, Record, Whitening, remembered, response
+from youla_envs.checks import Array
+
+_SHIFTS = range(-2, 4)
+_N_BLOCKS = 16
+#: A nonlinearity is named if it is so many standard deviations from none.
+_SURE = 4.0
+
+
+class Misfit(NamedTuple):
+    """What one measurement's paths miss.
+
+    :ivar relative: For each path, the bound on its relative error at each frequency.
+    :ivar gain_change: The share by which the own input's gain is higher at that input's high levels, or else 0.
+    """
+
+    relative: dict[int, Array]
+    gain_change: float
+
+
+def misfit_of(record: Record, paths: Paths, own: int, angles: Array) -> Misfit:
+    """Find it at these frequencies, in radians per sample."""
+    whitening = Whitening.of(record, paths)
+    memories = np.geomspace(3, max(len(record.u) / 20, 6), 5)
+    back = np.exp(-1j * angles)
+    columns = []
+    filters: dict[int, Array] = {}
+    for j, path in paths.items():
+        shifts = [shift for shift in _SHIFTS if path.delay + shift >= 0]
+        columns += [response(path._replace(delay=path.delay + shift), record.u[:, j]) for shift in shifts]
+        columns += [remembered(response(path, record.u[:, j]), memory) for memory in memories]
+        means = [(1 - pole) * back / (1 - pole * back) for pole in np.exp(-1 / memories)]
+        filters[j] = np.array([*(back**shift for shift in shifts), *means])
+
+    u = record.u[:, own]
+    reach = np.quantile(np.abs(u), 0.95) + 1e-300
+    columns.append(response(paths[own], u**2 / (2 * reach)))
+    found, covariance = _regressed(record, whitening, columns)
+    sure = np.where(np.abs(found) > _SURE * np.sqrt(covariance.diagonal()), found, 0.0)
+
+    relative = {}
+    first = 0
+    for j, F in filters.items():
+        rows = slice(first, first + len(F))
+        variance = np.einsum("if,ij,jf->f", F.conj(), covariance[rows, rows], F).real
+        relative[j] = np.abs(found[rows] @ F) + 2 * np.sqrt(np.maximum(variance, 0))
+        first = rows.stop
+    relative[own] += abs(sure[-1])
+    return Misfit(relative, float(sure[-1]))
+
+
+def _regressed(record: Record, whitening: Whitening, columns: list[Array]) -> tuple[Array, Array]:
+    """Return the coefficients of `columns` in the errors, and their covariance. Each is about 1 at most, a priori.
+
+    The covariance is widened to the scatter between parts of the log, which loads and nonlinearities raise.
+    """
+    weights = record.weights
+    weighted = [whitening(np.where(record.first, 0.0, column)) * weights for column in columns]
+    errors = whitening.errors * weights
+    noise = np.sqrt(errors @ errors / np.count_nonzero(weights)) + 1e-300
+    X = whitening.beyond_past(np.transpose(weighted)) / noise
+    covariance = np.linalg.inv(X.T @ X + np.eye(len(columns)))
+    found = covariance @ X.T @ errors / noise
+    scores = X * (errors / noise - X @ found)[:, None]
+    by_block = np.array([block.sum(axis=0) for block in np.array_split(scores, _N_BLOCKS)]) @ covariance
+    return found, covariance + by_block.T @ by_block

@@ -1,0 +1,154 @@
+"""The logs of a rig that has no task yet, checked and joined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from sb3_youla.identification import scenario
+from sb3_youla.identification.black_box import Record
+from sb3_youla.identification.log import Log, Stretch
+from youla_envs.checks import Array
+from youla_envs.modelling.task import input_limits
+
+_SHORTEST_STRETCH = 50
+_FEWEST_ROWS = 200
+_MOST_LOOPS = 4
+#: A setpoint must move by so many times the noise.
+_LEAST_STEP = 3.0
+#: An input that stays at its extreme in this share of the rows, while it otherwise varies, is at a limit.
+_AT_A_LIMIT = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class RigLog:
+    """Stretches with one setpoint, input and measurement for each loop. `u`, `y` and the others join them.
+
+    :ivar names: The labels of the signals, by their symbols.
+    """
+
+    dt: float
+    stretches: list[Stretch]
+    low: Array
+    high: Array
+    names: dict[str, list[str]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, logs: Sequence[Log], limits: Any) -> Self:
+        first = logs[0]
+        n_loops = first.u.shape[1]
+        dt = _sample_time(logs)
+        shapes = {tuple(np.shape(signal)[1:] for signal in (log.u, log.y, log.r, log.d)) for log in logs}
+        if len(shapes) > 1:
+            raise ValueError("The logs have different signals. Give each the same columns.")
+        if n_loops > _MOST_LOOPS or any(np.shape(signal)[1:] not in ((), (n_loops,)) for signal in (first.y, first.r)):
+            raise ValueError(
+                f"identify takes up to {_MOST_LOOPS} loops, each with one input, one measurement and any setpoint. "
+                f"{first.name} has {n_loops} inputs and {first.y.shape[1]} measurements."
+            )
+        notes = [f"{log.name}: {note}" for log in logs for note in log.notes]
+        stretches = [stretch for log in logs for stretch in _stretches(log, dt)]
+        n_rows = sum(np.isfinite(stretch.y).all(axis=1).sum() for stretch in stretches)
+        if n_rows < _FEWEST_ROWS:
+            raise ValueError(f"{first.name} has {n_rows} sound rows, and needs {_FEWEST_ROWS}. {scenario.EXPERIMENT}")
+        u = np.vstack([stretch.u for stretch in stretches])
+        low, high = _seen_limits(u, notes) if limits is None else input_limits(limits, n_loops)
+        beyond = np.mean((u < low - 1e-3 * np.ptp(u, axis=0)) | (u > high + 1e-3 * np.ptp(u, axis=0)))
+        if beyond > 0.5:
+            raise ValueError(f"Most of the logged input is beyond input_limits, {limits}. Check its column and unit.")
+        if beyond:
+            notes.append(f"The input is beyond its limits in {100 * beyond:.2g}% of the rows, and is clipped there.")
+        names = {}
+        for key in "uyd":
+            signal = getattr(first, key)
+            numbered = [f"{key}{i + 1}" for i in range(0 if signal is None else signal.shape[1])]
+            names[key] = list(first.headers.get(key) or numbered)
+        return cls(dt, [each._replace(u=np.clip(each.u, low, high)) for each in stretches], low, high, names, notes)
+
+    @property
+    def n_loops(self) -> int:
+        return len(self.low)
+
+    def _joined(self, symbol: str) -> Array:
+        return np.concatenate([getattr(stretch, symbol) for stretch in self.stretches])
+
+    @cached_property
+    def t(self) -> Array:
+        return self._joined("t")
+
+    @cached_property
+    def u(self) -> Array:
+        return self._joined("u")
+
+    @cached_property
+    def y(self) -> Array:
+        return self._joined("y")
+
+    @cached_property
+    def r(self) -> Array | None:
+        return None if self.stretches[0].r is None else self._joined("r")
+
+    @cached_property
+    def d(self) -> Array:
+        return self._joined("d")
+
+    @cached_property
+    def records(self) -> list[Record]:
+        """One for each measurement. The disturbances count as further inputs."""
+        inputs = [np.hstack([stretch.u, np.asarray(stretch.d)]) for stretch in self.stretches]
+        return [Record.of(inputs, [stretch.y[:, i] for stretch in self.stretches]) for i in range(self.n_loops)]
+
+    def require_excitation(self) -> None:
+        """Refuse a log from which no plant can be told."""
+        for name, signal in zip([*self.names["y"], *self.names["d"]], [*self.y.T, *self.d.T], strict=True):
+            if not np.nanmax(signal) > np.nanmin(signal):
+                raise ValueError(f"{name} is constant in this log. Check its column. {scenario.EXPERIMENT}")
+        for i, name in enumerate(self.names["u"]):
+            has_steps = self.r is not None and np.ptp(self.r[:, i]) > _LEAST_STEP * scenario.roughness(self.y[:, i])
+            if not np.ptp(self.u[:, i]):
+                cause = f"{name} is constant"
+            elif has_steps or scenario.has_test_signal(self.u[:, i], self.y, self.low[i], self.high[i]):
+                continue
+            else:
+                cause = f"the setpoint is constant, or all but, and {name} only answers the measurement"
+            raise ValueError(f"This log says too little of the plant: {cause}. {scenario.EXPERIMENT}")
+
+
+def _sample_time(logs: Sequence[Log]) -> float:
+    for log in logs:
+        if log.dt is None:
+            hint = " ".join(note for note in log.notes if "time" in note)
+            raise ValueError(f"{log.name} has no time. Name its column with time= (--time), or give dt= (--dt). {hint}")
+    dt = logs[0].dt or 0.0
+    if not all(log.is_sampled_at(dt) or log.drift_from(dt) for log in logs):
+        times = ", ".join(f"{log.dt:.5g}" for log in logs)
+        raise ValueError(f"The logs have different sample times: {times} s. Resample them, or use one.")
+    # Stamps give 0.09999997 for a loop that runs at 0.1 s.
+    rounded = (float(f"{dt:.{n_digits}g}") for n_digits in range(1, 8))
+    return next((each for each in rounded if logs[0].t is not None and logs[0].is_sampled_at(each)), dt)
+
+
+def _stretches(log: Log, dt: float) -> list[Stretch]:
+    t = log.times(dt)
+    d = np.zeros((len(t), 0)) if log.d is None else log.d
+    found = []
+    for first, end in log.runs(t, [log.u, log.r, d]):
+        rows = slice(first, end)
+        if end - first >= _SHORTEST_STRETCH:
+            r = None if log.r is None else log.r[rows]
+            found.append(Stretch(t[rows], log.u[rows], log.y[rows], r, d[rows], log.u[rows], log.u[:0]))
+    return found
+
+
+def _seen_limits(u: Array, notes: list[str]) -> tuple[Array, Array]:
+    """Take an input's extreme for a limit if it dwells there."""
+    ends = []
+    for extreme, none in ((u.min(axis=0), -np.inf), (u.max(axis=0), np.inf)):
+        dwells = ((u == extreme).mean(axis=0) > _AT_A_LIMIT) & ((np.diff(u, axis=0) != 0).mean(axis=0) > 0.2)
+        ends.append(np.where(dwells, extreme, none))
+    shown = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in zip(*ends, strict=True))
+    notes.append(f"The input's limits are taken as {shown}. Give the real ones as input_limits= (--limits).")
+    return ends[0], ends[1]

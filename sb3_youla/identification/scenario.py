@@ -1,0 +1,115 @@
+"""What a log shows of the work that a loop has to do: its setpoints, its loads and its noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from sb3_youla.identification.black_box import Paths, Record, Whitening, least_squares
+from youla_envs.checks import Array
+
+#: A setpoint that changes in more than this share of the rows is a smooth one. So many waves stand for it.
+_SMOOTH = 0.2
+_N_WAVES = 4
+#: Even if the log shows no load, training has one of this share of what the setpoints ask of the input.
+_LEAST_LOAD = 0.15
+_MOSTLY = 0.3
+EXPERIMENT = (
+    "Log the loop while you step its setpoint up and down about ten times, each by ten times the noise or more, and "
+    "wait until it has settled. In manual, step the input instead."
+)
+
+
+def rounding_step(signal: Array) -> float:
+    """Return the step to which a signal was rounded: the least gap between its values."""
+    gaps = np.diff(np.unique(signal[np.isfinite(signal)]))
+    return float(gaps.min()) if len(gaps) else 0.0
+
+
+def roughness(signal: Array) -> float:
+    """Estimate the noise on a signal that is smooth but for that."""
+    bends = np.diff(signal[np.isfinite(signal)], 2)
+    return max(float(np.median(np.abs(bends))) / 1.65, rounding_step(signal) / 12**0.5)
+
+
+def has_test_signal(u: Array, y: Array, low: float, high: float) -> bool:
+    """Tell whether anything moves an input but feedback from the measurements `y`."""
+    history = np.column_stack([np.diff(u), np.nan_to_num(np.diff(y, axis=0))])
+    windows = np.lib.stride_tricks.sliding_window_view(np.column_stack([history, np.nan_to_num(y[1:])]), 6, axis=0)
+    is_free = (u > low) & (u < high) & np.isfinite(y).all(axis=1)
+    counts = np.lib.stride_tricks.sliding_window_view(is_free, 7).all(axis=1)
+    if counts.sum() < 100:  # it jumps from limit to limit
+        return bool(np.ptp(u) > 0)
+    change, *others = windows[counts].reshape(counts.sum(), -1)[:, [5, *range(5), *range(6, windows[0].size)]].T
+    regressors = np.column_stack([*others, np.ones(len(change))])
+    left = change - regressors @ least_squares(regressors, change)
+    is_beyond_rounding = np.abs(left).max() > 3 * rounding_step(u) or np.mean(change == 0) > 0.9
+    return bool(left.std() > 0.1 * change.std() and is_beyond_rounding and np.ptp(u) > 0)
+
+
+def setpoint_of(r: Array, dt: float) -> dict[str, Any]:
+    """Describe a logged setpoint: its range, and for a smooth one the size and the band of each wave."""
+    found: dict[str, Any] = {"range": [float(r.min()), float(r.max())]}
+    if np.mean(np.diff(r) != 0) <= _SMOOTH:
+        return found
+    frequencies, power = scipy.signal.periodogram(r, 2 * np.pi / dt, "hann", scaling="spectrum")
+    power *= r.var() / power[1:].sum()
+    # Each band has as much of the acceleration's and of the speed's power together.
+    shares = sum(np.cumsum(power * frequencies**k) / (power @ frequencies**k) for k in (2, 3)) / 2
+    edges = np.maximum.accumulate(np.searchsorted(shares, np.linspace(0, 0.95, _N_WAVES + 1)).clip(1))
+    found["waves"] = []
+    for first, last in zip(edges, np.maximum(edges[1:], edges[:-1] + 1), strict=False):
+        band = slice(first, last)
+        middle = np.sqrt(power[band] @ frequencies[band] ** 2 / power[band].sum())
+        found["waves"].append([float(np.sqrt(2 * power[band].sum())), 0.6 * float(middle), 1.4 * float(middle)])
+    return found
+
+
+def holds_of(setpoints: Sequence[Array]) -> tuple[float, float]:
+    """Return the shortest and the longest usual time at one level, in samples. They are infinite if there is none."""
+    gaps = [np.diff(np.flatnonzero(np.diff(r))) for r in setpoints if np.mean(np.diff(r) != 0) <= _SMOOTH]
+    holds = np.concatenate([[], *gaps])
+    holds = holds[holds > 3]  # and not the rows of a ramp
+    if not len(holds):
+        return np.inf, np.inf
+    shortest, longest = np.quantile(holds, [0.1, 0.9])
+    return 0.8 * float(shortest), 1.2 * float(longest)
+
+
+def noise_of(record: Record, paths: Paths, y: Array) -> float:
+    errors = Whitening.of(record, paths).errors[record.weights > 0]
+    return max(float(np.sqrt(np.mean(errors**2))), rounding_step(y) / 12**0.5)
+
+
+def _smoothed(signal: Array, settling: int) -> Array:
+    return scipy.ndimage.gaussian_filter1d(signal, max(settling / 12, 1.5), mode="nearest")
+
+
+def _as_load(record: Record, paths: Paths, own: int, settling: int) -> Array:
+    """Return the slow part of the load on the own input that would explain all that the paths do not."""
+    derivative = _smoothed(np.cumsum(record.unexplained(paths)), settling)
+    load = np.zeros(len(derivative))
+    for coefficient in paths[own].denominator()[:3]:
+        load += coefficient * derivative / paths[own].gain
+        derivative = np.gradient(derivative)
+    edge = min(settling // 3, len(load) // 4)
+    return np.pad(load[edge : len(load) - edge], edge, mode="edge")
+
+
+def load_of(record: Record, paths: Paths, own: int, settling: int) -> float:
+    """Return the range of that load. It covers the plant's nonlinearities too."""
+    usual = _smoothed(record.u[:, own], settling).std()
+    return 3**0.5 * float(max(_as_load(record, paths, own, settling).std(), _LEAST_LOAD * usual))
+
+
+def friction_of(record: Record, paths: Paths, own: int, settling: int) -> float:
+    """Return how much of the own input works against the direction of motion, if that is most of what is missing."""
+    speed = _smoothed(record.changes, settling)
+    direction = _smoothed(np.sign(speed * paths[own].gain), settling)
+    linear = np.column_stack([np.ones(len(speed)), speed, np.gradient(speed), np.cumsum(speed)])
+    both = np.column_stack([_as_load(record, paths, own, settling), direction])
+    load, direction = (both - linear @ least_squares(linear, both)).T
+    size = -(load @ direction) / (direction @ direction + 1e-300)
+    return float(size) if size**2 * (direction @ direction) > _MOSTLY * (load @ load) else 0.0
