@@ -26,7 +26,6 @@ from sb3_youla.guarantees.converse import EquivalentQ
 from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.guarantees.small_gain import safe_gamma
 from sb3_youla.identification.fitting import fit
-from sb3_youla.identification.identified import Identified
 from sb3_youla.identification.identifying import identify
 from sb3_youla.identification.log import Log
 from sb3_youla.identification.reading import read_log
@@ -51,7 +50,6 @@ __all__ = [
     "EquivalentQ",
     "Guard",
     "HistoryWrapper",
-    "Identified",
     "LQGStart",
     "LSTMPolicy",
     "Log",

@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes
+from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, as_vector
 from youla_envs.loop.parts import Parts
 from youla_envs.modelling.distributions import Uniform
 from youla_envs.modelling.fitted import FORMAT, VERSION
@@ -82,11 +82,12 @@ def _task(description: Description) -> Task:
     measured = [Steps(low, high, description["hold"]) for low, high in description["disturbance_ranges"]]
     loads = as_array("load", description["load"], (m,))
     usual_changes = as_sizes("usual_changes", description["usual_changes"], m)
-    price = as_positive("price", description["price"], or_zero=True)
+    of_square, of_travel = (as_vector(key, description[key], m) for key in ("square_price", "travel_price"))
     usual_errors = as_sizes("usual_errors", description["usual_errors"], m)
 
     def cost(x: Array, u: Array, r: Array, du: Array, y: Array) -> Any:
-        return np.sum(((y - r) / usual_errors) ** 2) + price * np.sum(travel(du / usual_changes))
+        change = du / usual_changes
+        return np.sum(((y - r) / usual_errors) ** 2 + of_square * change**2 + of_travel * travel(change))
 
     lows, highs = zip(*description["input_limits"], strict=True)
     low = [-np.inf if limit is None else limit for limit in lows]
@@ -196,7 +197,7 @@ class _Plant:
 
     @property
     def parameters(self) -> dict[str, float]:
-        found = {}
+        found: dict[str, float] = {}
         for place, path in self.paths.items():
             found |= {self._name(name, place): value for name, value in path.numbers().items()}
         return found

@@ -62,6 +62,15 @@ class UndelayedPlant:
         """Return the stretches as this plant gets them, under its own dead times or under other `delays`."""
         return [self._arrived(stretch, list((self.delays | (delays or {})).values())) for stretch in stretches]
 
+    def surely_arrived(self, stretches: Sequence[Stretch], delays: dict[str, float]) -> list[Stretch]:
+        """Do as `arrived` does, but leave out the first rows, whose inputs were sent before the log began."""
+        found = []
+        for stretch in self.arrived(stretches, delays):
+            first = int(np.clip(np.ceil(max(delays.values())) - len(stretch.before), 0, len(stretch.t) // 2))
+            signals = {key: getattr(stretch, key) for key in ("t", "u", "y", "r", "d", "applied")}
+            found.append(stretch._replace(**{key: rows[first:] for key, rows in signals.items() if rows is not None}))
+        return found
+
     def _arrived(self, stretch: Stretch, delays: Sequence[float]) -> Stretch:
         sent = np.vstack([stretch.before, stretch.u])
         if not self.is_matrix:

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.identification.log import Stretch, settling_rows
-from sb3_youla.identification.predictor import OUTLIER, Predictor
+from sb3_youla.identification.predictor import OUTLIER, Predictor, Scan
 from youla_envs.checks import Array
-from youla_envs.tracing.graph import Batched, function
+from youla_envs.modelling.angles import shortest
+from youla_envs.modelling.model import Model
+from youla_envs.tracing.graph import Batched, function, stack
 
 _MOST_DRAWN = 20_000
 
@@ -37,6 +39,7 @@ class Comparison:
     input_names: Sequence[str]
     measurement_names: Sequence[str]
     closed: Array | None = None
+    why_not_free: str = "is unstable"
 
     @classmethod
     def of(cls, predictor: Predictor, theta: Array, p: Array, input_names: Sequence[str]) -> Self:
@@ -58,6 +61,27 @@ class Comparison:
         names = (input_names, model.measurement_names)
         return cls(end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
 
+    @classmethod
+    def by_observer(cls, model: Model, stretches: Sequence[Stretch]) -> Self:
+        """Do so for a plant with too many states for a filter. Its own observer predicts, and it is not run free."""
+        x_hat, driving, y = model.observers[-1].sx_in()
+        expected = model.measure(x_hat, model.nominal)
+        is_seen = ca.SX.sym("is_seen", y.numel())
+        after = model.observers[-1](x_hat, driving, ca.if_else(is_seen, y, expected))
+        step = function("predict", [x_hat, stack(driving, y, is_seen), ca.SX.sym("unused")], [after, expected])
+        scan = Scan(step, len(stretches[0].t))
+        predicted = []
+        for stretch in stretches:
+            d = None if stretch.d is None else stretch.d[:, list(model.measured)]
+            rows = np.hstack([model.driving(stretch.applied, d), np.nan_to_num(stretch.y), np.isfinite(stretch.y)])
+            run = np.vstack([part for _, part in scan(model.initial_estimate, rows, np.zeros(1))])
+            run[: min(settling_rows(model), len(run) // 2)] = np.nan
+            predicted.append(run)
+        u, measured = (np.vstack([getattr(stretch, key) for stretch in stretches]) for key in "uy")
+        ahead = measured - shortest(np.nan_to_num(measured) - np.vstack(predicted), model.angles)
+        names = model.input_names, model.measurement_names
+        return cls(end_to_end(stretches), u, measured, None, ahead, 0.0, *names, why_not_free="has many states")
+
     @property
     def rmse(self) -> Array:
         return self.step_rmse if self.simulated is None else root_mean_square(self.y - self.simulated)
@@ -78,7 +102,7 @@ class Comparison:
                 errors = f"{root_mean_square(self.y - self.closed)[i]:.3g} under the PID, {errors}"
             lines.append(f"Error (RMS) of {name}: {errors}. The signal varies by {spreads[i]:.3g}.")
         if self.simulated is None and self.closed is None:
-            lines.append("The plant is unstable, so it cannot be run free.")
+            lines.append(f"The plant {self.why_not_free}, so it cannot be run free.")
         return lines
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:

@@ -39,20 +39,23 @@ def unexplained(comparison: Comparison, has_unlogged_load: bool, frees_offset: b
     notes = []
     for i, name in enumerate(comparison.measurement_names):
         y = comparison.y[:, i]
+        hint = ""
+        if abs(np.nanmean(y)) > 2 * np.nanstd(y) and not frees_offset:
+            hint = f" Its level is far from 0: if the sensor has an offset, add {OFFSET!r} to free."
         if comparison.simulated is not None and not has_unlogged_load:
             errors = y - comparison.simulated[:, i]
             errors = errors[np.isfinite(errors)]
             if len(errors) and comparison.rmse[i] > np.nanstd(y) and not _drifts(errors):
-                advice = "A load that was not logged can do that; or else check the equations and the units."
-                if abs(np.nanmean(y)) > 2 * np.nanstd(y) and not frees_offset:
-                    advice = f"Its level is far from 0: if the sensor has an offset, add {OFFSET!r} to free."
-                notes.append(f"Running free, the model explains {name} worse than a constant does. {advice}")
+                notes.append(
+                    f"Running free, the model explains {name} worse than a constant does. Check the equations and the "
+                    f"units, or look for a load that was not logged.{hint}"
+                )
                 continue
-        cause = _cause(y - comparison.predicted[:, i], comparison.u, y, frees_offset)
+        cause = _cause(y - comparison.predicted[:, i], comparison.u, y)
         if cause:
             notes.append(
                 f"The model's form is wrong, so the values are less sure than their intervals: its errors in {name} "
-                f"{cause}"
+                f"{cause}{hint}"
             )
     return notes
 
@@ -62,7 +65,7 @@ def _drifts(errors: Array) -> bool:
     return bool(np.abs(errors[: len(errors) // 50 + 1]).mean() < 0.2 * np.abs(errors).mean())
 
 
-def _cause(errors: Array, u: Array, y: Array, frees_offset: bool) -> str | None:
+def _cause(errors: Array, u: Array, y: Array) -> str | None:
     """Name the simplest thing of the past that foretells the errors. Under a model of the right form nothing does."""
     known = np.isfinite(errors)
     if known.sum() < 100:
@@ -75,9 +78,8 @@ def _cause(errors: Array, u: Array, y: Array, frees_offset: bool) -> str | None:
     linear = [*(np.roll(changes, lag, axis=0) for lag in (1, 2, 3)), *_remembered(changes)]
     around = np.column_stack([u - u.mean(axis=0), y - y.mean()])
     directions = np.sign(np.diff(y, prepend=y[0]))[:, None]
-    offset = "" if frees_offset else f", or add {OFFSET!r} to free"
     causes = {
-        f"have a constant part. Look for a load that the task lacks{offset}.": [level],
+        "have a constant part. Look for a load or an offset that the task lacks.": [level],
         "follow the input's past. Look for a lag or a dead time that the task lacks.": linear,
         "depend on the level or the direction. Look for a nonlinearity, such as friction or a valve's curve.": [
             np.roll(part, 1, axis=0) for part in (around**2, around**3, directions)

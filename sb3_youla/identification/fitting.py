@@ -79,8 +79,9 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     ranges = {name: bounds or Range(0, max(search.longest, 1)) for name, bounds in free_delays.items()}
     for name in [*ranges] * min(len(ranges), 2):
         search = search.best(name, ranges[name])
-    if ranges:
-        estimation = search.estimation
+    if ranges or plant.is_matrix:
+        arrived = plant.surely_arrived(stretches, search.delays)
+        estimation = Estimation.of(plant.model, plant.start, arrived, numbers, parameters)
         predicted = estimation.by_prediction(search.found)
     likelihood, found, filtered = estimation.by(method, predicted)
     theta = estimation.filtered.unknowns.values(filtered.c)

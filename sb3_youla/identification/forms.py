@@ -166,7 +166,8 @@ class _Chooser:
         found = [one, two, pure, lagging]
         if is_own:
             found += [best_of(*(_with_another_lag(each[j], share) for share in (0.2, 0.6))) for each in (two, lagging)]
-            found.append(best_of(*(two[j]._replace(lead=side * two[j].mode / 3) for side in (-1, 1))))
+            inverse = two[j]._replace(lead=-0.8 * two[j].delay - 0.5, delay=0.2 * two[j].delay)
+            found.append(best_of(inverse, two[j]._replace(lead=two[j].mode / 3)))
         else:
             found.append(fitted(training, {k: path for k, path in paths.items() if k != j}, self.longest_delay))
         for each in found:

@@ -101,7 +101,7 @@ class Identified(Compared):
         frequencies, size, tolerated = self.error
         axes.loglog(frequencies, tolerated, color=BASE_COLOR, label="your PID is sure to tolerate")
         axes.loglog(frequencies, tolerated / 2, color=BASE_COLOR, linestyle="--", label="a share of 0.5 of that")
-        axes.loglog(frequencies, size, color=LEARNED_COLOR, label="the model's error, at most")
+        axes.loglog(frequencies, size, color=LEARNED_COLOR, label="the model's error, as estimated")
         axes.set(xlabel="frequency [rad/s]", ylabel="error over the model", ylim=(min(size.min(), 0.05) / 2, 100))
         axes.legend(frameon=False)
         return figure
@@ -123,7 +123,7 @@ class Identified(Compared):
         lines += self._comparison.lines()
         error = self.error
         lines.append(
-            f"The model's error uses at most {error.share:.2g} of what the PID is sure to tolerate, at "
+            f"The model's estimated error uses up to {error.share:.2g} of what the PID is sure to tolerate, at "
             f"{error.worst_frequency:.2g} rad/s."
         )
         setpoints = ", ".join("{:.4g} to {:.4g}".format(*each["range"]) for each in about["setpoint"])

@@ -2,50 +2,35 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Unpack
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.evaluation.transfer import loop_transfer
-from sb3_youla.identification import scenario
-from sb3_youla.identification.black_box import Paths, Record, Whitening, frequency_response, response
 from sb3_youla.identification.columns import OPTIONS, as_list
-from sb3_youla.identification.comparison import Comparison, end_to_end
 from sb3_youla.identification.forms import find_paths
-from sb3_youla.identification.identified import Identified, ModelError
-from sb3_youla.identification.log import Stretch
+from sb3_youla.identification.identified import Identified
 from sb3_youla.identification.logged_law import Gains, LoggedLoop
-from sb3_youla.identification.model_error import Misfit, misfit_of
-from sb3_youla.identification.predictor import Scan
 from sb3_youla.identification.reading import Logs, Reading, asked_columns, read_each, read_signals
 from sb3_youla.identification.rig_log import RigLog
-from sb3_youla.robust.rest import NotLinearisable
-from youla_envs.checks import Array, as_array, as_count, as_positive, as_vector
-from youla_envs.identified import Description, identified_task, resting_state, rise_time, travel
+from sb3_youla.identification.rig_model import EPISODE, RigModel
+from sb3_youla.identification.rig_runs import compared
+from youla_envs.checks import as_array, as_count, as_positive, as_vector
+from youla_envs.identified import identified_task, travel
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.soundness import require_sound
 from youla_envs.modelling.operating import NotHeld
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.task import Task
 from youla_envs.progress import waiting
-from youla_envs.tracing.graph import function, pieces, stack
 
-#: Under the user's PID, the input's changes cost this share of what the error does.
-_PRICE = 0.15
-#: A setpoint holds for at most so many settling times. Longer holds would only spend training on rest.
-_LONGEST_HOLD = 3.0
-_EPISODE = 100, 2000
-#: A nonlinearity is named from this size on: a change of the gain, or friction as a share of the input's spread.
-_NOTABLE = 0.1
-#: The model's error is judged from this share of the loop's bandwidth on. Below that a log cannot tell it from a load,
-#: and the PID takes it for one.
-_LOWEST = 0.2
+#: Under the user's PID, the input's squared changes and its travel cost these shares of what the error does. The
+#: first holds back the kick at a step, and the second the answer to noise.
+_SQUARE_PRICE = 0.014
+_TRAVEL_PRICE = 0.065
 
 
 @waiting("Identifying")
@@ -96,8 +81,9 @@ def identify(
     log = RigLog.of(read_each(logs, columns, lambda source: read_signals(source, dict(labels), columns)), input_limits)
     notes = list(log.notes)
     log.require_excitation()
-    gains = _gains(log, base_law, notes)
-    model = _Model(log, [find_paths(record, i) for i, record in enumerate(log.records)])
+    with threadpool_limits(1):  # on these many small products, threads only wait for each other
+        gains = _gains(log, base_law, notes)
+        model = RigModel(log, [find_paths(record, i) for i, record in enumerate(log.records)])
 
     description = model.description(_pid(log, gains, base_law))
     description["columns"] = {name: columns.get(name) for name in (*OPTIONS.values(), "time", "dt", "scales", "sheet")}
@@ -120,7 +106,9 @@ def identify(
     notes += model.notes(error, settling)
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return Identified(task, tuple(gains), error, tuple(notes), model.comparison(task, description), description)
+    return Identified(
+        task, tuple(gains), error, tuple(notes), compared(log, model.paths, task, description), description
+    )
 
 
 def _gains(log: RigLog, stated: PID | None, notes: list[str]) -> list[Gains]:
@@ -189,7 +177,7 @@ def _held_task(description: dict[str, Any], notes: Sequence[str]) -> Task:
 def _settling(task: Task, n_rows: int) -> int:
     """Return the samples that the PID needs to bring the model within 5% after a step of all setpoints."""
     model = task.model
-    n_steps = min(n_rows, 4 * _EPISODE[1])
+    n_steps = min(n_rows, 4 * EPISODE[1])
     step = model.setpoint_center + 10 * model.noise_std[: model.n_measurements]
     options = {"setpoint": step.tolist(), "disturbance": model.disturbance_center.tolist(), "noise_scale": 0.0}
     loop = ClosedLoop.of(task, episode_length=n_steps, **options)  # type: ignore[arg-type]
@@ -204,177 +192,9 @@ def _weights(task: Task, effort: float) -> dict[str, Any]:
     errors = np.sqrt(np.mean((run.y - run.r) ** 2, axis=(0, 1)))
     changes = np.diff(run.u, axis=1)
     usual = np.abs(changes).mean(axis=(0, 1)) + 1e-300
-    price = effort * _PRICE / float(travel(changes / usual).mean())
-    return {"usual_errors": errors.tolist(), "usual_changes": usual.tolist(), "price": price}
-
-
-@dataclass(frozen=True, eq=False)
-class _Model:
-    """The paths to each of a log's measurements, with times in samples."""
-
-    log: RigLog
-    paths: list[Paths]
-
-    def description(self, pid: dict[str, Any]) -> dict[str, Any]:
-        """Describe the task, with a first guess of all that depends on how quickly its loop settles."""
-        log = self.log
-        entries = []
-        for i, paths in enumerate(self.paths):
-            entries += [{"to": i, "from": j} | path.in_seconds(log.dt)._asdict() for j, path in sorted(paths.items())]
-        setpoints = self._setpoints
-        limits = np.transpose([log.low, log.high]).tolist()
-        noises = map(scenario.noise_of, log.records, self.paths, log.y.T)
-        return {
-            "dt": log.dt,
-            "input_names": log.names["u"],
-            "measurement_names": log.names["y"],
-            "disturbance_names": log.names["d"],
-            "paths": entries,
-            "inputs_at_rest": self._inputs_at_rest(),
-            "levels": np.nanmean(log.y, axis=0).tolist(),
-            "pid": pid,
-            "input_limits": [[end if np.isfinite(end) else None for end in ends] for ends in limits],
-            "setpoint": setpoints,
-            "start": [[sum(each["range"]) / 2] * 2 if "waves" in each else each["range"] for each in setpoints],
-            "disturbance_ranges": np.quantile(log.d, [0.02, 0.98], axis=0).T.tolist(),
-            "measurement_noise": list(noises),
-            "usual_errors": [1.0] * log.n_loops,
-            "usual_changes": [1.0] * log.n_loops,
-            "price": 0.0,
-            **self.work(len(log.t) // 20),
-        }
-
-    @cached_property
-    def _setpoints(self) -> list[dict[str, Any]]:
-        """Each as it was logged; or, if that was constant or not at all, as steps over the measurement's range."""
-        log = self.log
-        setpoints = [{"range": ends} for ends in np.nanquantile(log.y, [0.02, 0.98], axis=0).T.tolist()]
-        for i in range(log.n_loops):
-            if log.r is not None and np.ptp(log.r[:, i]) > 0:
-                setpoints[i] = scenario.setpoint_of(log.r[:, i], log.dt)
-        return setpoints
-
-    def _inputs_at_rest(self) -> list[float]:
-        """Return the mean inputs; but for a path that integrates, the input at which the measurement stands still."""
-        log = self.log
-        inputs = np.append(log.u.mean(axis=0), log.d.mean(axis=0))
-        for i, (record, paths) in enumerate(zip(log.records, self.paths, strict=True)):
-            if paths[i].integrates:
-                inputs[i] -= record.unexplained(paths).mean() / paths[i].gain
-        return inputs.tolist()
-
-    def work(self, settling: int) -> dict[str, Any]:
-        """Describe the holds, the loads and the episodes of a loop that settles in so many samples."""
-        log = self.log
-        shortest, longest = scenario.holds_of([] if log.r is None else list(log.r.T))
-        longest = min(longest, _LONGEST_HOLD * settling, _EPISODE[1])
-        shortest = min(shortest, longest / 2)
-        loads = [
-            scenario.load_of(*pair, i, settling) for i, pair in enumerate(zip(log.records, self.paths, strict=True))
-        ]
-        rises = [4 * rise_time(each["waves"]) / log.dt for each in self._setpoints if "waves" in each]
-        return {
-            "hold": [shortest * log.dt, longest * log.dt],
-            "load": loads,
-            "episode_length": int(np.clip(max(1.5 * longest, 2 * settling, *rises), *_EPISODE)),
-        }
-
-    @cached_property
-    def _angles(self) -> Array:
-        return np.geomspace(2 * np.pi / len(self.log.t), np.pi, 200)
-
-    @cached_property
-    def _misfits(self) -> list[Misfit]:
-        pairs = zip(self.log.records, self.paths, strict=True)
-        return [misfit_of(record, paths, i, self._angles) for i, (record, paths) in enumerate(pairs)]
-
-    def error(self, task: Task) -> ModelError:
-        """Take the paths' errors to the plant's input, and set them beside what the PID is sure to tolerate there."""
-        m = self.log.n_loops
-        G = np.zeros((len(self._angles), m, m), dtype=complex)
-        absolute = np.zeros(G.shape)
-        for i, j in np.ndindex(m, m):
-            if j in self.paths[i]:
-                G[:, i, j] = frequency_response(self.paths[i][j], self._angles)
-                absolute[:, i, j] = np.abs(G[:, i, j]) * self._misfits[i].relative[j]
-        try:
-            L = np.moveaxis(loop_transfer(None, task)(np.exp(1j * self._angles), squeeze=False), -1, 0)
-        except NotLinearisable as error:
-            raise ValueError(f"These gains do not bring the model that the log gives to rest. {error}") from error
-        sizes = self.log.u.std(axis=0)
-
-        def largest(matrices: Array) -> Array:
-            return np.linalg.norm(matrices * sizes / sizes[:, None], 2, axis=(1, 2))
-
-        tolerated = 1 / largest(np.linalg.solve(np.eye(m) + L, L))
-        size = largest(np.abs(np.linalg.pinv(G)) @ absolute)
-        bandwidth = self._angles[tolerated < 2**0.5 * tolerated.min()].max()
-        judged = self._angles >= _LOWEST * bandwidth
-        return ModelError(self._angles[judged] / self.log.dt, size[judged], tolerated[judged])
-
-    def notes(self, error: ModelError, settling: int) -> list[str]:
-        """Say what the linear model misses, and whether its error is more than a learned controller is sure to take."""
-        notes = []
-        for i, (name, misfit) in enumerate(zip(self.log.names["u"], self._misfits, strict=True)):
-            friction = scenario.friction_of(self.log.records[i], self.paths[i], i, settling)
-            if abs(misfit.gain_change) > _NOTABLE:
-                side = "high" if misfit.gain_change > 0 else "low"
-                notes.append(
-                    f"The linear model misses a nonlinearity: the gain of {name} is about "
-                    f"{abs(misfit.gain_change):.0%} above the model's at its {side} levels, and below it at the others."
-                )
-            if friction > _NOTABLE * self.log.u[:, i].std():
-                notes.append(
-                    f"The linear model misses a friction: about {friction:.2g} of {name} works against the "
-                    "direction of motion. Training takes it for a load. To model it, write a Task and use fit."
-                )
-        if error.share > 0.5:
-            advice = "Do not deploy one before the model is surer."
-            if error.share < 0.95:
-                advice = f"Train with a margin share of {error.share + 0.05:.1f}, or make the model surer."
-            notes.append(
-                f"The model's error may be {error.share:.2g} of what your PID is sure to tolerate, and by default a "
-                f"learned controller is proved for 0.5. {advice} {scenario.EXPERIMENT}"
-            )
-        return notes
-
-    def comparison(self, task: Task, description: Description) -> Comparison:
-        """Run the model along the log: one step ahead, free unless it integrates, and under the PID."""
-        log = self.log
-        free = np.empty_like(log.y)
-        predicted = np.empty_like(log.y)
-        for i, (record, paths) in enumerate(zip(log.records, self.paths, strict=True)):
-            predicted[:, i] = np.where(record.weights > 0, log.y[:, i] - Whitening.of(record, paths).errors, np.nan)
-            free[:, i] = _free_run(record, paths, log.y[:, i])
-        integrates = any(path.integrates for paths in self.paths for path in paths.values())
-        closed = (
-            None if log.r is None else np.vstack([_closed_run(task, description, stretch) for stretch in log.stretches])
-        )
-        signals = log.u, log.y, None if integrates else free, predicted
-        return Comparison(end_to_end(log.stretches), *signals, 0.0, log.names["u"], log.names["y"], closed)
-
-
-def _free_run(record: Record, paths: Paths, y: Array) -> Array:
-    """Run the paths on the logged inputs, at the offset that fits each stretch best."""
-    run = np.cumsum(sum(response(path, record.u[:, j]) for j, path in paths.items()))
-    for rows in np.split(np.arange(len(y)), np.flatnonzero(record.first)[1:]):
-        run[rows] += np.ma.masked_invalid(y[rows] - run[rows]).mean()
-    return run
-
-
-def _closed_run(task: Task, description: Description, stretch: Stretch) -> Array:
-    """Run the task's own loop on the logged setpoints and disturbances, from the first measurement."""
-    model = task.model
-    controller = ClosedLoop.of(task).controller
-    state, (x, c) = pieces("state", [model.n_states, controller.memory.size])
-    row, (r, d) = pieces("row", [model.n_references, len(model.measured)])
-    y = model.measure(x, model.nominal)
-    _, c_next, sent, _ = controller.act_with(c, y, r, *[d] * bool(model.measured), 0, list(model.law.gains.values()))
-    after = stack(model.known_step(x, stack(sent, d), model.nominal), c_next)
-    scan = Scan(function("closed", [state, row, ca.SX.sym("unused")], [after, y]), len(stretch.t))
-    first = np.append(
-        resting_state(description, np.where(np.isfinite(stretch.y[0]), stretch.y[0], model.measurement_center)),
-        controller.initial,
-    )
-    rows = np.hstack([np.asarray(stretch.r), np.asarray(stretch.d)])
-    return np.vstack([part for _, part in scan(first, rows, np.zeros(1))])
+    return {
+        "usual_errors": errors.tolist(),
+        "usual_changes": usual.tolist(),
+        "square_price": (effort * _SQUARE_PRICE / np.mean((changes / usual) ** 2, axis=(0, 1))).tolist(),
+        "travel_price": (effort * _TRAVEL_PRICE / travel(changes / usual).mean(axis=(0, 1))).tolist(),
+    }

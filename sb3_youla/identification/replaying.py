@@ -1,6 +1,7 @@
 """What a model, a policy and its guard make of a measured log."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -14,7 +15,7 @@ from sb3_youla.identification.arrivals import UndelayedPlant
 from sb3_youla.identification.columns import OPTIONS
 from sb3_youla.identification.comparison import Compared, Comparison, drawn_rows, root_mean_square
 from sb3_youla.identification.following import follow
-from sb3_youla.identification.log import Log, stretches_of
+from sb3_youla.identification.log import MOST_FILTERED, Log, Stretch, stretches_of
 from sb3_youla.identification.predictor import Predictor, measurement_sizes
 from sb3_youla.identification.reading import Logs, Reading, as_logs
 from sb3_youla.policies.access import PolicyLike, policy_for
@@ -23,6 +24,7 @@ from sb3_youla.runtime.limits import MEANINGS, Reason
 from sb3_youla.runtime.program import Program
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.task import Task
 from youla_envs.progress import waiting
 
 
@@ -151,11 +153,7 @@ def replay(
     notes = list(filter(None, [other_loop, *drifts, *remarks]))
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    plant = UndelayedPlant.of(loop.task, model)
-    predictor = Predictor(plant.model, plant.start, plant.arrived(stretches), [], filters=True)
-    noise = np.maximum(plant.model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
-    theta = np.append(noise, np.zeros(plant.model.n_states))
-    comparison = Comparison.of(predictor, theta, model.nominal, model.input_names)
+    comparison = _compared(loop.task, stretches)
     if policy is None:
         return Replay(None, None, tuple(notes), comparison)
     chosen = choose_guard(guard, policy, loop)
@@ -163,6 +161,16 @@ def replay(
     followed = [follow(program, policy, stretch) for stretch in stretches]
     corrections, levels, fell_back, reasons = map(np.concatenate, zip(*followed, strict=True))
     return Replay(corrections, levels if chosen else None, tuple(notes), comparison, fell_back, reasons)
+
+
+def _compared(task: Task, stretches: Sequence[Stretch]) -> Comparison:
+    plant = UndelayedPlant.of(task, task.model)
+    model = plant.model
+    if model.n_states > MOST_FILTERED:
+        return Comparison.by_observer(task.model, stretches)
+    predictor = Predictor(model, plant.start, plant.arrived(stretches), [], filters=True)
+    noise = np.maximum(model.noise_std, 1e-3 * np.append(measurement_sizes(stretches), predictor.state_sizes))
+    return Comparison.of(predictor, np.append(noise, np.zeros(model.n_states)), model.nominal, task.model.input_names)
 
 
 def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:

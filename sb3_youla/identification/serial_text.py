@@ -6,6 +6,7 @@ import re
 from functools import partial
 
 from sb3_youla.identification.tables import Opener, first_lines
+from sb3_youla.identification.units import is_unit
 
 #: The column that a monitor's own stamps get. They show when a line arrived, so any other time is better.
 MONITOR_TIME = "monitor time"
@@ -48,12 +49,24 @@ def _with_stamps_last(lines: list[tuple[str, str]]) -> str:
     return "".join(rows)
 
 
+def _pairs(line: str) -> list[tuple[str, str]]:
+    """Find a line's labels with their values. A unit between a value and the next label is part of neither."""
+    pairs = []
+    end = -1
+    for found in _PAIR.finditer(line):
+        first, *others = found[1].split()
+        is_its_unit = end >= 0 and line[end : found.start()].isspace() and others and is_unit(first)
+        pairs.append((" ".join(others if is_its_unit else [first, *others]), found[2]))
+        end = found.end()
+    return pairs
+
+
 def _from_labels(lines: list[tuple[str, str]], notes: list[str]) -> str:
     """Make a column of each label. A row ends where a label comes again."""
     rows: list[dict[str, str]] = [{}]
     counts: dict[str, int] = {}
     for stamp, rest in lines:
-        pairs = [(label.strip(), value) for label, value in _PAIR.findall(rest)]
+        pairs = _pairs(rest)
         if any(label in rows[-1] for label, _ in pairs):
             rows.append({})
         rows[-1] |= pairs

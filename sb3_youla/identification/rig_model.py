@@ -1,0 +1,159 @@
+"""The paths that were found for a rig: the task that follows from them, and how far to trust them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sb3_youla.evaluation.transfer import loop_transfer
+from sb3_youla.identification import scenario
+from sb3_youla.identification.black_box import Paths, frequency_response
+from sb3_youla.identification.identified import ModelError
+from sb3_youla.identification.model_error import Misfit, misfit_of
+from sb3_youla.identification.rig_log import RigLog
+from sb3_youla.robust.rest import NotLinearisable
+from youla_envs.checks import Array
+from youla_envs.identified import rise_time
+from youla_envs.modelling.task import Task
+
+#: A setpoint holds for at most so many settling times. Longer holds would only spend training on rest.
+_LONGEST_HOLD = 3.0
+EPISODE = 100, 2000
+#: A nonlinearity is named from this size on: a change of the gain, or friction as a share of the input's spread.
+_NOTABLE = 0.1
+#: The model's error is judged from this share of the loop's bandwidth on. Below that a log cannot tell it from a load,
+#: and the PID takes it for one.
+_LOWEST = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class RigModel:
+    """The paths to each of a log's measurements, with times in samples."""
+
+    log: RigLog
+    paths: list[Paths]
+
+    def description(self, pid: dict[str, Any]) -> dict[str, Any]:
+        """Describe the task, with a first guess of all that depends on how quickly its loop settles."""
+        log = self.log
+        entries = []
+        for i, paths in enumerate(self.paths):
+            entries += [{"to": i, "from": j} | path.in_seconds(log.dt)._asdict() for j, path in sorted(paths.items())]
+        setpoints = self._setpoints
+        limits = np.transpose([log.low, log.high]).tolist()
+        noises = map(scenario.noise_of, log.records, self.paths, log.y.T)
+        return {
+            "dt": log.dt,
+            "input_names": log.names["u"],
+            "measurement_names": log.names["y"],
+            "disturbance_names": log.names["d"],
+            "paths": entries,
+            "inputs_at_rest": self._inputs_at_rest(),
+            "levels": np.nanmean(log.y, axis=0).tolist(),
+            "pid": pid,
+            "input_limits": [[end if np.isfinite(end) else None for end in ends] for ends in limits],
+            "setpoint": setpoints,
+            "start": [[sum(each["range"]) / 2] * 2 if "waves" in each else each["range"] for each in setpoints],
+            "disturbance_ranges": np.quantile(log.d, [0.02, 0.98], axis=0).T.tolist(),
+            "measurement_noise": list(noises),
+            "usual_errors": [1.0] * log.n_loops,
+            "usual_changes": [1.0] * log.n_loops,
+            "square_price": 0.0,
+            "travel_price": 0.0,
+            **self.work(len(log.t) // 20),
+        }
+
+    @cached_property
+    def _setpoints(self) -> list[dict[str, Any]]:
+        """Each as it was logged; or, if that was constant or not at all, as steps over the measurement's range."""
+        log = self.log
+        setpoints = [{"range": ends} for ends in np.nanquantile(log.y, [0.02, 0.98], axis=0).T.tolist()]
+        for i in range(log.n_loops):
+            if log.r is not None and np.ptp(log.r[:, i]) > 0:
+                setpoints[i] = scenario.setpoint_of(log.r[:, i], log.dt)
+        return setpoints
+
+    def _inputs_at_rest(self) -> list[float]:
+        """Return the mean inputs; but for a path that integrates, the input at which the measurement stands still."""
+        log = self.log
+        inputs = np.append(log.u.mean(axis=0), log.d.mean(axis=0))
+        for i, (record, paths) in enumerate(zip(log.records, self.paths, strict=True)):
+            if paths[i].integrates:
+                inputs[i] -= record.unexplained(paths).mean() / paths[i].gain
+        return inputs.tolist()
+
+    def work(self, settling: int) -> dict[str, Any]:
+        """Describe the holds, the loads and the episodes of a loop that settles in so many samples."""
+        log = self.log
+        shortest, longest = scenario.holds_of([] if log.r is None else list(log.r.T))
+        longest = min(longest, _LONGEST_HOLD * settling, EPISODE[1])
+        shortest = min(shortest, longest / 2)
+        loads = [
+            scenario.load_of(*pair, i, settling) for i, pair in enumerate(zip(log.records, self.paths, strict=True))
+        ]
+        rises = [4 * rise_time(each["waves"]) / log.dt for each in self._setpoints if "waves" in each]
+        return {
+            "hold": [shortest * log.dt, longest * log.dt],
+            "load": loads,
+            "episode_length": int(np.clip(max(1.5 * longest, 2 * settling, *rises), *EPISODE)),
+        }
+
+    @cached_property
+    def _angles(self) -> Array:
+        return np.geomspace(2 * np.pi / len(self.log.t), np.pi, 200)
+
+    @cached_property
+    def _misfits(self) -> list[Misfit]:
+        pairs = zip(self.log.records, self.paths, strict=True)
+        return [misfit_of(record, paths, i, self._angles) for i, (record, paths) in enumerate(pairs)]
+
+    def error(self, task: Task) -> ModelError:
+        """Take the paths' errors to the plant's input, and set them beside what the PID is sure to tolerate there."""
+        m = self.log.n_loops
+        G = np.zeros((len(self._angles), m, m), dtype=complex)
+        absolute = np.zeros(G.shape)
+        for i, j in np.ndindex(m, m):
+            if j in self.paths[i]:
+                G[:, i, j] = frequency_response(self.paths[i][j], self._angles)
+                absolute[:, i, j] = np.abs(G[:, i, j]) * self._misfits[i].relative[j]
+        try:
+            L = np.moveaxis(loop_transfer(None, task)(np.exp(1j * self._angles), squeeze=False), -1, 0)
+        except NotLinearisable as error:
+            raise ValueError(f"These gains do not bring the model that the log gives to rest. {error}") from error
+        sizes = self.log.u.std(axis=0)
+
+        def largest(matrices: Array) -> Array:
+            return np.linalg.norm(matrices * sizes / sizes[:, None], 2, axis=(1, 2))
+
+        tolerated = 1 / largest(np.linalg.solve(np.eye(m) + L, L))
+        size = largest(np.abs(np.linalg.pinv(G)) @ absolute)
+        bandwidth = self._angles[tolerated < 2**0.5 * tolerated.min()].max()
+        judged = self._angles >= _LOWEST * bandwidth
+        return ModelError(self._angles[judged] / self.log.dt, size[judged], tolerated[judged])
+
+    def notes(self, error: ModelError, settling: int) -> list[str]:
+        """Say what the linear model misses, and whether its error is more than a learned controller is sure to take."""
+        notes = []
+        for i, (name, misfit) in enumerate(zip(self.log.names["u"], self._misfits, strict=True)):
+            friction = scenario.friction_of(self.log.records[i], self.paths[i], i, settling)
+            if abs(misfit.gain_change) > _NOTABLE:
+                side = "high" if misfit.gain_change > 0 else "low"
+                notes.append(
+                    f"The linear model misses a nonlinearity: the gain of {name} is about "
+                    f"{abs(misfit.gain_change):.0%} above the model's at its {side} levels, and below it at the others."
+                )
+            if friction > _NOTABLE * self.log.u[:, i].std():
+                notes.append(
+                    f"The linear model misses a friction: about {friction:.2g} of {name} works against the "
+                    "direction of motion. Training takes it for a load. To model it, write a Task and use fit."
+                )
+        if error.share > 0.5:
+            advice = "Do not deploy one before the model is surer."
+            if error.share < 0.95:
+                advice = f"Train with a margin share of {error.share + 0.05:.1f}, or make the model surer."
+            notes.append(
+                f"The model's error may be {error.share:.2g} of what your PID is sure to tolerate, and by default a "
+                f"learned controller is proved for 0.5. {advice} {scenario.EXPERIMENT}"
+            )
+        return notes

@@ -1,0 +1,57 @@
+"""Runs an identified model along its log."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from sb3_youla.identification.black_box import Paths, Record, Whitening, response
+from sb3_youla.identification.comparison import Comparison, end_to_end
+from sb3_youla.identification.log import Stretch
+from sb3_youla.identification.predictor import Scan
+from sb3_youla.identification.rig_log import RigLog
+from youla_envs.checks import Array
+from youla_envs.identified import Description, resting_state
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.task import Task
+from youla_envs.tracing.graph import function, pieces, stack
+
+
+def compared(log: RigLog, found: Sequence[Paths], task: Task, description: Description) -> Comparison:
+    """Run the paths that were `found` one step ahead, and free unless one integrates; and the task under its PID."""
+    free = np.empty_like(log.y)
+    predicted = np.empty_like(log.y)
+    for i, (record, paths) in enumerate(zip(log.records, found, strict=True)):
+        predicted[:, i] = np.where(record.weights > 0, log.y[:, i] - Whitening.of(record, paths).errors, np.nan)
+        free[:, i] = _free_run(record, paths, log.y[:, i])
+    integrates = any(path.integrates for paths in found for path in paths.values())
+    closed = None if log.r is None else _closed_run(task, description, log.stretches)
+    signals = log.u, log.y, None if integrates else free, predicted
+    return Comparison(end_to_end(log.stretches), *signals, 0.0, log.names["u"], log.names["y"], closed)
+
+
+def _free_run(record: Record, paths: Paths, y: Array) -> Array:
+    """Run the paths on the logged inputs, at the offset that fits each stretch best."""
+    run = np.cumsum(sum(response(path, record.u[:, j]) for j, path in paths.items()))
+    for rows in np.split(np.arange(len(y)), np.flatnonzero(record.first)[1:]):
+        run[rows] += np.ma.masked_invalid(y[rows] - run[rows]).mean()
+    return run
+
+
+def _closed_run(task: Task, description: Description, stretches: Sequence[Stretch]) -> Array:
+    """Run the task's own loop on the logged setpoints and disturbances, from each stretch's first reading."""
+    model = task.model
+    controller = ClosedLoop.of(task).controller
+    state, (x, c) = pieces("state", [model.n_states, controller.memory.size])
+    row, (r, d) = pieces("row", [model.n_references, len(model.measured)])
+    y = model.measure(x, model.nominal)
+    _, c_next, sent, _ = controller.act_with(c, y, r, *[d] * bool(model.measured), 0, list(model.law.gains.values()))
+    after = stack(model.known_step(x, stack(sent, d), model.nominal), c_next)
+    scan = Scan(function("closed", [state, row, ca.SX.sym("unused")], [after, y]), len(stretches[0].t))
+    parts = []
+    for stretch in stretches:
+        reading = np.where(np.isfinite(stretch.y[0]), stretch.y[0], model.measurement_center)
+        first = np.append(resting_state(description, reading), controller.initial)
+        rows = np.hstack([np.asarray(stretch.r), np.asarray(stretch.d)])
+        parts += [part for _, part in scan(first, rows, np.zeros(1))]
+    return np.vstack(parts)
