@@ -13,8 +13,7 @@ from youla_envs.modelling.dead_times import NAME
 from youla_envs.modelling.distributions import Distribution, Uniform
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.parameters import entry_names
-from youla_envs.modelling.plants import delayed_system
-from youla_envs.modelling.task import Task
+from youla_envs.modelling.task import Task, given_plant
 from youla_envs.tracing.graph import function, stack
 
 
@@ -35,7 +34,7 @@ class UndelayedPlant:
     @classmethod
     def of(cls, task: Task, model: Model) -> Self:
         """`model` is that of `task`, perhaps at another sample time."""
-        system = delayed_system(task)
+        system = given_plant(task).delayed_system()
         if system is None:
             names = entry_names(NAME, () if model.n_inputs == 1 else (model.n_inputs,))
             return cls(model, task.start, dict(zip(names, model.delays, strict=True)), range(model.n_inputs), False)

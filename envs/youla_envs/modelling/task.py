@@ -33,7 +33,7 @@ from youla_envs.modelling.operating import (
 )
 from youla_envs.modelling.parameters import nominal_value, shapes_of, split
 from youla_envs.modelling.pid import PID
-from youla_envs.modelling.plants import delayed_system, start_at_rest, trace_plant
+from youla_envs.modelling.plants import GivenPlant
 from youla_envs.modelling.rounding import find_rounding
 from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.systems import is_system
@@ -195,7 +195,7 @@ class Task:
             mutable = "parameters", "exact_parameters", "retuned", "delay", "angles", "measured_disturbances"
             set_fields(self, **{name: copy.deepcopy(getattr(self, name)) for name in mutable})
             if self.start is _NOT_GIVEN:
-                set_fields(self, start=start_at_rest(self))
+                set_fields(self, start=given_plant(self).start_at_rest())
             _model = build_model(self)
         set_fields(self, model=_model, _fitted_from=_fit)
 
@@ -233,6 +233,12 @@ def plant_at(task: Task, dt: float, substeps: int | None = None) -> Model:
     substeps = substeps or math.ceil(task.substeps * ratio)
     model, _ = trace_functions(replace(task, dt=dt, substeps=substeps, delay=delay, _model=task.model))
     return model
+
+
+def given_plant(task: Task) -> GivenPlant:
+    role = "step" if task.dynamics is None else "dynamics"
+    equations = getattr(task, role)
+    return GivenPlant(role, equations, task.measure, task.n_inputs, task.delay, task.dt, task.integrator, task.substeps)
 
 
 @waiting("Reading the task's equations")
@@ -321,7 +327,8 @@ def trace_functions(task: Task) -> tuple[Model, Integration | None]:
     """
     n = len(task.start.center)
     m = task.n_inputs
-    delayed = delayed_system(task)
+    plant = given_plant(task)
+    delayed = plant.delayed_system()
     stated: dict[str, Any] = parameters_of(task.dynamics or task.step) if delayed is None else {NAME: delayed.delays}
     stated |= task.parameters
     shapes = shapes_of(stated)
@@ -334,7 +341,7 @@ def trace_functions(task: Task) -> tuple[Model, Integration | None]:
     setpoint, disturbance = (Signal(name, getattr(task, name), task.dt, shapes) for name in (role, "disturbance"))
     if adds_reference and setpoint.size != m:
         raise ValueError(f"{describe(role, task.reference)} returns {setpoint.size} values. It must return {m}.")
-    step, measure, integration = trace_plant(task, delayed, shapes, disturbance.size)
+    step, measure, integration = plant.trace(delayed, shapes, n, disturbance.size)
     nominal = np.array([nominal_value(name, value) for name, value in parameters.items()], dtype=float)
     rounding = find_rounding(measure, task.start, nominal)
     measured = _read_measured(task.measured_disturbances, disturbance.size)
