@@ -38,5 +38,5 @@ task = ye.Task(
 
 if __name__ == "__main__":
     model = sy.APG(sy.YoulaRENPolicy, task, lr_decay="cosine", seed=0).learn(2_000_000)
-    print(f"Relative cost: {sy.evaluate(model, task, 1000).relative_cost:.3f}")
+    print(f"relative cost: {sy.evaluate(model, task, 1000).relative_cost:.3f}")
     print(sy.margins(model, task).verdict)

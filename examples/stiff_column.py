@@ -37,4 +37,4 @@ task = ye.Task(
 if __name__ == "__main__":
     model = sy.APG(sy.YoulaRENPolicy, task, policy_kwargs={"margin_share": 0.5}, lr_decay="cosine", seed=0)
     model.learn(2_000_000)
-    print(f"Relative cost: {sy.evaluate(model, task, 1000).relative_cost:.3f}")
+    print(f"relative cost: {sy.evaluate(model, task, 1000).relative_cost:.3f}")

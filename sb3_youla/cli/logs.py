@@ -79,7 +79,7 @@ def fit(arguments: argparse.Namespace) -> None:
 
 
 def replay(arguments: argparse.Namespace) -> int:
-    """Replay the logs, and exit with 1 if the guard would have fired."""
+    """Replay the logs, and exit with 1 if the policy does not pass. A model alone is only reported on."""
     source = model_file(arguments.model)
     policy = None
     if not is_fit_file(source):
@@ -96,4 +96,4 @@ def replay(arguments: argparse.Namespace) -> int:
         found = replaying.replay(policy, env, arguments.logs, guard=arguments.guard, insist=arguments.insist, **columns)
     _report(found, caught)
     print(f"Figure: {save_figure(found.figure(), arguments.figure or source.with_name('replay.png'), backup=True)}")
-    return int(found.fired_at is not None)
+    return int(policy is not None and not found.passed)

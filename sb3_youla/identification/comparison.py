@@ -90,9 +90,20 @@ class Comparison:
     def step_rmse(self) -> Array:
         return root_mean_square(self.y - self.predicted)
 
+    @property
+    def spreads(self) -> Array:
+        return root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
+
+    @property
+    def unpredicted(self) -> list[str]:
+        """The measurements that the model misses by half their spread, and by far more than their last reading does."""
+        by_last_reading = root_mean_square(np.diff(self.y, axis=0))
+        is_missed = (self.step_rmse > self.spreads / 2) & (self.step_rmse > 3 * by_last_reading) & (self.spreads > 0)
+        return [name for name, missed in zip(self.measurement_names, is_missed, strict=True) if missed]
+
     def lines(self) -> list[str]:
         """State the errors in words."""
-        spreads = root_mean_square(self.y - np.ma.masked_invalid(self.y).mean(axis=0).filled(0))
+        spreads = self.spreads
         lines = []
         for i, name in enumerate(self.measurement_names):
             errors = f"{self.step_rmse[i]:.3g} one step ahead"

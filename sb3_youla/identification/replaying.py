@@ -58,6 +58,11 @@ class Replay(Compared):
         return float(self.t[self._fell_back.argmax()])
 
     @property
+    def passed(self) -> bool:
+        """Whether the guard would not have fired, and the model predicts the log at all."""
+        return self.fired_at is None and not self._comparison.unpredicted
+
+    @property
     def reason(self) -> str | None:
         """Why it would have fired, or else the commonest reason for which Q was held back; see `Controller.reason`."""
         return self._reason.word
@@ -91,7 +96,12 @@ class Replay(Compared):
             u = self._comparison.u[:, i]
             sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
             lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
-        return "\n".join([*self._verdict(), *lines, *(f"Note: {note}" for note in self.notes)])
+        # The guard lets pass all that training showed. Where the base has wide margins, that is a great deal.
+        misses = [
+            f"WARNING: The model does not predict {name}, even one step ahead. Check that sensor, and the model."
+            for name in self._comparison.unpredicted
+        ]
+        return "\n".join([*misses, *self._verdict(), *lines, *(f"Note: {note}" for note in self.notes)])
 
     def _verdict(self) -> list[str]:
         if self._reasons is None:

@@ -68,6 +68,14 @@ def test_the_models_error_runs_free_after_the_first_rows():
     assert sy.replay(None, heater(parameters=TRUTH), sy.Log(u, y, t)).rmse[0] == pytest.approx(1.0, rel=0.05)
 
 
+def test_a_log_that_the_model_cannot_predict_does_not_pass_however_wide_the_guard():
+    env, (t, u, y) = ye.YoulaEnv(heater(parameters=TRUTH)), heater_log()
+    for factor, passes in ((1, True), (1.2, True), (np.where(t > 30, -10, 1), False)):
+        found = sy.replay(random_policy(env), env, sy.Log(u, factor * y, t, r=0 * t), guard=sy.Guard([0], [[1e3]]))
+        assert found.fired_at is None
+        assert found.passed == passes == ("does not predict" not in str(found))
+
+
 def test_gaps_and_refusals():
     env, (t, u, y) = ye.YoulaEnv(heater(parameters=TRUTH)), heater_log()
     policy, y[100], u[300] = random_policy(env), np.nan, np.nan
@@ -100,7 +108,7 @@ def test_fit_train_replay_and_export_in_the_shell(capsys):
     assert gym.make("Heater-v0", **options).unwrapped.closed_loop.model.nominal == pytest.approx([1.5, 0.4], rel=0.03)
     assert main(["replay", "more", "log.csv", *columns]) == 0
     assert main(["replay", "more", "broken.csv", *columns]) == 1
-    assert "would have fired at 30." in capsys.readouterr().out
+    assert capsys.readouterr().out.count("The model does not predict temperature") == 1
     assert main(["export", "more", "--format", "fmu"]) == 0
     assert Path("export/controller.fmu").exists()
 
