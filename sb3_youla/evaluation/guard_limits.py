@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sb3_youla.engine.batches import CompiledBatched
 from sb3_youla.evaluation.margin_search import LONG
 from sb3_youla.evaluation.runner import hold_steps
 from sb3_youla.evaluation.runtime_driver import RuntimeDriver, plant_alone
@@ -18,6 +19,7 @@ from youla_envs.loop.controller import unwrapped
 from youla_envs.loop.episodes import Episodes, innovation_sizes, signal_sizes
 from youla_envs.loop.soundness import require_sound
 from youla_envs.progress import waiting
+from youla_envs.tracing.graph import Batched
 
 _SEED = np.random.SeedSequence(0, spawn_key=(4,))
 #: A limit that nothing reaches.
@@ -31,6 +33,8 @@ _LEAST_EXCESS = 0.25
 _ORDINARY = 0.95
 #: A steady state is reached within this many episodes.
 _STEADY = 4
+#: From so many steps of all episodes together, compiling saves more time than it takes.
+_WORTH_COMPILING = 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +160,8 @@ def _record(
     parts = program.supervision
     half = max(loop.task.episode_length // 2, 1)
     gap = max(loop.n_steps // 100, 1)
-    driver = RuntimeDriver(program, policy, n)
+    batcher = CompiledBatched if n * loop.n_steps > _WORTH_COMPILING else Batched
+    driver = RuntimeDriver(program, policy, n, batcher)
     innovation = np.zeros((n, len(first_steps), model.n_measurements))
     peak = np.zeros((n, model.n_inputs + 1))
     lasting = peak.copy()
@@ -184,7 +189,7 @@ def _record(
             trough[...] = np.inf
         return u
 
-    episodes = Episodes(plant_alone(loop), n)
+    episodes = Episodes(plant_alone(loop), n, batcher)
     episodes.reset(rng)
     hold_steps(episodes.loop, episodes.loop_state[:n_held], loop.n_steps)
     with np.errstate(all="ignore"):

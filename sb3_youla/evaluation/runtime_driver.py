@@ -9,6 +9,7 @@ from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
+from youla_envs.tracing.graph import Batched, Batcher
 
 
 def plant_alone(loop: ClosedLoop) -> ClosedLoop:
@@ -19,8 +20,8 @@ def plant_alone(loop: ClosedLoop) -> ClosedLoop:
 class RuntimeDriver:
     """A driver of episodes of `plant_alone`. Each controller starts as in training."""
 
-    def __init__(self, program: Program, policy: PolicyLike, n_episodes: int) -> None:
-        self.runtime = Runtime(program, policy, n_episodes)
+    def __init__(self, program: Program, policy: PolicyLike, n_episodes: int, batcher: Batcher = Batched) -> None:
+        self.runtime = Runtime(program, policy, n_episodes, batcher)
         self.runtime.reset(start=Start.EPISODE)
         self._reasons = np.full(n_episodes, Reason.NONE)
 

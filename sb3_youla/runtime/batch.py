@@ -10,7 +10,7 @@ from sb3_youla.runtime.alignment import Depth
 from sb3_youla.runtime.limits import Reason, Watch
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
-from youla_envs.tracing.graph import Batched
+from youla_envs.tracing.graph import Batched, Batcher
 
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -45,17 +45,17 @@ class Runtime:
     :ivar authority: From 0 to 1. It scales Q's correction.
     """
 
-    def __init__(self, program: Program, policy: PolicyLike, size: int) -> None:
+    def __init__(self, program: Program, policy: PolicyLike, size: int, batcher: Batcher = Batched) -> None:
         self.program = program
         self.authority = 1.0
         self._policy = policy
         self._size = size
         self._begin = Batched(program.begin, size)
-        self._observe = Batched(program.observe, size)
-        self._decide = Batched(program.decide, size)
+        self._observe = batcher(program.observe, size)
+        self._decide = batcher(program.decide, size)
         self._aim = Batched(program.aim, size)
         self._align = Batched(program.align, size)
-        self._act = Batched(program.act, size)
+        self._act = batcher(program.act, size)
         self.reset()
 
     def reset(self, u: Array | None = None, start: Start | None = None) -> None:

@@ -9,7 +9,7 @@ from youla_envs.checks import Array, as_array, as_sizes
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.setpoints import SEEN_OF_AN_ANGLE
 from youla_envs.modelling.task import Task
-from youla_envs.tracing.graph import Batched
+from youla_envs.tracing.graph import Batched, Batcher
 
 
 class Episodes:
@@ -19,12 +19,12 @@ class Episodes:
     :ivar given: The controller's inputs in the current step, by their symbols.
     """
 
-    def __init__(self, loop: ClosedLoop, size: int) -> None:
+    def __init__(self, loop: ClosedLoop, size: int, batcher: Batcher = Batched) -> None:
         self.loop = loop
         self.size = size
         self._initial = Batched(loop.graphs.initial, size)
-        self._observe = Batched(loop.graphs.observe, size)
-        self._advance = Batched(loop.graphs.advance, size)
+        self._observe = batcher(loop.graphs.observe, size)
+        self._advance = batcher(loop.graphs.advance, size)
         self._setpoint = Batched(loop.graphs.setpoint, size)
         self._symbols = [each.symbol for each in loop.controller.inputs]
         self._noise_shape = size, loop.draws.n_noises

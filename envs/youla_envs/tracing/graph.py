@@ -2,7 +2,7 @@
 
 import gc
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -184,6 +184,10 @@ class Batched:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Batched, self._recipe
+
+
+#: `Batched`, or anything else that makes a graph callable on so many rows.
+Batcher: TypeAlias = Callable[[ca.Function, int], Callable[..., list[Array]]]
 
 
 def evaluate_once(traced: ca.Function, *arguments: Array | float) -> list[Array]:
