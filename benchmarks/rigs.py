@@ -178,7 +178,7 @@ def main() -> None:
     delay, found, error, *moves = np.transpose([one_rig(k, arguments.timesteps) for k in range(*arguments.rigs)])
     is_near = (np.abs(found - delay) <= np.maximum(2, 0.15 * delay))[delay > 0]
     print(f"Dead times within two samples or 15%: {is_near.sum()} of {len(is_near)}.")
-    print(f"Squared error: median {np.median(error):.2f}, worst {error.max():.2f}.")
+    print(f"Squared error: median {np.median(error):.3f}, worst {error.max():.2f}.")
     print(f"The input moves at most {moves[0].max():.2f} times as much (rms), and {moves[1].max():.2f} times in all.")
 
 
