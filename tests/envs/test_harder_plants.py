@@ -143,6 +143,7 @@ def test_an_undeclared_wrap_is_named(measure, fix):
         turntable(measure=measure, angles=(), base_law=lambda x_hat, y, r: 4 * wrap(r - x_hat[0]) - 0.6 * x_hat[1])
 
 
+@pytest.mark.slow
 def test_no_built_in_task_and_no_encoder_draws_a_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -161,6 +162,7 @@ def test_a_wrapping_log_is_fitted_and_an_undeclared_one_is_named():
         sy.replay(None, servo(), log)
 
 
+@pytest.mark.slow
 def test_an_encoder_keeps_its_steps_and_has_the_smooth_loops_margins_and_gradient():
     task = encoder()
     counts = sy.simulate(None, task).y / STEP
@@ -246,6 +248,7 @@ def test_a_step_that_is_too_coarse_is_named_with_a_fix_that_works(rate, fix):
         heater(**fields, **{"substeps": 8} if rate < 100 else {"integrator": "implicit"})
 
 
+@pytest.mark.slow
 def test_the_adjoint_passes_through_the_implicit_step():
     task = heater(
         dynamics=lambda x, u: [x[1] - x[0], 5000 * (u[0] - x[1] - 0.1 * x[1] ** 3)],

@@ -84,6 +84,7 @@ def test_the_task_has_the_plants_loop_and_the_bound_holds_its_error():
     np.testing.assert_allclose(fit.error.tolerated, np.abs(1 + 1 / ours), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "words"),
     [
@@ -101,6 +102,7 @@ def test_it_finds_other_forms(system, words):
     np.testing.assert_allclose(found, system(points), rtol=0.08)
 
 
+@pytest.mark.slow
 def test_two_loops_and_a_measured_load():
     system = control.tf(
         [[[2], [0.8], [1]], [[0.001], [1.5], [0.001]]], [[[4, 1], [6, 1], [5, 1]], [[1, 1], [3, 1], [1, 1]]]
@@ -122,6 +124,7 @@ def test_two_loops_and_a_measured_load():
     assert sy.replay(None, fit.task, log).rmse.max() < 0.015
 
 
+@pytest.mark.slow
 def test_a_step_test_in_manual_will_do_with_gaps_and_missed_readings():
     u = np.repeat(np.random.default_rng(0).uniform(40, 60, 20), 60).round()
     y = control.forced_response(control.c2d(0.5 / (3 * s + 1), 0.25), inputs=np.roll(u, 3) - 50).outputs + 300
@@ -160,6 +163,7 @@ def test_gains_that_do_not_match_are_named(stated, words):
     assert found is None if words is None else words in found
 
 
+@pytest.mark.slow
 def test_wrong_gains_reach_the_user_also_if_they_do_not_hold():
     with pytest.warns(UserWarning, match="do not match"):
         sy.identify(lagging()[1], ye.PID(0.4, 0.025), (-5, 5))
@@ -167,6 +171,7 @@ def test_wrong_gains_reach_the_user_also_if_they_do_not_hold():
         sy.identify(lagging()[1], ye.PID(0.4, 4.0), (-5, 5))
 
 
+@pytest.mark.slow
 def test_without_gains_a_saturating_pid_is_estimated():
     law = ye.PID(kp=1.5, ki=0.3, kd=0.8, setpoint_weight=0.7, derivative_filter=0.3)
     with pytest.warns(UserWarning, match="estimated from the log|limits are taken as -0.8 to 0.8"):
@@ -181,6 +186,7 @@ def test_a_curved_valve_is_named():
         sy.identify(log_of(task, setpoint=ye.Steps(-0.6, 1.0, hold=(5, 8))), task.base_law, (-1.5, 1.5))
 
 
+@pytest.mark.slow
 def test_what_the_log_shows_can_be_overridden():
     options = {"setpoint_range": (2, 3), "hold": (5, 6), "load": 0, "measurement_noise": 0.1, "episode_length": 77}
     task = sy.identify(lagging()[1], PI, (-5, 5), effort=3, **options).task

@@ -78,6 +78,7 @@ def test_switching_on_at_rest_moves_the_input_by_no_more_than_its_noise(make, ho
         assert controller.reason is None
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("law", [*LAWS.values(), ye.PID(2.0), lambda x_hat, y, r: 2 * (r - y)])
 @pytest.mark.parametrize("wiring", ["youla", "feedback", "direct"])
