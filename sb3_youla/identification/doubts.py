@@ -29,8 +29,8 @@ def coarse_integration(model: Model, finer: Model, p: Array, states: Array, stre
         if not (root_mean_square(coarse - fine) > _INTEGRATION_ERROR * root_mean_square(fine - x) + 1e-12).any():
             return []
     return [
-        "At these values the plant is too fast for its integration, and they are bent to make up for that. Raise the "
-        "task's substeps, and fit again."
+        "At these values the plant is too fast for its integration, and they may be bent to make up for that. "
+        "Raise the task's substeps, and fit again."
     ]
 
 
