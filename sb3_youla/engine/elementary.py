@@ -179,6 +179,17 @@ class VectorMath:
     def cos(self, a: Operand) -> ir.Value:
         return self._sine(a, 0.5)
 
+    def tan(self, a: Operand) -> ir.Value:
+        return self.div(self.sin(a), self.cos(a))
+
+    def hypot(self, a: Operand, b: Operand) -> ir.Value:
+        """Emit it in double precision. The C library of Windows has no hypotf."""
+        if not self.single:
+            return self._libm("hypot", (a, b))
+        wide = VectorMath(self.builder, ir.VectorType(ir.DoubleType(), self.vector.count))
+        wide_a, wide_b = (self.builder.fpext(self.value(each), wide.vector) for each in (a, b))
+        return self.builder.fptrunc(wide.apply("sqrt", wide.add(wide.sq(wide_a), wide.sq(wide_b))), self.vector)
+
     def _exponential(self, a: ir.Value) -> tuple[ir.Value, ir.Value]:
         """Return (2^k, e^r − 1) for a = k·ln 2 + r, where 2^k is a normal number."""
         k, low_bits = self._round(self.mul(a, 1 / math.log(2)))

@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     n_given: int  # of each start: the loop's state, and perhaps the network's after it
     per_stream: int  # this many candidates in a row share their noise
     state_blocks: int  # if more than n_blocks, each stream has its own starts too
+    noise_blocks: int  # if fewer than n_blocks, the blocks take turns at them
     noise_rows: int  # per step; 0 to use one row of zeros throughout
     delta_rows: int  # likewise
     # The addresses of routines.
@@ -163,13 +164,13 @@ def _job_inputs(plan: Plan, job: int) -> tuple[Floats, Signals, Signals, Signals
     return (
         plan.weights + candidate * plan.n_weights,
         plan.states + stream % plan.state_blocks * plan.n_given,
-        plan.noise + stream * plan.n_steps * plan.noise_rows,
+        plan.noise + stream % plan.noise_blocks * plan.n_steps * plan.noise_rows,
         plan.deltas + block * plan.n_steps * plan.delta_rows,
     )
 
 
 def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
-    """Run episodes for their costs. Its results are the loop state at the last step."""
+    """Run episodes for their costs. Its results are the states at the last step: the loop's, and perhaps Q's."""
     plan = _read_plan(table, work)
     layout = read_layout(plan.layout)
     record = work + plan.n_work
@@ -184,7 +185,9 @@ def rollout_kernel(table: Integers, work: Signals, queue: Integers) -> None:
         total = full(work, 0.0)
         for t in range(plan.n_steps):
             if t == plan.n_steps - 1:
-                copy(plan.results + job * plan.n_results, record, plan.n_loop)
+                last = plan.results + job * plan.n_results
+                copy(last, record, plan.n_loop)
+                copy(last + plan.n_loop, _network_state(plan, layout, record), plan.n_results - plan.n_loop)
             draw = noise + t * plan.noise_rows
             delta = deltas + t * plan.delta_rows
             _choose_action(plan, weights, record, draw, delta, work)

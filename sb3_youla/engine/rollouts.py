@@ -53,7 +53,8 @@ class Gradients(NamedTuple):
 class Rollouts:
     """A batch of starts and noise, laid out for the kernels.
 
-    With several streams of noise, candidates share them in order.
+    With several streams of noise, candidates share them in order. With fewer blocks of noise than of starts, the
+    starts take turns at them.
 
     The network starts from rest, unless `states` has its state after the loop's.
     """
@@ -126,6 +127,13 @@ class Rollouts:
             )
         costs = self._costs(plan)
         return Outcome(costs, from_blocks(plan.results, self.n_episodes), np.zeros((*costs.shape, 0, 0)))
+
+    def states_after(self, net: PackedNet, n_steps: int) -> Array:
+        """Return the loop's and one network's states after so many steps, as `states` from which to go on."""
+        lasting = replace(self, loop=self.loop.lasting(n_steps + 1))  # the kernel keeps the states before its last step
+        plan = lasting._plan(net, self.loop.graphs.n_states + net.layout.n_states, None)
+        run_jobs(_jobs(loop_kernels.rollout_kernel, plan, 1))
+        return plan.results[0]
 
     def attack(
         self, net: PackedNet, epsilon: ArrayLike, horizon: int, iterations: int, nudges: Array | None = None
@@ -213,6 +221,7 @@ class Rollouts:
             n_given=n_given,
             per_stream=-(-len(weights) // self.n_streams),
             state_blocks=len(self.states),
+            noise_blocks=1 if self.noise is None else math.prod(self.noise.shape[:2]),
             noise_rows=0 if self.noise is None else n_noises,
             delta_rows=0 if perturbations is None else n_y,
             **_routines(loop.graphs, net.cell, dtype, backward),

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
+from sb3_youla.evaluation.bracket import Answer, Bracket
 from sb3_youla.evaluation.classical import delay_margins
 from sb3_youla.evaluation.runner import Errors, Runner, Trial
 from sb3_youla.evaluation.settling import Settling
@@ -31,14 +32,12 @@ LONG = 10
 _STEPS = 4
 _GROWTH = 2.0
 _RESONANCE_GROWTH = 2**0.5
-#: It then halves the first step that fails, at most so many times.
-_HALVINGS = 10
 #: It ends at this factor on a parameter or a gain, up or down. Each sample of delay is a state, and costs time.
 _LARGEST_FACTOR = 20.0
 _LONGEST_DELAY = 200
 _DELAY_WITHOUT_REST = 6
-#: Beyond this room for delay, a second loop without it saves more time than it takes to compile.
-_MUCH_ROOM = 12
+#: With more states for delay than this, a second loop without them saves more time than it takes to compile.
+_MUCH_ROOM = 24
 #: Apart from the seeds of `margins`, which thus judges a policy on draws that had no part in its training.
 _SPREAD_SEED = np.random.SeedSequence(0, spawn_key=(3,))
 _spreads: dict[Hashable, dict[str, float]] = {}
@@ -122,7 +121,7 @@ class MarginSearch:
 
     :ivar loop: The loop, with room for errors up to the `caps`. A controller that is judged must run in this one.
     :ivar own: The user's own controller in it, and `own_margins` its margins.
-    :ivar undelayed: A quicker loop for errors that are no delay. It takes the same trials.
+    :ivar undelayed: The same search in a quicker loop, for errors that are no delay; or None.
     :ivar caps: Where the search ends on each axis: at the first step on which the user's own fails.
     """
 
@@ -132,7 +131,7 @@ class MarginSearch:
     caps: dict[str, float]
     limit: float
     settling: Settling
-    undelayed: ClosedLoop
+    undelayed: "MarginSearch | None"
     own_margins: dict[str, float]
 
     @classmethod
@@ -158,11 +157,8 @@ class MarginSearch:
                 "The base controller's cost is 0, so nothing can be measured against it. Give the task noise, or "
                 "starts away from its goal."
             )
-        delays = [name for name in caps if _is_delay(loop, name)]
-        undelayed = loop
-        if caps[delays[0]] > _MUCH_ROOM:
-            undelayed = loop.changed(spread=caps | dict.fromkeys(delays, 0.0))
-        search = cls(loop, own, trial, caps, yardstick.limit(long), Settling.of(own, trial), undelayed, {})
+        search = cls(loop, own, trial, caps, yardstick.limit(long), Settling.of(own, trial), None, {})
+        search = replace(search, undelayed=search._without_delays())
         held = search.margins(own)
         ends = {}
         for name, axis in loop.draws.axes.items():
@@ -170,6 +166,16 @@ class MarginSearch:
             beyond = [size for size in search._ladder(name) if size > held[name] and size >= SMALL[axis.unit]]
             ends[name] = beyond[0] if beyond and asked is None else caps[name]
         return replace(search, caps=ends, own_margins=held)
+
+    def _without_delays(self) -> Self | None:
+        delays = [name for name in self.caps if _is_delay(self.loop, name)]
+        n_signals = self.loop.model.n_inputs + self.loop.model.n_measurements
+        if n_signals * self.caps[delays[0]] <= _MUCH_ROOM:
+            return None
+        loop = self.loop.changed(spread=self.caps | dict.fromkeys(delays, 0.0))
+        own = Runner.own(loop)
+        settling = replace(Settling.of(own, self.trial), counts=self.settling.counts)
+        return replace(self, loop=loop, own=own, settling=settling)
 
     def _ladder(self, name: str) -> list[float]:
         """List the errors that are tried in turn on an axis. The last is its cap."""
@@ -187,53 +193,63 @@ class MarginSearch:
     def needed(self, name: str) -> float:
         return needed(self.own_margins[name], SMALL[self.loop.draws.axes[name].unit])
 
+    def _places(self, runner: Runner, variants: Sequence[Errors]) -> list[tuple["MarginSearch", Runner, list[int]]]:
+        """Sort the numbers of the variants by the quickest search that has room for them, with `runner` in its loop."""
+        numbers = list(range(len(variants)))
+        quick = self.undelayed
+        if quick is None or runner.net is None:
+            places = [(self, runner, numbers)]
+        else:
+            delayed = [i for i in numbers if any(_is_delay(self.loop, name) for name in variants[i])]
+            moved = quick.own if runner is self.own else Runner.of(runner.policy, quick.loop)
+            places = [(self, runner, delayed), (quick, moved, [i for i in numbers if i not in delayed])]
+        return [(search, there, chosen) for search, there, chosen in places if chosen]
+
     def costs(self, runner: Runner, trial: Trial, variants: Sequence[Errors] = ({},)) -> Array:
         """Do as `runner.costs` does, in the quicker loop where that serves."""
-        if self.undelayed is self.loop or runner.net is None:
-            return runner.costs(trial, variants)
-        quick = self._quick_own if runner is self.own else Runner.of(runner.policy, self.undelayed)
-        costs = []
-        for errors in variants:
-            is_delayed = any(_is_delay(self.loop, name) for name in errors)
-            costs.append((runner if is_delayed else quick).costs(trial, [errors])[0])
-        return np.array(costs)
+        costs = np.zeros((len(variants), trial.n_episodes))
+        for _, there, chosen in self._places(runner, variants):
+            costs[chosen] = there.costs(trial, [variants[i] for i in chosen])
+        return costs
 
-    @cached_property
-    def _quick_own(self) -> Runner:
-        return Runner.own(self.undelayed)
+    def _answers(self, runner: Runner, variants: Sequence[Errors], gains: Gains, is_whole: bool) -> list[Answer]:
+        trial = self.trial if gains is None else self.trial.with_gains(gains)
+        few = trial.first_block()
+        costs = self.costs(runner, trial if is_whole else few, variants)
+        means = costs.mean(axis=1)
+        # What costs too much has failed anyway. A few episodes tell that only if they are far over the limit.
+        rests = means <= (self.limit if is_whole else self.limit + abs(self.limit))
+        cheap = np.flatnonzero(rests)
+        for search, there, chosen in self._places(runner, [variants[i] for i in cheap]):
+            rests[cheap[chosen]] = search.settling.rests(there, [variants[i] for i in cheap[chosen]], gains)
+        whole_means = means if is_whole else np.full(len(means), np.nan)
+        return list(map(Answer, whole_means.tolist(), costs[:, : few.n_episodes].mean(axis=1).tolist(), rests.tolist()))
 
     def holds(self, runner: Runner, variants: Sequence[Errors], gains: Gains = None) -> list[bool]:
         """Decide for each variant of the plant whether a controller holds on it."""
-        trial = self.trial if gains is None else self.trial.with_gains(gains)
-        holds = self.costs(runner, trial, variants).mean(axis=1) <= self.limit
-        cheap = np.flatnonzero(holds).tolist()
-        holds[cheap] = self.settling.rests(runner, [variants[i] for i in cheap], gains)
-        return holds.tolist()
+        answers = self._answers(runner, variants, gains, is_whole=True)
+        return [answer.rests and answer.cost <= self.limit for answer in answers]
 
     def margins(self, runner: Runner, gains: Gains = None) -> dict[str, float]:
         """Find for each axis the largest error that holds, below the smallest that was found to fail."""
-        held = dict.fromkeys(self.caps, 0.0)
-        failed: dict[str, float] = {}
-
-        def attempt(sizes: dict[str, float]) -> None:
-            if not sizes:
-                return
-            verdicts = self.holds(runner, [{name: size} for name, size in sizes.items()], gains)
-            for (name, size), holds in zip(sizes.items(), verdicts, strict=True):
-                if holds:
-                    held[name] = size
-                else:
-                    failed[name] = size
-
-        if not self.holds(runner, [{}], gains)[0]:
-            return held
-        ladders = {name: self._ladder(name) for name in self.caps}
-        for k in range(max(map(len, ladders.values()))):
-            attempt({name: sizes[k] for name, sizes in ladders.items() if k < len(sizes) and name not in failed})
-        for _ in range(_HALVINGS):
-            wide = [name for name, size in failed.items() if size - held[name] > self._precision(name, size)]
-            attempt({name: (held[name] + failed[name]) / 2 for name in wide})
-        return held
+        (nominal,) = self._answers(runner, [{}], gains, is_whole=True)
+        if not (nominal.rests and nominal.cost <= self.limit):
+            return dict.fromkeys(self.caps, 0.0)
+        saves_time = runner.net is not None and self.trial.n_episodes > 2 * self.trial.first_block().n_episodes
+        brackets = {}
+        for name, axis in self.loop.draws.axes.items():
+            is_steered = saves_time and not axis.one_cycle  # a resonance can do harm at one period, and none at the next
+            brackets[name] = Bracket(self._ladder(name), partial(self._precision, name), self.limit, nominal, is_steered)
+        while True:
+            asked = {name: bracket.question() for name, bracket in brackets.items()}
+            questions = {name: question for name, question in asked.items() if question is not None}
+            if not questions:
+                return {name: bracket.held for name, bracket in brackets.items()}
+            for is_whole in (False, True):
+                names = [name for name, question in questions.items() if question.is_whole == is_whole]
+                answers = self._answers(runner, [{name: questions[name].size} for name in names], gains, is_whole)
+                for name, answer in zip(names, answers, strict=True):
+                    brackets[name].record(questions[name], answer)
 
 
 @waiting("Measuring the base controller's margins")

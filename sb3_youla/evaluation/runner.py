@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sb3_youla.engine.arrays import aligned, from_blocks, to_blocks
+from sb3_youla.engine.arrays import aligned, from_blocks, lane_count, to_blocks
+from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.stepping import Driver, policy_driver, steps, total_costs
 from sb3_youla.nets.network import Network
@@ -86,6 +87,12 @@ class Trial:
     def without_noise(self) -> Self:
         return replace(self, noise=None)
 
+    def first_block(self) -> Self:
+        """Return as many of the first episodes as the engine runs at once."""
+        first = slice(lane_count(self.dtype))
+        noise = None if self.noise is None else self.noise[:, :1]
+        return replace(self, starts=self.starts[first], values=self.values[first], noise=noise)
+
     def undisturbed(self, n_episodes: int) -> Self:
         """Return the first episodes, with no noise and no further steps of a signal, so that a loop can rest."""
         first = slice(n_episodes)
@@ -155,9 +162,8 @@ class Runner:
 
     def run(self, trial: Trial, variants: Sequence[Errors] = ({},)) -> Run:
         if self.net is not None:
-            packed = self.net.packed()
-            costs = [self.rollouts(trial, errors).run(packed).costs[0] for errors in variants]
-            return Run(np.array(costs), None)
+            costs = self._side_by_side(trial, variants).run(self.net.packed()).costs
+            return Run(costs.reshape(len(variants), -1)[:, : trial.n_episodes], None)
         episodes = _Replayed(self.loop.lasting(trial.n_steps), len(variants), trial)
         unused = np.random.default_rng(0)
         episodes.start(unused, np.vstack([self.first_states(trial, errors) for errors in variants]))
@@ -168,6 +174,14 @@ class Runner:
         """Lay `trial` out for the engine, on which any network can then run in this one's place."""
         states = to_blocks(self.first_states(trial, errors), trial.dtype)
         return Rollouts(self.loop.lasting(trial.n_steps), trial.n_episodes, states, trial.noise)
+
+    def _side_by_side(self, trial: Trial, variants: Sequence[Errors]) -> Rollouts:
+        """Lay `trial` out once for each variant, in whole blocks, so that few episodes keep all threads busy."""
+        each = [self.rollouts(trial, errors) for errors in variants]
+        if len(each) == 1:
+            return each[0]
+        states = aligned(np.concatenate([rollouts.states for rollouts in each]))
+        return replace(each[0], n_episodes=len(states) * lane_count(trial.dtype), states=states)
 
     def first_states(self, trial: Trial, errors: Errors | None = None) -> Array:
         draws = self.loop.draws
@@ -182,26 +196,40 @@ class Runner:
     def states_at(self, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]) -> Array:
         """Return the loop's moving state after each number of steps, (moments, variants, episodes, states).
 
-        A trial with noise can have only one variant, and its `moments` must be within it.
+        The `moments` of a trial with noise must be within it.
         """
-        first = np.vstack([self.first_states(trial, errors) for errors in variants])
-        found = {}
-        if self.net is not None:
-            blocks = to_blocks(first, trial.dtype)
-            for k in moments:
-                noise = None if trial.noise is None else aligned(trial.noise[:, :, : k + 1].copy())
-                rollouts = Rollouts(self.loop.lasting(k + 1), len(first), blocks, noise)
-                found[k] = rollouts.run(self.net.packed()).last_states[0]
+        if self.net is None:
+            found = self._stepped_states(trial, variants, moments)
         else:
-            episodes = _Replayed(self.loop.lasting(max(moments)), len(variants), trial)
-            unused = np.random.default_rng(0)
-            episodes.start(unused, first)
-            with np.errstate(all="ignore"):
-                for _ in steps(self.new_driver(episodes.size), episodes, unused):
-                    if episodes.n_steps in moments:
-                        found[episodes.n_steps] = episodes.loop_state.copy()
-        states = np.array([found[k][:, : self.loop.graphs.n_moving] for k in moments], dtype=float)
-        return states.reshape(len(moments), len(variants), trial.n_episodes, -1)
+            found = self._compiled_states(self.net.packed(), trial, variants, moments)
+        n_moving = self.loop.graphs.n_moving
+        states = np.array([found[k][:, :n_moving] for k in moments], dtype=float)
+        return states.reshape(len(moments), len(variants), -1, n_moving)[:, :, : trial.n_episodes]
+
+    def _compiled_states(
+        self, net: PackedNet, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]
+    ) -> dict[int, Array]:
+        rollouts = self._side_by_side(trial, variants)
+        found = {}
+        done = 0
+        for k in sorted(moments):
+            if trial.noise is not None:
+                rollouts = replace(rollouts, noise=aligned(trial.noise[:, :, done : k + 1].copy()))
+            rollouts = replace(rollouts, states=rollouts.states_after(net, k - done))
+            found[k] = from_blocks(rollouts.states[None], rollouts.n_episodes)[0]
+            done = k
+        return found
+
+    def _stepped_states(self, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]) -> dict[int, Array]:
+        episodes = _Replayed(self.loop.lasting(max(moments)), len(variants), trial)
+        unused = np.random.default_rng(0)
+        episodes.start(unused, np.vstack([self.first_states(trial, errors) for errors in variants]))
+        found = {}
+        with np.errstate(all="ignore"):
+            for _ in steps(self.new_driver(episodes.size), episodes, unused):
+                if episodes.n_steps in moments:
+                    found[episodes.n_steps] = episodes.loop_state.copy()
+        return found
 
 
 def hold_steps(loop: ClosedLoop, states: Array, n_steps: int) -> None:

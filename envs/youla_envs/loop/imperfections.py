@@ -8,7 +8,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import casadi as ca
@@ -28,6 +28,8 @@ Vectors = Sequence[ca.SX]
 SAMPLES = "samples"
 #: Each sample of delay is a state of the loop.
 LONGEST_DELAY = 10_000
+#: A delay that varies by more samples than this is a `WideDelay`.
+_WIDE = 12
 
 
 class Option(NamedTuple):
@@ -68,7 +70,7 @@ class Imperfection(ABC):
         """The number of its states for each signal."""
         return len(self.rest(ca.SX(0)))
 
-    def sized(self, low: float, high: float, reach: float) -> Self:
+    def sized(self, low: float, high: float, reach: float) -> "Imperfection":
         """Return it with room for sizes from `low` to `high`, to which a spread adds up to `reach`."""
         return self
 
@@ -108,13 +110,15 @@ class Delay(Imperfection):
     options = (Option("delay", SAMPLES, high=LONGEST_DELAY),)
     is_shared = True
 
-    def sized(self, low: float, high: float, reach: float) -> Self:
+    def sized(self, low: float, high: float, reach: float) -> "Delay":
         # Both are rounded, so that similar delays and similar spreads share a graph.
         if low == high:
             low = math.floor(low)
             high = math.ceil(high)
-        room = 3 * math.ceil(reach / 3)
-        return replace(self, shortest=max(low, 0.0), longest=high + room)
+        shortest = max(low, 0.0)
+        longest = high + 3 * math.ceil(reach / 3)
+        kind = WideDelay if longest - shortest > _WIDE else Delay
+        return kind(self.side, shortest, longest)
 
     def rest(self, signal: ca.SX) -> Vectors:
         return [signal] * math.ceil(self.longest)
@@ -127,6 +131,36 @@ class Delay(Imperfection):
         delay = ca.fmin(ca.fmax(values[0], self.shortest), self.longest)
         delayed = sum(ca.fmax(0, 1 - ca.fabs(delay - j)) * taps[j] for j in range(first, len(taps)))
         return delayed, taps[:-1]
+
+
+class WideDelay(Delay):
+    """A dead time with a wide range. Weighing every past signal would take longer than all the rest of the loop.
+
+    So it is a chain of shift registers: one for the shortest delay; then some of 1, 2, 4, … samples, which the signal
+    passes or skips; and one of a single sample for the fraction.
+    """
+
+    def step(self, signal: ca.SX, states: Vectors, values: Vectors, dt: float) -> tuple[ca.SX, Vectors]:
+        always = math.floor(self.shortest)
+        taps = [signal, *states[:always]]
+        kept = taps[:-1]
+        out = taps[-1]
+        left = ca.fmin(ca.fmax(values[0], self.shortest), self.longest) - always
+        for length in _register_lengths(len(states) - always - 1):
+            register = states[len(kept) : len(kept) + length]
+            kept += [out, *register[:-1]]
+            passes = left >= length
+            out = ca.if_else(passes, register[-1], out)
+            left -= passes * length
+        return (1 - left) * out + left * states[-1], [*kept, out]
+
+
+def _register_lengths(total: int) -> list[int]:
+    """Split `total` into lengths, longest first, of which some add up to each whole number up to it."""
+    lengths: list[int] = []
+    while sum(lengths) < total:
+        lengths.append(min(2 ** len(lengths), total - sum(lengths)))
+    return sorted(lengths, reverse=True)
 
 
 class Lag(Imperfection):
