@@ -1,8 +1,7 @@
-# sb3_youla.APG. `sb3-youla train --algo youla_apg` uses `default` for your own tasks.
+# sb3_youla.APG. `sb3-youla train --algo youla_apg` uses `default` for your own tasks, which sizes itself to the plant.
 default:
   policy: sb3_youla.YoulaRENPolicy
   n_timesteps: 60000000
-  learning_rate: 0.01
   lr_decay: cosine
 
 MagSusp-v0:

@@ -1,14 +1,7 @@
-# sb3_youla.ARS. `sb3-youla train` uses `default` for your own tasks.
+# sb3_youla.ARS. `sb3-youla train` uses `default` for your own tasks, which sizes itself to the plant.
 default:
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 300000000
-  n_delta: 32
-  n_eval_episodes: 16
-  shared_starts: false
-  learning_rate: 0.01
-  delta_std: 0.02
-  lr_decay: cosine
-  keep_best: true
+  n_timesteps: 100000000
 
 MagSusp-v0:
   policy: sb3_youla.YoulaRENPolicy

@@ -33,7 +33,7 @@ class APG(Trainer):
 
     :param policy: `YoulaRENPolicy` or `LSTMPolicy`, or the name of one.
     :param env: A `Task`, its env or its id.
-    :param learning_rate: Adam's, or a schedule.
+    :param learning_rate: Adam's, or a schedule. By default the steps size themselves to the plant.
     :param n_eval_episodes: Episodes in an update.
     :param policy_kwargs: The policy's arguments, such as `gamma` or `n_neurons`.
     :param stats_window_size: The number of episodes that `ep_info_buffer` keeps.
@@ -58,12 +58,13 @@ class APG(Trainer):
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = POLICIES
+    _IF_FLAT = "A gradient is blind to a switch, to rounding and to a limit. Give nudge_size, or use ARS."
 
     def __init__(
         self,
         policy: str | type[BasePolicy],
         env: GymEnv | str | None,
-        learning_rate: float | Schedule = 0.01,
+        learning_rate: float | Schedule | None = None,
         n_eval_episodes: int = 128,
         policy_kwargs: dict[str, Any] | None = None,
         stats_window_size: int = 100,

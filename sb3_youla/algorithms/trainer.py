@@ -12,21 +12,23 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Stop
 from sb3_youla.algorithms.descent import adam
+from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
-from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, Judge, SteppedJudge, Validation
+from sb3_youla.algorithms.sizing import Probes, size_steps
+from sb3_youla.algorithms.validation import NO_IMPROVEMENT, SETBACK, CompiledJudge, Judge, SteppedJudge, Validation
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import save_atomically
 from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
@@ -44,7 +46,7 @@ from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
 #: docs/deployment.md says what each version added.
-ZIP_VERSION = 7
+ZIP_VERSION = 8
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.
 DECAYS = {
@@ -56,6 +58,12 @@ DECAYS = {
 _UPDATES = 1
 _VALIDATION = 2
 _EPISODES = 4
+_PROBES = 6
+#: The learning rate of a trainer that is given none. Where it sizes its steps, those make up the difference.
+RATE = 0.01
+#: After a setback the rate is halved, but never below this share. It grows back by a factor with each new low.
+_LEAST_RATE = 1 / 64
+_REGROWTH = 1.1
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 
 
@@ -87,6 +95,9 @@ class Trainer(BaseAlgorithm):
     Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
     of threads, and training resumes from a saved file as if it had never stopped.
 
+    Without a learning rate it *sizes itself*. On the compiled path, the first update probes the plant for how far each
+    weight should move. After a setback in validation, it returns to the weights that cost least, and halves the rate.
+
     :param n_eval_episodes: Episodes for each candidate in an update.
     :param lr_decay: "constant"; "step", a tenth after 70% of the run, as in the paper; or "cosine".
     :param max_grad_norm: The gradient is clipped to this norm.
@@ -111,6 +122,12 @@ class Trainer(BaseAlgorithm):
 
     #: What `load` finds if the file states none.
     _zip_version = 1
+    #: The options that, if given, end its sizing itself.
+    _SIZES: ClassVar[tuple[str, ...]] = ("learning_rate",)
+    #: As for `size_steps`.
+    _HEARING: ClassVar[float] = 1.0
+    #: The advice for a cost that does not answer to the weights.
+    _IF_FLAT: ClassVar[str] = "Check that the inputs reach the cost within an episode, and are not always at a limit."
 
     def __init__(
         self,
@@ -130,9 +147,12 @@ class Trainer(BaseAlgorithm):
         n_validation_episodes: int,
         keep_best: bool,
         keep_margins: bool,
+        learning_rate: float | Schedule | None,
         **arguments: Any,
     ) -> None:
-        super().__init__(policy, env, device=_engine_device(device), **arguments)
+        rate = RATE if learning_rate is None else learning_rate
+        super().__init__(policy, env, learning_rate=rate, device=_engine_device(device), **arguments)
+        self._sizes_itself = learning_rate is None
         self.n_eval_episodes = n_eval_episodes
         self.lr_decay = lr_decay
         self.max_grad_norm = max_grad_norm
@@ -155,6 +175,14 @@ class Trainer(BaseAlgorithm):
         self._best_weights: Array | None = None
         #: Those of the last update, while `learn` has put the best in their place. Otherwise None.
         self._last_weights: Array | None = None
+        #: If it sizes itself: the size of a step in each weight, once the plant has been probed, and that of the cost.
+        self._step_sizes: Array | None = None
+        self._cost_size = 1.0
+        #: And the weights to return to after a setback, and what setbacks have left of the rate.
+        self._safe_weights: Array | None = None
+        self._rate_left = 1.0
+        #: Whether the last validation had lost half of what those weights gain.
+        self._is_behind = False
 
     # What a subclass provides.
 
@@ -169,6 +197,18 @@ class Trainer(BaseAlgorithm):
     def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
         """Return what to take from the weights, and the new moments."""
         return adam(moments, gradient, step, rate)
+
+    def _probe(self, probes: Probes) -> None:
+        """Find out what this update needs to size itself."""
+        if self._step_sizes is None:
+            hearing = None if "input_scale" in self.policy_kwargs else self._HEARING
+            weights, self._step_sizes, self._cost_size = size_steps(probes, self._get_weights(), hearing)
+            self._set_weights(weights)
+            self._safe_weights = weights
+
+    def _forget_momentum(self) -> None:
+        self._moments = torch.zeros_like(self._moments)
+        self._n_adam_steps = 0
 
     # Setting up.
 
@@ -289,6 +329,7 @@ class Trainer(BaseAlgorithm):
         if reset_num_timesteps:
             self._trained_steps = 0
             self.learning_curve = []
+        self._record = Record()
         self._begin(course)
         record_hyperparameters(self)
         callback.on_training_start(locals(), globals())  # as SB3's callbacks expect
@@ -347,18 +388,28 @@ class Trainer(BaseAlgorithm):
     def _update(self, path: Compiled | None, validation: Validation | None, clock: Clock) -> None:
         self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
         clock.callback.on_rollout_start()
+        n_steps = 0
+        if self._sizes_itself and path is not None:
+            probes = Probes(path, self._rng(_PROBES, self._n_updates))
+            self._probe(probes)
+            n_steps = probes.n_steps
         weights = self._get_weights()
         gradient, costs, lengths = self._estimate(weights, path, clock)
         if gradient is not None and np.isfinite(gradient).all():
             self._descend(weights, gradient)
+            self._record.n_flat += not gradient.any()
         else:
+            self._record.n_skipped += 1
             warnings.warn(
                 "An update was skipped because its episodes diverged. Check the base controller with check_task, "
                 "or lower gamma, delta_std or the learning rate.",
                 stacklevel=1,
             )
+        n_steps += int(lengths.sum())
         self._n_updates += 1
-        self._trained_steps += int(lengths.sum())
+        self._trained_steps += n_steps
+        self._record.n_updates += 1
+        self._record.n_steps += int(lengths.sum())
         self._record_episodes(costs, lengths)
         if validation and self._n_updates % self.validation_interval == 0:
             self._validate(validation)
@@ -369,14 +420,21 @@ class Trainer(BaseAlgorithm):
         clock.show_progress()
         clock.callback.on_rollout_end()
 
+    def _rate(self) -> float:
+        remaining = self._current_progress_remaining
+        return self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining) * self._rate_left
+
     def _descend(self, weights: Array, gradient: Array) -> None:
+        sizes = self._step_sizes
+        if sizes is not None:
+            # Adam would take the gradient of a cost in very small units for rounding.
+            gradient = gradient * sizes / min(self._cost_size or 1.0, 1.0)
         norm = math.sqrt(np.square(gradient, dtype=float).sum())
         gradient = gradient * min(1.0, self.max_grad_norm / max(norm, 1e-30))
-        remaining = self._current_progress_remaining
-        rate = self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining)
+        rate = self._rate()
         step = self._n_adam_steps + 1
         move, moments = self._step(self._moments.numpy(force=True), gradient, step, rate)
-        self._set_weights(weights - move)
+        self._set_weights(weights - (move if sizes is None else move * sizes))
         self._moments = torch.from_numpy(moments)
         self._n_adam_steps = step
         self.logger.record("train/grad_norm", norm)
@@ -400,14 +458,33 @@ class Trainer(BaseAlgorithm):
         self._last_weights = None
         validation = Validation(self._judge(path), self._best_weights)
         self._best_weights = validation.best
+        if self._safe_weights is None:
+            self._safe_weights = self._get_weights()
+        if self._sizes_itself:
+            self._safe_cost = validation.judge.cost(self._safe_weights)
         if not self.learning_curve:
             self._validate(validation)
         return validation
 
     def _validate(self, validation: Validation) -> None:
         weights = self._get_weights()
-        validation.check(weights, self._validation_cost(validation.judge, weights))
+        cost = self._validation_cost(validation.judge, weights)
+        validation.check(weights, cost)
         self._best_weights = validation.best
+        if self._sizes_itself and self.keep_best:
+            self._recover(weights, cost, validation.judge.base_cost)
+
+    def _recover(self, weights: Array, cost: float, base_cost: float) -> None:
+        """Note weights that cost less than any before, and return to those after a setback."""
+        self._is_behind = cost > (self._safe_cost + base_cost) / 2
+        if cost < self._safe_cost:
+            self._safe_weights = weights
+            self._safe_cost = cost
+            self._rate_left = min(self._rate_left * _REGROWTH, 1.0)
+        elif cost > self._safe_cost + SETBACK * abs(base_cost) and self._safe_weights is not None:
+            self._set_weights(self._safe_weights.copy())
+            self._rate_left = max(self._rate_left / 2, _LEAST_RATE)
+            self._forget_momentum()
 
     def _end_validation(self, validation: Validation) -> None:
         """Hand back the best weights. The record of the best stays as it is, so that stopping changes no run."""
@@ -423,15 +500,14 @@ class Trainer(BaseAlgorithm):
         if self.improved:
             return
         ending = "ends on weights that are no better" if self._get_weights().any() else "keeps its untrained weights"
-        warnings.warn(
-            f"{NO_IMPROVEMENT} on the base controller, and {ending}. Train for longer, lower the "
-            "learning rate, or try the other of APG and ARS.",
-            stacklevel=4,
-        )
+        self._record.objections = validation.objections
+        cause = likeliest_cause(self._record, judge.base_cost, self._sizes_itself, self._IF_FLAT)
+        warnings.warn(f"{NO_IMPROVEMENT} on the base controller, and {ending}. {cause}", stacklevel=4)
 
     def _validation_cost(self, judge: Judge, weights: Array) -> float:
         """Measure the cost of `weights`, and add it to the logs and the learning curve."""
         cost = judge.cost(weights)
+        self._record.costs.append(cost)
         record_cost(self.logger, cost, judge.base_cost)
         if not self.learning_curve or self.learning_curve[-1][0] != self._trained_steps:
             self.learning_curve.append([self._trained_steps, cost, judge.base_cost])
@@ -466,7 +542,8 @@ class Trainer(BaseAlgorithm):
         return ["policy"], ["_moments"]
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "lr_schedule", "_parameters", "_supply", "_best_and_last"]
+        ours = ["lr_schedule", "_parameters", "_supply", "_best_and_last", "_record", "_safe_cost"]
+        return [*super()._excluded_save_params(), *ours]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save the model as SB3 does, but so that a crash never leaves half a file."""
@@ -502,12 +579,22 @@ class Trainer(BaseAlgorithm):
         given: Any = env
         model = super().load(path, given, _engine_device(device), custom_objects, print_system_info, False, **kwargs)
         model._upgrade(keep_margins=kwargs.get("keep_margins", False))
+        if model._sizes_itself and {*kwargs, *(custom_objects or ())} & set(cls._SIZES):
+            model._end_sizing()
         if force_reset and env is not None:
             model._last_obs = None
         return model
 
+    def _end_sizing(self) -> None:
+        self._sizes_itself = False
+        self._step_sizes = None
+        self._rate_left = 1.0
+        self._forget_momentum()
+
     def _upgrade(self, keep_margins: bool) -> None:
         """Bring what an earlier zip held up to date. An option that it lacked has kept its default."""
+        if self._zip_version < 8:
+            self._sizes_itself = False
         if self._zip_version == 1:
             self.keep_margins = keep_margins
             if is_rescaled(self):  # which only the last observation tells

@@ -28,6 +28,10 @@ from youla_envs.progress import waiting
 
 #: A gain keeps its sign, and changes by at most this factor.
 _REACH = 100.0
+#: Nelder–Mead sees across switches, but needs too many tries for more gains than this. Those follow a gradient, from
+#: differences over so large a step in a gain's logarithm that it sees across the small ones.
+_FEW_GAINS = 6
+_DIFFERENCE = 0.02
 _STREAM = 5  # of random numbers, apart from those of the trainers and of `evaluate`
 
 
@@ -36,15 +40,17 @@ def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
     return {name: value for name, value in loop.model.law.gains.items() if value}
 
 
-def _with_common_errors(loop: ClosedLoop) -> ClosedLoop:
+def _with_common_errors(loop: ClosedLoop, own_margins: dict[str, float]) -> ClosedLoop:
     """Return `loop` under small errors, without a resonance or the delay of one signal, unless it has a spread.
 
     With those on top of a common delay the base itself often diverges, and the search would serve those episodes alone.
     """
     if loop.draws.spread is not None:
         return loop
-    ordinary = with_spread(loop, ordinary=True).draws.spread or {}
-    return loop.changed(spread={name: size for name, size in ordinary.items() if not loop.draws.axes[name].is_optional})
+    axes = loop.draws.axes
+    return loop.changed(
+        spread={name: OVERREACH * size for name, size in own_margins.items() if not axes[name].is_optional}
+    )
 
 
 class _Shares:
@@ -99,13 +105,19 @@ class _Problem:
         self._loop = loop
         self.least_share = least_share
         self.binding: set[str] = set()
-        spread = with_spread(loop) if keeps_all else _with_common_errors(loop)
-        self.runner = Runner.own(spread)
+        self._lost: dict[tuple[float, ...], set[str]] = {}
+        spread = with_spread(loop) if keeps_all else _with_common_errors(loop, self.search.own_margins)
+        self.runner = Runner.own(spread).unobserved()
         starts, values = spread.draws.draw(rng, n_episodes)
         self.trial = Trial(starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
         self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
+        # Each binding axis adds long episodes to each try. Where many tries are needed, a few must stand for them all.
+        search = self.search
+        self._edge_trial = search.trial.first_block() if len(self.own) > _FEW_GAINS else search.trial
+        long_costs = search.costs(search.own, search.trial)[0]
+        self._edge_scale = long_costs.mean() / (long_costs[: self._edge_trial.n_episodes].mean() or 1.0)
 
     @cached_property
     def shares(self) -> _Shares:
@@ -127,14 +139,17 @@ class _Problem:
         axes = sorted(self.binding - {"share"})
         if axes:
             edges = [{name: min(OVERREACH * search.needed(name), search.caps[name])} for name in axes]
-            costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
+            costs = self._edge_scale * search.costs(search.own, self._edge_trial.with_gains(gains), edges).mean(axis=1)
             excess = (costs - search.limit) / abs(search.limit)
             total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
         return float(total)
 
     def minimise(self, start: Array) -> Array:
-        simplex = start + np.vstack([0 * start, 0.5 * np.eye(len(start))])
         reach = np.log(_REACH)
+        bounds = [(-reach, reach)] * len(start)
+        if len(start) > _FEW_GAINS:
+            return self._by_gradient(start, bounds)
+        simplex = start + np.vstack([0 * start, 0.5 * np.eye(len(start))])
         options = {
             "initial_simplex": simplex,
             "adaptive": len(start) > 2,
@@ -142,11 +157,24 @@ class _Problem:
             "fatol": np.inf,
             "maxfev": 150 * len(start),
         }
-        bounds = [(-reach, reach)] * len(start)
         return scipy.optimize.minimize(self.cost, start, method="Nelder-Mead", bounds=bounds, options=options).x
 
+    def _by_gradient(self, start: Array, bounds: list[tuple[float, float]]) -> Array:
+        unit = abs(self.cost(start)) or 1.0
+        options = {"eps": _DIFFERENCE, "ftol": 1e-3, "maxls": 4, "maxfun": 30 * len(start)}
+        return scipy.optimize.minimize(
+            lambda steps: self.cost(steps) / unit, start, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+
     def lost(self, steps: Array) -> set[str]:
+        """Return the axes on which these gains lose a margin, and "share" if they lose that."""
         gains = self.gains(steps)
+        key = tuple(gains.values())
+        if key not in self._lost:
+            self._lost[key] = self._measure_losses(gains)
+        return self._lost[key]
+
+    def _measure_losses(self, gains: dict[str, float]) -> set[str]:
         found = self.search.margins(self.search.own, gains)
         lost = {name for name, size in found.items() if size < self.search.needed(name)}
         if self.least_share and self.shares.sure(gains) < self.least_share:
@@ -154,8 +182,15 @@ class _Problem:
         return lost
 
     def is_sound(self, steps: Array) -> bool:
-        costs = self.runner.costs(self.nominal.with_gains(self.gains(steps)))
-        return is_no_worse(costs, self.own_costs) and not self.lost(steps)
+        gains = self.gains(steps)
+        if not is_no_worse(self.runner.costs(self.nominal.with_gains(gains)), self.own_costs):
+            return False
+        search = self.search
+        # The axes that were lost before are the likeliest to be again, and are quick to try.
+        edges = [{name: search.needed(name)} for name in sorted(self.binding - {"share"})]
+        if (search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1) > search.limit).any():
+            return False
+        return not self.lost(steps)
 
     def solve(self) -> dict[str, float] | None:
         """Lower the cost on `trial`, and then go back towards the user's gains until the result is sound."""
@@ -193,7 +228,7 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_s
 def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0) -> Task:
     """Retune the base law's named gains, as an engineer would before trying to learn.
 
-    Nelder–Mead lowers the mean cost on wrong models, without losing a margin of the gains that you gave against
+    It lowers the mean cost on wrong models, without losing a margin of the gains that you gave against
     errors of up to 30% and two samples. **Against larger ones the new gains may have far less room**, unless you
     pass `margin_share`: check them with `margins(None, task)`. It is a local search. The env's options count in it,
     but are not part of the task.

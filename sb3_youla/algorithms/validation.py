@@ -21,6 +21,14 @@ from youla_envs.checks import Array
 NO_IMPROVEMENT = "Training found no improvement"
 #: Stepping is slow, so it validates on no more episodes than this.
 _MOST_STEPPED = 32
+#: A cost that has risen by this share of the base controller's shows that a step was too large.
+SETBACK = 0.25
+_ON_NOMINAL = (
+    "they cost more on the nominal plant: the gain was all on wrong models. Narrow those with the env's spread=."
+)
+_IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the task's episode_length."
+_AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
+_BY_LUCK = "too little to tell from luck. Train for longer."
 
 
 def is_no_worse(costs: Array, reference: Array) -> bool:
@@ -51,8 +59,11 @@ class Judge(ABC):
     def cost(self, weights: Array) -> float: ...
 
     @abstractmethod
+    def objection(self, weights: Array) -> str | None:
+        """Say why weights of a low cost may not be handed back, and what to do; or None if they may."""
+
     def accepts(self, weights: Array) -> bool:
-        """Decide whether weights of a low cost may also be handed back."""
+        return self.objection(weights) is None
 
 
 class CompiledJudge(Judge):
@@ -71,8 +82,8 @@ class CompiledJudge(Judge):
         self._n_episodes = n_episodes
         self._objective = Objective.draw(loop, rng, n_episodes, adversary)
         self._ceiling = np.inf
-        #: Episodes of the nominal plant, each with the costs that are allowed on them.
-        self._checks: list[tuple[Rollouts, Array]] = []
+        #: Episodes of the nominal plant, each with the costs that are allowed on them and the objection to more.
+        self._checks: list[tuple[Rollouts, Array, str]] = []
         untrained = path.net.pack_population(self.untrained)
         if loop.draws.spread:
             runner = Runner.of(self._policy, loop)
@@ -81,7 +92,8 @@ class CompiledJudge(Judge):
             short_costs = short.run(untrained).costs[0]
             self._ceiling = cost_ceiling(short_costs)
             if not adversary.size:  # an attack asks for that very trade
-                self._checks = [(short, short_costs), (long, Yardstick().limit(long.run(untrained).costs[0]))]
+                long_costs = Yardstick().limit(long.run(untrained).costs[0])
+                self._checks = [(short, short_costs, _ON_NOMINAL), (long, long_costs, _IN_LONG_RUN)]
         self._nominal = loop.changed(spread=None)
         self._seed = int(rng.integers(2**31))
         self._allowed = self._violations(None)
@@ -97,12 +109,15 @@ class CompiledJudge(Judge):
     def cost(self, weights: Array) -> float:
         return self._mean(self._objective.costs(self._net.pack_population(weights)))
 
-    def accepts(self, weights: Array) -> bool:
+    def objection(self, weights: Array) -> str | None:
         net = self._net.pack_population(weights)
-        if not all(is_no_worse(episodes.run(net).costs[0], allowed) for episodes, allowed in self._checks):
-            return False
+        for episodes, allowed, objection in self._checks:
+            if not is_no_worse(episodes.run(net).costs[0], allowed):
+                return objection
         self._policy.load_from_vector(weights)
-        return not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
+        if any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed)):
+            return _AT_LIMITS
+        return None
 
 
 class SteppedJudge(Judge):
@@ -133,18 +148,20 @@ class SteppedJudge(Judge):
     def cost(self, weights: Array) -> float:
         return float(self._costs(weights).mean())
 
-    def accepts(self, weights: Array) -> bool:
-        return is_no_worse(self._costs(weights), self._untrained_costs)
+    def objection(self, weights: Array) -> str | None:
+        return None if is_no_worse(self._costs(weights), self._untrained_costs) else _BY_LUCK
 
 
 class Validation:
     """The best weights that a judge has accepted: at first the untrained ones, or else `earlier`.
 
     :param earlier: The best of an earlier run, if there was one. That may have been on another env.
+    :ivar objections: Why the judge refused weights that cost less than the best.
     """
 
     def __init__(self, judge: Judge, earlier: Array | None) -> None:
         self.judge = judge
+        self.objections: list[str] = []
         self.best = judge.untrained
         self.best_cost = judge.cost(self.best)
         if earlier is None:
@@ -156,10 +173,16 @@ class Validation:
 
     def check(self, weights: Array, cost: float) -> None:
         """Keep `weights`, whose cost is `cost`, if they are better than the best and the judge accepts them."""
-        if cost < self.best_cost and self.judge.accepts(weights):
+        if cost < self.best_cost and self._is_accepted(weights):
             self.best = weights
             self.best_cost = cost
 
     def would_keep(self, weights: Array, cost: float) -> bool:
         """Decide whether `weights` are as good as the best, without changing the record."""
-        return cost <= self.best_cost and self.judge.accepts(weights)
+        return cost <= self.best_cost and self._is_accepted(weights)
+
+    def _is_accepted(self, weights: Array) -> bool:
+        objection = self.judge.objection(weights)
+        if objection is not None:
+            self.objections.append(objection)
+        return objection is None

@@ -2,8 +2,8 @@
 
 import argparse
 
-from sb3_youla.cli.stored import model_and_env
-from sb3_youla.cli.verdict import lead_with_verdict
+from sb3_youla.cli.stored import model_and_env, model_file
+from sb3_youla.cli.verdict import lead_with_stored_verdict, lead_with_verdict
 from sb3_youla.common.env_access import as_vec_env
 from sb3_youla.deploy.c_export import c_paths, export_c, exportable
 from sb3_youla.deploy.fmu_export import export_fmu
@@ -29,7 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
     # All that can be refused is, before the wait for the margins.
     paths = c_paths(folder, name, overwrite) if kind == "c" else export_paths(folder, name, [kind], overwrite)
     found = require_same_loop(exportable(model, env), as_vec_env(env), arguments.insist)
-    report = lead_with_verdict(model, env)
+    beside = model_file(arguments.model).parent
+    report = lead_with_stored_verdict(model, env, beside) or lead_with_verdict(model, env)
     if found:
         print(f"WARNING: {found}")
     if kind == "onnx":

@@ -17,9 +17,9 @@ from sb3_youla.cli.comparison import Comparison, compare, gains_text
 from sb3_youla.cli.interruption import Interruption
 from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prepare
 from sb3_youla.cli.shares import Outcome, report_shares
-from sb3_youla.cli.verdict import lead_with_verdict
+from sb3_youla.cli.verdict import REPORT_FILE, lead_with_verdict, store_report
 from sb3_youla.common.env_access import EnvLike, NotTraced, traced_loop
-from sb3_youla.common.files import save_atomically, write_atomically
+from sb3_youla.common.files import save_atomically
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.figures import save_figure, training_figure
@@ -30,7 +30,7 @@ from youla_envs.identified import is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.progress import waiting
 
-_RESULTS = "model.zip", "policy.npz", "training.png", "response.png", "margins.json", "margins.png"
+_RESULTS = "model.zip", "policy.npz", "training.png", "response.png", REPORT_FILE, "margins.png"
 _SHARES_FIGURE = "shares.png"
 _INTERRUPTED = 130
 
@@ -157,7 +157,7 @@ def _report(
     if loop is not None and loop.model.has_setpoint:
         print(f"Response: {save_figure(response_figure(model, env), folder / 'response.png')}")
     if report is not None:
-        write_atomically(folder / "margins.json", report.to_json())
+        store_report(report, model, env, folder)
         print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")
         record_margins(model.logger, report)
         model.logger.dump(model.num_timesteps)

@@ -3,6 +3,7 @@
 import re
 import textwrap
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,17 @@ def certificate_text(policy: NetworkPolicy, env: EnvLike | None = None) -> str:
         return f"NOT CHECKED. {error}"
 
 
-def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, guard: Guard | None) -> list[str]:
+class Stated(NamedTuple):
+    """The header's paragraph on the margins, from an earlier measurement of the same policy in the same loop."""
+
+    paragraph: str
+
+
+def margins_paragraph(report: Margins) -> str:
+    return report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
+
+
+def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins | Stated, guard: Guard | None) -> list[str]:
     """Write the paragraphs that the header leads with."""
     verdict = "Margins were NOT MEASURED."
     if report is True:
@@ -44,7 +55,9 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins, gua
             verdict = f"{verdict} {error}"
             warnings.warn(verdict, stacklevel=4)
     if isinstance(report, Margins):
-        verdict = report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
+        verdict = margins_paragraph(report)
+    elif isinstance(report, Stated):
+        verdict = report.paragraph
     watching = (
         "There is a guard. Past one of its limits it sets fell_back and reason, and only the base controller acts."
         if guard

@@ -111,11 +111,17 @@ def offsets(n_measurements: int, rng: np.random.Generator) -> Array:
 
 
 def ascend(
-    harm: Harm, radius: float, starts: Sequence[Array], rng: np.random.Generator, rounds: int, enough: float = np.inf
+    harm: Harm,
+    radius: float,
+    starts: Sequence[Array],
+    rng: np.random.Generator,
+    rounds: int,
+    enough: float = np.inf,
+    least_gain: float = -np.inf,
 ) -> Ascent:
     """Climb from each of `starts` and from the worst constant offset, then improve the best for so many `rounds`.
 
-    It stops once the mean harm is above `enough`.
+    It stops once the mean harm is above `enough`, or after a round that adds less than the share `least_gain`.
     """
     best = Ascent(harm, radius, np.zeros_like(starts[0]))
     for offset in offsets(best.delta.shape[-1], rng):
@@ -126,9 +132,12 @@ def ascend(
         other.climb(10)
         best.keep_better(other.delta, other.values)
     for _ in range(rounds):
-        if best.values.mean() > enough:
+        before = best.values.mean()
+        if before > enough:
             break
         best.shake(rng, 45)
         best.borrow(rng, 30)
         best.climb(8)
+        if np.isfinite(before) and before and (best.values.mean() - before) / abs(before) < least_gain:
+            break
     return best

@@ -25,6 +25,8 @@ _Critical = Callable[[float, bool], bool]
 
 
 ROUNDS = 10
+#: Along a curve, a search ends after a round that raises the cost by less than this share. The next goes on from it.
+_LEAST_GAIN = 5e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +75,8 @@ class Attacker:
         (self.base_costs,) = Runner.of(None, loop).costs(trial)
         #: Perturbations of size 1 from which the next search also starts.
         self.shapes: list[Array] = []
+        #: As for `ascend`.
+        self.least_gain = -np.inf
 
     def __call__(self, epsilon: float, aim: str = "cost", enough: float = np.inf, quickly: bool = False) -> Attack:
         """Attack with the size `epsilon`.
@@ -88,7 +92,7 @@ class Attacker:
         starts = [stepwise[2], *(radius * shape for shape in self.shapes)]
         if aim != "cost":  # whose gradient sees only the end of an episode
             starts.append(ascend(self._harm("cost"), radius, starts[:1], self._rng, rounds // 5).delta)
-        delta = ascend(harm, radius, starts, self._rng, rounds, enough).delta
+        delta = ascend(harm, radius, starts, self._rng, rounds, enough, self.least_gain).delta
         self.shapes = [delta / epsilon]
         return self._result(*self._replay(delta), delta)
 
@@ -207,6 +211,8 @@ def attack_curve(
 ) -> AttackCurve:
     """Measure the mean cost under `attack` at each of several sizes.
 
+    Each search goes on from the last, and ends early once a round adds less than 0.05%.
+
     ```python
     print(sy.attack_curve(None, "MagSusp-v0", [0.0, 0.001, 0.002], iterations=1).costs)
     ```
@@ -216,6 +222,7 @@ def attack_curve(
     :return: The sizes, the mean cost at each, and the base controller's cost without attack.
     """
     attacker = Attacker(policy, env, x0, horizon, iterations, n_episodes, seed, rounds)
+    attacker.least_gain = _LEAST_GAIN
     sizes = np.linspace(0, typical_attack_size(attacker.loop) / 2, 11) if sizes is None else sizes
     sizes = as_array("sizes", sizes, (None,))
     rising, places = np.unique(sizes, return_inverse=True)  # each search goes on from the last

@@ -143,7 +143,8 @@ class MarginSearch:
             raise NoYardstick(f"{error} So there are no margins to compare with.") from error
         caps = yardstick.caps(loop)
         loop = loop.changed(spread=caps)
-        own = Runner.own(loop)
+        observed = Runner.own(loop)
+        own = observed.unobserved()
         trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), n_steps)
         long = float(own.costs(trial).mean())
         short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps)).mean())
@@ -157,7 +158,7 @@ class MarginSearch:
                 "The base controller's cost is 0, so nothing can be measured against it. Give the task noise, or "
                 "starts away from its goal."
             )
-        search = cls(loop, own, trial, caps, yardstick.limit(long), Settling.of(own, trial), None, {})
+        search = cls(loop, own, trial, caps, yardstick.limit(long), Settling.of(observed, trial), None, {})
         search = replace(search, undelayed=search._without_delays())
         held = search.margins(own)
         ends = {}
@@ -175,7 +176,7 @@ class MarginSearch:
         loop = self.loop.changed(spread=self.caps | dict.fromkeys(delays, 0.0))
         own = Runner.own(loop)
         settling = replace(Settling.of(own, self.trial), counts=self.settling.counts)
-        return replace(self, loop=loop, own=own, settling=settling)
+        return replace(self, loop=loop, own=own.unobserved(), settling=settling)
 
     def _ladder(self, name: str) -> list[float]:
         """List the errors that are tried in turn on an axis. The last is its cap."""
@@ -212,34 +213,34 @@ class MarginSearch:
             costs[chosen] = there.costs(trial, [variants[i] for i in chosen])
         return costs
 
-    def _answers(self, runner: Runner, variants: Sequence[Errors], gains: Gains, is_whole: bool) -> list[Answer]:
+    def _answers(
+        self, runner: Runner, variants: Sequence[Errors], gains: Gains, is_whole: bool, asks_rest: Sequence[bool]
+    ) -> list[Answer]:
         trial = self.trial if gains is None else self.trial.with_gains(gains)
         few = trial.first_block()
         costs = self.costs(runner, trial if is_whole else few, variants)
         means = costs.mean(axis=1)
-        # What costs too much has failed anyway. A few episodes tell that only if they are far over the limit.
-        rests = means <= (self.limit if is_whole else self.limit + abs(self.limit))
-        cheap = np.flatnonzero(rests)
-        for search, there, chosen in self._places(runner, [variants[i] for i in cheap]):
-            rests[cheap[chosen]] = search.settling.rests(there, [variants[i] for i in cheap[chosen]], gains)
-        whole_means = means if is_whole else np.full(len(means), np.nan)
-        return list(map(Answer, whole_means.tolist(), costs[:, : few.n_episodes].mean(axis=1).tolist(), rests.tolist()))
-
-    def holds(self, runner: Runner, variants: Sequence[Errors], gains: Gains = None) -> list[bool]:
-        """Decide for each variant of the plant whether a controller holds on it."""
-        answers = self._answers(runner, variants, gains, is_whole=True)
-        return [answer.rests and answer.cost <= self.limit for answer in answers]
+        # What costs too much on all the episodes has failed anyway.
+        asked = np.flatnonzero(np.array(asks_rest, dtype=bool) & (means <= self.limit if is_whole else True))
+        is_restless = np.zeros(len(variants), dtype=bool)
+        for search, there, chosen in self._places(runner, [variants[i] for i in asked]):
+            numbers = asked[chosen]
+            is_restless[numbers] = ~search.settling.rests(there, [variants[i] for i in numbers], gains)
+        rough_means = costs[:, : few.n_episodes].mean(axis=1)
+        return list(map(Answer, means.tolist(), rough_means.tolist(), is_restless.tolist()))
 
     def margins(self, runner: Runner, gains: Gains = None) -> dict[str, float]:
         """Find for each axis the largest error that holds, below the smallest that was found to fail."""
-        (nominal,) = self._answers(runner, [{}], gains, is_whole=True)
-        if not (nominal.rests and nominal.cost <= self.limit):
+        (nominal,) = self._answers(runner, [{}], gains, is_whole=True, asks_rest=[True])
+        if nominal.is_restless or not nominal.cost <= self.limit:
             return dict.fromkeys(self.caps, 0.0)
         saves_time = runner.net is not None and self.trial.n_episodes > 2 * self.trial.first_block().n_episodes
         brackets = {}
         for name, axis in self.loop.draws.axes.items():
-            is_steered = saves_time and not axis.one_cycle  # a resonance can do harm at one period, and none at the next
-            brackets[name] = Bracket(self._ladder(name), partial(self._precision, name), self.limit, nominal, is_steered)
+            # A resonance can do harm at one period, and none at the next.
+            is_steered = saves_time and not axis.one_cycle
+            precision = partial(self._precision, name)
+            brackets[name] = Bracket(self._ladder(name), precision, self.limit, nominal, is_steered)
         while True:
             asked = {name: bracket.question() for name, bracket in brackets.items()}
             questions = {name: question for name, question in asked.items() if question is not None}
@@ -247,7 +248,9 @@ class MarginSearch:
                 return {name: bracket.held for name, bracket in brackets.items()}
             for is_whole in (False, True):
                 names = [name for name, question in questions.items() if question.is_whole == is_whole]
-                answers = self._answers(runner, [{name: questions[name].size} for name in names], gains, is_whole)
+                variants = [{name: questions[name].size} for name in names]
+                asks_rest = [questions[name].asks_rest for name in names]
+                answers = self._answers(runner, variants, gains, is_whole, asks_rest)
                 for name, answer in zip(names, answers, strict=True):
                     brackets[name].record(questions[name], answer)
 

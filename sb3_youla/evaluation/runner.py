@@ -25,6 +25,8 @@ from youla_envs.loop.episodes import Episodes
 
 #: Sizes of errors by axis: one number, or one for each episode.
 Errors = Mapping[str, Array | float]
+#: With more operations in a step than this, a lighter loop is worth compiling.
+_MANY_OPERATIONS = 1000
 
 
 class Planner(ABC):
@@ -152,6 +154,11 @@ class Runner:
             kind = type(self.policy).__name__
             raise NotLinearisable(f"Only a YoulaRENPolicy or an LSTMPolicy is linearised, not a {kind}.")
         return Rest.of(self.loop, self.network, self.window)
+
+    def unobserved(self) -> Self:
+        """Return the base controller without the observer that only Q would read, where that saves much time."""
+        is_large = len(self.loop.graphs.flat[1].operations) > _MANY_OPERATIONS
+        return replace(self, loop=replace(self.loop, is_observed=False)) if is_large else self
 
     def lasting(self, n_steps: int) -> Self:
         return replace(self, loop=self.loop.lasting(n_steps))

@@ -40,6 +40,9 @@ class EquilibriumNetwork(Network):
     `gamma` and `rate` are the bounds that `certify` checks.
     """
 
+    by_output = "C2", "D21", "D22", "by"
+    by_input = "B2", "D12", "D22"
+
     def __init__(
         self,
         n_inputs: int,

@@ -30,6 +30,9 @@ class LSTM(Network):
     :param input_scale: Multiplies the free weights on each input; `output_scale` likewise.
     """
 
+    by_output = "W_y", "b_y"
+    by_input = ("W_u",)
+
     def __init__(
         self,
         n_inputs: int,

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -44,7 +44,13 @@ class Network(nn.Module, ABC):
     Its free parameters θ are one vector, `initial + offset`. Only `offset` is trained, and it starts
     at zero: stock ARS zeroes every parameter, which would otherwise leave a network without signal.
     A subclass says how θ gives its `matrices`, and how those `step` and `pack`.
+
+    :cvar by_output: The names of the free parameters that have a row for each output: the read-out.
+    :cvar by_input: Those that have a column for each input.
     """
+
+    by_output: ClassVar[tuple[str, ...]] = ()
+    by_input: ClassVar[tuple[str, ...]] = ()
 
     initial: Tensor
     input_scale: Tensor
@@ -73,6 +79,16 @@ class Network(nn.Module, ABC):
         self.shapes = {name: tuple(value.shape) for name, value in values.items()}
         self.register_buffer("initial", torch.cat([value.flatten() for value in values.values()]))
         self.offset = nn.Parameter(torch.zeros_like(self.initial))
+
+    def places(self) -> dict[str, Array]:
+        """Return for each free parameter, in its shape, where its entries stand in θ."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        parts = np.split(np.arange(len(self.initial)), ends[:-1])
+        return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+
+    def typical_changes(self) -> Array:
+        """Return for each entry of θ a change that counts as much as 1 does in the others."""
+        return np.ones(len(self.initial), np.float32)
 
     def free(self, offset: Tensor | None = None) -> Matrices:
         """Return θ by name, in float64. `offset` (..., parameters) stands in for the network's own."""
@@ -126,7 +142,11 @@ class Network(nn.Module, ABC):
         with torch.enable_grad():
             leaf = torch.tensor(offset, requires_grad=True)
             packed = self.pack_for_training(leaf)
-        return to_engine(packed), lambda slope: torch.autograd.grad(packed[2], leaf, torch.from_numpy(slope))[0].numpy()
+
+        def to_offset(slope: Array) -> Array:
+            return torch.autograd.grad(packed[2], leaf, torch.from_numpy(slope), retain_graph=True)[0].numpy()
+
+        return to_engine(packed), to_offset
 
     def packed(self) -> PackedNet:
         """Return the numbers that run, mapped anew only after a change."""

@@ -151,6 +151,13 @@ class REN(EquilibriumNetwork):
         """
         return _rebalanced(super().free(offset), self._balance)
 
+    def typical_changes(self) -> Array:
+        """D22 alone is not multiplied by `output_scale`."""
+        changes = super().typical_changes()
+        if self.feedthrough:
+            changes[self.places()["D22"]] = self.output_scale.numpy(force=True)[:, None]
+        return changes
+
     def load_free(self, values: Mapping[str, ArrayLike]) -> None:
         super().load_free(values)
         with torch.no_grad():

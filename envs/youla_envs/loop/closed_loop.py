@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from youla_envs.checks import Array, as_count, check_choice
 from youla_envs.loop.controller import Circuit, ControllerGraphs
 from youla_envs.loop.draws import Draws
-from youla_envs.loop.graphs import LastCost, LoopGraphs, join, with_last_cost
+from youla_envs.loop.graphs import LastCost, LoopGraphs, join, with_idle_states, with_last_cost
 from youla_envs.loop.imperfections import DEFAULTS, Setting
 from youla_envs.loop.released import as_released
 from youla_envs.loop.spread import Spread
@@ -35,12 +35,14 @@ class ClosedLoop:
     :ivar draws: What its episodes are drawn from.
     :ivar episode_length: In steps; None for the task's own.
     :ivar last_cost: In place of the task's cost, for an attack that aims at the last step.
+    :ivar is_observed: If false, an observer that only Q reads stands still. That is for the base controller alone.
     """
 
     circuit: Circuit
     draws: Draws
     episode_length: int | None = None
     last_cost: LastCost | None = None
+    is_observed: bool = True
 
     @classmethod
     def of(
@@ -163,6 +165,9 @@ class ClosedLoop:
         quantities = tuple(draws.quantities)
         gains = tuple(draws.gains.items())
         graphs = join(self.model, self.controller, draws.channels, draws.signals, quantities, gains)
+        if not self.is_observed:
+            end = graphs.state["controller"].start + self.controller.memory["estimates"].stop
+            graphs = with_idle_states(graphs, range(end - self.model.n_states, end))
         if self.last_cost is None:
             return graphs
         return with_last_cost(graphs, self.last_cost, self.n_steps)

@@ -175,6 +175,19 @@ def join(
     )
 
 
+@lru_cache(maxsize=32)
+def with_idle_states(graphs: LoopGraphs, entries: range) -> LoopGraphs:
+    """Return graphs in which these entries of the state stand still, unless more than the observation reads them."""
+    s, *others = graphs.advance.sx_in()
+    after, cost, u = graphs.advance(s, *others)
+    idle = slice(entries.start, entries.stop)
+    after[idle] = ca.SX.zeros(len(entries))
+    if ca.depends_on(stack(after, cost, u), s[idle]):
+        return graphs
+    after[idle] = s[idle]
+    return replace(graphs, advance=function("advance", [s, *others], [after, cost, u]))
+
+
 class LastCost(NamedTuple):
     """A cost that is paid only at an episode's last step: `distance` of (x, r), or of (y, r) if it is `measured`."""
 
