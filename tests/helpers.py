@@ -68,7 +68,8 @@ def random_policy(env, kind=sy.YoulaRENPolicy, scale=0.02, seed=0, **options):
 
 
 def small_ars(env="MagSusp-v0", policy=sy.YoulaRENPolicy, **options):
-    return sy.ARS(policy, env, **{"n_delta": 4, "n_eval_episodes": 8, "seed": 0, "keep_best": False} | options)
+    small = {"n_delta": 4, "n_eval_episodes": 8, "learning_rate": 0.01, "seed": 0, "keep_best": False}
+    return sy.ARS(policy, env, **small | options)
 
 
 def weights(model):

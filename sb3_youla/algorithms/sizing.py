@@ -24,25 +24,19 @@ _ECHO_STEPS = 200
 
 
 class Probes:
-    """Experiments on the episodes that a trainer learns from.
-
-    :ivar n_steps: The timesteps that they have taken.
-    """
+    """Experiments on the episodes that a trainer learns from. Like validation, they count as no timesteps."""
 
     def __init__(self, path: Compiled, rng: np.random.Generator) -> None:
         self.loop, self.net = path
         self.rng = rng
-        self.n_steps = 0
 
-    def episodes(self, n_episodes: int, n_runs: int = 1) -> Rollouts:
-        """Draw episodes that will be run so many times."""
-        self.n_steps += n_runs * n_episodes * self.loop.n_steps
+    def episodes(self, n_episodes: int) -> Rollouts:
         return Rollouts.drawn(self.loop, self.rng, n_episodes)
 
     def costs(self, candidates: Array) -> Array:
         """Return the costs of rows of weights on the same new episodes, (candidates, episodes)."""
         population = self.net.pack_population(candidates.astype(np.float32))
-        return self.episodes(_N_EPISODES, len(candidates)).run(population).costs
+        return self.episodes(_N_EPISODES).run(population).costs
 
     def added_cost(self, weights: Array, changes: Array) -> float:
         """Measure the share that a typical row of `changes` adds to the cost, in the mean over both its signs."""
@@ -72,7 +66,6 @@ class Probes:
                     seen[run, t] = episodes.observation
                     episodes.step(rng, size * action_sizes * levels[t // 10])
             gains = np.sqrt(np.mean((seen[1] - seen[0]) ** 2, axis=0)) / (small * observation_sizes)
-        self.n_steps += 2 * n_steps * _ECHO_EPISODES
         return np.quantile(np.nan_to_num(gains, posinf=0.0), 0.9, axis=0)
 
 

@@ -388,11 +388,8 @@ class Trainer(BaseAlgorithm):
     def _update(self, path: Compiled | None, validation: Validation | None, clock: Clock) -> None:
         self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
         clock.callback.on_rollout_start()
-        n_steps = 0
         if self._sizes_itself and path is not None:
-            probes = Probes(path, self._rng(_PROBES, self._n_updates))
-            self._probe(probes)
-            n_steps = probes.n_steps
+            self._probe(Probes(path, self._rng(_PROBES, self._n_updates)))
         weights = self._get_weights()
         gradient, costs, lengths = self._estimate(weights, path, clock)
         if gradient is not None and np.isfinite(gradient).all():
@@ -405,11 +402,11 @@ class Trainer(BaseAlgorithm):
                 "or lower gamma, delta_std or the learning rate.",
                 stacklevel=1,
             )
-        n_steps += int(lengths.sum())
+        n_steps = int(lengths.sum())
         self._n_updates += 1
         self._trained_steps += n_steps
         self._record.n_updates += 1
-        self._record.n_steps += int(lengths.sum())
+        self._record.n_steps += n_steps
         self._record_episodes(costs, lengths)
         if validation and self._n_updates % self.validation_interval == 0:
             self._validate(validation)

@@ -32,6 +32,8 @@ _REACH = 100.0
 #: differences over so large a step in a gain's logarithm that it sees across the small ones.
 _FEW_GAINS = 6
 _DIFFERENCE = 0.02
+#: Among many gains, one is changed only if that lowers the cost by this share.
+_LEAST_GAIN = 1e-3
 _STREAM = 5  # of random numbers, apart from those of the trainers and of `evaluate`
 
 
@@ -47,10 +49,8 @@ def _with_common_errors(loop: ClosedLoop, own_margins: dict[str, float]) -> Clos
     """
     if loop.draws.spread is not None:
         return loop
-    axes = loop.draws.axes
-    return loop.changed(
-        spread={name: OVERREACH * size for name, size in own_margins.items() if not axes[name].is_optional}
-    )
+    common = [name for name in own_margins if not loop.draws.axes[name].is_optional]
+    return loop.changed(spread={name: OVERREACH * own_margins[name] for name in common})
 
 
 class _Shares:
@@ -113,11 +113,6 @@ class _Problem:
         self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
-        # Each binding axis adds long episodes to each try. Where many tries are needed, a few must stand for them all.
-        search = self.search
-        self._edge_trial = search.trial.first_block() if len(self.own) > _FEW_GAINS else search.trial
-        long_costs = search.costs(search.own, search.trial)[0]
-        self._edge_scale = long_costs.mean() / (long_costs[: self._edge_trial.n_episodes].mean() or 1.0)
 
     @cached_property
     def shares(self) -> _Shares:
@@ -128,18 +123,21 @@ class _Problem:
             name: float(f"{own * np.exp(step):.4g}") for (name, own), step in zip(self.own.items(), steps, strict=True)
         }
 
+    def mean_cost(self, steps: Array) -> float:
+        return float(np.minimum(self.runner.costs(self.trial.with_gains(self.gains(steps))), self.ceiling).mean())
+
     def cost(self, steps: Array) -> float:
         """Return the mean cost on the spread, plus a penalty for nearing the yardstick's limit on a binding axis."""
         gains = self.gains(steps)
         search = self.search
-        total = np.minimum(self.runner.costs(self.trial.with_gains(gains)), self.ceiling).mean()
+        total = self.mean_cost(steps)
         if "share" in self.binding:
             lacking = 1.03 - self.shares.rough(gains) / self.least_share
             total += self.ceiling / 10 * max(lacking, 0.0)
         axes = sorted(self.binding - {"share"})
         if axes:
             edges = [{name: min(OVERREACH * search.needed(name), search.caps[name])} for name in axes]
-            costs = self._edge_scale * search.costs(search.own, self._edge_trial.with_gains(gains), edges).mean(axis=1)
+            costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
             excess = (costs - search.limit) / abs(search.limit)
             total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
         return float(total)
@@ -147,8 +145,6 @@ class _Problem:
     def minimise(self, start: Array) -> Array:
         reach = np.log(_REACH)
         bounds = [(-reach, reach)] * len(start)
-        if len(start) > _FEW_GAINS:
-            return self._by_gradient(start, bounds)
         simplex = start + np.vstack([0 * start, 0.5 * np.eye(len(start))])
         options = {
             "initial_simplex": simplex,
@@ -159,11 +155,14 @@ class _Problem:
         }
         return scipy.optimize.minimize(self.cost, start, method="Nelder-Mead", bounds=bounds, options=options).x
 
-    def _by_gradient(self, start: Array, bounds: list[tuple[float, float]]) -> Array:
-        unit = abs(self.cost(start)) or 1.0
-        options = {"eps": _DIFFERENCE, "ftol": 1e-3, "maxls": 4, "maxfun": 30 * len(start)}
+    def descend(self) -> Array:
+        """Lower the mean cost along its gradient, whatever that does to the margins."""
+        start = np.zeros(len(self.own))
+        unit = abs(self.mean_cost(start)) or 1.0
+        bounds = [(-np.log(_REACH), np.log(_REACH))] * len(start)
+        options = {"eps": _DIFFERENCE, "ftol": _LEAST_GAIN / 10, "maxls": 6, "maxfun": 30 * len(start)}
         return scipy.optimize.minimize(
-            lambda steps: self.cost(steps) / unit, start, method="L-BFGS-B", bounds=bounds, options=options
+            lambda steps: self.mean_cost(steps) / unit, start, method="L-BFGS-B", bounds=bounds, options=options
         ).x
 
     def lost(self, steps: Array) -> set[str]:
@@ -181,26 +180,49 @@ class _Problem:
             lost.add("share")
         return lost
 
-    def is_sound(self, steps: Array) -> bool:
+    def keeps_binding(self, steps: Array) -> bool:
+        """Try only what earlier gains have lost. That is the likeliest to be lost again, and quick."""
         gains = self.gains(steps)
-        if not is_no_worse(self.runner.costs(self.nominal.with_gains(gains)), self.own_costs):
+        if "share" in self.binding and self.shares.rough(gains) < self.least_share:
             return False
         search = self.search
-        # The axes that were lost before are the likeliest to be again, and are quick to try.
         edges = [{name: search.needed(name)} for name in sorted(self.binding - {"share"})]
-        if (search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1) > search.limit).any():
-            return False
-        return not self.lost(steps)
+        costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
+        return bool((costs <= search.limit).all())
+
+    def is_sound(self, steps: Array) -> bool:
+        costs = self.runner.costs(self.nominal.with_gains(self.gains(steps)))
+        return is_no_worse(costs, self.own_costs) and not self.lost(steps)
+
+    def one_by_one(self, wanted: Array) -> Array:
+        """Move each gain towards `wanted`, the most useful first, as far as that helps and `keeps_binding`."""
+        alone = np.diag(wanted)
+        steps = np.zeros(len(wanted))
+        lowest = self.mean_cost(steps)
+        for move in sorted(alone, key=self.mean_cost):
+            for part in (1.0, 0.5, 0.25):
+                cost = self.mean_cost(steps + part * move)
+                if cost >= lowest - _LEAST_GAIN * abs(lowest):
+                    break
+                if self.keeps_binding(steps + part * move):
+                    steps = steps + part * move
+                    lowest = cost
+                    break
+        return steps
 
     def solve(self) -> dict[str, float] | None:
         """Lower the cost on `trial`, and then go back towards the user's gains until the result is sound."""
-        steps = self.minimise(np.zeros(len(self.own)))
+        has_many = len(self.own) > _FEW_GAINS
+        wanted = self.descend() if has_many else self.minimise(np.zeros(len(self.own)))
+        steps = wanted
         for _ in range(3):
             lost = self.lost(steps) - self.binding
             if not lost:
                 break
             self.binding |= lost
-            steps = self.minimise(steps / 2)
+            steps = self.one_by_one(wanted) if has_many else self.minimise(steps / 2)
+        if not steps.any():
+            return None
         for part in (1.0, 0.85, 0.7, 0.5, 0.25):
             if self.is_sound(part * steps):
                 return self.gains(part * steps)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -21,6 +21,9 @@ from sb3_youla.engine.threads import Jobs, run_jobs
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.graphs import LoopGraphs
+
+#: What a kernel differentiates: the whole loop, the network alone, or nothing.
+_Backward = Literal["loop", "network"] | None
 
 
 class Outcome(NamedTuple):
@@ -146,7 +149,7 @@ class Rollouts:
         n_y = self.loop.model.n_measurements
         inside = 1 - 8 * np.finfo(self.states.dtype).eps  # so that rounding never takes δ out of the ball
         sizes = to_blocks(np.broadcast_to(epsilon, self.n_episodes) * inside, self.states.dtype)
-        plan = self._plan(net, n_loop + self.loop.n_steps * n_y, None, backward=True)
+        plan = self._plan(net, n_loop + self.loop.n_steps * n_y, None, backward="loop")
         plan = plan._replace(epsilon=sizes, horizon=horizon, iterations=iterations, **self._nudging(net, nudges))
         run_jobs(_jobs(loop_kernels.attack_kernel, plan, horizon + 3, 3 * plan.n_noises))
         costs = self._costs(plan)
@@ -179,7 +182,8 @@ class Rollouts:
         n_steps = self.loop.n_steps
         n_weights = net.weights.size
         first_end = n_weights + 1 + n_steps * self.loop.model.n_measurements
-        plan = self._plan(net, first_end + self.loop.graphs.n_states + net.layout.n_states, perturbations, True)
+        n_results = first_end + self.loop.graphs.n_states + net.layout.n_states
+        plan = self._plan(net, n_results, perturbations, "network" if "pulls_back" in changes else "loop")
         run_jobs(_jobs(loop_kernels.gradient_kernel, plan._replace(**changes), n_steps + 2 + 2 * SPAN))
         results = plan.results[0]
         results[-1, :n_weights, (n - 1) % results.shape[-1] + 1 :] = 0
@@ -187,7 +191,7 @@ class Rollouts:
         norms = results[:, n_weights].ravel()[:n]
         return Gradients(self._costs(plan)[0], results[:, :n_weights], slopes, norms, results[:, first_end:])
 
-    def _plan(self, net: PackedNet, n_results: int, perturbations: Array | None, backward: bool = False) -> Plan:
+    def _plan(self, net: PackedNet, n_results: int, perturbations: Array | None, backward: _Backward = None) -> Plan:
         loop = self.loop
         dtype = self.states.dtype
         n_blocks = block_count(self.n_episodes, self.states.dtype)
@@ -233,12 +237,13 @@ class Rollouts:
 
 
 @lru_cache(maxsize=32)
-def _routines(graphs: LoopGraphs, cell: Cell, dtype: np.dtype[Any], backward: bool) -> dict[str, int]:
+def _routines(graphs: LoopGraphs, cell: Cell, dtype: np.dtype[Any], backward: _Backward) -> dict[str, int]:
     """Compile the routines of a loop and a cell, and return their fields of the plan."""
     found = {name: loop_routine(name, graphs, dtype) for name in ("observe", "advance")}
     found["forward"] = forward_routine(cell, dtype)
-    if backward:
+    if backward == "loop":
         found |= {name: loop_routine(name, graphs, dtype) for name in ("observe_back", "advance_back")}
+    if backward is not None:
         found["backward"] = backward_routine(cell, dtype)
     addresses = {name: routine.address for name, routine in found.items()}
     return addresses | {"n_work": max(routine.n_work for routine in found.values())}

@@ -83,7 +83,7 @@ class Bracket:
         return self._whole_question(failed)
 
     def _estimate(self, size: float, near: float) -> float:
-        """Estimate the whole cost at `size`, if the few episodes differ from the whole as they do at the size `near`."""
+        """Estimate the whole cost at `size`, if the few episodes differ from the whole as they do at `near`."""
         known = self._whole[near]
         ratio = known.cost / known.rough_cost if known.cost * known.rough_cost > 0 else 1.0
         return ratio * self._rough[size].cost

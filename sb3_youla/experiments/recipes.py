@@ -148,7 +148,10 @@ class Recipe:
         settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
-            settings["policy_kwargs"] = self.policy_kwargs | {"gamma": bound}
+            options = self.policy_kwargs
+            if self.algo not in TRAINERS:  # whose shipped files have a share, which would set the bound itself
+                options.pop("margin_share", None)
+            settings["policy_kwargs"] = options | {"gamma": bound}
         changed = replace(self, settings=settings)
         return changed if gains is None else changed.with_env_options(gains=gains)
 
