@@ -118,7 +118,8 @@ def training(folder: str) -> Results:
     found = {}
     for algorithm, env_id, settings, n_timesteps in _RUNS:
         kind = getattr(sy, algorithm)
-        model = kind(sy.YoulaRENPolicy, env_id, seed=0, validation_interval=5, **settings).learn(n_timesteps)
+        options = {"learning_rate": 0.01, "validation_interval": 5} | settings
+        model = kind(sy.YoulaRENPolicy, env_id, seed=0, **options).learn(n_timesteps)
         found[f"{algorithm} on {env_id}"] = [model.policy.parameters_to_vector().tolist(), model.learning_curve]
         path = Path(folder, f"{algorithm} on {env_id}.zip")
         if not path.exists():

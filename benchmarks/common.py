@@ -32,6 +32,7 @@ def paper_model(task: str, kind: str, n_neurons: int = 64, episode_length: int =
         policy,
         env,
         policy_kwargs=network | {"input_scale": 1, "output_scale": 1},
+        learning_rate=0.01,
         seed=0,
         keep_margins=False,
         **options,

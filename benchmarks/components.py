@@ -64,6 +64,7 @@ def report() -> None:
             f"{attack:.2f} s, as long as {100 * attack / hundred:.0f} updates",
         )
         print_row(task, "training time with a default EvalCallback", _eval_callback(model, env_id))
-        print_row(task, "the same with the default network", _eval_callback(sy.ARS(sy.YoulaRENPolicy, env_id), env_id))
+        small = sy.ARS(sy.YoulaRENPolicy, env_id, learning_rate=0.01)
+        print_row(task, "the same with the default network", _eval_callback(small, env_id))
         steps = [f"{_c_microseconds(model, dtype):.1f} µs in {dtype}" for dtype in ("float", "double")]
         print_row(task, "one step of the exported C, `cc -O2`", ", ".join(steps))

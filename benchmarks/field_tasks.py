@@ -1,4 +1,4 @@
-"""The five field tasks under `sb3-youla train`, beside retuning, ARS and NMPC: `python -m benchmarks.field_tasks`."""
+"""The five field tasks under `sb3-youla train`, beside retuning and NMPC: `python -m benchmarks.field_tasks`."""
 
 import argparse
 import json
@@ -77,13 +77,6 @@ def report_command(tasks: list[str]) -> None:
                 )
 
 
-def report_ars(tasks: list[str]) -> None:
-    print_header("`ARS(YoulaRENPolicy, task).learn(100_000_000)`.", ["Task", "Seed 0", "Seed 1", "Seed 2"])
-    for env_id in tasks:
-        models = (sy.ARS(sy.YoulaRENPolicy, env_id, seed=seed).learn(100_000_000) for seed in range(3))
-        print_row(env_id, *(relative(model, traced_loop(env_id).task) for model in models))
-
-
 def report_nmpc(tasks: list[str]) -> None:
     print_header("NMPC with a horizon of 30, on 40 episodes.", ["Task", "Cost", "Failed solves"])
     for env_id in tasks:
@@ -91,7 +84,7 @@ def report_nmpc(tasks: list[str]) -> None:
         print_row(env_id, f"{result.relative_cost:.3f}", result.failed_solves)
 
 
-PARTS = {"command": report_command, "ars": report_ars, "nmpc": report_nmpc}
+PARTS = {"command": report_command, "nmpc": report_nmpc}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.field_tasks")

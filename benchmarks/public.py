@@ -1,12 +1,15 @@
 """Work that uses only the API of the first release, so that it also runs on an earlier commit."""
 
 import inspect
+import pkgutil
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
 import sb3_youla as sy
@@ -18,20 +21,36 @@ def trainer(algorithm: str, env: Any, spread: bool) -> Any:
     warnings.simplefilter("ignore")
     kind = getattr(sy, algorithm)
     options = {"keep_margins": spread} if "keep_margins" in inspect.signature(kind).parameters else {}
-    return kind(sy.YoulaRENPolicy, env, seed=0, **options)
+    return kind(sy.YoulaRENPolicy, env, learning_rate=0.01, seed=0, **options)
 
 
 def apg_updates(n: int, spread: bool = False) -> Callable[[], None]:
-    """On the magnet, with every default: 128 episodes, and validation every 50 updates."""
+    """On the magnet, at a fixed rate: 128 episodes, and validation every 50 updates."""
     model = trainer("APG", "MagSusp-v0", spread)
     return lambda: model.learn(n * 128 * 100, reset_num_timesteps=False)
 
 
 def ars_updates(n: int, spread: bool = False) -> Callable[[], None]:
-    """On the magnet, with every default."""
+    """On the magnet, at a fixed rate."""
     model = trainer("ARS", "MagSusp-v0", spread)
     per_update = model.learn(1).num_timesteps
     return lambda: model.learn(n * per_update, reset_num_timesteps=False)
+
+
+def timed(what: str, task: str) -> float:
+    """The seconds of `tune` or `margins` on the task of an id, or of MODULE:FUNCTION."""
+    warnings.simplefilter("ignore")
+    env = gym.make(task) if task in gym.registry else ye.YoulaEnv(pkgutil.resolve_name(task)())
+    torch.manual_seed(0)
+    policy = sy.YoulaRENPolicy(env.observation_space, env.action_space)
+    with torch.no_grad():
+        policy.net.offset.normal_(0, 1e-4)
+    started = time.perf_counter()
+    if what == "tune":
+        sy.tune(env)
+    else:
+        sy.margins(policy, env)
+    return time.perf_counter() - started
 
 
 def dense_task(n_states: int) -> ye.Task:

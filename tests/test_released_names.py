@@ -26,9 +26,13 @@ SURFACES = {
 }
 LATEST = list(SURFACES)[-1]
 each_release = pytest.mark.parametrize("commit", SURFACES)
-#: These now take by `**` some keywords that they once listed. Each is tried with those.
 #: With the earlier defaults the search ended before the base's limits, and called fragile controllers "kept".
 CORRECTED = {"sb3_youla:margins": ["has a new default of max_error", "has a new default of max_delay"]}
+#: These defaults now suit the plant, and are the earlier ones again for whoever gives a learning rate.
+SIZED = "learning_rate", "delta_std", "n_eval_episodes", "shared_starts", "validation_interval", "n_validation_episodes"
+CORRECTED["sb3_youla:ARS"] = [f"has a new default of {name}" for name in SIZED]
+CORRECTED["sb3_youla:APG"] = ["has a new default of learning_rate"]
+#: These now take by `**` some keywords that they once listed. Each is tried with those.
 TAKE_ANY = {
     "sb3_youla:evaluate": lambda **options: sy.evaluate(None, TASK, 1, **options),
     "sb3_youla:simulate": lambda **options: sy.simulate(None, TASK, 1, **options),

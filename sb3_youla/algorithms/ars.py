@@ -47,29 +47,32 @@ def _given_or(given: Any, default: Any) -> Any:
 class ARS(Trainer, sb3_contrib.ARS):
     """Augmented random search: a trainer that needs no gradient, and so runs on any env.
 
-    Each update draws `n_eval_episodes` starts and `n_delta` directions δ, and takes an Adam step along
+    Each update tries `n_delta` random changes δ of the weights, with both signs, and moves towards those that lower the
+    mean episode cost J. By default it sizes itself, and on the compiled path its search is guided: the changes are
+    drawn to alter what the network does, about equally in all ways, and are so wide that J rises by 1.5%.
+
+    With a `learning_rate` or a `delta_std` σ, and on a stepped env, δ is standard normal. Adam then steps along
 
         Σ (J(θ + σδ) − J(θ − σδ))·δ / (2·σ·n_delta·s)
 
-    where J is the mean episode cost, σ is `delta_std` and s the standard deviation of all the J. Every
-    candidate gets the same starts, and each pair the same noise.
+    as the paper does, where s is the standard deviation of all the J. Each pair gets the same starts and noise.
 
     The episodes run on the compiled engine where that is exact; any other env or policy is stepped, with the
     episodes of all candidates spread over the copies in a `VecEnv`.
 
     ```python
-    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(100_000_000)
+    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(10_000_000)
     ```
 
     :param policy: `YoulaRENPolicy`, `LSTMPolicy` or any policy that `sb3_contrib.ARS` takes, or the name of one.
     :param env: A `Task`, an id, a Gymnasium env or an SB3 `VecEnv`.
     :param n_delta: Directions in an update. Each gives a pair of candidates.
     :param n_top: Use only so many of the best directions; by default all.
-    :param learning_rate: Adam's, or a schedule.
-    :param delta_std: The width σ of the search, or a schedule.
+    :param learning_rate: Adam's, or a schedule. It is 0.01 if you give only `delta_std`.
+    :param delta_std: The width σ of the search, or a schedule. It is 0.05 if you give only `learning_rate`.
     :param zero_policy: Start from zero weights, at which our policies are the base controller.
     :param alive_bonus_offset: Added to the reward of each step.
-    :param n_eval_episodes: Episodes for each candidate.
+    :param n_eval_episodes: Episodes for each candidate: 16 in a guided search, and otherwise 50.
     :param policy_kwargs: The policy's arguments, such as `gamma` or `n_neurons`.
     :param stats_window_size: The number of episodes that `ep_info_buffer` keeps.
     :param tensorboard_log: A folder for TensorBoard's logs.
@@ -77,13 +80,14 @@ class ARS(Trainer, sb3_contrib.ARS):
     :param verbose: 1 prints the logs.
     :param device: On any but the CPU, the env is stepped.
     :param shared_starts: If false, each pair gets starts of its own. An update then sees `n_delta` times as
-        many for the same work, which pays with many directions and few episodes.
+        many for the same work, which pays with many directions and few episodes. By default, only a guided
+        search does that.
     :param attack_bank: To raise the critical attack size of a loop that switches, a size somewhat above the one you
         want. Every 40 updates the strongest attack of this size is searched for and stored, and each update replays
         some of the stored ones. Validation does not see them, so pass `keep_best=False`.
     :param lr_decay: This and the rest are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
-        `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`;
-        `keep_best` and `keep_margins`.
+        `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`, which
+        are 25 and 512 in a guided search, and otherwise 50 and 256; `keep_best` and `keep_margins`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES

@@ -1,6 +1,7 @@
 """Saves a model as it learns, so that a kill loses little."""
 
 import time
+import warnings
 from pathlib import Path
 
 from sb3_youla.algorithms.clock import Watcher
@@ -21,7 +22,10 @@ class Checkpoints(Watcher):
         self._due = 0.0
 
     def save(self) -> None:
-        save_atomically(self.path, self.model.save)
+        try:
+            save_atomically(self.path, self.model.save)
+        except PermissionError as error:
+            warnings.warn(f"{error} Training goes on, and the next checkpoint tries again.", stacklevel=1)
         self._due = time.monotonic() + SECONDS_BETWEEN
 
     def _on_training_start(self) -> None:

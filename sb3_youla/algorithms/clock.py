@@ -1,11 +1,14 @@
 """Advances a model's timesteps and calls its callbacks, as stepping a vector env would."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, ProgressBarCallback
+
+from youla_envs.checks import Array
 
 
 class Stop(Exception):
@@ -14,6 +17,17 @@ class Stop(Exception):
 
 class Watcher(BaseCallback):
     """A callback for which a call now and then is as good as one for each time step."""
+
+
+class Locals(dict[str, Any]):
+    """A callback's `locals`, which say why they lack what an on-policy algorithm has there."""
+
+    def __missing__(self, key: str) -> Any:
+        raise KeyError(
+            f"{key!r} is not among a callback's locals here. ARS and APG keep no single steps or buffers, since they "
+            "run many whole episodes at once. There are 'dones' and 'infos', with each finished episode's 'r' and 'l' "
+            "under 'episode'; and 'rewards' if the env is stepped. For trajectories, call sb3_youla.simulate."
+        )
 
 
 class Clock:
@@ -29,16 +43,19 @@ class Clock:
         #: The seconds of stepping that one call may stand for.
         self.patience = 0.02 if self._only_watches else 0.0
 
-    def play_together(self, n_episodes: int, n_steps: int) -> None:
+    def play_together(self, costs: Array, n_steps: int) -> None:
         """Make one call for each time step of episodes that ran side by side; or one in all, if nothing counts them."""
+        n_episodes = costs.size
         if self._only_watches:
             self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool)})
             self._call(n_episodes * n_steps)
             return
-        self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool)})
+        self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool), "infos": [{} for _ in costs.flat]})
         for step in range(n_steps):
             if step == n_steps - 1:
-                self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool)})
+                elapsed = (time.time_ns() - self.model.start_time) / 1e9
+                infos = [{"episode": {"r": -cost, "l": n_steps, "t": elapsed}} for cost in costs.ravel().tolist()]
+                self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool), "infos": infos})
             self._call(n_episodes)
 
     def hold(self, step: dict[str, Any]) -> None:

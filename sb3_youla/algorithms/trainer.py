@@ -23,7 +23,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
-from sb3_youla.algorithms.clock import Clock, Stop
+from sb3_youla.algorithms.clock import Clock, Locals, Stop
 from sb3_youla.algorithms.descent import adam
 from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
@@ -207,7 +207,7 @@ class Trainer(BaseAlgorithm):
             self._safe_weights = weights
 
     def _forget_momentum(self) -> None:
-        self._moments = torch.zeros_like(self._moments)
+        self._moments = torch.zeros(2, len(self._get_weights()))
         self._n_adam_steps = 0
 
     # Setting up.
@@ -332,7 +332,7 @@ class Trainer(BaseAlgorithm):
         self._record = Record()
         self._begin(course)
         record_hyperparameters(self)
-        callback.on_training_start(locals(), globals())  # as SB3's callbacks expect
+        callback.on_training_start(Locals(locals()), globals())  # as SB3's callbacks expect
         clock = Clock(self, callback)
         # A checkpoint is taken between two calls of its callback, which need not be between two updates.
         self.num_timesteps = self._trained_steps
@@ -411,7 +411,7 @@ class Trainer(BaseAlgorithm):
         if validation and self._n_updates % self.validation_interval == 0:
             self._validate(validation)
         if path is not None:
-            clock.play_together(costs.size, int(lengths.flat[0]))
+            clock.play_together(costs, int(lengths.flat[0]))
         clock.release()
         self.num_timesteps = self._trained_steps
         clock.show_progress()

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from sb3_youla.algorithms.callbacks import ignores_a_stop
 from sb3_youla.algorithms.clock import Watcher
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+#: Windows has no SIGHUP, but SIGBREAK for Ctrl-Break and a closed console.
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
 class Interruption(Watcher):

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.cli.comparison import Comparison
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, save_figure
 from sb3_youla.evaluation.margin_report import Margins
 from sb3_youla.robust.proof import round_down
@@ -49,7 +50,7 @@ def _shown(costs: Comparison, cost: float) -> float:
 
 
 def _figure(shares: Sequence[float], outcomes: Sequence[Outcome]) -> Figure:
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    figure = Picture(7, 4.5)
     panel = figure.subplots()
     first = outcomes[0].costs
     panel.axhline(_shown(first, first.base_cost), color=BASE_COLOR, label="base controller")

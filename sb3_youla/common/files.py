@@ -5,12 +5,16 @@ import itertools
 import json
 import math
 import os
+import time
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+#: The seconds for which a file that is in use is waited for.
+PATIENCE = 5.0
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> Path:
@@ -23,10 +27,28 @@ def write_atomically(path: PathLike, content: bytes | str) -> Path:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _put_in_place(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(PermissionError):  # a scanner that holds the draft must not hide the error that counts
+            draft.unlink(missing_ok=True)
     return path
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    """Rename `draft`. Windows refuses that while any program, such as a virus scanner, has either file open."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            draft.replace(path)
+        except PermissionError as error:
+            if time.monotonic() < deadline and not path.is_dir():
+                time.sleep(0.05)
+                continue
+            beside = draft.replace(path.with_name(f"{path.name}.new"))
+            raise PermissionError(
+                f"{path} cannot be replaced, probably as another program has it open. The new content is in {beside}."
+            ) from error
+        return
 
 
 def write_keeping_backup(path: PathLike, content: bytes | str) -> Path:

@@ -53,7 +53,7 @@ class Translation:
     fields: dict[str, object]
 
     def fill(self, template: str, **more: object) -> str:
-        text = (resources.files("sb3_youla.deploy") / f"{template}.in").read_text()
+        text = (resources.files("sb3_youla.deploy") / f"{template}.in").read_text(encoding="utf-8")
         return Template(text).substitute(self.fields | more)
 
 

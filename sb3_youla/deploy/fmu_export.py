@@ -4,6 +4,7 @@ import io
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import tempfile
 import uuid
@@ -76,18 +77,33 @@ def _start_values(loop: ClosedLoop) -> Array:
     return np.concatenate([np.nan_to_num(y, posinf=0, neginf=0), *others])
 
 
+def _compiler() -> list[str]:
+    """Return the words of CC, or else a compiler on the path. Windows has backslashes and spaces in its paths."""
+    named = os.environ.get("CC", "").strip()
+    if not named:
+        return [next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")]
+    if shutil.which(named):
+        return [named]
+    words = shlex.shlex(named, posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    if os.name == "nt":
+        words.escape = ""
+    return list(words)
+
+
 def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
     """Compile the FMU's binary, and return it under its path in the FMU. FMPy has the standard's headers."""
     try:
         fmpy = import_extra("fmpy", "fmu")
-        compiler = shlex.split(os.environ.get("CC") or "cc")
+        compiler = _compiler()
         with tempfile.TemporaryDirectory() as scratch:
             for file, text in sources.items():
-                Path(scratch, file).write_text(text)
+                Path(scratch, file).write_text(text, encoding="utf-8")
             headers = Path(fmpy.__path__[0], "c-code")
             flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"
             command = [*compiler, *flags, f"-I{headers}", f"{name}_fmu.c", "-o", "library.bin", "-lm"]
-            subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)
+            subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True, errors="replace")
             binary = Path(scratch, "library.bin").read_bytes()
         target = platform_of(binary, platform.machine())
         if target is not None:

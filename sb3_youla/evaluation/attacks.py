@@ -29,7 +29,7 @@ ROUNDS = 10
 _LEAST_GAIN = 5e-4
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Attack(Evaluation):
     """The result of an attack. `base_costs` are those of the base controller without attack or noise."""
 

@@ -25,7 +25,7 @@ from youla_envs.progress import waiting
 _OVERRIDES = (*CONDITIONS, "setpoint", "disturbance", "gains")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
     """The costs of a policy and of the base controller, with one entry for each episode.
 
@@ -57,6 +57,19 @@ class Evaluation:
                 "Compare mean_cost with base_cost."
             )
         return self.mean_cost / self.base_cost
+
+    def __repr__(self) -> str:
+        text = f"Mean cost of {self.costs.size:,} episodes: {self.mean_cost:.4g}, base: {self.base_cost:.4g}."
+        if 0 < self.base_cost < np.inf:
+            text += f" Relative cost: {self.relative_cost:.3f}."
+        n_diverged = np.count_nonzero(~np.isfinite(self.costs))
+        if n_diverged:
+            text += f" {n_diverged:,} diverged."
+        if self.fell_back is not None:
+            text += f" The guard fell back in {np.count_nonzero(self.fell_back):,}."
+        if self.failed_solves:
+            text += f" {self.failed_solves:,} solves failed."
+        return text
 
 
 def read_starts(x0: ArrayLike | None, n_episodes: int, n_states: int | None) -> tuple[Array | None, int]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.attacks import AttackCurve
 from sb3_youla.evaluation.runner import Runner
 from sb3_youla.evaluation.stepping import simulate
@@ -49,7 +50,7 @@ def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, 
 
 
 def trajectory_figure(policy: PolicyLike, loop: ClosedLoop) -> Figure:
-    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    figure = Picture(8, 6.5)
     draw_trajectories(figure, policy, loop)
     return figure
 
@@ -65,7 +66,7 @@ def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]], base_label
 
 def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
     """Draw the learning curve and, for a traced env, trajectories."""
-    figure = Figure(figsize=(12 if loop else 6, 6.5), layout="constrained")
+    figure = Picture(12 if loop else 6, 6.5)
     if loop is None:
         draw_learning_curve(figure.subplots(), curve)
         return figure
@@ -76,7 +77,7 @@ def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence
 
 
 def attack_figure(curves: Mapping[str, AttackCurve]) -> Figure:
-    figure = Figure(figsize=(6, 4), layout="constrained")
+    figure = Picture(6, 4)
     axes = figure.subplots()
     for (name, curve), color in zip(curves.items(), (LEARNED_COLOR, BASE_COLOR), strict=False):
         axes.plot(curve.sizes, curve.costs, marker=".", color=color, label=name)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.at_rest import LEAST_SHARE
 from sb3_youla.evaluation.classical import Transfer, frequencies, single_loop
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
@@ -32,7 +33,7 @@ def margin_figure(
     `axes` holds an `AxisMargin` for each name; `transfers` the learned loop's and the base's, or None; and
     `sensitivities` their complementary sensitivities likewise.
     """
-    figure = Figure(figsize=(11, max(7.0, 1.8 + 0.22 * len(axes))), layout="constrained")
+    figure = Picture(11, max(7.0, 1.8 + 0.22 * len(axes)))
     figure.suptitle(plain(textwrap.fill(title, 120)), fontsize=11)
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     groups = [{name: axis for name, axis in axes.items() if axis.in_samples == kind} for kind in (True, False)]

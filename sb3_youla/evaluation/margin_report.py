@@ -122,6 +122,8 @@ class Margins:
     def __str__(self) -> str:
         return f"{self.verdict}\n\n{self.table()}"
 
+    __repr__ = __str__
+
     def table(self) -> str:
         return table(self)
 

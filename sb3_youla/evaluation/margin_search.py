@@ -223,9 +223,9 @@ class MarginSearch:
         # What costs too much on all the episodes has failed anyway.
         asked = np.flatnonzero(np.array(asks_rest, dtype=bool) & (means <= self.limit if is_whole else True))
         is_restless = np.zeros(len(variants), dtype=bool)
-        for search, there, chosen in self._places(runner, [variants[i] for i in asked]):
+        for search, there, chosen in self._places(runner, [variants[i] for i in asked.tolist()]):
             numbers = asked[chosen]
-            is_restless[numbers] = ~search.settling.rests(there, [variants[i] for i in numbers], gains)
+            is_restless[numbers] = ~search.settling.rests(there, [variants[i] for i in numbers.tolist()], gains)
         rough_means = costs[:, : few.n_episodes].mean(axis=1)
         return list(map(Answer, means.tolist(), rough_means.tolist(), is_restless.tolist()))
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
+from sb3_youla.common.pictures import Picture
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.evaluation.cost import overridden, read_overrides, read_starts, runner_for
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, plain
@@ -40,6 +41,10 @@ class Simulation:
     costs: Array
     d: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
     r_ahead: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name} {signal.shape}" for name, signal in vars(self).items() if signal.size)
+        return f"A simulation with a mean cost of {self.costs.mean():.4g}. Its signals and their shapes: {shapes}."
 
 
 def simulate_loop(runner: Runner, n_episodes: int, x0: Array | None = None, seed: int = 0) -> Simulation:
@@ -136,7 +141,7 @@ def response_figure(policy: PolicyLike, env: EnvLike, *, setpoint: SignalLike | 
     model = loop.model
     tracked = model.law.tracked if model.has_setpoint else ()
     panels = _panels(model, tracked)
-    figure = Figure(figsize=(8, 1 + 1.9 * len(panels)), layout="constrained")
+    figure = Picture(8, 1 + 1.9 * len(panels))
     all_axes = figure.subplots(len(panels), sharex=True)
     for k, (axes, panel) in enumerate(zip(all_axes, panels, strict=True)):
         if k < len(tracked) and panel.signal == "y":

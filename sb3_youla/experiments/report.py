@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from sb3_youla.common.files import PathLike, write_keeping_backup
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import plain, save_figure
 from youla_envs.checks import Array
 from youla_envs.progress import waiting
@@ -27,8 +27,8 @@ def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published:
         tasks.setdefault(record["run"]["task"], {}).setdefault(record["run"]["label"], []).append(record["result"])
     table = _table(tasks, published)
     write_keeping_backup(Path(folder) / "results.md", table)
-    learning = Figure(figsize=(6.5 * len(tasks), 4.5), layout="constrained")
-    robustness = Figure(figsize=(12, 4.2 * len(tasks)), layout="constrained")
+    learning = Picture(6.5 * len(tasks), 4.5)
+    robustness = Picture(12, 4.2 * len(tasks))
     rows = learning.subplots(1, len(tasks), squeeze=False)[0], robustness.subplots(len(tasks), 2, squeeze=False)
     for (task, models), curves, (attacks, scatter) in zip(tasks.items(), *rows, strict=True):
         _draw_learning(curves, models)

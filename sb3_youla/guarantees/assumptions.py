@@ -46,6 +46,8 @@ class TaskReport(dict[str, Finding]):
             lines.append(f"    at {np.round(finding.state, 4).tolist()}")
         return "\n".join([*lines, *self.caveats])
 
+    __repr__ = __str__
+
 
 @waiting("Checking the task")
 def check_task(env: EnvLike, *, n_samples: int = 200, n_steps: int = 2000, seed: int = 0) -> TaskReport:

@@ -56,6 +56,8 @@ class Certificate:
         bound = f"Lipschitz bound {_round_up(self.gamma)}" if self.gamma < math.inf else "no Lipschitz bound imposed"
         return f"contracting at rate {_round_up(self.rate, 9)}, {bound}"
 
+    __repr__ = __str__
+
 
 def _round_up(bound: float, digits: int = 6) -> str:
     """Write a bound in few digits, so that it is still a bound."""

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.identification.log import Stretch, settling_rows
 from sb3_youla.identification.predictor import OUTLIER, Predictor, Scan
@@ -118,7 +119,7 @@ class Comparison:
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
         """Draw the measurements against the model, and the inputs. It also returns `n_more` empty panels below."""
-        figure = Figure(figsize=(9, 1 + 1.9 * (self.n_panels + n_more)), layout="constrained")
+        figure = Picture(9, 1 + 1.9 * (self.n_panels + n_more))
         return figure, self.draw(figure, n_more)
 
     @property

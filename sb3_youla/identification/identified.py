@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sb3_youla.common.files import PathLike, strict_json, write_atomically
+from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR
 from sb3_youla.identification.comparison import Compared, Comparison
 from sb3_youla.identification.logged_law import Gains
@@ -94,7 +95,7 @@ class Identified(Compared):
     def figure(self) -> Figure:
         """Draw the measurements against the model, and its error beside what the PID tolerates."""
         n_panels = self._comparison.n_panels
-        figure = Figure(figsize=(9, 4 + 1.9 * n_panels), layout="constrained")
+        figure = Picture(9, 4 + 1.9 * n_panels)
         above, below = figure.subfigures(2, squeeze=False, height_ratios=(n_panels, 1.6))[:, 0]
         self._comparison.draw(above)
         axes = below.subplots()

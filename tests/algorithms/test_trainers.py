@@ -46,10 +46,10 @@ class Recorder(callbacks.BaseCallback):
 
 @pytest.mark.slow
 def test_the_bare_call_learns_the_magnet():
-    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(100_000_000)
+    model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", seed=0).learn(30_720_000)
     assert isinstance(model, sb3_contrib.ARS)
-    assert model.num_timesteps == 100_000_000
-    assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost <= 0.85
+    assert model.num_timesteps == 30_720_000
+    assert sy.evaluate(model, "MagSusp-v0", 1000).relative_cost <= 0.659  # the paper's, after fifty times as many
     for error in ({"sensor_delay": 1}, *({"plant_parameters": {"L1": 0.02 * factor}} for factor in (0.8, 1.2))):
         assert sy.evaluate(model, "MagSusp-v0", episode_length=1000, **error).costs.max() < 500  # the ball is held
     assert sy.certify(model).holds
@@ -154,6 +154,20 @@ def test_callbacks_count_every_step_see_the_last_update_and_fill_the_bar(make, u
 def test_stop_callbacks(make, stops_at):
     done = small_ars().learn(100 * UPDATE, make()).num_timesteps
     assert done == stops_at if stops_at else done < 20 * UPDATE
+
+
+def test_a_callback_finds_the_episodes_in_its_locals_and_is_told_why_it_finds_no_steps():
+    returns = []
+
+    def collect(known, _):
+        returns.extend(info["episode"]["r"] for info in known["infos"] if "episode" in info)
+        return True
+
+    model = small_ars().learn(1, collect)
+    assert returns == [info["r"] for info in model.ep_info_buffer]
+    assert len(returns) == 64
+    with pytest.raises(KeyError, match=r"'new_obs' is not among.*simulate"):
+        small_ars().learn(1, lambda known, _: known["new_obs"])
 
 
 def test_eval_callback_saves_the_best_model():

@@ -35,6 +35,31 @@ def test_without_errors_it_finds_the_riccati_gain():
 
 
 @pytest.mark.slow
+def test_many_gains_come_near_riccatis_too_and_stop_short_of_losing_a_margin():
+    poles = np.linspace(0.6, 0.95, 7)
+
+    def tuned(weight):
+        law = ye.DynamicLaw(output=lambda z, x_hat, y, r, g: -g.k * y, gains={"k": [0.5] * 7})
+        task = scalar_task(
+            step=lambda x, u: poles * x + 0.1 * u,
+            n_inputs=7,
+            observer=ye.Luenberger(0.5 * np.eye(7)),
+            base_law=law,
+            cost=lambda x, u: x @ x + weight * u @ u,
+            start=ye.Uniform(-np.ones(7), np.ones(7)),
+            process_noise=0.3,
+            episode_length=60,
+        )
+        return sy.tune(ye.YoulaEnv(task, spread={}), n_episodes=128)
+
+    best = np.diag(ye.lqr_gain(np.diag(poles), 0.1 * np.eye(7), 1, 0.3))
+    np.testing.assert_allclose(list(tuned(0.3).retuned.values()), best, rtol=0.2)
+    report = sy.margins(None, tuned(0.0), n_draws=16, max_error=0.3, max_delay=2.0)
+    assert set(report.lost) <= {"share"}
+    assert report.costs_per_step["nominal"].learned < 0.8 * report.costs_per_step["nominal"].base
+
+
+@pytest.mark.slow
 def test_it_stops_short_of_a_gain_that_would_lose_a_margin():
     """With a free input and no errors the best gain is 9, which one sample of delay brings near instability."""
     tuned = sy.tune(ye.YoulaEnv(gain_task(1.0, 0.0), spread={}))

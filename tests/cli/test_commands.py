@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FRAGILE, ROOT, read_events, weights
+from helpers import FRAGILE, ROOT, random_policy, read_events, scalar_task, weights
 
 import sb3_youla as sy
+import youla_envs as ye
 from sb3_youla.cli import main, make_parser
 from sb3_youla.cli.preparation import asked_shares, prepare
 from sb3_youla.cli.stored import algorithm_of
+from sb3_youla.cli.verdict import lead_with_stored_verdict, store_report
 from sb3_youla.experiments.recipes import ALGORITHMS, Recipe
 
 CONFIG = """\
@@ -38,7 +40,7 @@ def train(*arguments, out="run"):
 
 
 @pytest.mark.slow
-def test_train_then_evaluate_then_export(capsys):
+def test_train_then_evaluate_then_export(capsys, monkeypatch):
     assert train("-n", "1e6", "--gamma", 2000, "--seed", 1) == 0
     printed = capsys.readouterr().out
     verdict = json.loads(Path("run/margins.json").read_text())["verdict"]
@@ -59,10 +61,27 @@ def test_train_then_evaluate_then_export(capsys):
     assert "Lipschitz bound 2000" in printed
     assert printed.splitlines()[0].removeprefix("WARNING: ") == verdict == report["margins"]["verdict"]
 
+    monkeypatch.setattr("sb3_youla.cli.verdict.margins", None)  # the folder holds them
     assert main(["export", "run", "--name", "k"]) == main(["export", "run", "--format", "onnx"]) == 0
     assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "k_selftest.c", "controller.onnx"}
     assert capsys.readouterr().out.splitlines()[0].endswith(verdict)
     assert "K_HAS_GUARD 1" in Path("export/k.h").read_text()
+    assert verdict[:40] in Path("export/k.h").read_text()
+
+
+def test_a_stored_verdict_is_stated_only_for_its_own_weights_and_loop(capsys):
+    task = scalar_task(measurement_noise=0.01)
+    policy, other = (random_policy(ye.YoulaEnv(task), seed=seed) for seed in (0, 1))
+    report = sy.margins(policy, task, n_episodes=16, n_draws=16)
+    store_report(report, policy, task, Path())
+    assert report.verdict in lead_with_stored_verdict(policy, task, Path()).paragraph
+    assert report.verdict in capsys.readouterr().out
+    assert lead_with_stored_verdict(other, task, Path()) is None
+    assert lead_with_stored_verdict(policy, ye.YoulaEnv(task, sensor_delay=1), Path()) is None
+    assert lead_with_stored_verdict(policy, scalar_task(measurement_noise=0.02), Path()) is None
+    for content in (report.to_json(), "[]", "{"):  # of an earlier release, or damaged
+        Path("margins.json").write_text(content)
+        assert lead_with_stored_verdict(policy, task, Path()) is None
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 import json
 
+import casadi as ca
 import control
 import gymnasium as gym
 import numpy as np
@@ -14,7 +15,7 @@ import youla_envs as ye
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.evaluation.runner import Runner, Trial
 from youla_envs.loop.conditions import conditions_of, under_conditions
-from youla_envs.loop.imperfections import DEFAULTS, IMPERFECTIONS
+from youla_envs.loop.imperfections import DEFAULTS, IMPERFECTIONS, Delay, WideDelay
 
 ALL = {
     "sensor_delay": 0.4,
@@ -48,6 +49,19 @@ def test_a_delay_interpolates_and_begins_with_the_first_signal(delay, gain, side
     sent, t = np.random.default_rng(0).normal(size=10), np.arange(10)
     seen = through(sent, "measurement", **{f"{side}_delay": delay, f"{side}_gain": gain})
     np.testing.assert_allclose(seen, gain * np.interp(t - delay, t, sent), atol=1e-12)
+
+
+@pytest.mark.parametrize("shortest", [0.0, 2.5])
+@given(st.floats(0, 21) | st.integers(0, 21))
+def test_a_wide_range_of_delays_does_too(shortest, more):
+    delay = WideDelay("sensor", shortest, shortest + 21)
+    sent, t = np.random.default_rng(0).normal(size=30), np.arange(30)
+    states, seen = delay.rest(ca.DM(sent[0])), []
+    for signal in sent:
+        out, states = delay.step(ca.DM(signal), states, [shortest + more], 0.1)
+        seen.append(float(out))
+    np.testing.assert_allclose(seen, np.interp(t - shortest - more, t, sent), atol=1e-12)
+    assert delay == Delay("sensor").sized(shortest, shortest + 21, 0.0)
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.3, 2.0])
