@@ -23,21 +23,30 @@ from sb3_youla_launcher.parser import make_parser
 ROOT = Path(__file__).parent.parent
 #: A link to a file of the repository, of which the site holds a copy.
 _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
-#: What the functions return, and the arguments that the trainers share.
-_ALSO = {
-    "sb3_youla": [
-        "algorithms.trainer.Trainer",
-        "evaluation.cost.Evaluation",
-        "evaluation.simulation.Simulation",
-        "evaluation.margin_report.Margins",
-        "evaluation.attacks.Attack",
-        "evaluation.attacks.AttackCurve",
-        "guarantees.certificate.Certificate",
-        "identification.result.Fit",
-        "identification.replaying.Replay",
-        "identification.comparison.Compared",
-        "policies.base.NetworkPolicy",
-    ]
+#: The public names by job. One with a dot is a result or a base class, which is not exported.
+_JOBS = {
+    "sb3_youla": {
+        "Start from a log": "identify read_log Log fit identification.result.Fit replay "
+        "identification.replaying.Replay identification.comparison.Compared",
+        "Train": "tune APG ARS algorithms.trainer.Trainer YoulaRENPolicy LSTMPolicy policies.base.NetworkPolicy lqg_q "
+        "LQGStart margin_spread YoulaVecEnv HistoryWrapper",
+        "Watch the training": "CostCallback MarginCallback CertificateCallback RobustnessCallback",
+        "See what it gains": "evaluate evaluation.cost.Evaluation simulate evaluation.simulation.Simulation "
+        "response_figure NMPC",
+        "Check the margins and the proofs": "margins evaluation.margin_report.Margins loop_transfer certify "
+        "guarantees.certificate.Certificate check_task safe_gamma lipschitz_lower_bound lipschitz_upper_bound",
+        "Attack it": "attack evaluation.attacks.Attack attack_curve evaluation.attacks.AttackCurve "
+        "critical_attack_size",
+        "Deploy": "Controller RejectedMeasurement Guard export_c export_fmu export_onnx save_policy load_policy "
+        "load_pretrained",
+        "The networks": "REN LSTM EquivalentQ",
+    },
+    "youla_envs": {
+        "Write down your loop": "Task linear_task PID DynamicLaw Kalman Luenberger lqr_gain linearize",
+        "Signals and random numbers": "Steps Noise Uniform Normal",
+        "Inside a task's functions": "where clip TraceError",
+        "Gymnasium": "register_task YoulaEnv YoulaWrapper HistoryWrapper",
+    },
 }
 
 
@@ -52,10 +61,15 @@ def _tasks() -> dict[str, list[str]]:
 
 def _reference(package: ModuleType) -> str:
     name = package.__name__
-    names = sorted(package.__all__, key=str.lower)
-    parts = [f"# {name}\n\n{package.__doc__}", "## Names", *(f"::: {name}.{public}" for public in names)]
-    if others := [f"::: {name}.{path}\n    options: {{show_root_full_path: false}}" for path in _ALSO.get(name, [])]:
-        parts += ["## Results and base classes", *others]
+    missing = set(package.__all__) - set(" ".join(_JOBS[name].values()).split())
+    if missing:
+        raise ValueError(f"The reference has no job for {', '.join(sorted(missing))}. Add it in docs/generate.py.")
+    parts = [f"# {name}\n\n{package.__doc__}"]
+    for job, paths in _JOBS[name].items():
+        parts.append(f"## {job}")
+        for path in paths.split():
+            options = "\n    options: {show_root_full_path: false}" if "." in path else ""
+            parts.append(f"::: {name}.{path}{options}")
     return "\n\n".join(parts)
 
 

@@ -6,12 +6,14 @@ import runpy
 import shlex
 
 import gymnasium as gym
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 import sb3_contrib
 import torch
 from helpers import ROOT
+from nbclient import NotebookClient
 from sb3_contrib import ARS, RecurrentPPO
 from stable_baselines3 import PPO
 
@@ -20,7 +22,8 @@ import youla_envs as ye
 from sb3_youla.cli import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-IN_FULL = [ROOT / "docs/tutorial.md", ROOT / "docs/margins.md"]
+TUTORIAL, NOTEBOOK, MARGINS = (ROOT / "docs" / name for name in ("tutorial.md", "tutorial.ipynb", "margins.md"))
+IN_FULL = [TUTORIAL, MARGINS]
 #: The other one runs in full, among the tests of `replay`.
 EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name != "log_to_c.py"]
 PUBLIC = {name: getattr(package, name) for package in (sy, ye) for name in package.__all__}
@@ -78,18 +81,39 @@ def is_alike(shown, printed):
     return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.05)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", IN_FULL, ids=lambda page: page.name)
-def test_python_prints_what_the_page_shows(page, capsys):
-    names, n_compared = {"__name__": "page"}, 0
-    for code, shown in re.findall(r"```python\n(.*?)```\s*(?:```text\n(.*?)```)?", page.read_text("utf-8"), re.DOTALL):
-        exec(code, names)
-        output = capsys.readouterr().out
+def cells(page):
+    """Each block of Python, with what the page shows as its output."""
+    return re.findall(r"```python\n(.*?)```\s*(?:```text\n(.*?)```)?", page.read_text("utf-8"), re.DOTALL)
+
+
+def assert_as_shown(page, outputs):
+    assert any(shown for _, shown in cells(page))
+    for (_, shown), output in zip(cells(page), outputs, strict=True):
         printed = iter(output.splitlines())
         for line in shown.splitlines():
             assert line.strip() == "..." or any(is_alike(line, other) for other in printed), f"{line}\n\n{output}"
-            n_compared += 1
-    assert n_compared
+
+
+@pytest.mark.slow
+def test_the_margins_page_prints_what_it_shows(capsys):
+    names, outputs = {"__name__": "page"}, []
+    for code, _ in cells(MARGINS):
+        exec(code, names)
+        outputs.append(capsys.readouterr().out)
+    assert_as_shown(MARGINS, outputs)
+
+
+def test_the_notebook_is_the_tutorial():
+    made = runpy.run_path(ROOT / "docs/notebook.py")["notebook_of"](TUTORIAL.read_text("utf-8"))
+    assert made == nbformat.read(NOTEBOOK, 4), "Run python docs/notebook.py."
+
+
+@pytest.mark.slow
+def test_the_notebook_prints_what_the_tutorial_shows_and_draws_its_picture():
+    notebook = NotebookClient(nbformat.read(NOTEBOOK, 4), timeout=900).execute()
+    outputs = [cell.outputs for cell in notebook.cells if cell.cell_type == "code"]
+    assert_as_shown(TUTORIAL, ["".join(each.text for each in cell if each.get("name") == "stdout") for cell in outputs])
+    assert any("image/png" in each.get("data", ()) for cell in outputs for each in cell)
 
 
 @pytest.mark.slow
