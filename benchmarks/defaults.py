@@ -17,6 +17,7 @@ SEEDS = 0, 1, 2
 TASKS = "CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0", "DCMotor-v0", "HeatExchanger-v0"
 #: The defaults were chosen on plants from 1000 on.
 PLANTS = range(30)
+GAINED = 0.95
 
 
 def costs_along(trainer: Any, env: Any, budgets: Sequence[float], seed: int) -> list[float]:
@@ -51,15 +52,24 @@ def tasks(names: Sequence[str] = TASKS) -> None:
         print_row(name, span(over_seeds(sy.ARS, env, 1e8)), span(over_seeds(sy.APG, env, 2e7)))
 
 
+def worst_until_it_gains(trainer: Any, task: Any, short: float, long: float) -> tuple[float, float]:
+    """The worst cost after the short budget; and after the long one, if the short one was not enough."""
+    first = over_seeds(trainer, task, short).max()
+    if first <= GAINED:
+        return first, first
+    return first, over_seeds(trainer, task, long).max()
+
+
 def plants(numbers: Sequence[int] = PLANTS) -> None:
-    print_header("Random plants, the worst of three seeds.", ["Plant", "Inputs", "ARS, 3·10⁷", "APG, 5·10⁶"])
+    columns = ["Plant", "Inputs", "ARS, 3·10⁷", "or up to 10⁸", "APG, 5·10⁶", "or up to 2·10⁷"]
+    print_header("Random plants, the worst of three seeds.", columns)
     worst = []
     for number in numbers:
         task = random_plant(number)
-        worst.append([over_seeds(sy.ARS, task, 3e7).max(), over_seeds(sy.APG, task, 5e6).max()])
+        worst.append([*worst_until_it_gains(sy.ARS, task, 3e7, 1e8), *worst_until_it_gains(sy.APG, task, 5e6, 2e7)])
         print_row(number, task.model.n_inputs, *(f"{cost:.3f}" for cost in worst[-1]))
     print_row("median", "", *(f"{cost:.3f}" for cost in np.median(worst, axis=0)))
-    print_row("gain 5% or more", "", *np.sum(np.array(worst) <= 0.95, axis=0))
+    print_row("gain 5% or more", "", *np.sum(np.array(worst) <= GAINED, axis=0))
 
 
 if __name__ == "__main__":

@@ -135,7 +135,7 @@ def heater_log(n_rows=600, seed=0, dt=0.1, delay=0):
 
 
 def servo(**changes):
-    """The README's example."""
+    """A position servo under a PID."""
     fields = {
         "dt": 0.02,
         "dynamics": lambda x, u, p: [x[1], p.gain * u[0] - p.damping * x[1]],

@@ -8,7 +8,7 @@ import numpy as np
 from sb3_youla.algorithms.validation import SETBACK
 
 #: Fewer updates than this say nothing of what there is to gain.
-_FEW_UPDATES = 30
+_FEW_UPDATES = 200
 
 
 @dataclass
@@ -49,7 +49,8 @@ def likeliest_cause(record: Record, base_cost: float, sizes_itself: bool, if_fla
     if n < _FEW_UPDATES:
         if not n:
             return "It made no update. Train for longer."
-        return f"It made only {n} updates. Train for longer: 200 take {200 * record.n_steps / n:.1e} timesteps."
+        needed = _FEW_UPDATES * record.n_steps / n
+        return f"It made only {n} updates. Train for longer: {_FEW_UPDATES} take {needed:.1e} timesteps."
     nearest = float(np.min(record.costs[1:] or record.costs)) - base_cost
     return (
         f"In {n} updates the cost came no lower than {nearest:+.3g} from the base's {base_cost:.4g}, so there may be "

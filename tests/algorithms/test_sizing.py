@@ -119,7 +119,8 @@ def test_a_lost_episode_pushes_back_without_drowning_the_others():
     [
         ({}, {"learning_rate": 5.0}, 3, "steps are too large"),
         ({}, {"learning_rate": 0.0}, 3, r"only 3 updates. Train for longer: 200 take 5\.1e\+05"),
-        ({}, {"learning_rate": 0.0}, 40, "little to gain"),
+        ({}, {"learning_rate": 0.0}, 50, "only 50 updates"),
+        ({}, {"learning_rate": 0.0}, 200, "little to gain"),
         ({"step": lambda x, u: 0.5 * x + np.round(u), "action_size": 1.0}, {}, 3, "did not answer.*nudge_size"),
         ({"state_limits": (-2.0, 0.1), "limit_penalty": 0.0}, {"validation_interval": 20}, 20, "pass a state's limit"),
     ],
