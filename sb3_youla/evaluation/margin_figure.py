@@ -44,7 +44,7 @@ def margin_figure(
     for panel in (delays, errors):
         bars, labels = panel.get_legend_handles_labels()
         handles.update(zip(labels, bars, strict=True))
-    left.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
+    left.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False)
     tolerance, gain, phase = right.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     _draw_tolerance(tolerance, transfers, sensitivities)
     _draw_bode(gain, phase, transfers)
@@ -54,11 +54,22 @@ def margin_figure(
 def _draw_bars(panel: Axes, axes: Mapping[str, Any], unit: float, label: str) -> None:
     places = np.arange(len(axes))
     lost = np.array([axis.lost for axis in axes.values()])
-    learned, base = unit * np.array([(axis.learned, axis.base) for axis in axes.values()]).T
-    panel.barh(places + 0.2, base, 0.4, color=BASE_COLOR, label="base controller")
-    for shown, color, name in ((~lost, LEARNED_COLOR, "learned"), (lost, _LOST_COLOR, "learned, margin lost")):
+    ties = np.array([axis.is_tie for axis in axes.values()])
+    learned, base, caps = unit * np.array([(axis.learned, axis.base, axis.cap) for axis in axes.values()]).T
+    for shown, sizes, shift, color, name in (
+        (~ties, base, 0.2, BASE_COLOR, "base controller"),
+        (~ties & ~lost, learned, -0.2, LEARNED_COLOR, "learned"),
+        (lost, learned, -0.2, _LOST_COLOR, "learned, margin lost"),
+    ):
         if shown.any():
-            panel.barh(places[shown] - 0.2, learned[shown], 0.4, color=color, label=name)
+            panel.barh(places[shown] + shift, sizes[shown], 0.4, color=color, label=name)
+        at_cap = shown & (sizes == caps)
+        if at_cap.any():
+            panel.plot(caps[at_cap], places[at_cap] + shift, "k>", ms=3, clip_on=False, label="still held there")
+    for place, axis in enumerate(axes.values()):
+        if axis.is_tie:
+            text = f" both held as far as was tried, {axis.text(axis.cap)}"
+            panel.text(0, place, text, va="center", fontsize=8, color="0.35")
     panel.set_yticks(places, map(plain, axes), fontsize=8)
     for tick in np.array(panel.get_yticklabels())[lost]:
         tick.set_color(_LOST_COLOR)

@@ -41,6 +41,7 @@ class YoulaRENPolicy(NetworkPolicy):
 
     The default is small, since that learns fastest: 8 states, 32 neurons, rank 16 and `init="memory"`.
     The paper has `dict(n_states=32, n_neurons=64, rank=16, init="paper", input_scale=1, output_scale=1)`.
+    `NetworkPolicy` explains the two scales, and PPO's `log_std_init` and `critic_cells`.
 
     ```python
     model = sy.ARS(sy.YoulaRENPolicy, "MagSusp-v0", policy_kwargs={"gamma": 1000.0})
