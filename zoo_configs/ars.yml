@@ -1,17 +1,37 @@
-# Stock sb3_contrib.ARS, which steps one episode at a time. youla_ars is far faster.
-MagSusp-v0: &magnet
+# Stock sb3_contrib.ARS, which steps the env from Python. youla_ars is far faster.
+# It counts each step of n envs as n * n timesteps, so n_timesteps is larger than the number that it simulates.
+default: &default
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 4000000
+  n_timesteps: 150000000
   vec_env_wrapper:
-    - sb3_youla.YoulaVecEnv: {replays: 16}  # 2 * n_delta: all candidates of an update get the same draws
+    # replays is 2 * n_delta: all candidates of an update get the same draws.
+    - sb3_youla.YoulaVecEnv: {n_envs: 16, replays: 16, keep_margins: true}
   n_delta: 8
-  n_eval_episodes: 2
-  learning_rate: lin_0.02
+  n_eval_episodes: 16
+  learning_rate: lin_0.03
+  delta_std: 0.03
+  policy_kwargs: {n_states: 4, n_neurons: 8, rank: 8, margin_share: 0.5}
+
+MagSusp-v0:
+  <<: *default
+  n_timesteps: 800000000
+  # So short a run cannot learn all 26 axes of the margin_spread. These are the ones that it would lose.
+  env_kwargs:
+    spread: {m up: 0.12, g up: 0.12, "sensor_gain[0] down": 0.06, "sensor_gain[1] up": 0.25, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
+  vec_env_wrapper:
+    - sb3_youla.YoulaVecEnv: {n_envs: 32, replays: 16}
+  n_eval_episodes: 32
+  learning_rate: lin_0.08
   delta_std: 0.05
-  policy_kwargs: {n_states: 4, n_neurons: 8, rank: 8}
+  policy_kwargs: {n_states: 4, n_neurons: 8, rank: 8, margin_share: 0.4, input_scale: [100.0, 0.7], output_scale: 0.4}
 
 RotaryPendulum-v0:
-  <<: *magnet
+  policy: sb3_youla.YoulaRENPolicy
+  n_timesteps: 2000000
+  vec_env_wrapper:
+    - sb3_youla.YoulaVecEnv: {replays: 16}
+  n_delta: 8
+  n_eval_episodes: 2
   learning_rate: lin_0.05
   delta_std: 0.1
-  n_timesteps: 2000000
+  policy_kwargs: {n_states: 4, n_neurons: 8, rank: 8}

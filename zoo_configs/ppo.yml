@@ -1,11 +1,12 @@
 # stable_baselines3.PPO, on a window of innovations. Here `gamma` is the discount.
-MagSusp-v0: &magnet
+default: &default
   policy: sb3_youla.YoulaRENPolicy
   n_timesteps: 2000000
   n_envs: 64
   env_wrapper:
     - sb3_youla.HistoryWrapper: {window: 16}
-  vec_env_wrapper: sb3_youla.YoulaVecEnv
+  vec_env_wrapper:
+    - sb3_youla.YoulaVecEnv: {keep_margins: true}
   normalize: {norm_obs: false, norm_reward: true}
   n_steps: 100
   batch_size: 3200
@@ -13,14 +14,26 @@ MagSusp-v0: &magnet
   gamma: 0.97
   gae_lambda: 0.95
   learning_rate: lin_0.005
-  policy_kwargs: {log_std_init: -0.5, critic_cells: 16}
+  policy_kwargs: {log_std_init: -1.5, critic_cells: 16, margin_share: 0.5}
+
+# On a window, a proved share leaves the magnet next to nothing to gain. So its margins are kept by training alone,
+# and by small weights on the current's innovation, through which the network would upset the loop.
+MagSusp-v0:
+  <<: *default
+  n_timesteps: 3000000
+  env_wrapper:
+    - sb3_youla.HistoryWrapper: {window: 8}
+  env_kwargs:
+    spread: {m up: 0.14, g up: 0.14, "sensor_gain[0] down": 0.07, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.35, sensor_delay: 2.3}
+  policy_kwargs: {log_std_init: -0.5, critic_cells: 16, input_scale: [100.0, 0.003]}
 
 RotaryPendulum-v0:
-  <<: *magnet
+  <<: *default
   n_timesteps: 8000000
   n_envs: 512
   env_wrapper:
     - sb3_youla.HistoryWrapper: {window: 32}
+  vec_env_wrapper: sb3_youla.YoulaVecEnv
   batch_size: 6400
   n_epochs: 1
   gamma: 0.98
