@@ -16,16 +16,14 @@ default: &default
   learning_rate: lin_0.005
   policy_kwargs: {log_std_init: -1.5, critic_cells: 16, margin_share: 0.5}
 
-# On a window, a proved share leaves the magnet next to nothing to gain. So its margins are kept by training alone,
-# and by small weights on the current's innovation, through which the network would upset the loop.
+# On a window, a proved share leaves the magnet next to nothing to gain. So this only trains on wrong models, with small
+# weights on the current's innovation. It still falls short of some margins: ppo_lstm keeps them.
 MagSusp-v0:
   <<: *default
-  n_timesteps: 3000000
-  env_wrapper:
-    - sb3_youla.HistoryWrapper: {window: 8}
+  n_timesteps: 3200000
   env_kwargs:
-    spread: {m up: 0.14, g up: 0.14, "sensor_gain[0] down": 0.07, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.35, sensor_delay: 2.3}
-  policy_kwargs: {log_std_init: -0.5, critic_cells: 16, input_scale: [100.0, 0.003]}
+    spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[0] up": 0.055, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
+  policy_kwargs: {log_std_init: -0.5, critic_cells: 16, n_states: 4, n_neurons: 16, rank: 8, input_scale: [100.0, 0.1], feedthrough: false}
 
 RotaryPendulum-v0:
   <<: *default
