@@ -16,10 +16,11 @@ MagSusp-v0:
   <<: *default
   n_timesteps: 850000000
   # So short a run cannot learn all 26 axes of the margin_spread. These are the ones that it would lose.
-  env_kwargs:
-    spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[1] up": 0.25, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
   vec_env_wrapper:
-    - sb3_youla.YoulaVecEnv: {n_envs: 32, replays: 16}
+    - sb3_youla.YoulaVecEnv:
+        n_envs: 32
+        replays: 16
+        spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[1] up": 0.25, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
   n_eval_episodes: 32
   learning_rate: lin_0.06
   policy_kwargs: {n_states: 4, n_neurons: 8, rank: 8, margin_share: 0.4, input_scale: [30.0, 0.5], output_scale: 0.8}

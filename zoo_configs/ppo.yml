@@ -21,8 +21,9 @@ default: &default
 MagSusp-v0:
   <<: *default
   n_timesteps: 3200000
-  env_kwargs:
-    spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[0] up": 0.055, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
+  vec_env_wrapper:
+    - sb3_youla.YoulaVecEnv:
+        spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[0] up": 0.055, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
   policy_kwargs: {log_std_init: -0.5, critic_cells: 16, n_states: 4, n_neurons: 16, rank: 8, input_scale: [100.0, 0.1], feedthrough: false}
 
 RotaryPendulum-v0:

@@ -18,8 +18,9 @@ MagSusp-v0:
   <<: *default
   n_timesteps: 4000000
   # So short a run cannot learn all 26 axes of the margin_spread. These are the ones that it would lose.
-  env_kwargs:
-    spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[0] up": 0.055, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
+  vec_env_wrapper:
+    - sb3_youla.YoulaVecEnv:
+        spread: {m up: 0.12, g up: 0.12, m down: 0.09, "sensor_gain[0] down": 0.06, "sensor_gain[0] up": 0.055, "sensor_gain[1] up": 0.2, "sensor_gain[1] down": 0.4, sensor_delay: 2.3}
   policy_kwargs: {log_std_init: -0.5, margin_share: 0.4}
 
 RotaryPendulum-v0:

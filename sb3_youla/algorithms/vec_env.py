@@ -16,6 +16,7 @@ from youla_envs.history import push, windowed
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.loop.episodes import Episodes
+from youla_envs.loop.spread import Spread
 from youla_envs.rendering import RENDER_MODES, Renderer
 
 
@@ -34,6 +35,7 @@ class YoulaVecEnv(VecEnv):
     :param replays: This many calls of `reset` in a row lead to the same starts and noise. Stock ARS resets
         once for each candidate, so `2 * n_delta` lets it compare them on equal terms.
     :param keep_margins: Draw each episode's plant from `margin_spread`, as our trainers do.
+    :param spread: Draw it from these model errors instead. In a zoo file, they then apply to training alone.
     :param kwargs: For `gym.make`, if `env` is an id.
     """
 
@@ -45,13 +47,17 @@ class YoulaVecEnv(VecEnv):
         window: int | None = None,
         replays: int = 1,
         keep_margins: bool = False,
+        spread: Spread | None = None,
         **kwargs: Any,
     ) -> None:
         if kwargs and not isinstance(env, str):
             raise ValueError(f"{', '.join(kwargs)} can only change an env that is given by its id. Pass that.")
         source = as_vec_env(gym.make(env, **kwargs) if kwargs and isinstance(env, str) else env)
         loop = traced_loop(source, "YoulaVecEnv")
-        loop = with_spread(loop) if keep_margins else loop
+        if spread is not None:
+            loop = loop.changed(spread=spread)
+        if keep_margins:
+            loop = with_spread(loop)
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)
         self._episodes = Episodes(loop, n_envs)
         self._renderer = Renderer(loop, source.render_mode)

@@ -16,6 +16,7 @@ from sb3_youla.deploy.policy_file import write_policy
 from sb3_youla.experiments.entries import read_settings
 from sb3_youla.experiments.recipes import Recipe, find_config, plain_id
 from sb3_youla.experiments.runs import Run, Test
+from sb3_youla.experiments.superseded import superseded_by
 from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.access import policy_for
 from sb3_youla.policies.provenance import mismatch
@@ -80,6 +81,12 @@ def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any,
     return [Run(task, known[key], recipe.env_id, "base", {"env_kwargs": options} if options else {}, test=test)]
 
 
+def _as_planned(recipe: Recipe, plan: dict[str, Any], model: dict[str, Any]) -> Recipe:
+    """Return the recipe with what the sweep file changes in it."""
+    recipe = recipe.changed(plan.get("n_timesteps"))
+    return replace(recipe, settings=recipe.settings | read_settings(model.get("settings") or {}))
+
+
 def sweep_runs(path: PathLike) -> list[Run]:
     """List every combination of model, γ and seed in a sweep file. All are checked before any starts."""
     keys = "models", "seeds", "n_timesteps", "test_episodes", "test_starts", "attack_sizes"
@@ -94,8 +101,9 @@ def sweep_runs(path: PathLike) -> list[Run]:
         model = _mapping("model", entry, ("name", "env", "task", "algo", "config", "gamma", "settings"), "env")
         env_id = str(model["env"])
         config = model.get("config") and find_config(str(model["config"]), beside)
-        recipe = Recipe.read(env_id, model.get("algo"), config).changed(plan.get("n_timesteps"))
-        recipe = replace(recipe, settings=recipe.settings | read_settings(model.get("settings") or {}))
+        read = Recipe.read(env_id, model.get("algo"), config)
+        recipe = _as_planned(read, plan, model)
+        earlier = superseded_by(read)
         if "test_starts" in plan:
             test = replace(test, starts=read_starts_file(beside / str(plan["test_starts"]), env_id))
         task = str(model.get("task", plain_id(env_id).replace("Feedback-v", "-v").replace("Direct-v", "-v")))
@@ -107,7 +115,8 @@ def sweep_runs(path: PathLike) -> list[Run]:
             label = name + ("" if gamma is None else f", γ = {gamma:g}")
             if any((run.task, run.label) == (task, label) for run in runs):
                 raise ValueError(f"Two models on {task} are called {label!r}. Give each a `name`.")
-            runs += [Run(task, label, env_id, variant.algo, variant.settings, seed, test) for seed in seeds]
+            superseded = _as_planned(earlier, plan, model).changed(gamma=gamma).settings if earlier else None
+            runs += [Run(task, label, env_id, variant.algo, variant.settings, seed, test, superseded) for seed in seeds]
     return runs
 
 

@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import gymnasium as gym
 import sb3_contrib
@@ -115,7 +115,8 @@ class Recipe:
             default = arguments[key].default if key in arguments else None
             if isinstance(default, bool) and not isinstance(value, bool):
                 raise ValueError(f"{key} must be true or false, got {value!r}.")
-            if isinstance(default, int | float) and not isinstance(value, int | float) and not _is_schedule(value):
+            is_numeric = isinstance(default, int | float) or (value is not None and _takes_a_number(arguments.get(key)))
+            if is_numeric and not isinstance(value, int | float) and not _is_schedule(value):
                 raise ValueError(f"{key} must be a number, with a point for decimals and no quotes, got {value!r}.")
         if self.settings.get("gamma", 0) > 1:
             raise ValueError("At this level gamma is the discount, at most 1. Put a Lipschitz bound in policy_kwargs.")
@@ -211,6 +212,10 @@ class Recipe:
 
     def make_callbacks(self) -> list[BaseCallback]:
         return [callback(**options) for callback, options in _named(self.settings.get("callback"))]
+
+
+def _takes_a_number(parameter: inspect.Parameter | None) -> bool:
+    return parameter is not None and bool({int, float} & set(get_args(parameter.annotation)))
 
 
 def _is_schedule(value: Any) -> bool:

@@ -50,6 +50,8 @@ class Run:
     """The plain data that fixes a result. `algo` is an algorithm, "nmpc", or "base" for the base controller.
 
     Stored sweeps are found by a hash of these fields, so a new field must stay out of it at its default.
+
+    :ivar superseded: The settings that the same sweep file gave under an earlier release's zoo files, if they differ.
     """
 
     task: str
@@ -59,12 +61,18 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
     test: Test = field(default_factory=Test)
+    superseded: dict[str, Any] | None = field(default=None, compare=False)
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """All that the result depends on, as plain data."""
+        return {name: value for name, value in asdict(self).items() if name != "superseded"}
 
     @property
     def name(self) -> str:
         """A file name that is safe everywhere, and differs for runs that differ."""
         readable = re.sub(r"[^A-Za-z0-9]+", "-", f"{self.task[:40]} {self.label[:40]} seed {self.seed}").strip("-")
-        return f"{readable}-{hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:12]}"
+        return f"{readable}-{hashlib.sha256(json.dumps(self.definition, sort_keys=True).encode()).hexdigest()[:12]}"
 
 
 def checkpoint_path(folder: PathLike, run: Run) -> Path:

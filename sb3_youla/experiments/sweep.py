@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +47,23 @@ def _first_version(folder: PathLike, run: Run) -> Path | None:
     return None
 
 
+def _is_begun(folder: PathLike, run: Run) -> bool:
+    paths = _record_path(folder, run), checkpoint_path(folder, run)
+    return any(path.exists() for path in paths) or _first_version(folder, run) is not None
+
+
+def _under_its_zoo_files(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
+    """Return the runs with the settings that the shipped files had when the folder was begun."""
+    earlier = [replace(run, settings=run.superseded or run.settings) for run in runs]
+    changed = [old for old, run in zip(earlier, runs, strict=True) if old != run]
+    begun = [_is_begun(folder, old) for old in changed]
+    if not any(begun):
+        return runs
+    if not all(begun):
+        report("This folder was begun under an earlier release's zoo files, so its new runs train with those.")
+    return earlier
+
+
 def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
     """Return the runs with the defaults under which the folder was begun.
 
@@ -69,6 +86,7 @@ def run_sweep(
     report: Callable[[str], None] = print,
 ) -> list[dict[str, Any]]:
     """Do those of `runs` that `folder` does not hold yet. Returns the records of all, in order."""
+    runs = _under_its_zoo_files(runs, folder, report)
     runs = _as_begun(runs, folder, report)
     paths = {run.name: _first_version(folder, run) or _record_path(folder, run) for run in runs}
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)
@@ -87,7 +105,7 @@ def run_sweep(
             result, policy = outcome
             if policy is not None:  # first, since the record is what marks a run as done
                 write_atomically(paths[run.name].with_suffix(".npz"), policy)
-            record = {"format": FORMAT, "version": VERSION, "run": asdict(run), "result": result}
+            record = {"format": FORMAT, "version": VERSION, "run": run.definition, "result": result}
             records[run.name] = read_record(write_atomically(paths[run.name], json.dumps(record)))
             checkpoint_path(folder, run).unlink(missing_ok=True)
             report(f"[{len(records)}/{len(paths)}] {title}: cost {result['cost']:.5g}, base {result['base_cost']:.5g}")

@@ -111,3 +111,10 @@ def test_a_margin_that_training_never_saw_is_kept_and_without_the_spread_it_is_l
     recipe.settings["env_kwargs"] = {"spread": spread}
     assert "actuator_lag" not in sy.margins(recipe.make_model(0).learn(recipe.n_timesteps), MAGNET, n_draws=16).lost
     assert "actuator_lag" in sy.margins(sy.load_policy(FRAGILE), MAGNET, n_draws=16).lost
+
+
+def test_a_vec_env_takes_a_spread_also_as_a_wrapper():
+    env = sy.YoulaVecEnv(gym.make(MAGNET), 2, spread={"m up": 0.1}, keep_margins=True)
+    assert dict(env.closed_loop.draws.spread) == {"m up": 0.1}
+    with pytest.raises(ValueError, match="axis"):
+        sy.YoulaVecEnv(gym.make(MAGNET), spread={"mass up": 0.1})

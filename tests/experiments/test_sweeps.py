@@ -12,13 +12,16 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import yaml
 from distributed import LocalCluster
 from helpers import ROOT
 
 from sb3_youla.cli import main
 from sb3_youla.experiments.plans import paper_runs, sweep_runs
 from sb3_youla.experiments.published import PUBLISHED
+from sb3_youla.experiments.recipes import Recipe
 from sb3_youla.experiments.report import write_report
+from sb3_youla.experiments.superseded import superseded_by
 from sb3_youla.experiments.sweep import read_record, run_sweep
 
 SWEEP = ROOT / "tests/data/sweep_v1/sweep.yml"
@@ -79,6 +82,14 @@ def test_a_stored_sweep_of_version_2_is_whole():
     lines = []
     run_sweep(sweep_runs("old/sweep.yml"), "old", report=lines.append)
     assert lines == ["2 of 2 runs are already done."]
+
+
+@pytest.mark.parametrize("algo", ["youla_ars", "youla_apg", "ars", "ppo", "ppo_lstm"])
+def test_a_sweep_finds_the_runs_of_each_released_entry(algo):
+    released = yaml.safe_load((ROOT / f"tests/data/released_zoo/{algo}.yml").read_text())
+    for key, settings in released.items():
+        recipe = Recipe.read("ScalarSine-v0" if key == "default" else key, algo)
+        assert (superseded_by(recipe) or recipe).settings == settings
 
 
 @pytest.mark.slow
