@@ -88,7 +88,7 @@ if __name__ == "__main__":
         rows, _ = run_rig(sy.Controller(None, task), seed)
         np.savetxt(FOLDER / f"{day}.csv", rows, "%.6g", ",", header="time [s],setpoint [rad],angle [rad],voltage [V]")
 
-    fit = sy.fit(task, FOLDER / "monday.csv", ["gain", "damping", "gravity"])
+    fit = sy.fit(task, FOLDER / "monday.csv", ["gain", "damping", "gravity", "delay"])
     print(fit)
     fit.figure().savefig(FOLDER / "fit.png")
 

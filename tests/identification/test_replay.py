@@ -115,7 +115,8 @@ def test_fit_train_replay_and_export_in_the_shell(capsys):
 
 @pytest.mark.slow
 def test_the_worked_example_beats_the_base_on_the_rig():
-    *_, selftest, guard, cost = run_python(ROOT / "examples/log_to_c.py").splitlines()
+    *before, selftest, guard, cost = run_python(ROOT / "examples/log_to_c.py").splitlines()
+    assert any("would have stayed quiet" in line for line in before)
     assert "passed" in selftest
     assert "stayed quiet" in guard
     assert float(cost.split()[-1]) <= 0.8
