@@ -20,6 +20,16 @@ from youla_envs.loop.spread import Spread
 from youla_envs.rendering import RENDER_MODES, Renderer
 
 
+class _AsOne(np.ndarray):
+    """The `dones` of episodes that end together. rl-zoo's `enjoy` takes them for one env's, and writes `if done`."""
+
+    def __bool__(self) -> bool:
+        return bool(np.asarray(self).all())
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()  # so that no stored model names this class
+
+
 class YoulaVecEnv(VecEnv):
     """An SB3 `VecEnv` of `n_envs` copies of a traced env, whose episodes start and end together.
 
@@ -59,6 +69,7 @@ class YoulaVecEnv(VecEnv):
         if keep_margins:
             loop = with_spread(loop)
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)
+        self._stands_for_one = isinstance(env, VecEnv) and env.num_envs == 1 and n_envs > 1
         self._episodes = Episodes(loop, n_envs)
         self._renderer = Renderer(loop, source.render_mode)
         self._rng = np.random.default_rng()
@@ -135,7 +146,10 @@ class YoulaVecEnv(VecEnv):
                 episode = {"r": float(total), "l": self._episodes.n_steps, "t": time.time() - self._created}
                 info.update(terminal_observation=last, episode=episode)
             observation = self._begin()
-        return observation, -cost.astype(np.float32), np.full(self.num_envs, done), infos
+        dones = np.full(self.num_envs, done)
+        if self._stands_for_one:
+            dones = dones.view(_AsOne)
+        return observation, -cost.astype(np.float32), dones, infos
 
     def get_images(self) -> list[Array | None]:
         return list(map(self._renderer.render, self._episodes.state, self._control))

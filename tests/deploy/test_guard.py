@@ -35,6 +35,7 @@ def worst_guarded_cost(policy, env_id, guard):
     return max(sy.evaluate(policy, env_id, episode_length=1000, guard=guard, **e).relative_cost for e in ERRORS)
 
 
+@pytest.mark.slow
 def test_the_guard_saves_a_fragile_policy(fragile):
     policy, guard = fragile
     assert sy.evaluate(policy, "MagSusp-v0", episode_length=1000, sensor_delay=2).relative_cost > 10

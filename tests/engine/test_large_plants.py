@@ -68,6 +68,7 @@ def test_a_traced_product_equals_numpys():
     assert -env.step(0 * u)[1] == pytest.approx(task.cost(task.step(x, u), 0 * u))
 
 
+@pytest.mark.slow
 def test_a_tape_computes_the_same_costs_and_slopes(monkeypatch):
     def dynamics(x, u):
         return [x[1] - np.sin(x[0]), 300 * (u[0] - x[1] - 0.01 * x[1] ** 3), np.arange(1, 11) @ x / 50 - x[2:]]

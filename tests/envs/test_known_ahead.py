@@ -65,6 +65,7 @@ def test_the_law_gets_the_setpoint_when_it_holds_and_may_look_ahead():
     np.testing.assert_allclose(run.u[0, 7:], 0.07)
 
 
+@pytest.mark.slow
 def test_at_a_share_of_one_both_gain_and_the_loop_is_the_bases():
     costs = {}
     for name, changes in {"neither": {}, "load": {"measured_disturbances": [1]}, "preview": {"preview": 8}}.items():
