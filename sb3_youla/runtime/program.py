@@ -23,8 +23,8 @@ from youla_envs.tracing.graph import entries_read, evaluate_once, function, read
 
 #: The observer has lost the plant once an innovation is this many times a measurement's usual motion.
 _LOST = 1000.0
-#: The base law takes over at most this many times an input's usual motion from Q.
-_MOST_HANDED_OVER = 10.0
+#: What Q puts out beyond its mean by more than this many times an input's usual motion is a spike.
+_SPIKE = 10.0
 
 
 class Start(IntEnum):
@@ -84,7 +84,7 @@ class Program:
 
     @cached_property
     def supervisor(self) -> Supervisor:
-        largest = np.minimum(self.model.input_high - self.model.input_low, _MOST_HANDED_OVER * self.anchor.u_size)
+        largest = np.minimum(self.model.input_high - self.model.input_low, _SPIKE * self.anchor.u_size)
         noise = self.model.noise_std[: self.model.n_measurements]
         return Supervisor(self.guard, self.circuit.task.episode_length, largest, noise, self.model.rounding_steps)
 

@@ -89,7 +89,7 @@ class Supervisor:
     since Q cannot be its cause.
 
     :ivar n_steps: The length of the task's episode, which sets every time constant.
-    :ivar largest: The most of Q's output that the base law may take over.
+    :ivar largest: How far beyond its running mean Q's output still counts towards that mean.
     :ivar noise: Of each sensor. One without noise is never taken to be stuck. `steps` are those of its rounding.
     """
 
@@ -154,7 +154,6 @@ class Supervisor:
             (ca.logic_not(is_in_range), Reason.RANGE),
             (fade < 1, ca.if_else(signs.reason > 0, signs.reason, Reason.STARTING)),
         )
-        bounded = ca.fmin(ca.fmax(action, -self.largest), self.largest)
         memory = {
             **watched,
             **readings,
@@ -164,10 +163,21 @@ class Supervisor:
             "wait": wait,
             "age": ca.fmin(s["age"] + 1, self.n_steps),
             "action": action,
-            "mean": only_if(is_whole, s["mean"] + self.rate(_MEAN) * (bounded - s["mean"])),
+            "mean": only_if(is_whole, self._next_mean(s["mean"], action)),
         }
         handed_over = (s["weight"] - weight) * s["mean"]
         return Decision(memory, weight * action, handed_over, fell_back, reason, levels)
+
+    def _next_mean(self, mean: ca.SX, action: ca.SX) -> ca.SX:
+        """Advance the running mean of Q's output. A spike hardly moves it, but it reaches any level that lasts.
+
+        Q may hold a large constant against the law's integrators. Whatever of that is missing from the mean would
+        stay in them when Q is dropped, as a step on the plant.
+        """
+        lowest = ca.fmin(mean, 0) - self.largest
+        highest = ca.fmax(mean, 0) + self.largest
+        counted = ca.fmin(ca.fmax(action, lowest), highest)
+        return mean + self.rate(_MEAN) * (counted - mean)
 
     def _watch(self, s: dict[str, ca.SX], signs: Signs, action: ca.SX) -> tuple[dict[str, ca.SX], ca.SX]:
         """Return the guard's next memory, and its three levels."""

@@ -17,8 +17,6 @@ from youla_envs.tracing.graph import reads
 BOTH = pytest.mark.parametrize("make", [sy.Controller, CController])
 BLIND = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "DCMotor-v0", "EconomicPlant-v0", "ScalarSine-v0"]
 BLIND.append("HeatExchanger-v0")
-#: Where the transient after a fault is known to cost more than 3% above the base's. docs/switching.md says so.
-DEARER = {("DCMotor-v0", "dropout"): 0.1}
 
 
 def tank(**changes):
@@ -90,10 +88,7 @@ def test_after_any_fault_of_a_sensor_the_c_does_what_the_base_does_or_better(env
         held = np.isfinite(base_costs).all(axis=1)
         assert held.any()
         # The two loops are in different states when a fault strikes, so that one transient can go either way.
-        allowed = DEARER.get((env_id, kind), 0.03)
-        assert costs[held].sum() <= base_costs[held].sum() + allowed * abs(base_costs[held].sum()), kind
-        if allowed > 0.03:
-            assert costs[held, 1:].sum() <= 1.03 * base_costs[held, 1:].sum(), kind
+        assert costs[held].sum() <= base_costs[held].sum() + 0.03 * abs(base_costs[held].sum()), kind
         for seed in np.flatnonzero(held):
             most = base_costs[seed, -1] + 0.25 * (abs(base_costs[seed, -1]) + usual)
             if costs[seed, -1] > most:  # a policy may lose an episode, but not because of the fault

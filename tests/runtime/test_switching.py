@@ -124,6 +124,20 @@ def test_authority_scales_the_correction_and_changing_it_gives_no_bump(make):
     assert np.abs(run(controller, 200, x)[0] - AT_REST).max() < 1e-3
 
 
+@BOTH
+@pytest.mark.parametrize("offset", [-30.0, 30.0])
+@pytest.mark.parametrize("name", ["PID", "cascade"])
+def test_a_large_constant_that_q_holds_against_the_integrators_leaves_with_it(make, name, offset):
+    env = ye.YoulaEnv(heater(base_law=LAWS[name], input_limits=(-50.0, 50.0)))
+    policy = random_policy(env, scale=0.0, output_scale=1.0)
+    policy.net.load_free(policy.net.free() | {"by": np.array([offset])})
+    controller = make(policy, env)
+    first, x = run(controller, 3000)
+    assert first[0] == pytest.approx(offset, abs=2)
+    controller.authority = 0.0
+    assert np.abs(run(controller, 200, x)[0] - AT_REST).max() < 1e-3
+
+
 def test_a_cascade_whose_outer_integrator_winds_up_in_manual_does_not_run_off():
     loop = gym.make("DCMotor-v0", wiring="direct", noise_scale=0.0, disturbance=0.0).unwrapped.closed_loop
     controller, episodes, rng = sy.Controller(None, "DCMotor-v0"), Episodes(loop, 1), np.random.default_rng(0)
