@@ -3,6 +3,7 @@
 import argparse
 import re
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import gymnasium as gym
 import sb3_youla as sy
 import youla_envs as ye
 from benchmarks.common import print_header, print_row, race, share_text
-from benchmarks.field_tasks import SEED, TASKS
+from benchmarks.field_tasks import SEED, TASKS, relative
 from sb3_youla.common.env_access import traced_loop
 
 SHARES = 0, 0.5, 1
@@ -46,6 +47,17 @@ def report_costs() -> None:
         print_row(name, *(cell(env, share) for share in SHARES))
 
 
+def report_servo() -> None:
+    """Set the README's example against retuning, with its preview and without."""
+    print_header("The README's servo, relative cost.", ["Preview", "Retuned", "Retuned at 0.5", "Learned at 0.5"])
+    servo = readmes_servo()
+    for task in (servo, replace(servo, preview=0)):
+        proved = {"margin_share": 0.5}
+        model = sy.APG(sy.YoulaRENPolicy, task, policy_kwargs=proved, lr_decay="cosine", seed=0).learn(40_000_000)
+        retuned = relative(None, sy.tune(task)), relative(None, sy.tune(task, **proved))
+        print_row(task.preview, *retuned, relative(model, task))
+
+
 def updates(model: Any, n_steps: int) -> None:
     model.learn(N_UPDATES * n_steps, log_interval=None)
 
@@ -69,11 +81,12 @@ def report_speed() -> None:
         print_row(name, f"{seconds:.1f} s", *ratios)
 
 
+PARTS = {"speed": report_speed, "costs": report_costs, "servo": report_servo}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("costs", "speed"))
+    parser.add_argument("--only", choices=PARTS)
     only = parser.parse_args().only
-    if only != "costs":
-        report_speed()
-    if only != "speed":
-        report_costs()
+    for part, report in PARTS.items():
+        if only in (None, part):
+            report()
