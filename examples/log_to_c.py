@@ -5,6 +5,7 @@ has 2,048 steps, and its parameters are not those of the data sheet.
 """
 
 import ctypes
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -71,7 +72,8 @@ class Firmware:
             '#include "servo.h"\nservo_state state;\nint fell_back(void) { return state.fell_back; }\n'
         )
         sources = "main.c", "servo.c", "servo_selftest.c"
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", *sources, "-o", "servo.so", "-lm"], cwd=FOLDER, check=True)
+        compiler = shutil.which("cc") or "gcc"
+        subprocess.run([compiler, "-O2", "-shared", "-fPIC", *sources, "-o", "servo.so", "-lm"], cwd=FOLDER, check=True)
         self.library = ctypes.CDLL(str((FOLDER / "servo.so").resolve()))
         self.state = ctypes.byref(ctypes.c_char.in_dll(self.library, "state"))
         self.library.servo_reset(self.state)

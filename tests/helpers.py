@@ -1,5 +1,6 @@
 import ctypes
 import os
+import shutil
 import subprocess
 import sys
 import uuid
@@ -17,6 +18,7 @@ from sb3_youla.common.env_access import as_env
 from sb3_youla.runtime.limits import Reason
 
 ROOT = Path(__file__).parent.parent
+IS_POSIX = os.name == "posix"
 TASKS = {"mag_susp": "MagSusp", "rotary_pendulum": "RotaryPendulum"}
 GAMMAS = {"mag_susp": (250, 500, 1000, 2000), "rotary_pendulum": (25, 50, 100, 200)}
 PUBLISHED_RENS = [(task, name) for task in TASKS for name in ("youla_ren", *(f"youla_gren_{g}" for g in GAMMAS[task]))]
@@ -164,6 +166,17 @@ def run_python(*arguments, env=None):
     return done.stdout
 
 
+def compiled(*arguments):
+    """Run the C compiler, and return the file that it makes. Windows may have gcc without `cc`."""
+    made = Path(f"{uuid.uuid4().hex}.bin").resolve()  # a library that is loaded already would not be read again
+    subprocess.run([shutil.which("cc") or "gcc", *arguments, "-o", made, "-lm"], check=True)
+    return made
+
+
+def c_library(*arguments):
+    return ctypes.CDLL(str(compiled("-shared", "-fPIC", *arguments)))
+
+
 PEEK = """#include "c/k.h"
 int fell_back(k_state *state) { return state->fell_back; }
 int reason(k_state *state) { return state->reason; }
@@ -177,23 +190,11 @@ class CController:
     def __init__(self, policy, env, dtype="float", **options):
         source, _ = sy.export_c(policy, env, "c", name="k", dtype=dtype, margins=False, **options)
         Path("peek.c").write_text(PEEK)
-        library = Path(f"{uuid.uuid4().hex}.so").resolve()  # a name that is loaded already would not be read again
-        flags = [
-            "-std=c99",
-            "-Wall",
-            "-Wextra",
-            "-pedantic",
-            "-Werror",
-            *["-Wdouble-promotion"] * (dtype == "float"),
-            "-O2",
-            "-shared",
-            "-fPIC",
-        ]
-        subprocess.run(["cc", *flags, source, "c/k_selftest.c", "peek.c", "-o", library, "-lm"], check=True)
-        self.library, self.dtype = (
-            ctypes.CDLL(str(library)),
-            {"float": np.float32, "double": np.float64}[dtype],
-        )
+        flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
+        if dtype == "float":
+            flags.append("-Wdouble-promotion")
+        self.library = c_library(*flags, source, "c/k_selftest.c", "peek.c")
+        self.dtype = {"float": np.float32, "double": np.float64}[dtype]
         self.state, self.n_inputs = np.zeros(4096), as_env(env).action_space.shape[0]
         assert self.library.k_selftest() == 0
         self.reset()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, random_policy, scalar_task, small_ars
+from helpers import IS_POSIX, ROOT, random_policy, scalar_task, small_ars
 from IPython.core.formatters import DisplayFormatter
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
@@ -74,7 +74,7 @@ def test_a_file_that_stays_open_ends_no_training_and_loses_nothing(monkeypatch):
     assert sy.ARS.load("model.zip.new").num_timesteps == model.num_timesteps > 0
 
 
-@pytest.mark.skipif(os.name == "nt", reason="there, any path of a compiler is such a case")
+@pytest.mark.skipif(not IS_POSIX, reason="there, any path of a compiler is such a case")
 @pytest.mark.parametrize("name", [r"bin\gcc", "Program Files gcc"])
 def test_a_compiler_is_found_by_a_path_with_backslashes_or_spaces(name, monkeypatch):
     Path(name).symlink_to(shutil.which("gcc"))

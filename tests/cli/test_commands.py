@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FRAGILE, ROOT, random_policy, read_events, scalar_task, weights
+from helpers import FRAGILE, IS_POSIX, ROOT, random_policy, read_events, scalar_task, weights
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -139,6 +139,7 @@ def test_a_bad_config_is_explained_and_nothing_is_written(old, new, message, cap
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not IS_POSIX, reason="Windows sends Ctrl-C to a whole console")
 @pytest.mark.usefixtures("_without_margins")
 def test_ctrl_c_keeps_the_model_and_resume_finishes_the_same_run(capsys):
     arguments = ["--algo", "youla_ars", "-n", "4e7"]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, small_ars, weights
+from helpers import IS_POSIX, ROOT, small_ars, weights
 
 import sb3_youla as sy
 from sb3_youla.algorithms.checkpoints import SECONDS_BETWEEN
@@ -28,12 +28,18 @@ def train(*arguments):
 def started(*arguments):
     """A run into the folder "cut", once it has written its first checkpoint."""
     command = [sys.executable, "-m", "sb3_youla", "train", "MagSusp-v0", "--out", "cut", *arguments]
-    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the run would inherit its being ignored
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    signal.signal(signal.SIGHUP, before)
     while process.poll() is None and not Path("cut/model.zip").exists():
         time.sleep(0.02)
     return process
+
+
+@pytest.fixture
+def _heeding_a_hangup():
+    """Under nohup, a run would inherit that it is ignored."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
 
 
 @pytest.fixture
@@ -82,11 +88,13 @@ def test_any_checkpoint_resumes_to_the_same_weights_with_the_first_runs_config(m
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algo", "number"), [("youla_ars", signal.SIGHUP), ("ars", signal.SIGTERM)])
-def test_a_closed_terminal_or_a_kill_ends_the_run_and_keeps_it(algo, number):
+@pytest.mark.skipif(not IS_POSIX, reason="Windows ends a process without a signal")
+@pytest.mark.usefixtures("_heeding_a_hangup")
+@pytest.mark.parametrize(("algo", "name"), [("youla_ars", "SIGHUP"), ("ars", "SIGTERM")])
+def test_a_closed_terminal_or_a_kill_ends_the_run_and_keeps_it(algo, name):
     with started("--algo", algo, "-n", "1e12") as process:
         first = Path("cut/model.zip").stat().st_mtime_ns
-        process.send_signal(number)
+        process.send_signal(signal.Signals[name])
         try:
             assert process.wait(120) == 130
         finally:

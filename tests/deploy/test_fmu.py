@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
-from helpers import heater, random_policy
+from helpers import compiled, heater, random_policy
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -120,8 +120,8 @@ def test_its_sources_carry_the_prefix_so_that_two_link_together():
         fmpy.extract(sy.export_fmu(None, heater(), f"{name}.fmu"), Path(name).resolve())
     Path("main.c").write_text("char *one_fmi2GetVersion(void);\nint main(void) { return *one_fmi2GetVersion() - '2'; }")
     headers = f"-I{fmpy.__path__[0]}/c-code"
-    subprocess.run(["cc", headers, "main.c", "one/sources/one_fmu.c", "two/sources/two_fmu.c", "-lm"], check=True)
-    assert subprocess.run("./a.out", check=False).returncode == 0
+    program = compiled(headers, "main.c", "one/sources/one_fmu.c", "two/sources/two_fmu.c")
+    assert subprocess.run([program], check=False).returncode == 0
 
 
 @pytest.mark.parametrize(

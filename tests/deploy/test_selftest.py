@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import heater, random_policy
+from helpers import compiled, heater, random_policy
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -22,8 +22,7 @@ def test_it_fails_when_the_code_does_not_do_what_python_did():
     def failed_step(old, new):
         assert re.search(old, sound)
         source.write_text(re.sub(old, new, sound))
-        subprocess.run(["cc", "main.c", "k.c", "k_selftest.c", "-lm"], check=True)
-        return subprocess.run("./a.out", check=False).returncode
+        return subprocess.run([compiled("main.c", "k.c", "k_selftest.c")], check=False).returncode
 
     assert failed_step("real", "real") == 0
     assert failed_step(r"= sums\[N_NEURONS \+ i\]", "= 1.05f * sums[N_NEURONS + i]")

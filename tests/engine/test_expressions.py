@@ -1,13 +1,11 @@
 """Random expressions mean the same in numpy, in stepping, in the engine and its adjoint, and in C."""
 
-import ctypes
-import subprocess
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import scalar_task
+from helpers import c_library, scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -69,11 +67,11 @@ def in_the_engine(traced, points, dtype=np.float64):
     return from_blocks(results[None], len(points))[0]
 
 
-def in_c(traced, points, name):
+def in_c(traced, points):
     source = CWriter("").graph("f", traced, ["x"], ["y"]).removeprefix("static ")
     Path("f.c").write_text(f"#include <math.h>\ntypedef double real;\n{source}\n")
-    subprocess.run(["cc", "-std=c99", "-O1", "-shared", "-fPIC", "f.c", "-o", name, "-lm"], check=True)
-    library, results = ctypes.CDLL(str(Path(name).resolve())), np.zeros((len(points), traced.nnz_out(0)))
+    library = c_library("-std=c99", "-O1", "f.c")
+    results = np.zeros((len(points), traced.nnz_out(0)))
     for point, result in zip(points, results, strict=True):
         library.f(point.ctypes, result.ctypes)
     return results
@@ -96,7 +94,7 @@ def test_values_and_slopes_agree_at_nans_kinks_and_exact_multiples(seed):
     with np.errstate(all="ignore"):
         expected = np.array([[part(x) for part in parts] for x in points])
     moderate = ~(np.abs(points) > 10).any(axis=1)  # for the engine's own sine
-    for found in (Batched(traced, 400)(points)[0], in_the_engine(traced, points), in_c(traced, points, f"{seed}.so")):
+    for found in (Batched(traced, 400)(points)[0], in_the_engine(traced, points), in_c(traced, points)):
         np.testing.assert_array_equal(found[:, :50], expected[:, :50])
         np.testing.assert_allclose(found[moderate, 50:], expected[moderate, 50:], rtol=1e-9, atol=1e-12)
 

@@ -14,6 +14,7 @@ from sb3_youla.nets.explicit import explicit_shapes
 
 PAPER = {"n_states": 32, "n_neurons": 64, "rank": 16}
 #: A separate primal-dual solve brackets the optimum for these weights between 1970.1 and 1970.4. The paper has 1882.
+#: The bound is sensitive to a solver's tolerance: loosening the unscaled inequality by 1e-4 gives 1893.
 OWN_SDP_BOUNDS = {"youla_gren_2000": 1970.25}
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CController, heater, servo
+from helpers import CController, compiled, heater, servo
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -135,8 +135,8 @@ def test_a_program_that_knows_only_the_released_header_builds_and_runs(guarded):
     policy, env, guard = guarded
     sy.export_c(policy, env, ".", name="k", guard=guard, margins=False)
     Path("main.c").write_text(OLD_PROGRAM)
-    subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "main.c", "k.c", "k_selftest.c", "-lm"], check=True)
-    u, _, _, dt = map(float, subprocess.check_output("./a.out").split())
+    program = compiled("-std=c99", "-Wall", "-Werror", "main.c", "k.c", "k_selftest.c")
+    u, _, _, dt = map(float, subprocess.check_output([program]).split())
     assert u == pytest.approx(sy.Controller(policy, env, guard=False).step([0.25], [0.5])[0], abs=1e-5)
     assert dt == 0.1
 

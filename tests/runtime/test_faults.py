@@ -7,7 +7,7 @@ import control
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ENV_IDS, CController, heater, random_policy, scalar_task
+from helpers import ENV_IDS, CController, compiled, heater, random_policy, scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -222,8 +222,8 @@ int main(void) {
 def test_float_does_not_lose_a_slow_integrator(name):
     sy.export_c(None, oven(SLOW_LAWS[name]), ".", name="k")
     Path("main.c").write_text(INTEGRATE)
-    subprocess.run(["cc", "-O2", "main.c", "k.c", "-lm"], check=True)
-    assert float(subprocess.check_output("./a.out")) == pytest.approx(1e4 * 0.125 * 0.2 / 600, rel=0.01)
+    program = compiled("-O2", "main.c", "k.c")
+    assert float(subprocess.check_output([program])) == pytest.approx(1e4 * 0.125 * 0.2 / 600, rel=0.01)
 
 
 def test_an_integrator_that_float_would_still_lose_is_named():
