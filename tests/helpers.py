@@ -174,7 +174,8 @@ def compiled(*arguments):
 
 
 def c_library(*arguments):
-    return ctypes.CDLL(str(compiled("-shared", "-fPIC", *arguments)))
+    flags = ["-shared", "-fPIC"] if IS_POSIX else ["-shared"]  # some of Windows' compilers warn of -fPIC
+    return ctypes.CDLL(str(compiled(*flags, *arguments)))
 
 
 PEEK = """#include "c/k.h"
