@@ -1,6 +1,5 @@
 """How often a fit's intervals hold the truth, and what a long log takes: `python -m benchmarks.identification`."""
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -53,6 +52,8 @@ def by_contact(n_logs: int) -> dict[bool, list[sy.Log]]:
 
 def long_log(n_rows: int = 1_000_000) -> None:
     """In a process of its own, so that the peak memory is that of the command."""
+    import resource  # Windows lacks it, and the tests use the rest of this file
+
     truth = RIGS["CruiseControl-v0"][0]
     length = 10_000
     logs = simulated_logs("CruiseControl-v0", truth, length, n_rows // length)

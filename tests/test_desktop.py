@@ -2,10 +2,13 @@
 
 import os
 import shutil
+import subprocess
 import threading
+import time
 import zipfile
 from pathlib import Path
 
+import fmpy
 import numpy as np
 import pytest
 from helpers import IS_POSIX, ROOT, random_policy, scalar_task, small_ars
@@ -17,6 +20,8 @@ import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.common import files
+
+MINGW = "x86_64-w64-mingw32-gcc"
 
 
 def shown(value):
@@ -81,6 +86,18 @@ def test_a_compiler_is_found_by_a_path_with_backslashes_or_spaces(name, monkeypa
     monkeypatch.setenv("CC", str(Path(name).absolute()))
     with zipfile.ZipFile(sy.export_fmu(None, scalar_task(), "loop.fmu")) as archive:
         assert any(entry.startswith("binaries/") for entry in archive.namelist())
+
+
+@pytest.mark.skipif(not shutil.which(MINGW) and "CI" not in os.environ, reason="there is no gcc for Windows")
+def test_an_fmu_for_windows_is_the_same_whenever_it_is_built_and_its_sources_have_their_prefix(monkeypatch):
+    monkeypatch.setenv("CC", MINGW)
+    first = sy.export_fmu(None, scalar_task(), "loop.fmu").read_bytes()
+    time.sleep(1.1)  # a DLL's time stamp is in seconds
+    assert sy.export_fmu(None, scalar_task(), "loop.fmu").read_bytes() == first
+    folder = Path(fmpy.extract("loop.fmu", Path("loop").resolve()))
+    assert b"\0fmi2DoStep\0" in (folder / "binaries/win64/loop.dll").read_bytes()
+    command = [MINGW, "-S", "-o", "-", f"-I{fmpy.__path__[0]}/c-code", folder / "sources/loop_fmu.c"]
+    assert "loop_fmi2DoStep:" in subprocess.check_output(command, text=True)
 
 
 def test_training_with_hypot_calls_no_function_that_windows_lacks(monkeypatch):

@@ -92,6 +92,14 @@ def _compiler() -> list[str]:
     return list(words)
 
 
+def _library_flags(compiler: list[str]) -> list[str]:
+    """Return the flags for a shared library that has the same bytes whenever it is built."""
+    target = subprocess.run([*compiler, "-dumpmachine"], check=False, capture_output=True).stdout
+    if b"mingw" in target or b"windows-gnu" in target:
+        return ["-shared", "-Wl,--no-insert-timestamp"]
+    return ["-shared", "-fPIC", "-fvisibility=hidden"]
+
+
 def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
     """Compile the FMU's binary, and return it under its path in the FMU. FMPy has the standard's headers."""
     try:
@@ -101,7 +109,7 @@ def _binary(name: str, sources: Mapping[str, str]) -> dict[str, bytes]:
             for file, text in sources.items():
                 Path(scratch, file).write_text(text, encoding="utf-8")
             headers = Path(fmpy.__path__[0], "c-code")
-            flags = "-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"
+            flags = "-std=c99", "-O2", "-DFMI2_OVERRIDE_FUNCTION_PREFIX", *_library_flags(compiler)
             command = [*compiler, *flags, f"-I{headers}", f"{name}_fmu.c", "-o", "library.bin", "-lm"]
             subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True, errors="replace")
             binary = Path(scratch, "library.bin").read_bytes()
