@@ -1,6 +1,7 @@
 """The site's pages that come from the code: its home, the reference, and a page for each env. A hook of MkDocs."""
 
 import argparse
+import codecs
 import inspect
 import io
 import pkgutil
@@ -79,6 +80,11 @@ def _commands() -> str:
     return "\n\n".join(["# The command line", *helps])
 
 
+def _as_text(path: str) -> bytes:
+    """A file of the repository, marked as UTF-8, since a server does not tell a browser that of plain text."""
+    return codecs.BOM_UTF8 + (ROOT / path).read_bytes()
+
+
 def _env_pages(task: str, ids: list[str]) -> Iterator[tuple[str, str | bytes]]:
     function, picture = pkgutil.resolve_name(task), io.BytesIO()
     is_shipped = (ROOT / f"sb3_youla/pretrained/{ids[0]}_best.npz").exists()
@@ -101,7 +107,7 @@ def _env_pages(task: str, ids: list[str]) -> Iterator[tuple[str, str | bytes]]:
     ]
     yield f"envs/{ids[0]}.md", re.sub(r"\n(?=(Start|End):)", "\n\n", "\n\n".join(part for part in parts if part))
     yield f"envs/{ids[0]}.png", picture.getvalue()
-    yield f"source/{source}.txt", (ROOT / source).read_bytes()
+    yield f"source/{source}.txt", _as_text(source)
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -115,7 +121,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
     for task, ids in _tasks().items():
         made.update(_env_pages(task, ids))
     for page in files.documentation_pages():
-        made |= {f"source/{path}.txt": (ROOT / path).read_bytes() for path in _OUTSIDE.findall(page.content_string)}
+        made |= {f"source/{path}.txt": _as_text(path) for path in _OUTSIDE.findall(page.content_string)}
     for path, content in made.items():
         files.append(File.generated(config, path, content=content))
 

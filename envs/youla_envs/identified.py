@@ -1,4 +1,20 @@
-"""The task of a plant that was identified from a log, and its fit file. docs/identify.md has the format."""
+"""The task of a plant that was identified from a log, and its fit file.
+
+The file is JSON, with `format`, `version` (2), the printed `report`, and under `identified` these keys:
+
+- `dt`, `episode_length`, `measurement_noise` and `input_limits`: as in a `Task`. A limit of null is none.
+- `input_names`, `measurement_names`, `disturbance_names` and `columns`: the log's headers, and how it was read, for
+  `replay`.
+- `paths`: each goes `to` a measurement `from` an input or a disturbance. It has a `gain`, `integrates`, `damping`;
+  `lags`, `mode` (1/ω) and `lead` in seconds; and a `delay` in samples.
+- `inputs_at_rest` and `levels`: the operating point.
+- `pid`: the arguments of `PID`.
+- `setpoint`: the `range` of each, and any `waves` as (size, slowest, fastest in rad/s).
+- `hold`: the seconds between steps. `start`: the range of the first measurements.
+- `load`: the largest unknown load on each input. `disturbance_ranges`: the range of each measured one.
+- `usual_errors`, `usual_changes`, `square_price` and `travel_price`: with e and du over their usual sizes, a step costs
+  e² + square_price·du² + travel_price·(√(du² + 1) − 1).
+"""
 
 import json
 import math

@@ -45,7 +45,14 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
-#: docs/deployment.md says what each version added.
+#: Stored as `_zip_version`. What each version added:
+#: 8: the state of steps that size themselves. An earlier zip goes on at its stored rate.
+#: 7: the design of a `margin_share` or a `model_error`.
+#: 6: the best and the last weights apart. `load` splits the one tensor of an earlier zip.
+#: 5: ARS's `attack_bank` and its stored attacks.
+#: 4: a bounded REN's `balance`, `attack_aim`, and APG's `nudge_size` and `whiten` with its state.
+#: 3: APG's `piece_length`, and the states between two pieces.
+#: 2: `keep_margins`, and the version itself.
 ZIP_VERSION = 8
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
 #: Factors on the learning rate, by the share of the run that is done.

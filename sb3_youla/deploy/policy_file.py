@@ -1,4 +1,18 @@
-"""Policy files: a numpy .npz with a JSON header and no pickle. docs/deployment.md describes the format."""
+"""Policy files: a numpy .npz with a JSON header and no pickle.
+
+These are the arrays of version 4:
+
+- `header`: JSON, with `format`, `version`, `kind` ("ren" or "lstm") and the network's `options`. Under `observation`
+  and `action` are the typical `sizes`, `wiring`, `window`, `origin` (the env's id and arguments), `conditions` (the
+  spread, imperfections, noise and episode length of its training) and `controller` (the record of the controller that
+  it learned in). `training` has the algorithm, and whether signals were rescaled. Version 1 lacks the last three.
+  For a `margin_share` or a `model_error`, `designs` holds the linearised loops on which `certify` checks it. That came
+  with version 4.
+- `initial` and `offset`: their sum is the free parameters, flattened in the order of `policy.net.shapes`.
+- `input_scale` and `output_scale`; and `balance`, for a REN with a γ. Versions 1 and 2 lack that, and mean 1.
+- `sections`, `input_gains` and `output_gains`: the filter of a policy with a `margin_share` or a `model_error`.
+- `observation_low`, `observation_high`, `action_low` and `action_high`: the bounds of the spaces.
+"""
 
 import io
 import json

@@ -1,4 +1,8 @@
-"""Raises the harm that perturbations do over a whole episode. Each episode has a search of its own."""
+"""Raises the harm that perturbations do over a whole episode. Each episode has a search of its own.
+
+The strongest attack climbs the gradient from the worst constant offset and from the stepwise attack. Then come rounds
+of random changes, of copying from episodes that fare worse, and of more climbing.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol

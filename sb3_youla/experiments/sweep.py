@@ -1,4 +1,14 @@
-"""A folder of results that fills up run by run, and survives being killed. docs/experiments.md has its format."""
+"""A folder of results that fills up run by run, and survives being killed.
+
+For each run, its folder `runs` holds:
+
+- NAME.json: the record, with `format`, `version`, the run's definition under `run`, and its `result`. It is written
+  only when the run is whole. NAME ends in a hash of the definition.
+- NAME.npz: the policy file.
+- NAME.unfinished.zip: the checkpoint, until the run is done.
+
+Records of version 1 were trained without `keep_margins`, and under ARS without `keep_best`.
+"""
 
 import json
 from collections.abc import Callable, Sequence

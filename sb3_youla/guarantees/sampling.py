@@ -1,4 +1,10 @@
-"""Looks for violations of the assumptions by simulation. Each signal is judged in its own units."""
+"""Looks for violations of the assumptions by simulation. Each signal is judged in its own units.
+
+- A1, A3 and A5: pairs of runs with the same inputs and disturbances. A gap that has stopped shrinking at the end counts
+  as a violation. Gains are not sampled separately.
+- A2: one step of each observer from the true state, against one step of the plant.
+- A4: bisection for jumps in each map and in ∂f/∂x, and slopes far from the starts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -16,7 +16,7 @@ ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
 
 
 def margin_of(epsilon: float, s: Any, trace: Any, size: int) -> Any:
-    """Compute μ of docs/ren.md, for numbers, tensors or symbols.
+    """Compute μ of the map in `nets.ren`, for numbers, tensors or symbols.
 
     Rounding errors grow with VᵀV's `trace`, so it does too.
     """

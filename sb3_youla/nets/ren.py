@@ -1,4 +1,33 @@
-"""The REN of Revay, Wang and Manchester (IEEE TAC, 2023): contracting for every value of its parameters."""
+"""The REN of Revay, Wang and Manchester (IEEE TAC, 2023): contracting for every value of its parameters.
+
+With n states and q neurons, the free parameters are ρ, X (rank × (2n + q)), Y, B̃2, D̃12, C2, D21, D22 and the biases.
+With s = e^ρ/‖X‖², take V = √s·X. For a Lipschitz bound, let γ′ = γ·(1 − ε/10) and R = γ′·I − D22ᵀD22/γ′, and add these
+rows to V:
+
+    R^(−1/2) · [ −D22ᵀ·C2/(b·γ′) ,  −D22ᵀ·D21/(b·γ′) − b·D̃12ᵀ ,  b·B̃2ᵀ ]
+    γ′^(−1/2) · [  C2/b           ,   D21/b                     ,  0     ]
+
+Cut H = VᵀV + μ·I into blocks of sizes (n, q, n). With the rate bound ᾱ:
+
+    E = (H11 + H33/ᾱ² + Y − Yᵀ)/2      A  = E⁻¹·H31      B1  = E⁻¹·H32                      B2  = E⁻¹·B̃2
+    Λ = diag(H22)/2                    C1 = −Λ⁻¹·H21     D11 = −Λ⁻¹·strictly_lower(H22)     D12 = Λ⁻¹·D̃12
+
+The map runs in float64, and its result is rounded to the module's precision. It differs from the published one thus:
+
+- The margin is μ = ε·(s + (mean diagonal of VᵀV)/100). This and γ′ leave the room that the certificate needs after
+  rounding to float32.
+- Under a bound, D22 = γ′·W·L⁻ᵀ, where W is the free matrix over γ′ and L·Lᵀ = I + WᵀW. This covers all matrices of norm
+  below γ′, of any shape, and is exactly zero at the start.
+- The balance b is fixed when the network is made, from γ and the scales. It keeps the rows of a gain bound from
+  swamping the rest of V, and leaves the model class and γ as they are. With `init="paper"` it is 1. `free` and
+  `load_free` speak of the parameters at b = 1, so that they mean the same in every REN of one shape.
+- ρ is held within ±30, so that float32 can hold the result.
+- Before the map, B̃2, D̃12 and D22 are multiplied by `input_scale`, and C2, D21 and by by `output_scale`.
+
+`predict`, `evaluate`, attacks and exports run these dense matrices, which are the ones that `certify` checks. Our
+trainers simulate a REN of low rank in an equivalent factored form that never builds D11, so that its work grows with
+rank·q, and not with q².
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -61,7 +90,7 @@ class REN(EquilibriumNetwork):
         y  = C2·x + D21·w + D22·u + by
 
     The matrices are computed from free parameters so that the system contracts and, if `gamma` is
-    given, ‖Δy‖ ≤ γ·‖Δu‖ over any horizon. Its output starts at zero. docs/ren.md has the map.
+    given, ‖Δy‖ ≤ γ·‖Δu‖ over any horizon. Its output starts at zero.
 
     ```python
     y, state = sy.REN(2, 1, gamma=10.0)(torch.zeros(100, 8, 2))  # (time, batch, inputs)

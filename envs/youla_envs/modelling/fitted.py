@@ -1,4 +1,15 @@
-"""The record of a fit, as in a fit file, and the task that follows from it. docs/logs.md has the format."""
+"""The record of a fit, as in a fit file, and the task that follows from it.
+
+A fit file is JSON, with these keys:
+
+- `format`: "sb3-youla fit".
+- `version`: 1; or 2 if a dead time, a sensor's offset or a linear system's coefficient was fitted.
+- `env`: the env's id and arguments, or null. `dt`: the task's sample time.
+- `parameters`: for each name the `value`, and the `low` and `high` of its spread.
+- `delay`: if it was fitted, that of each input.
+- `measurement_noise` and `process_noise`: standard deviations, per step.
+- `report`: the printed lines, which nothing reads.
+"""
 
 import inspect
 import json
