@@ -116,7 +116,7 @@ class Margins:
 
     @property
     def verdict(self) -> str:
-        """A few sentences: whether the margins are kept, the share, and the classical margins beside the base's."""
+        """Whether the margins are kept, the share, the classical margins, and any more failures than the base has."""
         return verdict(self)
 
     def __str__(self) -> str:

@@ -22,7 +22,8 @@ _CLASSICAL = (
 
 
 def verdict(report: Report) -> str:
-    return " ".join(filter(None, [headline(report), _classical_sentence(report), _axes_sentence(report)]))
+    sentences = [headline(report), _classical_sentence(report), _axes_sentence(report), *_failure_sentences(report)]
+    return " ".join(filter(None, sentences))
 
 
 def headline(report: Report) -> str:
@@ -100,6 +101,18 @@ def _axes_sentence(report: Report) -> str:
         f"It has lost {len(lost)} of the base controller's {len(report.axes)} simulated margins: it fails {error}, "
         f"where the base holds {axis.text(axis.base)}."
     )
+
+
+def _failure_sentences(report: Report) -> list[str]:
+    """Give the counts wherever the learned controller fails more often, as it can with every margin kept."""
+    sentences = []
+    for name, (learned, base) in report.failures.items():
+        if learned.count <= base.count:
+            continue
+        where = _CHECKS.get(name, f"with errors {name}")
+        counts = f"in {learned.count:,} of {learned.n_draws:,} long episodes, against {base.count:,}"
+        sentences.append(f"It fails more often than the base {where}: {counts}.")
+    return sentences
 
 
 def _number(value: float, unit: str = "", without_end: str = "any") -> str:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import control
 import gymnasium as gym
@@ -10,6 +11,7 @@ from helpers import FRAGILE, PUBLISHED_MAGNETS, heater, published, random_policy
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.evaluation.at_rest import Pair
 from sb3_youla.evaluation.margin_report import Failures
 from sb3_youla.evaluation.runner import Runner, Trial
 from sb3_youla.nets.explicit import explicit_shapes
@@ -140,6 +142,7 @@ def test_a_fragile_policy_is_called_so_in_words_json_and_a_figure():
     assert data["axes"]["sensor_delay"]["base"] == pytest.approx(2.2, abs=0.2)
     failures = report.failures["within the base's margins"]
     assert failures.learned.count > 5 * failures.base.count
+    assert f"within the base's margins: in {failures.learned.count} of" in report.verdict
     assert [tick.get_text() for tick in report.figure().axes[0].get_yticklabels()] == [
         name for name, axis in report.axes.items() if axis.in_samples
     ]
@@ -159,6 +162,21 @@ def test_the_base_controller_keeps_its_own_margins():
     assert report.share == pytest.approx(1)
     assert all(axis.learned == axis.base for axis in report.axes.values())
     assert report.activity[0].learned == pytest.approx(report.activity[0].base)
+
+
+@pytest.mark.parametrize("row", ["nominal", "within the base's margins"])
+def test_a_verdict_of_kept_says_when_more_episodes_fail_than_under_the_base(row):
+    env = linear_env()
+    report = sy.margins(random_policy(env, scale=0.0), env, **QUICK)
+
+    def with_failures(learned, base):
+        return replace(report, failures=report.failures | {row: Pair(Failures(learned, 4603), Failures(base, 4603))})
+
+    worse = with_failures(87, 9)
+    assert worse.kept
+    assert "It fails more often than the base" in worse.verdict
+    assert worse.verdict.endswith("in 87 of 4,603 long episodes, against 9.")
+    assert with_failures(9, 9).verdict == with_failures(9, 87).verdict == report.verdict
 
 
 def test_the_disk_margin_of_all_inputs_at_once_is_the_smallest_pair_of_changes_that_upsets_the_loop():
