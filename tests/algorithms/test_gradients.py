@@ -20,6 +20,7 @@ def tiny_apg(env, **options):
     return sy.APG(sy.YoulaRENPolicy, env, policy_kwargs=TINY, seed=0, **options)
 
 
+@pytest.mark.slow
 def test_nudging_each_action_in_turn_gives_the_exact_gradient():
     env = ye.YoulaEnv(scalar_task(), actuator_gain=1.5)
     loop, net, rng = env.closed_loop, random_policy(env, scale=0.1).net.double().packed(), np.random.default_rng(0)

@@ -59,6 +59,7 @@ def test_every_file_remembers_the_spread(make):
         assert spread_of(policy) == sy.margin_spread(MAGNET)
 
 
+@pytest.mark.slow
 def test_stock_algorithms_get_the_spread_from_the_env():
     env = sy.YoulaVecEnv(MAGNET, 8, keep_margins=True)
     env.seed(3)
@@ -69,6 +70,7 @@ def test_stock_algorithms_get_the_spread_from_the_env():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "name"), [(sy.ARS, "ars"), (sy.APG, "apg")])
 def test_a_model_resumes_as_it_was_trained(algorithm, name):
     old, new = (ROOT / f"tests/data/{name}_v{version}.zip" for version in (1, 2))

@@ -49,6 +49,7 @@ def test_it_improves_a_nonlinear_loop_with_a_pi_and_setpoint_steps():
     assert sy.evaluate(started(env, n_states=10, rank=20), env).relative_cost < 0.7
 
 
+@pytest.mark.slow
 def test_the_callback_starts_an_untrained_network_and_no_other():
     model = sy.APG(sy.YoulaRENPolicy, "DoyleLQG-v0", 0.0, 16, seed=0, keep_margins=False, n_validation_episodes=16)
     assert sy.evaluate(model.learn(1, sy.LQGStart()), "DoyleLQG-v0").relative_cost < 0.25

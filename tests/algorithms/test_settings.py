@@ -55,6 +55,7 @@ def test_a_seed_gives_one_network_whatever_other_threads_draw():
         sys.setswitchinterval(before)
 
 
+@pytest.mark.slow
 def test_gradients_work_under_inference_mode():
     def run():
         model = sy.APG(sy.YoulaRENPolicy, "MagSusp-v0", n_eval_episodes=16, keep_best=False, seed=0).learn(1)

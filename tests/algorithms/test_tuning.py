@@ -22,6 +22,7 @@ def test_new_gains_keep_the_share_that_was_asked_for(share):
     assert share <= sy.margins(None, tuned, n_episodes=16, n_draws=16).share < 1.15 * share
 
 
+@pytest.mark.slow
 def test_with_half_the_share_they_pass_the_verdict_and_by_default_they_need_not():
     task = gain_task(0.3, 0.03)
     kept = [sy.margins(None, sy.tune(task, n_episodes=64, margin_share=s), n_draws=16).kept for s in (0.5, 0)]

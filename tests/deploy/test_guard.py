@@ -52,6 +52,7 @@ def test_the_guard_saves_the_published_policies(reference, name):
     assert worst_guarded_cost(policy, env_id, sy.Guard.calibrate(policy, env_id)) <= 2.5
 
 
+@pytest.mark.slow
 def test_it_is_calibrated_on_what_the_policy_was_trained_on_not_on_the_env_at_hand(fragile):
     policy, _ = fragile
     assert sy.evaluate(policy, gym.make("MagSusp-v0", sensor_delay=2), 20, guard=True).fell_back.all()

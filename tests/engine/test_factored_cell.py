@@ -21,6 +21,7 @@ def _registers(request, tmp_path_factory):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_registers")
 @given(st.integers(3, 6), st.integers(0, 9), st.integers(1, 12), st.integers(0, 100))
 def test_outputs_and_gradient(n_states, n_neurons, n_steps, seed):

@@ -103,6 +103,7 @@ def test_an_angle_is_held_where_it_wraps_as_one_that_does_not_wrap(law):
     assert np.abs(wrapped.x[:, 200:, 0] - np.pi).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_deployed_controller_and_its_guard_take_an_angle_in_any_turn():
     task = turntable()
     policy = random_policy(ye.YoulaEnv(task), scale=0.005)

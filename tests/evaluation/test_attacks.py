@@ -37,6 +37,7 @@ def test_published_attack_curves_and_critical_sizes(reference, task, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["MagSusp-v0", "MagSuspFeedback-v0", "MagSuspDirect-v0"])
 def test_perturbations_stay_in_the_ball_in_every_wiring(env_id):
     unsaturated = random_policy(env_id)
@@ -56,6 +57,7 @@ def test_no_attack_is_the_noise_free_evaluation_and_iterating_hurts_more():
     assert clean.mean_cost < one < ten
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterations", [1, 3])
 def test_autograd_path_finds_the_engines_attack(iterations):
     env = gym.make("MagSusp-v0", episode_length=8)
@@ -127,6 +129,7 @@ def test_callbacks_repeat_and_leave_the_training_alone(make):
     assert size == pytest.approx(max(logged[0]["robustness/critical_size"]))
 
 
+@pytest.mark.slow
 def test_a_failed_certificate_stops_training():
     with pytest.warns(UserWarning, match="NOT CERTIFIED"):
         model = small_ars().learn(100 * UPDATE, sy.CertificateCallback(UPDATE, gamma=1e-3, lower_bound=False))

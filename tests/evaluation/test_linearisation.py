@@ -45,6 +45,7 @@ def test_any_q_and_any_plant_give_the_loop_of_the_textbook(seed, n_plant_states,
         np.testing.assert_allclose(response(system.between("push", "sent")), K * P / (1 - K * P), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sy.YoulaRENPolicy, sy.LSTMPolicy])
 def test_on_a_nonlinear_plant_it_foretells_the_answer_to_a_small_offset(kind):
     env = gym.make("QuadrupleTank-v0", noise_scale=0.0, setpoint=[6.2, 6.35], actuator_lag=[0.5, 2.0])

@@ -216,6 +216,7 @@ def test_a_search_that_ended_says_so_and_a_tie_is_one():
     assert next(line for line in str(report).splitlines() if "actuator_gain[0] up" in line).endswith("tie")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, 1], ids=["compiled", "stepped"])
 def test_a_small_limit_cycle_costs_nothing_and_is_a_lost_margin(window):
     """Q is a steep relay of small height. It rests on the nominal plant, and chatters under a little delay."""

@@ -91,6 +91,7 @@ def test_a_transfer_function_and_a_state_space_are_fitted():
     assert sy.replay(None, fit.task, log_with(2)).step_rmse < 0.03
 
 
+@pytest.mark.slow
 def test_the_delays_of_a_matrix_are_fitted():
     rig = gym.make("HeatExchanger-v0", plant_parameters={"delay": [[19, 31]]})
     run = sy.simulate(None, rig, 1, episode_length=1500)

@@ -28,6 +28,7 @@ def test_slow_poles_survive_a_gain_bound(gamma, scales, init, ends):
     assert sy.certify(ren).holds
 
 
+@pytest.mark.slow
 @given(SIZES, st.integers(0, 3), st.sampled_from([0.3, 0.9, 0.999]), st.sampled_from([None, 1.02, 5.0]), st.booleans())
 def test_it_becomes_a_linear_system_and_stays_certified(sizes, spare, radius, room, feedthrough):
     (m, p, n), rng = sizes, np.random.default_rng([*sizes, spare])

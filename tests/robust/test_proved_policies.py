@@ -81,6 +81,7 @@ def test_the_whole_is_the_filter_and_then_the_ren():
     np.testing.assert_allclose(net(u)[0], torch.stack(expected), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"rank": 48}], ids=["factored", "dense"])
 def test_training_runs_the_same_network_with_the_same_gradient(options):
     net = random_policy("QuadrupleTank-v0", scale=0.2, **HALF, **options).net
@@ -184,6 +185,7 @@ def test_a_share_of_zero_is_the_papers_policy():
     assert type(random_policy("MagSusp-v0", margin_share=0).net) is sy.REN
 
 
+@pytest.mark.slow
 def test_every_file_holds_the_design_and_none_the_users_code():
     model = small_ars(ye.YoulaEnv(TASK), policy_kwargs=HALF, keep_margins=False).learn(1)
     model.save("model")

@@ -52,6 +52,7 @@ def without_innovation_and_range(guard):
     return sy.Guard([0], [[1e3]], replace(guard.envelope, **bounds))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*held back", "ignore:.*would have fired")
 @pytest.mark.parametrize("reason", TROUBLES)
 def test_python_c_replay_and_evaluate_fall_back_alike(reason):
@@ -103,6 +104,7 @@ def test_a_stuck_reading_drops_q_until_it_moves_again(guarded, make):
     assert not controller.fell_back
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [sy.Controller, CController])
 def test_a_start_offset_is_no_fault(make):
     env = ye.YoulaEnv(servo(episode_length=150))
