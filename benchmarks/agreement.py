@@ -75,6 +75,43 @@ def other_controllers() -> Results:
     return found
 
 
+def deployed() -> Results:
+    """Each controller runs its own plant's readings, with gaps, spikes and every kind of switch."""
+    found = {}
+    for env_id in ENV_IDS:
+        env = gym.make(env_id)
+        policy = _random_policy(env)
+        guard = _or_refusal(lambda: sy.Guard.calibrate(policy, env, n_episodes=100))  # noqa: B023
+        if isinstance(guard, sy.Guard):
+            found[f"{env_id}, limits"] = [guard.limits.tolist(), guard.envelope.lasting.high.tolist()]
+            found[f"{env_id}, guarded"] = _through_faults(sy.Controller(policy, env, guard), env)
+        found[env_id] = _through_faults(sy.Controller(policy, env, False), env)
+    return found
+
+
+def _through_faults(controller: Any, env: Any) -> list[Any]:
+    run = sy.simulate(None, env, 1, episode_length=300)
+    run.y[0, [40, 90, 200, 201], 0] = np.nan, 1e20, 0.0, 0.0
+    steps = []
+    for k in range(300):
+        given = [signal[0, k] if signal.size else None for signal in (run.y, run.r_ahead, run.d)]
+        if k == 120:
+            controller.reset(run.u[0, k])
+        if k == 230:
+            controller.rearm()
+            controller.authority = 0.5
+        if 160 <= k < 170:
+            controller.track(*given[:2], run.u[0, k], given[2])
+        else:
+            _or_refusal(controller.step, *given)
+        steps.append([controller.last_input.tolist(), controller.reason, controller.fell_back])
+    return steps
+
+
+def spreads() -> Results:
+    return {env_id: _or_refusal(sy.margin_spread, env_id) for env_id in ENV_IDS}
+
+
 def margins() -> Results:
     envs = {env_id: gym.make(env_id) for env_id in ENV_IDS}
     envs["retuned"] = gym.make("CruiseControl-v0", gains={"kp": 0.7})
@@ -106,7 +143,10 @@ _RUNS = [
     ("ARS", "MagSusp-v0", {}, 3_000_000),
     ("ARS", "RotaryPendulum-v0", {"attack_bank": 0.02, "keep_best": False}, 1_000_000),
     ("ARS", "QuadrupleTank-v0", {"attack_size": 0.01}, 2_000_000),
+    ("ARS", "CruiseControl-v0", {"learning_rate": None}, 3_000_000),
     ("APG", "MagSusp-v0", {}, 1_000_000),
+    ("APG", "HeatExchanger-v0", {"learning_rate": None, "policy_kwargs": {"margin_share": 0.5}}, 1_000_000),
+    ("APG", "PlanarVTOL-v0", {"learning_rate": None}, 1_000_000),
     ("APG", "DCMotor-v0", {"piece_length": 30}, 500_000),
     ("APG", "CSTR-v0", {"nudge_size": 0.1, "whiten": True}, 1_000_000),
     ("APG", "PlanarVTOL-v0", {"learning_rate": 1.0}, 200_000),  # which ends on earlier weights than its last
@@ -120,18 +160,26 @@ def training(folder: str) -> Results:
         kind = getattr(sy, algorithm)
         options = {"learning_rate": 0.01, "validation_interval": 5} | settings
         model = kind(sy.YoulaRENPolicy, env_id, seed=0, **options).learn(n_timesteps)
-        found[f"{algorithm} on {env_id}"] = [model.policy.parameters_to_vector().tolist(), model.learning_curve]
-        path = Path(folder, f"{algorithm} on {env_id}.zip")
+        name = f"{algorithm} on {env_id} at the rate {options['learning_rate']}"
+        found[name] = [model.policy.parameters_to_vector().tolist(), model.learning_curve]
+        path = Path(folder, f"{name}.zip")
         if not path.exists():
             model.save(path)
         resumed = kind.load(path, env_id, keep_best=model.keep_best).learn(n_timesteps // 4, reset_num_timesteps=False)
-        found[f"{algorithm} on {env_id}, resumed"] = [resumed.policy.parameters_to_vector().tolist()]
-        found[f"{algorithm} on {env_id}, resumed"].append(resumed.learning_curve)
+        found[f"{name}, resumed"] = [resumed.policy.parameters_to_vector().tolist(), resumed.learning_curve]
     return found
 
 
 #: Each with the relative difference that it may show. Derivatives by differences are good to about 1e-6.
-PARTS = {"costs": 1e-9, "other_controllers": 1e-9, "margins": 1e-4, "linear_designs": 1e-4, "training": 1e-5}
+PARTS = {
+    "costs": 1e-9,
+    "other_controllers": 1e-9,
+    "deployed": 1e-9,
+    "spreads": 1e-9,
+    "margins": 1e-4,
+    "linear_designs": 1e-4,
+    "training": 1e-5,
+}
 
 
 def results_of(part: str, folder: str) -> Results:

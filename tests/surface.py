@@ -19,13 +19,17 @@ import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.cli import make_parser
 
-#: Classes that no export list names, but whose objects a program gets from us.
+#: Classes that no export list names, but whose objects a program gets from us. The manual's reference shows some.
 RESULTS = {
     *("Evaluation", "Simulation", "Attack", "AttackCurve", "Certificate", "Finding", "TaskReport", "SmallGain"),
     *("Margins", "AxisMargin", "Failures", "Linearised", "Pair", "ClassicalMargins", "Violation", "Fit", "Replay"),
     *("Trainer", "NetworkPolicy", "Network", "SignalBox", "Canvas", "YoulaVectorEnv"),
     *("Model", "ControllerGraphs", "LoopGraphs"),
+    *("Identified", "ModelError", "Gains", "Compared", "LoopProof", "JointMargins", "MeasuredShare", "AtRest"),
+    *("Envelope", "Bounds"),
 }
+#: Classes that stored files name, beside those above and the exported ones.
+STORED = {"Bank", "YoulaRENPolicy", "LSTMPolicy", "LoopLink"}
 
 
 def is_ours(thing):
@@ -102,9 +106,10 @@ def surface():
     names, calls, fields = {}, {}, {}
     for module in modules():
         exported = list(vars(module).get("__all__", ()))
-        results = [name for name in RESULTS if getattr(vars(module).get(name), "__module__", None) == module.__name__]
-        names[module.__name__] = sorted({*exported, *results})
-        for name in names[module.__name__]:
+        own = {name for name, thing in vars(module).items() if getattr(thing, "__module__", None) == module.__name__}
+        offered = {*exported, *own & RESULTS}
+        names[module.__name__] = sorted(offered | own & STORED)
+        for name in sorted(offered):
             thing, path = getattr(module, name), f"{module.__name__}:{name}"
             is_error = isinstance(thing, type) and issubclass(thing, Exception)
             if is_ours(thing) and name not in RESULTS and not is_error:

@@ -22,9 +22,10 @@ from youla_envs.loop.closed_loop import ClosedLoop
 RELEASED = [line.split() for line in (ROOT / "tests/data/released_names.txt").read_text().splitlines()]
 #: What `surface.py` listed at each release, oldest first.
 SURFACES = {
-    commit: json.loads((ROOT / f"tests/data/released/{commit}.json").read_text()) for commit in ("35d2128", "83b527c")
+    commit: json.loads((ROOT / f"tests/data/released/{commit}.json").read_text())
+    for commit in ("35d2128", "83b527c", "47968ce")
 }
-LATEST = list(SURFACES)[-1]
+FIRST, *_, LATEST = SURFACES
 each_release = pytest.mark.parametrize("commit", SURFACES)
 #: With the earlier defaults the search ended before the base's limits, and called fragile controllers "kept".
 CORRECTED = {"sb3_youla:margins": ["has a new default of max_error", "has a new default of max_delay"]}
@@ -98,7 +99,7 @@ def test_every_call_still_fits(commit):
         function = pkgutil.resolve_name(path)
         if path.endswith(":ClosedLoop") or isinstance(function, property):  # see the test of the flat loop
             continue
-        faults, absorbed = broken_calls(then, arguments_of(function), same_defaults=commit == LATEST)
+        faults, absorbed = broken_calls(then, arguments_of(function), same_defaults=commit != FIRST)
         if absorbed and path in TAKE_ANY:
             TAKE_ANY[path](**dict.fromkeys(absorbed))
         elif absorbed:
@@ -132,7 +133,7 @@ def test_every_flag_still_means_the_same(commit):
     for flag, (n_values, choices, default) in SURFACES[commit]["flags"].items():
         assert now[flag][0] == n_values, flag
         assert not now[flag][1] or set(choices) <= set(now[flag][1]), flag
-        assert commit != LATEST or now[flag][2] == default, flag
+        assert commit == FIRST or now[flag][2] == default, flag
 
 
 def test_the_c_still_has_its_functions_constants_and_fields():
@@ -148,7 +149,7 @@ def test_a_model_still_has_its_reference_as_a_function():
 
 
 def test_the_loop_still_works_as_the_flat_record_that_it_was():
-    surface = SURFACES[LATEST]
+    surface = SURFACES["83b527c"]
     names = [text.partition("=")[0] for text in surface["calls"]["youla_envs.loop.closed_loop:ClosedLoop"]]
     values = [TASK, "feedback", 0.5, 7, 1.0, {}, None, 2.0, 3.0, 0.9, 1.1, {"sensor_delay": 1.0}, True, None, None, {}]
     loop = ClosedLoop(*values)
