@@ -13,8 +13,8 @@ import numpy as np
 import sb3_youla as sy
 import youla_envs as ye
 from benchmarks.common import reference_folder
-from sb3_youla.identification.replaying import Replay
-from sb3_youla.identification.result import Fit
+from sb3_youla.deploy.replaying import Replay
+from sb3_youla.fitting.result import Fit
 from youla_envs.checks import Array
 
 #: The upper level is never measured, so its unit is ours to choose: that tank is full at 10.

@@ -13,7 +13,7 @@ import scipy.io
 import sb3_youla as sy
 import youla_envs as ye
 from benchmarks.common import print_header, print_row, reference_folder
-from sb3_youla.identification.result import Fit
+from sb3_youla.fitting.result import Fit
 
 PUBLISHED = {"mass": 95.1089, "viscous": 203.5034, "coulomb": 20.3935, "offset": -3.1648}
 COLUMNS = {"inputs": "vir", "measurements": "qm", "setpoints": "qg"}

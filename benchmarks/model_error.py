@@ -11,9 +11,9 @@ import numpy as np
 import sb3_youla as sy
 from benchmarks.common import print_header, print_row, published_ren, reference_folder, share_text, trained
 from sb3_youla.common.env_access import traced_loop
-from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick
-from sb3_youla.evaluation.runner import Runner
+from sb3_youla.episodes.runner import Runner
 from sb3_youla.experiments.recipes import Recipe
+from sb3_youla.margin.margin_search import MarginSearch, Yardstick
 from youla_envs.loop.spread import ordinary_part
 
 MAGNET = "MagSusp-v0"

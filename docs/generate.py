@@ -27,17 +27,16 @@ _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
 #: The public names by job. One with a dot is a result or a base class, which is not exported.
 _JOBS = {
     "sb3_youla": {
-        "Start from a log": "identify read_log Log fit identification.result.Fit replay "
-        "identification.replaying.Replay identification.comparison.Compared",
+        "Start from a log": "identify read_log Log fit fitting.result.Fit replay "
+        "deploy.replaying.Replay estimation.comparison.Compared",
         "Train": "tune APG ARS algorithms.trainer.Trainer YoulaRENPolicy LSTMPolicy policies.base.NetworkPolicy lqg_q "
         "LQGStart margin_spread YoulaVecEnv HistoryWrapper",
         "Watch the training": "CostCallback MarginCallback CertificateCallback RobustnessCallback",
         "See what it gains": "evaluate evaluation.cost.Evaluation simulate evaluation.simulation.Simulation "
         "response_figure NMPC",
-        "Check the margins and the proofs": "margins evaluation.margin_report.Margins loop_transfer certify "
-        "guarantees.certificate.Certificate check_task safe_gamma lipschitz_lower_bound lipschitz_upper_bound",
-        "Attack it": "attack evaluation.attacks.Attack attack_curve evaluation.attacks.AttackCurve "
-        "critical_attack_size",
+        "Check the margins and the proofs": "margins margin.margin_report.Margins loop_transfer certify "
+        "proofs.certificate.Certificate check_task safe_gamma lipschitz_lower_bound lipschitz_upper_bound",
+        "Attack it": "attack attacks.attacks.Attack attack_curve attacks.attacks.AttackCurve critical_attack_size",
         "Deploy": "Controller RejectedMeasurement Guard export_c export_fmu export_onnx save_policy load_policy "
         "load_pretrained",
         "The networks": "REN LSTM EquivalentQ",

@@ -7,34 +7,34 @@ from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, Ma
 from sb3_youla.algorithms.lqg import LQGStart, lqg_q
 from sb3_youla.algorithms.tuning import tune
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
+from sb3_youla.attacks.attacks import attack, attack_curve, critical_attack_size
+from sb3_youla.attacks.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
 from sb3_youla.deploy.fmu_export import export_fmu
 from sb3_youla.deploy.onnx_export import export_onnx
 from sb3_youla.deploy.policy_file import load_policy, load_pretrained, save_policy
-from sb3_youla.evaluation.attacks import attack, attack_curve, critical_attack_size
+from sb3_youla.deploy.replaying import replay
 from sb3_youla.evaluation.cost import evaluate
-from sb3_youla.evaluation.guard import Guard
-from sb3_youla.evaluation.margin_search import margin_spread
-from sb3_youla.evaluation.margins import margins
 from sb3_youla.evaluation.nmpc import NMPC
 from sb3_youla.evaluation.simulation import response_figure, simulate
 from sb3_youla.evaluation.transfer import loop_transfer
-from sb3_youla.guarantees.assumptions import check_task
-from sb3_youla.guarantees.certificate import certify
-from sb3_youla.guarantees.converse import EquivalentQ
-from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
-from sb3_youla.guarantees.small_gain import safe_gamma
-from sb3_youla.identification.fitting import fit
+from sb3_youla.fitting.fitting import fit
+from sb3_youla.guard.guard import Guard
 from sb3_youla.identification.identifying import identify
-from sb3_youla.identification.log import Log
-from sb3_youla.identification.reading import read_log
-from sb3_youla.identification.replaying import replay
+from sb3_youla.logs.log import Log
+from sb3_youla.logs.reading import read_log
+from sb3_youla.margin.margin_search import margin_spread
+from sb3_youla.margin.margins import margins
 from sb3_youla.nets.lstm import LSTM
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.provenance import follow_every_algorithm
 from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.proofs.assumptions import check_task
+from sb3_youla.proofs.certificate import certify
+from sb3_youla.proofs.converse import EquivalentQ
+from sb3_youla.proofs.safe_gamma import safe_gamma
 from youla_envs import HistoryWrapper
 from youla_envs.moves import earlier_names
 

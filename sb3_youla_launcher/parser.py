@@ -185,7 +185,7 @@ def add_export(commands: Commands) -> None:
 def add_sweep(commands: Commands) -> None:
     general = commands.add_parser("sweep", help="train and compare models over gamma and seeds")
     general.add_argument("config", type=Path, metavar="CONFIG", help="a sweep file; see docs/experiments.md")
-    general.set_defaults(run=partial(_run, "sweep", "sweep"))
+    general.set_defaults(run=partial(_run, "sweeps", "sweep"))
     paper = commands.add_parser("reproduce", help="run the study of the paper")
     paper.add_argument("--quick", action="store_true", help="one seed, 2%% of the training and few test starts")
     paper.add_argument("--seeds", type=int, help="how many (default: 6, or 1 with --quick)")
@@ -194,7 +194,7 @@ def add_sweep(commands: Commands) -> None:
         default=os.environ.get("SB3_YOULA_REFERENCE") or None,
         help="a folder with the paper's test starts (default: $SB3_YOULA_REFERENCE, or else random starts)",
     )
-    paper.set_defaults(run=partial(_run, "sweep", "reproduce"))
+    paper.set_defaults(run=partial(_run, "sweeps", "reproduce"))
     for parser in (general, paper):
         parser.add_argument("--out", type=Path, help="the folder of the results; an earlier one is resumed")
         where = parser.add_mutually_exclusive_group()

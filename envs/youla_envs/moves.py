@@ -10,33 +10,55 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_MODELLING = "distributions", "gains", "integrators", "linear", "observers", "systems", "task"
-_GUARANTEES = "assumptions", "certificate", "converse", "linear_loop", "lipschitz", "small_gain"
+_PROOFS = "assumptions certificate converse linear_loop small_gain:safe_gamma"
+#: A package, the package to which some of its modules went, and those. One that was renamed is "old:new".
+_ROWS = [
+    ("youla_envs", "youla_envs.loop", "episodes loop:closed_loop"),
+    ("youla_envs", "youla_envs.modelling", "distributions gains integrators linear model:task observers systems task"),
+    ("youla_envs", "youla_envs.tracing", "graph tracing:tracer"),
+    ("youla_envs.loop", "youla_envs.loop", "controller:circuit"),
+    ("youla_envs.modelling", "youla_envs.modelling", "building:task statement:task"),
+    ("sb3_youla", "sb3_youla.algorithms", "callbacks vec_env"),
+    ("sb3_youla", "sb3_youla.common", "env_access files logs:training_logs"),
+    ("sb3_youla", "sb3_youla.episodes", "stepping"),
+    ("sb3_youla", "sb3_youla.evaluation", "evaluation:cost figures"),
+    ("sb3_youla", "sb3_youla.experiments", "recipes yaml_files"),
+    ("sb3_youla.algorithms", "sb3_youla.algorithms", "learner:trainer options:trainer storage:trainer"),
+    ("sb3_youla.baselines", "sb3_youla.evaluation", "nmpc"),
+    ("sb3_youla.cli", "sb3_youla.cli", "comparison:costs sweep:sweeps"),
+    ("sb3_youla.common", "sb3_youla.common", "logs:training_logs"),
+    ("sb3_youla.engine", "sb3_youla.engine", "graphs:emission kinds:calls"),
+    ("sb3_youla.evaluation", "sb3_youla.attacks", "ascent attacker:attacks attacks autograd"),
+    ("sb3_youla.evaluation", "sb3_youla.episodes", "playing runner runtime_driver stepping trials:runner"),
+    ("sb3_youla.evaluation", "sb3_youla.evaluation", "limits:violations"),
+    ("sb3_youla.evaluation", "sb3_youla.guard", "guard guard_limits:calibration"),
+    ("sb3_youla.evaluation", "sb3_youla.linear", "classical"),
+    ("sb3_youla.evaluation", "sb3_youla.margin", "at_rest bracket margins settling:resting"),
+    ("sb3_youla.evaluation", "sb3_youla.margin", "margin_figure margin_report margin_search margin_text"),
+    ("sb3_youla.guarantees", "sb3_youla.attacks", "lipschitz"),
+    ("sb3_youla.guarantees", "sb3_youla.nets", "inequality"),
+    ("sb3_youla.guarantees", "sb3_youla.proofs", f"{_PROOFS} sampling"),
+    ("sb3_youla.identification", "sb3_youla.deploy", "following replaying"),
+    ("sb3_youla.identification", "sb3_youla.estimation", "arrivals comparison predictor scan:predictor"),
+    ("sb3_youla.identification", "sb3_youla.fitting", "delay_search doubts estimation fitting remarks:fitting"),
+    ("sb3_youla.identification", "sb3_youla.fitting", "intervals likelihood result unknowns"),
+    ("sb3_youla.identification", "sb3_youla.identification", "identified:rig_result"),
+    ("sb3_youla.identification", "sb3_youla.logs", "cells:values columns layouts log reading serial_text sources"),
+    ("sb3_youla.identification", "sb3_youla.logs", "tables timing units"),
+    ("sb3_youla.nets", "sb3_youla.nets", "linear:linear_start"),
+    ("sb3_youla.robust", "sb3_youla.linear", "linearisation responses rest"),
+    ("sb3_youla.robust", "sb3_youla.proofs", "design error_bounds filter_fit operating_points points proof small_gain"),
+    ("sb3_youla.robustness", "sb3_youla.attacks", "attacks autograd lipschitz"),
+    ("sb3_youla.robustness", "sb3_youla.nets", "inequality"),
+    ("sb3_youla.robustness", "sb3_youla.proofs", _PROOFS),
+    ("sb3_youla.runtime", "sb3_youla.guard", "comparison:cost_watch limits"),
+    ("sb3_youla.runtime", "sb3_youla.runtime", "wrapped:wrapped_program"),
+]
 #: Each module's earlier path, and today's. It serves both packages, and imports nothing until it is asked.
 MOVES = {
-    "youla_envs.episodes": "youla_envs.loop.episodes",
-    "youla_envs.graph": "youla_envs.tracing.graph",
-    "youla_envs.loop": "youla_envs.loop.closed_loop",
-    "youla_envs.model": "youla_envs.modelling.task",
-    "youla_envs.modelling.building": "youla_envs.modelling.task",
-    "youla_envs.modelling.statement": "youla_envs.modelling.task",
-    "youla_envs.tracing": "youla_envs.tracing.tracer",
-    **{f"youla_envs.{name}": f"youla_envs.modelling.{name}" for name in _MODELLING},
-    "sb3_youla.baselines.nmpc": "sb3_youla.evaluation.nmpc",
-    "sb3_youla.engine.kinds": "sb3_youla.engine.calls",
-    "sb3_youla.evaluation": "sb3_youla.evaluation.cost",
-    "sb3_youla.evaluation.attacker": "sb3_youla.evaluation.attacks",
-    "sb3_youla.evaluation.trials": "sb3_youla.evaluation.runner",
-    **{f"sb3_youla.{package}.inequality": "sb3_youla.nets.inequality" for package in ("guarantees", "robustness")},
-    "sb3_youla.identification.remarks": "sb3_youla.identification.fitting",
-    "sb3_youla.identification.scan": "sb3_youla.identification.predictor",
-    **{f"sb3_youla.algorithms.{name}": "sb3_youla.algorithms.trainer" for name in ("learner", "options", "storage")},
-    **{f"sb3_youla.{name}": f"sb3_youla.common.{name}" for name in ("env_access", "files", "logs")},
-    **{f"sb3_youla.{name}": f"sb3_youla.evaluation.{name}" for name in ("figures", "stepping")},
-    **{f"sb3_youla.{name}": f"sb3_youla.algorithms.{name}" for name in ("callbacks", "vec_env")},
-    **{f"sb3_youla.{name}": f"sb3_youla.experiments.{name}" for name in ("recipes", "yaml_files")},
-    **{f"sb3_youla.robustness.{name}": f"sb3_youla.evaluation.{name}" for name in ("attacks", "autograd")},
-    **{f"sb3_youla.robustness.{name}": f"sb3_youla.guarantees.{name}" for name in _GUARANTEES},
+    f"{earlier}.{module.partition(':')[0]}": f"{now}.{module.rpartition(':')[2]}"
+    for earlier, now, modules in _ROWS
+    for module in modules.split()
 }
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from youla_envs.checks import Array
+from youla_envs.loop.circuit import UNLIMITED, WIRINGS, action_bound
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.controller import UNLIMITED, WIRINGS, action_bound
 
 __all__ = ["UNLIMITED", "WIRINGS", "SignalBox", "action_bound", "vector_space"]
 

@@ -22,7 +22,7 @@ from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.noise import normal
-from sb3_youla.evaluation.playing import play_team
+from sb3_youla.episodes.playing import play_team
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.teams import team_of
 from youla_envs.checks import Array, as_count, as_positive

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sb3_youla.algorithms.objective import deviation_price
+from sb3_youla.attacks.attacks import Attacker
 from sb3_youla.common.env_access import EnvLike
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.attacks import Attacker
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop

@@ -15,23 +15,23 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.common.files import PathLike, save_atomically
-from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
-from sb3_youla.evaluation.attacks import (
+from sb3_youla.attacks.attacks import (
     attack,
     attack_curve,
     critical_attack_size,
     has_critical_size,
     typical_attack_size,
 )
-from sb3_youla.evaluation.classical import worst_input
+from sb3_youla.attacks.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
+from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
+from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.common.training_logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.figures import attack_figure, trajectory_figure
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.evaluation.margins import margins
-from sb3_youla.guarantees.certificate import certify
-from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
+from sb3_youla.linear.classical import worst_input
+from sb3_youla.margin.margin_report import Margins
+from sb3_youla.margin.margins import margins
+from sb3_youla.proofs.certificate import certify
 from youla_envs.checks import as_count, as_positive
 
 #: Not `evaluate`'s default, so that choosing a model here leaves that default's starts fresh.

@@ -10,11 +10,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.common.env_access import EnvLike, traced_loop
-from sb3_youla.evaluation.classical import Transfer
-from sb3_youla.evaluation.runner import Runner
+from sb3_youla.episodes.runner import Runner
+from sb3_youla.linear.classical import Transfer
+from sb3_youla.linear.linearisation import Matrices, whole_states
+from sb3_youla.linear.rest import NotLinearisable, Rest
 from sb3_youla.policies.ren import YoulaRENPolicy
-from sb3_youla.robust.linearisation import Matrices, whole_states
-from sb3_youla.robust.rest import NotLinearisable, Rest
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes

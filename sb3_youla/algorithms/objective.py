@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sb3_youla.algorithms.nudging import Nudger
+from sb3_youla.attacks.ascent import Ascent, CompiledHarm, unit
+from sb3_youla.attacks.attacks import has_critical_size
 from sb3_youla.engine.arrays import block_count, lane_count
 from sb3_youla.engine.layout import PackedNet
 from sb3_youla.engine.rollouts import Gradients, Rollouts
-from sb3_youla.evaluation.ascent import Ascent, CompiledHarm, unit
-from sb3_youla.evaluation.attacks import has_critical_size
-from sb3_youla.evaluation.margin_search import Yardstick
-from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.episodes.runner import Runner, Trial
+from sb3_youla.margin.margin_search import Yardstick
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop

@@ -31,14 +31,15 @@ from sb3_youla.algorithms.sizing import Probes, size_steps
 from sb3_youla.algorithms.validation import NO_IMPROVEMENT, SETBACK, CompiledJudge, Judge, SteppedJudge, Validation
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import save_atomically
-from sb3_youla.common.logs import record_cost, record_figure, record_hyperparameters
+from sb3_youla.common.policy_access import is_rescaled
+from sb3_youla.common.training_logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
-from sb3_youla.evaluation.margin_search import NoYardstick, with_spread
+from sb3_youla.margin.margin_search import NoYardstick, with_spread
 from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
-from sb3_youla.policies.provenance import algorithm_name, annotate, is_rescaled, remember_training, require_sound_base
+from sb3_youla.policies.provenance import algorithm_name, annotate, remember_training, require_sound_base
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop

@@ -10,14 +10,14 @@ import scipy.optimize
 from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.at_rest import LEAST_SHARE
-from sb3_youla.evaluation.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
-from sb3_youla.evaluation.runner import Runner, Trial
-from sb3_youla.robust.error_bounds import FLOOR, read_bound
-from sb3_youla.robust.linearisation import Matrices, whole_states
-from sb3_youla.robust.responses import gain, response, telling_angles
-from sb3_youla.robust.rest import NotLinearisable, Rest
-from sb3_youla.robust.small_gain import complementary_sensitivity, measured_share
+from sb3_youla.episodes.runner import Runner, Trial
+from sb3_youla.linear.linearisation import Matrices, whole_states
+from sb3_youla.linear.responses import gain, response, telling_angles
+from sb3_youla.linear.rest import NotLinearisable, Rest
+from sb3_youla.margin.at_rest import LEAST_SHARE
+from sb3_youla.margin.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
+from sb3_youla.proofs.error_bounds import FLOOR, read_bound
+from sb3_youla.proofs.small_gain import complementary_sensitivity, measured_share
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes

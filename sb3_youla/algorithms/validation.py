@@ -9,12 +9,12 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective
+from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.limits import Violation, violations
-from sb3_youla.evaluation.margin_search import LONG, Yardstick, cost_ceiling
-from sb3_youla.evaluation.playing import play, unnormalised_rewards
-from sb3_youla.evaluation.runner import Runner, Trial
-from sb3_youla.policies.access import PolicyLike
+from sb3_youla.episodes.playing import play, unnormalised_rewards
+from sb3_youla.episodes.runner import LONG, Runner, Trial
+from sb3_youla.evaluation.violations import Violation, violations
+from sb3_youla.margin.margin_search import Yardstick, cost_ceiling
 from youla_envs.checks import Array
 
 #: How the warning begins, for those who filter it.

@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.evaluation.margin_search import with_spread
+from sb3_youla.margin.margin_search import with_spread
 from youla_envs.checks import Array, as_count
 from youla_envs.env import read_start
 from youla_envs.history import push, windowed

@@ -12,16 +12,16 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from sb3_youla.cli.comparison import compare
+from sb3_youla.attacks.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
+from sb3_youla.cli.costs import compare
 from sb3_youla.cli.stored import model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, as_vec_env, is_traced, traced_loop
 from sb3_youla.common.files import strict_json
-from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
+from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.evaluation.figures import attack_figure, save_figure
-from sb3_youla.guarantees.certificate import certify
-from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.provenance import mismatch
+from sb3_youla.proofs.certificate import certify
 from sb3_youla_launcher.parser import add_evaluate as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import as_count
 from youla_envs.progress import waiting

@@ -10,11 +10,13 @@ import numpy as np
 
 from sb3_youla.cli.stored import env_of, model_and_env, model_file
 from sb3_youla.common.files import write_keeping_backup
+from sb3_youla.deploy import replaying
+from sb3_youla.deploy.replaying import Replay
 from sb3_youla.evaluation.figures import save_figure
-from sb3_youla.identification import fitting, identifying, replaying
-from sb3_youla.identification.identified import Identified
-from sb3_youla.identification.replaying import Replay
-from sb3_youla.identification.result import Fit
+from sb3_youla.fitting import fitting
+from sb3_youla.fitting.result import Fit
+from sb3_youla.identification import identifying
+from sb3_youla.identification.rig_result import Identified
 from youla_envs.identified import ENV_ID, env_options, is_fit_file, read_description
 from youla_envs.modelling.fitted import read_fit
 from youla_envs.modelling.pid import PID

@@ -8,10 +8,9 @@ from typing import Any
 
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.algorithms.tuning import tuned_gains
-from sb3_youla.cli.comparison import gains_text
+from sb3_youla.cli.costs import gains_text
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
 from sb3_youla.common.env_access import traced_loop
-from sb3_youla.evaluation.at_rest import LEAST_SHARE
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import (
     ALGORITHMS,
@@ -22,8 +21,9 @@ from sb3_youla.experiments.recipes import (
     proved_config,
     shipped_trainers,
 )
-from sb3_youla.robust.design import NoDesign
-from sb3_youla.robust.error_bounds import read_bound
+from sb3_youla.margin.at_rest import LEAST_SHARE
+from sb3_youla.proofs.design import NoDesign
+from sb3_youla.proofs.error_bounds import read_bound
 from youla_envs.checks import as_count
 from youla_envs.modelling.fitted import read_fit
 

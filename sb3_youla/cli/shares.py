@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from sb3_youla.cli.comparison import Comparison
+from sb3_youla.cli.costs import Comparison
 from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, save_figure
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.robust.proof import round_down
+from sb3_youla.margin.margin_report import Margins
+from sb3_youla.proofs.proof import round_down
 
 
 class Outcome(NamedTuple):

@@ -13,7 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env, record_margins
 from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.cli.comparison import Comparison, compare, gains_text
+from sb3_youla.cli.costs import Comparison, compare, gains_text
 from sb3_youla.cli.interruption import Interruption
 from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prepare
 from sb3_youla.cli.shares import Outcome, report_shares

@@ -7,11 +7,11 @@ from typing import TextIO
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, is_traced, traced_loop
 from sb3_youla.common.files import strict_json, write_atomically
+from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.deploy.description import Stated, margins_paragraph
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.evaluation.margin_search import NoYardstick
-from sb3_youla.evaluation.margins import margins
-from sb3_youla.policies.access import PolicyLike
+from sb3_youla.margin.margin_report import Margins
+from sb3_youla.margin.margin_search import NoYardstick
+from sb3_youla.margin.margins import margins
 from sb3_youla.policies.base import NetworkPolicy
 
 REPORT_FILE = "margins.json"

@@ -13,23 +13,23 @@ import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
+from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
 from sb3_youla.deploy.description import as_comment, certificate_text, description_lines, findings_of
 from sb3_youla.deploy.increments import warn_of_dead_band, with_increments
 from sb3_youla.deploy.selftest import record
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
-from sb3_youla.evaluation.guard import Guard, choose_guard
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.evaluation.runner import Runner
+from sb3_youla.episodes.runner import Runner
+from sb3_youla.guard.guard import Guard, choose_guard
+from sb3_youla.guard.limits import MEANINGS
+from sb3_youla.margin.margin_report import Margins
 from sb3_youla.nets.network import Network
-from sb3_youla.policies.access import PolicyLike, policy_for
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
-from sb3_youla.runtime.limits import MEANINGS
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import check_choice
+from youla_envs.loop.circuit import ControllerInput, input_parts
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.loop.controller import ControllerInput, input_parts
 
 
 def exportable(source: PolicyLike, env: EnvLike) -> NetworkPolicy:

@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 import torch
 
+from sb3_youla.guard.limits import WEIGHT, Limits
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
-from sb3_youla.runtime.limits import WEIGHT, Limits
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import LIBM, flatten
 from youla_envs.tracing.products import with_products

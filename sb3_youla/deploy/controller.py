@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
-from sb3_youla.evaluation.guard import Guard, choose_guard
-from sb3_youla.evaluation.runner import Runner
-from sb3_youla.policies.access import PolicyLike, policy_for
+from sb3_youla.common.policy_access import PolicyLike, policy_for
+from sb3_youla.episodes.runner import Runner
+from sb3_youla.guard.guard import Guard, choose_guard
+from sb3_youla.guard.limits import Reason
 from sb3_youla.policies.provenance import require_same_loop
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.limits import Reason
 from sb3_youla.runtime.program import Program
-from sb3_youla.runtime.wrapped import WrappedRuntime
+from sb3_youla.runtime.wrapped_program import WrappedRuntime
 from youla_envs.checks import Array, as_array, as_vector
-from youla_envs.loop.controller import input_parts, measurement_input
+from youla_envs.loop.circuit import input_parts, measurement_input
 
 
 class RejectedMeasurement(ValueError):

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, is_traced
-from sb3_youla.evaluation.guard import Guard
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.evaluation.margin_search import NoYardstick
-from sb3_youla.evaluation.margins import margins as measure_margins
-from sb3_youla.guarantees.certificate import certify
+from sb3_youla.guard.guard import Guard
+from sb3_youla.margin.margin_report import Margins
+from sb3_youla.margin.margin_search import NoYardstick
+from sb3_youla.margin.margins import margins as measure_margins
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.proofs.certificate import certify
 from sb3_youla.runtime.program import Program
-from youla_envs.loop.controller import Circuit
+from youla_envs.loop.circuit import Circuit
 
 _LOOP_SCOPE = (
     "That is in exact arithmetic on the weights in the file. It says nothing of saturation, of large motions of a "

@@ -17,13 +17,13 @@ import numpy as np
 
 from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
+from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.deploy.c_export import translate
 from sb3_youla.deploy.fmu_description import model_description
 from sb3_youla.deploy.fmu_platforms import platform_of
 from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
-from sb3_youla.evaluation.guard import Guard
-from sb3_youla.evaluation.margin_report import Margins
-from sb3_youla.policies.access import PolicyLike
+from sb3_youla.guard.guard import Guard
+from sb3_youla.margin.margin_report import Margins
 from youla_envs.checks import Array, import_extra
 from youla_envs.loop.closed_loop import ClosedLoop
 

@@ -9,11 +9,11 @@ import torch
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.deploy.c_export import exportable
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
-from sb3_youla.policies.access import PolicyLike
 from sb3_youla.policies.provenance import require_same_loop
 from youla_envs.checks import Array, import_extra
 from youla_envs.loop.setpoints import taps

@@ -27,12 +27,12 @@ import torch
 from gymnasium.spaces import Box
 
 from sb3_youla.common.files import PathLike, save_atomically
+from sb3_youla.common.policy_access import PolicyLike, physical_policy
 from sb3_youla.nets.network import own_generator
-from sb3_youla.policies.access import PolicyLike, physical_policy
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.ren import YoulaRENPolicy
-from sb3_youla.robust.design import design_key
+from sb3_youla.proofs.design import design_key
 from youla_envs.checks import check_choice
 from youla_envs.spaces import LoopLink, SignalBox
 

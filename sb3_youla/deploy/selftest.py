@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.evaluation.runner import Runner
+from sb3_youla.common.policy_access import PolicyLike
+from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.policies.access import PolicyLike
+from sb3_youla.guard.limits import Limits, row_in_force
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.limits import Limits, row_in_force
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop

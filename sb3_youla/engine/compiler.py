@@ -31,7 +31,7 @@ from sb3_youla.common.files import write_atomically
 from sb3_youla.engine.arrays import lane_count
 from sb3_youla.engine.calls import pointer_type
 from sb3_youla.engine.elementary import VectorMath
-from sb3_youla.engine.graphs import emit_graph, work_size
+from sb3_youla.engine.emission import emit_graph, work_size
 from youla_envs.checks import Array
 from youla_envs.progress import waiting
 from youla_envs.tracing import graph

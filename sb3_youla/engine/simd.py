@@ -1,4 +1,4 @@
-"""Teaches numba to compute on many episodes at once. Code is generated here and in `elementary`, `graphs` and `calls`.
+"""Teaches numba to compute on many episodes at once. Code is generated here and in `elementary`, `emission`, `calls`.
 
 `Lanes` is one number for each of 16 (float32) or 8 (float64) episodes, and behaves like a float.
 A `Tile` is a fixed number of `Lanes` that stays in registers. Kernels address memory by pointers, to
@@ -22,7 +22,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from sb3_youla.engine.arrays import VECTOR_BYTES
 from sb3_youla.engine.elementary import VectorMath, plain_loop
-from sb3_youla.engine.graphs import emit_graph
+from sb3_youla.engine.emission import emit_graph
 from youla_envs.tracing.graph import Graph
 
 #: What an intrinsic returns for the types of its arguments: its signature, and the function that emits its code.

@@ -1,4 +1,4 @@
-"""What simulation shows: cost, margins, attacks, NMPC and figures."""
+"""What simulation shows: the cost, the signals, NMPC and figures."""
 
 from youla_envs.moves import earlier_names
 

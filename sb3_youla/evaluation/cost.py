@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.engine.arrays import require_memory
-from sb3_youla.evaluation.guard import Guard, choose_guard, guarded
-from sb3_youla.evaluation.playing import play, unnormalised_rewards
-from sb3_youla.evaluation.runner import Planner, Runner, Trial
-from sb3_youla.evaluation.runtime_driver import RuntimeDriver
-from sb3_youla.policies.access import PolicyLike, policy_for
+from sb3_youla.episodes.playing import play, unnormalised_rewards
+from sb3_youla.episodes.runner import Planner, Runner, Trial
+from sb3_youla.episodes.runtime_driver import RuntimeDriver
+from sb3_youla.guard.guard import Guard, choose_guard, guarded
 from youla_envs.checks import Array, as_array, as_count, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import CONDITIONS

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +10,9 @@ from matplotlib.figure import Figure, FigureBase
 
 from sb3_youla.common.files import PathLike, save_atomically
 from sb3_youla.common.pictures import Picture
-from sb3_youla.evaluation.attacks import AttackCurve
-from sb3_youla.evaluation.runner import Runner
-from sb3_youla.evaluation.stepping import simulate
-from sb3_youla.policies.access import PolicyLike
+from sb3_youla.common.policy_access import PolicyLike
+from sb3_youla.episodes.runner import Runner
+from sb3_youla.episodes.stepping import simulate
 from youla_envs.loop.closed_loop import ClosedLoop
 
 BASE_COLOR = "#8c8c8c"
@@ -76,7 +76,8 @@ def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence
     return figure
 
 
-def attack_figure(curves: Mapping[str, AttackCurve]) -> Figure:
+def attack_figure(curves: Mapping[str, Any]) -> Figure:
+    """Draw an `AttackCurve` for each name."""
     figure = Picture(6, 4)
     axes = figure.subplots()
     for (name, curve), color in zip(curves.items(), (LEARNED_COLOR, BASE_COLOR), strict=False):

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.pictures import Picture
+from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.engine.arrays import require_memory
+from sb3_youla.episodes.runner import Planner, Runner
+from sb3_youla.episodes.stepping import simulate as step_through
 from sb3_youla.evaluation.cost import overridden, read_overrides, read_starts, runner_for
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, plain
-from sb3_youla.evaluation.guard import Guard
-from sb3_youla.evaluation.runner import Planner, Runner
-from sb3_youla.evaluation.stepping import simulate as step_through
-from sb3_youla.policies.access import PolicyLike, policy_for
+from sb3_youla.guard.guard import Guard
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.episodes import Episodes
 from youla_envs.modelling.model import Model

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.evaluation.classical import Transfer
-from sb3_youla.evaluation.runner import Runner
-from sb3_youla.policies.access import PolicyLike, policy_for
-from sb3_youla.robust.linearisation import connected_part
-from sb3_youla.robust.rest import NotLinearisable, Rest  # noqa: F401  (a released name)
+from sb3_youla.common.policy_access import PolicyLike, policy_for
+from sb3_youla.episodes.runner import Runner
+from sb3_youla.linear.classical import Transfer
+from sb3_youla.linear.linearisation import connected_part
+from sb3_youla.linear.rest import NotLinearisable, Rest  # noqa: F401  (a released name)
 
 
 def loop_transfer(policy: PolicyLike, env: EnvLike) -> Transfer:

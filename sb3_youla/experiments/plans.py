@@ -12,13 +12,13 @@ import numpy as np
 
 from sb3_youla.common.env_access import as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
+from sb3_youla.common.policy_access import policy_for
 from sb3_youla.deploy.policy_file import write_policy
 from sb3_youla.experiments.entries import read_settings
 from sb3_youla.experiments.recipes import Recipe, find_config, plain_id
 from sb3_youla.experiments.runs import Run, Test
 from sb3_youla.experiments.superseded import superseded_by
 from sb3_youla.experiments.yaml_files import read_yaml
-from sb3_youla.policies.access import policy_for
 from sb3_youla.policies.provenance import mismatch
 from youla_envs.checks import as_array, as_count, check_choice
 

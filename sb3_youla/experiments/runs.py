@@ -17,15 +17,15 @@ import torch
 from sb3_youla.algorithms.callbacks import CostCallback
 from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
+from sb3_youla.attacks.attacks import attack_curve, critical_attack_size, has_critical_size
+from sb3_youla.attacks.lipschitz import lipschitz_lower_bound
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.policy_file import write_policy
-from sb3_youla.evaluation.attacks import attack_curve, critical_attack_size, has_critical_size
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.nmpc import NMPC
 from sb3_youla.experiments.recipes import Recipe
-from sb3_youla.guarantees.certificate import certify
-from sb3_youla.guarantees.lipschitz import lipschitz_lower_bound
+from sb3_youla.proofs.certificate import certify
 
 TEST_SEED = 2023
 

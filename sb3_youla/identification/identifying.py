@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from sb3_youla.evaluation.runner import Runner
+from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.identification.columns import OPTIONS, as_list
 from sb3_youla.identification.forms import find_paths
-from sb3_youla.identification.identified import Identified
 from sb3_youla.identification.logged_law import Gains, LoggedLoop
-from sb3_youla.identification.reading import Logs, Reading, asked_columns, read_each, read_signals
 from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_model import EPISODE, RigModel
+from sb3_youla.identification.rig_result import Identified
 from sb3_youla.identification.rig_runs import compared
+from sb3_youla.logs.columns import OPTIONS, as_list
+from sb3_youla.logs.reading import Logs, Reading, asked_columns, read_each, read_signals
 from youla_envs.checks import as_array, as_count, as_positive, as_vector
 from youla_envs.identified import identified_task, travel
 from youla_envs.loop.closed_loop import ClosedLoop

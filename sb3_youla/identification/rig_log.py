@@ -9,7 +9,7 @@ import numpy as np
 
 from sb3_youla.identification import scenario
 from sb3_youla.identification.black_box import Record
-from sb3_youla.identification.log import Log, Stretch
+from sb3_youla.logs.log import Log, Stretch
 from youla_envs.checks import Array
 from youla_envs.modelling.task import input_limits
 

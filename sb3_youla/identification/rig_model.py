@@ -9,10 +9,10 @@ import numpy as np
 from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.identification import scenario
 from sb3_youla.identification.black_box import Paths, frequency_response
-from sb3_youla.identification.identified import ModelError
 from sb3_youla.identification.model_error import Misfit, misfit_of
 from sb3_youla.identification.rig_log import RigLog
-from sb3_youla.robust.rest import NotLinearisable
+from sb3_youla.identification.rig_result import ModelError
+from sb3_youla.linear.rest import NotLinearisable
 from youla_envs.checks import Array
 from youla_envs.identified import rise_time
 from youla_envs.modelling.task import Task

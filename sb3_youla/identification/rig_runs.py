@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from sb3_youla.estimation.comparison import Comparison, end_to_end
+from sb3_youla.estimation.predictor import Scan
 from sb3_youla.identification.black_box import Paths, Record, Whitening, response
-from sb3_youla.identification.comparison import Comparison, end_to_end
-from sb3_youla.identification.log import Stretch
-from sb3_youla.identification.predictor import Scan
 from sb3_youla.identification.rig_log import RigLog
+from sb3_youla.logs.log import Stretch
 from youla_envs.checks import Array
 from youla_envs.identified import Description, resting_state
 from youla_envs.loop.closed_loop import ClosedLoop

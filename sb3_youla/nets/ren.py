@@ -44,7 +44,7 @@ from sb3_youla.engine.factoring import Constants, Shape, factored_weights
 from sb3_youla.engine.layout import Cell, Layout, PackedNet
 from sb3_youla.nets.explicit import EquilibriumNetwork, margin_of
 from sb3_youla.nets.factored_map import factored_map
-from sb3_youla.nets.linear import Free, Target, linear_parameters, slow_parameters
+from sb3_youla.nets.linear_start import Free, Target, linear_parameters, slow_parameters
 from sb3_youla.nets.network import Matrices, Packed
 from sb3_youla.nets.starts import memory_start, paper_start, under_bound
 from youla_envs.checks import Array, as_count, as_positive, check_choice

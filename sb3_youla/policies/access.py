@@ -1,80 +1,16 @@
-"""Finds the policy behind whatever a user passes as `policy`, and checks that it fits an env."""
+"""Runs a policy of any kind, or finds the network that the engine can run in its place."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_youla.common.policy_access import is_rescaled, physical_policy, policy_for  # noqa: F401  (released names)
 from sb3_youla.nets.explicit import ExplicitREN
-from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.policies.provenance import is_rescaled
-from sb3_youla.policies.ren import YoulaRENPolicy
-from sb3_youla.robust.proof import LoopProof, prove_loop
 from youla_envs.checks import Array
 from youla_envs.history import push
 from youla_envs.loop.closed_loop import ClosedLoop
-from youla_envs.spaces import SignalBox
-
-
-class Predicts(Protocol):
-    """An SB3 model or policy, or anything else with their `predict`."""
-
-    def predict(
-        self, observation: Any, state: Any = ..., episode_start: Any = ..., deterministic: bool = ...
-    ) -> Any: ...
-
-
-#: What a user may pass as `policy`. None is the base controller.
-PolicyLike: TypeAlias = Predicts | None
-
-
-def physical_policy(source: object) -> Any:
-    """Return the policy of a model, or `source` itself. Refuses one that learned in rescaled units."""
-    if not (source is None or hasattr(source, "predict")):
-        raise ValueError(
-            f"policy must be an SB3 model, a policy, or None for the base controller, got {source!r}. "
-            "Open a file with sb3_youla.load_policy."
-        )
-    if is_rescaled(source):
-        raise ValueError(
-            "This model learned on rescaled observations or actions, so its weights and its gamma are not in the "
-            "plant's units. Train without such wrappers (VecNormalize with norm_obs=False is fine); the policy's "
-            "input_scale and output_scale do their job."
-        )
-    return source.policy if isinstance(source, BaseAlgorithm) else source
-
-
-def policy_for(source: PolicyLike, env: gym.Env[Any, Any] | VecEnv) -> Any:
-    """Return `physical_policy(source)`, which must have been made for the signals of `env`."""
-    policy = physical_policy(source)
-    if not hasattr(policy, "observation_space"):
-        return policy
-    ours, theirs = (_signals(owner.observation_space, owner.action_space) for owner in (policy, env))
-    if ours != theirs:
-        raise ValueError(
-            f"The policy was made for {ours}, but the env has {theirs}. Pass the env that the policy was trained "
-            "on, and train without wrappers that rescale."
-        )
-    return policy
-
-
-def _signals(observations: Any, actions: Any) -> str:
-    if not isinstance(observations, SignalBox) or not isinstance(actions, SignalBox):
-        return f"observations of shape {observations.shape} and actions in {actions}, in no known wiring"
-    return f"the {observations.wiring} wiring, {len(observations.sizes)} signals and actions within ±{actions.high}"
-
-
-def loop_proof(policy: object, loop: ClosedLoop | None) -> LoopProof | None:
-    """Check a policy's `margin_share` or `model_error` on `loop`; see `prove_loop`. Return None if it has neither."""
-    if not (isinstance(policy, YoulaRENPolicy) and isinstance(policy.net, FilteredREN) and policy.design):
-        return None
-    if type(policy).predict is not NetworkPolicy.predict:  # a subclass may act in its own way
-        return None
-    return prove_loop(policy.net, policy.design, policy.window, loop)
 
 
 def silent_network(loop: ClosedLoop) -> Network:
@@ -84,7 +20,7 @@ def silent_network(loop: ClosedLoop) -> Network:
 
 def compiled_network(policy: object) -> Network | None:
     """Return the network whose compiled form is exactly `policy`, if there is one."""
-    if isinstance(policy, NetworkPolicy) and type(policy).predict is NetworkPolicy.predict and policy.window is None:
+    if isinstance(policy, NetworkPolicy) and policy.acts_as_its_net and policy.window is None:
         return policy.net
     return None
 

@@ -103,6 +103,11 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
     @abstractmethod
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> Network: ...
 
+    @property
+    def acts_as_its_net(self) -> bool:
+        """False for a subclass with a `predict` of its own, of which the network alone tells nothing."""
+        return type(self).predict is NetworkPolicy.predict
+
     def _get_constructor_parameters(self) -> dict[str, Any]:
         spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
         schedule = None if self.value_network is None else self._dummy_schedule

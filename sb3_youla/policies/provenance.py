@@ -6,28 +6,16 @@ import warnings
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_youla.common.policy_access import env_rescales
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.loop.signature import differences
 from youla_envs.loop.soundness import require_sound
 from youla_envs.spaces import SignalBox
 
 _LIBRARIES = "sb3_youla", "sb3_contrib", "stable_baselines3"
-
-
-def _env_rescales(model: BaseAlgorithm) -> bool:
-    env = model.get_env()
-    normalizer = model.get_vec_normalize_env()
-    if env is None or (normalizer is not None and normalizer.norm_obs):
-        return env is not None
-    if env.has_attr("base_controller"):  # wrappers inside a YoulaWrapper are part of the plant
-        return not all(isinstance(space, SignalBox) for space in (env.observation_space, env.action_space))
-    kinds: list[Any] = [gym.ObservationWrapper, gym.ActionWrapper]
-    return any(any(env.env_is_wrapped(kind)) for kind in kinds)
 
 
 def algorithm_name(cls: type) -> str:
@@ -47,7 +35,7 @@ def remember_training(model: BaseAlgorithm, **known: Any) -> None:
     if hasattr(env.observation_space, "wiring"):
         stated["wiring"] = env.observation_space.wiring
     annotate(
-        model, **stated | known, training={"algorithm": algorithm_name(type(model)), "rescaled": _env_rescales(model)}
+        model, **stated | known, training={"algorithm": algorithm_name(type(model)), "rescaled": env_rescales(model)}
     )
 
 
@@ -85,28 +73,6 @@ def follow_every_algorithm() -> None:
         return setup(model, *args, **kwargs)
 
     BaseAlgorithm._setup_learn = setup_and_remember  # type: ignore[method-assign, assignment]
-
-
-def is_rescaled(source: object) -> bool:
-    """Tell whether a model or a policy learned in other units than the plant's."""
-    training = getattr(getattr(source, "observation_space", None), "training", None)
-    if training:
-        return training["rescaled"]
-    if not isinstance(source, BaseAlgorithm):
-        return False
-    # An untrained model, or a zip of version 1. That still holds an observation from each side of VecNormalize.
-    seen = source._last_obs
-    raw = source._last_original_obs
-    if source.get_vec_normalize_env() is not None or not isinstance(raw, np.ndarray):
-        return _env_rescales(source)
-    if isinstance(source, OnPolicyAlgorithm) or not isinstance(seen, np.ndarray):  # they are from different steps
-        warnings.warn(
-            "This model learned under VecNormalize, and its file does not say whether that changed the observations. "
-            "If it did, the policy is wrong on the plant's own signals. Compare it with its base by evaluate.",
-            stacklevel=2,
-        )
-        return _env_rescales(source)
-    return not np.array_equal(seen, raw) or _env_rescales(source)
 
 
 def mismatch(policy: Any, env: VecEnv) -> str | None:

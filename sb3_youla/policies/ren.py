@@ -13,8 +13,8 @@ from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.robust.design import Design, design_for
-from sb3_youla.robust.error_bounds import read_bound
+from sb3_youla.proofs.design import Design, design_for
+from sb3_youla.proofs.error_bounds import read_bound
 from youla_envs.checks import as_count
 from youla_envs.loop.signature import sample_time
 from youla_envs.modelling.systems import is_system

@@ -14,7 +14,7 @@ import scipy.linalg
 from sb3_youla.runtime.anchor import Anchor
 from sb3_youla.runtime.estimates import times
 from youla_envs.checks import Array
-from youla_envs.loop.controller import Circuit
+from youla_envs.loop.circuit import Circuit
 from youla_envs.modelling.gains import jacobians
 from youla_envs.tracing.graph import function
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from sb3_youla.policies.access import Actor, PolicyLike
+from sb3_youla.common.policy_access import PolicyLike
+from sb3_youla.guard.limits import Reason, Watch
+from sb3_youla.policies.access import Actor
 from sb3_youla.runtime.alignment import Depth
-from sb3_youla.runtime.limits import Reason, Watch
 from sb3_youla.runtime.program import Program, Start
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import Batched, Batcher

@@ -7,14 +7,14 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from sb3_youla.guard.cost_watch import compare
+from sb3_youla.guard.limits import Limits
 from sb3_youla.runtime.alignment import Alignment, Depth, alignment_of
 from sb3_youla.runtime.anchor import Anchor, anchor_of
-from sb3_youla.runtime.comparison import compare
 from sb3_youla.runtime.estimates import RestingEstimate, Turns
-from sb3_youla.runtime.limits import Limits
 from sb3_youla.runtime.supervisor import Signs, Supervisor, all_of, is_finite, supervision_parts
 from youla_envs.checks import Array
-from youla_envs.loop.controller import Circuit, ControllerGraphs, action_bound, input_parts, unwrapped
+from youla_envs.loop.circuit import Circuit, ControllerGraphs, action_bound, input_parts, unwrapped
 from youla_envs.loop.parts import Parts
 from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.model import Model, saturate

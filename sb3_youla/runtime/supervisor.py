@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from sb3_youla.runtime.limits import Bounds, Envelope, Limits, Reason
+from sb3_youla.guard.limits import Bounds, Envelope, Limits, Reason
 from youla_envs.checks import Array
 from youla_envs.loop.parts import Parts
 from youla_envs.tracing.arithmetic import only_if

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.guarantees.small_gain import h_infinity_norm
+from sb3_youla.proofs.safe_gamma import h_infinity_norm
 
 
 def optimal_cost(A, B, C, Q, R, W, V, start, n_steps):

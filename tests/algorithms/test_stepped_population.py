@@ -9,7 +9,7 @@ from helpers import random_policy, small_ars, weights
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor
 
 import sb3_youla as sy
-from sb3_youla.evaluation.playing import play_team
+from sb3_youla.episodes.playing import play_team
 from sb3_youla.policies.teams import team_of
 
 pendulum = partial(gym.make, "Pendulum-v1", max_episode_steps=12)

@@ -5,7 +5,7 @@ from helpers import random_policy
 
 import sb3_youla as sy
 from sb3_youla.engine.batches import CompiledBatched
-from sb3_youla.evaluation import guard_limits
+from sb3_youla.guard import calibration
 from youla_envs.loop.episodes import Episodes
 
 
@@ -27,7 +27,7 @@ def test_a_guard_is_the_same_whether_or_not_its_calibration_is_compiled(monkeypa
     policy = random_policy(env, scale=0.05)
     found = []
     for steps in (0, np.inf):
-        monkeypatch.setattr(guard_limits, "_WORTH_COMPILING", steps)
+        monkeypatch.setattr(calibration, "_WORTH_COMPILING", steps)
         guard = sy.Guard.calibrate(policy, env, n_episodes=100)
         bounds = (*vars(guard.envelope.brief).values(), *vars(guard.envelope.lasting).values())
         found.append(np.hstack([guard.limits.ravel(), *bounds]))

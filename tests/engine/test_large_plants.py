@@ -8,8 +8,8 @@ from helpers import CController, heater, random_policy, stepped_costs
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.engine import graphs
-from sb3_youla.engine.graphs import has_loops
+from sb3_youla.engine import emission
+from sb3_youla.engine.emission import has_loops
 from sb3_youla.engine.rollouts import Rollouts
 
 N = 30
@@ -73,7 +73,7 @@ def test_a_tape_computes_the_same_costs_and_slopes(monkeypatch):
     def dynamics(x, u):
         return [x[1] - np.sin(x[0]), 300 * (u[0] - x[1] - 0.01 * x[1] ** 3), np.arange(1, 11) @ x / 50 - x[2:]]
 
-    monkeypatch.setattr(graphs, "_MOST_UNROLLED", 2000)
+    monkeypatch.setattr(emission, "_MOST_UNROLLED", 2000)
     task = heater(
         dynamics=dynamics,
         integrator="implicit",
@@ -85,7 +85,7 @@ def test_a_tape_computes_the_same_costs_and_slopes(monkeypatch):
     env = ye.YoulaEnv(task, episode_length=10, noise_scale=0.0, setpoint=0.5)
     loop, rng, policy = env.closed_loop, np.random.default_rng(0), random_policy(env)
     advance = loop.graphs.flat[1]
-    assert graphs._suits_a_tape(advance, graphs._groups(advance))
+    assert emission._suits_a_tape(advance, emission._groups(advance))
     x0 = rng.uniform(-1, 1, (3, 10))
     np.testing.assert_allclose(sy.evaluate(policy, env, x0=x0).costs, stepped_costs(policy, env, x0), rtol=1e-6)
     rollouts, push, net = Rollouts.given(loop, loop.draw_states(rng, 8)), rng.normal(size=(8, 10, 1)), policy.net

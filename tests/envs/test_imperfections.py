@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.engine.rollouts import Rollouts
-from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.episodes.runner import Runner, Trial
 from youla_envs.loop.conditions import conditions_of, under_conditions
 from youla_envs.loop.imperfections import DEFAULTS, IMPERFECTIONS, Delay, WideDelay
 

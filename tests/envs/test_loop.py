@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import youla_envs as ye
 from sb3_youla.common.env_access import NotTraced, traced_loop
-from sb3_youla.evaluation.runner import Runner, Trial
+from sb3_youla.episodes.runner import Runner, Trial
 
 
 def test_the_named_parts_of_the_state_hold_what_they_say():

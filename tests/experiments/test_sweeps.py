@@ -157,6 +157,6 @@ def test_quick_study(monkeypatch):
         assert len(runs) == 20
         return [replace(r, settings=r.settings | {"n_timesteps": 1}) if "youla" in r.algo else r for r in runs[::3]]
 
-    monkeypatch.setattr("sb3_youla.cli.sweep.paper_runs", one_in_three)
+    monkeypatch.setattr("sb3_youla.cli.sweeps.paper_runs", one_in_three)
     assert main(["reproduce", "--quick", "--out", "study"]) == 0
     assert Path("study/results.md").read_text().count("\n") == 2 + 7

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_count, check_choice
-from youla_envs.loop.controller import Circuit, ControllerGraphs
+from youla_envs.loop.circuit import Circuit, ControllerGraphs
 from youla_envs.loop.draws import Draws
 from youla_envs.loop.graphs import LastCost, LoopGraphs, join, with_idle_states, with_last_cost
 from youla_envs.loop.imperfections import DEFAULTS, Setting

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from youla_envs.loop.controller import ControllerGraphs
+from youla_envs.loop.circuit import ControllerGraphs
 from youla_envs.loop.draws import gain_quantity, noise_parts, seed_quantities
 from youla_envs.loop.imperfections import Channel
 from youla_envs.loop.parts import Parts

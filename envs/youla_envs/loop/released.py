@@ -9,7 +9,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, TypeVar
 
-from youla_envs.loop.controller import Circuit
+from youla_envs.loop.circuit import Circuit
 
 T = TypeVar("T")
 

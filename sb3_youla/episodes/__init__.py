@@ -1,0 +1,1 @@
+"""Runs a controller of any kind on a batch of episodes."""

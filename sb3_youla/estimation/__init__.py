@@ -1,0 +1,1 @@
+"""What `fit`, `identify` and `replay` share: a model beside a log."""

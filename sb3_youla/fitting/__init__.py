@@ -1,0 +1,1 @@
+"""`fit`: the parameters of a task's own equations, from logs."""

@@ -1,1 +1,0 @@
-"""What is proved or decided: the certificate, Lipschitz bounds, small gain, the assumptions and Theorem 2."""

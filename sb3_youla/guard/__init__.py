@@ -1,0 +1,1 @@
+"""The guard: what it watches, its limits, and how those are measured."""

@@ -1,0 +1,140 @@
+"""The gain of a linear system over frequency: at points, and between them, where a sharp resonance can hide.
+
+Frequencies are angles, in radians per sample. A gain is a largest singular value.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from sb3_youla.linear.linearisation import Matrices, connected_part
+from youla_envs.checks import Array
+
+#: The rows and the columns of a part of a system.
+Block = tuple[slice, slice]
+WHOLE: Block = slice(None), slice(None)
+#: `least` ends when its bound is this near to a value that it has seen, or when it has tried so many bands.
+_TOLERANCE = 2e-3
+_MOST_BANDS = 40_000
+
+
+class Enclosure(NamedTuple):
+    """A function's `value` in the middle of each band, and numbers between which it stays in the whole band."""
+
+    value: Array
+    low: Array
+    high: Array
+
+
+class Least(NamedTuple):
+    """The least `value` of a function that was seen, at `angle`, and a `bound` below which it is nowhere."""
+
+    value: float
+    angle: float
+    bound: float
+
+
+def conditioned(system: Matrices) -> Matrices:
+    """Return the same system without idle states, and with the others scaled by powers of two to similar sizes."""
+    A, B, C, D = connected_part(system)
+    n = len(A)
+    links = np.zeros((n + 1, n + 1))  # the last row and column stand for all inputs and outputs
+    links[:n, :n] = np.abs(A - np.diag(np.diag(A)))
+    links[:n, n] = np.linalg.norm(B, axis=1)
+    links[n, :n] = np.linalg.norm(C, axis=0)
+    _, (scales, _) = scipy.linalg.matrix_balance(links, permute=False, separate=True)
+    scales = scales[:n] / scales[n]
+    return Matrices(A * scales / scales[:, None], B / scales[:, None], C * scales, D)
+
+
+def gain(matrices: Array) -> Array:
+    """Return the largest singular value of each matrix."""
+    if min(matrices.shape[-2:]) <= 1:
+        return np.linalg.norm(matrices, axis=(-2, -1))
+    return np.linalg.norm(matrices, 2, axis=(-2, -1))
+
+
+def _resolvents(A: Array, angles: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield (z·I − A)⁻¹ for batches of the angles, of some tens of megabytes each."""
+    at_once = max(1, 2_000_000 // max(A.size, 1))
+    for first in range(0, len(angles), at_once):
+        batch = slice(first, first + at_once)
+        yield batch, np.linalg.inv(np.exp(1j * angles[batch])[:, None, None] * np.eye(len(A)) - A)
+
+
+def response(system: Matrices, angles: Array) -> Array:
+    """Return the frequency response, (angles, outputs, inputs)."""
+    A, B, C, D = system
+    return np.concatenate([C @ R @ B + D for _, R in _resolvents(A, angles)])
+
+
+def telling_angles(systems: Sequence[Matrices], lowest: float, n_angles: int) -> Array:
+    """Choose angles from `lowest` to π. Those of the systems' lightly damped poles are among them."""
+    poles = np.concatenate([np.linalg.eigvals(system.A) for system in systems])
+    angles = np.abs(np.angle(poles))
+    is_sharp = (1 - np.abs(poles) < 0.1 * angles) & (angles > lowest)
+    return np.unique(np.concatenate([np.geomspace(lowest, np.pi, n_angles), angles[is_sharp].round(9)]))
+
+
+def enclose(system: Matrices, blocks: Sequence[Block], middles: Array, radii: Array) -> list[Enclosure]:
+    """Enclose the gain of each block in bands of frequency, by Taylor's series with its remainder.
+
+    With R = (z₀·I − A)⁻¹ and δ = z − z₀, the response at z is exactly
+
+        G(z₀) − δ·C·R²·B + δ²·C·R³·B − δ³·C·R²·(I + δ·R)⁻¹·R²·B
+    """
+    A, B, C, D = system
+    found = [Enclosure(*np.empty((3, len(middles)))) for _ in blocks]
+    for batch, R in _resolvents(A, middles):
+        h = radii[batch]
+        tangent = (1j * h * np.exp(1j * middles[batch]))[:, None, None]  # δ is within h²/2 of a share of this
+        RB = R @ B
+        RRB = R @ RB
+        CR = C @ R
+        CRR = CR @ R
+        terms = C @ RB + D, CR @ RB, CR @ RRB
+        room = 1 - h * np.linalg.norm(R, axis=(1, 2))
+        is_valid = room > 0.01
+        for (rows, columns), (value, low, high) in zip(blocks, found, strict=True):
+            G0, G1, G2 = (term[:, rows, columns] for term in terms)
+            last = gain(CRR[:, rows]) * gain(RRB[:, :, columns]) / np.where(is_valid, room, 1.0)
+            remainder = np.where(is_valid, h**2 * (gain(G1) / 2 + gain(G2)) + h**3 * last, np.inf)
+            value[batch] = gain(G0)
+            # Along the tangent a gain is convex. So it is below the larger end, and above that end's mirror image.
+            end = np.maximum(gain(G0 + tangent * G1), gain(G0 - tangent * G1))
+            high[batch] = end + remainder
+            low[batch] = np.maximum(2 * value[batch] - end - remainder, 0.0)
+    return found
+
+
+def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float = np.inf) -> Least:
+    """Bound a function of frequency from below, by splitting the bands in which it may be least.
+
+    :param function: Takes the bands' middles and radii. It returns its values there, and its bounds from below.
+    :param enough: A bound of this size needs no improvement.
+    """
+    edges = np.append(0.0, np.geomspace(1e-4, np.pi, 96))
+    middles = (edges[1:] + edges[:-1]) / 2
+    radii = np.diff(edges) / 2
+    value = np.inf
+    angle = 0.0
+    bound = np.inf
+    n_bands = 0
+    while len(middles):
+        values, lows = function(middles, radii)
+        if values.min() < value:
+            value = float(values.min())
+            angle = float(middles[values.argmin()])
+        is_open = lows < min(enough, value * (1 - _TOLERANCE))
+        if value > enough:  # which may yet be proved, however near it is
+            is_open = lows < enough
+        n_bands += len(middles)
+        if n_bands + 3 * is_open.sum() > _MOST_BANDS or radii.min() < 1e-13:
+            is_open[:] = False
+        bound = min(bound, float(lows[~is_open].min(initial=np.inf)))
+        radii = radii[is_open] / 3
+        middles = (middles[is_open] + 2 * radii * np.array([[-1], [0], [1]])).ravel()
+        radii = np.tile(radii, 3)
+    return Least(value, angle, bound)

@@ -1,0 +1,315 @@
+"""The point at which a loop comes to rest without noise, and its linearisation there."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+
+from sb3_youla.linear.linearisation import Linearisation, Matrices, connected_part, linearise, whole_states
+from sb3_youla.nets.network import Network
+from youla_envs.checks import Array
+from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.gains import spectral_radius
+from youla_envs.tracing.graph import Batched
+
+#: The loop gets this many episodes to settle, from each of a few starts, but no more than so many steps.
+_N_EPISODES = 20
+_MOST_STEPS = 200_000
+#: It is looked at after this many steps, and again whenever they have tripled.
+_FIRST_LOOK = 300
+_N_STARTS = 4
+#: Before the last look, a run counts only if it has come this near to its point, relative to each signal's size.
+_NEAR = 1e-3
+#: Relative to each signal's size: how far beside a point its slopes are taken, and the nudge that tests them.
+_BESIDE = 1e-9
+_NUDGE = 1e-6
+
+
+class NotLinearisable(ValueError):
+    """The error for a loop that has no transfer function that would mean anything."""
+
+
+class NoRest(NotLinearisable):
+    """The error for a loop that diverges, cycles or is very slow."""
+
+
+class _NoQ:
+    """What stands in for `_Q` under the base controller."""
+
+    n_memory = 0
+
+    def __init__(self, n_actions: int) -> None:
+        self._n_actions = n_actions
+
+    def __call__(self, memory: Array, observation: Array) -> tuple[Array, Array]:
+        return np.zeros((len(observation), self._n_actions)), memory
+
+    def linearised(self, memory: Array, observation: Array) -> Matrices:
+        m = len(observation)
+        p = self._n_actions
+        return Matrices(np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m)))
+
+
+class _Q:
+    """A network in float64, as a map from (memory, observation) to (action, next memory).
+
+    On a window, the memory is the earlier observations.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(self, network: Network, window: int | None) -> None:
+        self._network = copy.deepcopy(network).cpu().double().requires_grad_(False)
+        self._compiled = self._network.sequences()
+        self._window = window
+        self.n_memory = (window - 1) * network.n_inputs if window else network.state_size
+
+    def __call__(self, memory: Array, observation: Array) -> tuple[Array, Array]:
+        n = len(observation)
+        if not self._window:
+            actions, memory = self._compiled.forward(observation[None], np.ones((1, n)), memory)
+            return actions[-1], memory
+        history = np.hstack([memory, observation])
+        u = history.reshape(n, self._window, -1).swapaxes(0, 1)
+        actions, _ = self._compiled.forward(u, np.ones(u.shape[:2]), np.zeros((n, self._network.state_size)))
+        return actions[-1], history[:, observation.shape[1] :]
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def linearised(self, memory: Array, observation: Array) -> Matrices:
+        network = self._network
+        n = self.n_memory
+        n_results = network.n_outputs if self._window else network.n_outputs + n
+        # With a copy of the point for each result, one backward pass gives the whole Jacobian.
+        point = torch.tensor(np.tile(np.append(memory, observation), (n_results, 1)), requires_grad=True)
+        if self._window:
+            actions, _ = network(point.reshape(n_results, self._window, -1).transpose(0, 1), compiled=False)
+            results = actions[-1]
+        else:
+            actions, after = network(point[None, :, n:], point[:, :n], compiled=False)
+            results = torch.cat([actions[-1], after], dim=1)
+        (slopes,) = torch.autograd.grad(results.trace(), point)
+        of_action, of_memory = np.vsplit(slopes.numpy(), [network.n_outputs])
+        if self._window:
+            of_memory = np.eye(n, n + network.n_inputs, network.n_inputs)
+        return Matrices(of_memory[:, :n], of_memory[:, n:], of_action[:, :n], of_action[:, n:])
+
+
+class _NoiseFreeLoop:
+    """The loop with its Q, whose state z is the loop's moving state and then Q's memory.
+
+    :param still: A whole state of the loop. Its quantities, its signals and its time stay as they are.
+    """
+
+    def __init__(self, loop: ClosedLoop, q: _Q | _NoQ, still: Array) -> None:
+        self.loop = loop
+        self.q = q
+        self.still = still
+        self._graphs: dict[int, list[Batched]] = {}
+
+    def first(self) -> Array:
+        """Return z after the first step from a few starts."""
+        loop = self.loop
+        starts = loop.task.start.sample(np.random.default_rng(0), _N_STARTS)
+        quantities = self.still[loop.graphs.state["quantities"]]
+        moving = loop.first_states(starts, quantities)[:, : loop.graphs.n_moving]
+        z = np.pad(moving, ((0, 0), (0, self.q.n_memory)))
+        return self(z, is_first=True)[0]
+
+    def __call__(self, z: Array, push: Array | float = 0.0, is_first: bool = False) -> tuple[Array, Array]:
+        """Return z⁺ and the input that the controller sends, for rows of z."""
+        s, _, action, memory = self._acted(z, is_first)
+        _, pushed = self._graphs[len(z)]
+        s, u = pushed(s, 0.0, 0.0, action, push)
+        return np.hstack([s[:, : self.loop.graphs.n_moving], memory]), u
+
+    def _acted(self, z: Array, is_first: bool = False) -> tuple[Array, Array, Array, Array]:
+        """Return the loop's whole state, the observation, the action and Q's next memory."""
+        graphs = self.loop.graphs
+        if len(z) not in self._graphs:
+            self._graphs[len(z)] = [Batched(graphs.observe, len(z)), Batched(graphs.pushed, len(z))]
+        observe, _ = self._graphs[len(z)]
+        s = np.tile(self.still, (len(z), 1))
+        s[:, : graphs.n_moving] = z[:, : graphs.n_moving]
+        if is_first:
+            s[:, graphs.state["step"]] = 0
+        observation = observe(s, 0.0, 0.0)[0]
+        return s, observation, *self.q(z[:, graphs.n_moving :], observation)
+
+    def linearised(self, z: Array) -> tuple[Linearisation, Matrices]:
+        """Return the loop with Q open, and Q."""
+        s, observation, action, _ = self._acted(z[None])
+        memory = z[self.loop.graphs.n_moving :]
+        return linearise(self.loop, s[0], action[0]), self.q.linearised(memory, observation[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Rest:
+    """The point at which a controller's loop comes to rest without noise, and the loop near it.
+
+    :ivar z: The loop's moving state, and then Q's memory.
+    :ivar sizes: Of each entry of z, and `input_sizes` of each input: the largest on the way there.
+    :ivar open_loop: The loop with Q open, which anyone may close with a Q. `q` is the controller's own.
+    """
+
+    z: Array
+    sizes: Array
+    input_sizes: Array
+    open_loop: Linearisation
+    q: Matrices
+    _system: _NoiseFreeLoop
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, loop: ClosedLoop, network: Network | None = None, window: int | None = None) -> Self:
+        """Run the nominal loop until it settles, with `network` as Q or with none. Raises `NoRest` if it does not."""
+        if loop.model.is_batch:
+            raise NoRest("A batch has no point of rest, so it has no linearisation. Its margins are simulated.")
+        loop = loop.smoothed
+        nonlinear = loop.draws.nonlinear_imperfections
+        if nonlinear:
+            raise NotLinearisable(
+                f"With {' and '.join(nonlinear)}, a small signal does not pass, so the loop has no linearisation that "
+                "would mean anything. Leave that option out, or rely on margins, which needs no derivative."
+            )
+        q = _NoQ(loop.model.n_inputs) if network is None else _Q(network, window)
+        (nominal,) = whole_states(loop, np.zeros((1, loop.graphs.n_moving)))
+        system = _NoiseFreeLoop(loop, q, nominal)
+        return cls._at(system, *_fixed_point(system))
+
+    @np.errstate(all="ignore")
+    def moved(self, still: Array) -> Self:
+        """Find the point of rest under the quantities, the signals and the time of the whole state `still`."""
+        found = self.nearby(still)
+        if found is not None:
+            return found
+        system = _NoiseFreeLoop(self._system.loop, self._system.q, still)
+        return self._at(system, *_fixed_point(system))
+
+    @np.errstate(all="ignore")
+    def nearby(self, still: Array) -> Self | None:
+        """Do as `moved` does, but without a run. Return None if no stable point is near this one."""
+        system = _NoiseFreeLoop(self._system.loop, self._system.q, still)
+        z = _by_newton(system, self.z, self.sizes)
+        if z is None:
+            return None
+        found = self._at(system, z, self.sizes, self.input_sizes)
+        return found if found.is_stable else None
+
+    @classmethod
+    def _at(cls, system: _NoiseFreeLoop, z: Array, sizes: Array, input_sizes: Array) -> Self:
+        # Exactly at 0, a smooth function such as sign(x)·|x| can have the wrong slope by the chain rule. Beside it not.
+        aside = _BESIDE * sizes * np.random.default_rng(0).uniform(0.5, 1.0, len(z))
+        above, q_above = system.linearised(z + aside)
+        below, q_below = system.linearised(z - aside)
+        open_loop = replace(above, matrices=_mean(above.matrices, below.matrices))
+        return cls(z, sizes, input_sizes, open_loop, _mean(q_above, q_below), system)
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the loop comes back after a small push. One that starts at rest stays there even if it is not."""
+        return spectral_radius(connected_part(self.from_push()).A) < 1
+
+    @property
+    def is_at_a_limit(self) -> bool:
+        """Whether an input rests at one of its limits, where no feedback passes."""
+        model = self._system.loop.model
+        (u,) = self._system(self.z[None])[1]
+        return bool(((u <= model.input_low) | (u >= model.input_high)).any())
+
+    def from_push(self) -> Matrices:
+        """Return the closed loop from a push on the plant's input to the input that the controller sends.
+
+        Its states are in units of their `sizes`.
+        """
+        A, B, C, D = self.open_loop.with_q(self.q).between("push", "sent")
+        rows = self.sizes[:, None]
+        return Matrices(A * self.sizes / rows, B / rows, C * self.sizes, D)
+
+    @np.errstate(all="ignore")
+    def require_smooth(self) -> None:
+        """Raise `NotLinearisable` unless a small nudge to either side moves the loop as its linearisation says."""
+        A, B, C, D = self.open_loop.with_q(self.q).between("push", "sent")
+        slopes = np.block([[A, B], [C, D]])
+        up = self._answer_to_nudges(1)
+        down = self._answer_to_nudges(-1)
+        size = np.abs(up) + np.abs(down)
+        sizes = np.append(self.sizes, self.input_sizes)
+        rounding = 1e-12 * sizes[:, None] / (_NUDGE * sizes)  # which swamps the nudge of a state that hardly moves
+        allowed = 1e-2 * size + 1e-4 * size.max(axis=1, keepdims=True) + 1e-6 + rounding
+        worst = np.maximum(np.abs(up - down), np.abs((up + down) / 2 - slopes))
+        if not (worst <= allowed).all():
+            raise NotLinearisable(
+                "The loop comes to rest on a kink or a jump, such as a limit, a switch or sign(0), so it has a "
+                "different linearisation on each side. Smooth that function, or rely on margins, which needs no "
+                "derivative."
+            )
+
+    def _answer_to_nudges(self, side: int) -> Array:
+        """Return how (z⁺, u) changes when each entry of (z, push) moves to one `side`, per unit of that move."""
+        steps = side * _NUDGE * np.append(self.sizes, self.input_sizes)
+        moves = np.vstack([np.zeros(len(steps)), np.diag(steps)])
+        by_z, push = np.hsplit(moves, [len(self.z)])
+        results = np.hstack(self._system(self.z + by_z, push))
+        return (results[1:] - results[0]).T / steps
+
+
+def _mean(first: Matrices, second: Matrices) -> Matrices:
+    return Matrices(*((one + other) / 2 for one, other in zip(first, second, strict=True)))
+
+
+def _fixed_point(system: _NoiseFreeLoop) -> tuple[Array, Array, Array]:
+    """Find a fixed point that a run approaches, and the sizes of z and of the input on the way there."""
+    z = system.first()
+    steps: list[Array] = []
+    most = min(_N_EPISODES * system.loop.n_steps, _MOST_STEPS)
+    while len(steps) < most:
+        for _ in range(len(steps), min(max(3 * len(steps), _FIRST_LOOK), most)):
+            z, u = system(z)
+            steps.append(np.hstack([z, u]))
+        nearness = np.inf if len(steps) == most else _NEAR
+        for signals in np.swapaxes(steps, 0, 1):
+            found = _approached(system, signals, z.shape[1], nearness)
+            if found is not None:
+                return found
+    raise NoRest(
+        f"Without noise the loop does not come to rest within {len(steps):,} steps: it diverges, cycles or is very "
+        "slow. So it has no loop transfer function. Raise episode_length for a slow loop; margins works on any."
+    )
+
+
+def _approached(
+    system: _NoiseFreeLoop, signals: Array, n_states: int, nearness: float
+) -> tuple[Array, Array, Array] | None:
+    """Do as `_fixed_point` does for one run, (steps, z and then u). Return None if it has not come near any."""
+    if not (np.abs(signals) < 1e30).all():
+        return None
+    largest = np.abs(signals).max(axis=0)
+    sizes, input_sizes = np.split(np.where(largest > 1e-12, largest, 1.0), [n_states])
+    run = signals[:, :n_states]
+    point = _by_newton(system, run[-1], sizes)
+    if point is None:
+        return None
+    quarters = np.array_split((run - point) / sizes, 4)
+    early = np.abs(quarters[1]).max()
+    late = np.abs(quarters[3]).max()
+    is_converging = late < max(0.7 * early, 1e-9)
+    is_creeping_closer = late < early and np.ptp(quarters[3], axis=0).max() < 0.3 * late  # as a slow state of Q does
+    if late < nearness and (is_converging or is_creeping_closer):
+        return point, sizes, input_sizes
+    return None
+
+
+def _by_newton(system: _NoiseFreeLoop, z: Array, sizes: Array) -> Array | None:
+    """Finish what a slow loop has left of its way to a fixed point. Return None if there is none near `z`."""
+    for _ in range(8):
+        miss = (system(z[None])[0][0] - z) / sizes
+        if np.abs(miss).max() < 1e-12:
+            return z
+        open_loop, q = system.linearised(z)
+        A = open_loop.with_q(q).matrices.A * sizes / sizes[:, None]
+        if not (np.isfinite(A).all() and np.isfinite(miss).all()):
+            return None
+        z = z + sizes * np.linalg.lstsq(np.eye(len(z)) - A, miss, rcond=1e-12)[0]
+    return None

@@ -1,0 +1,177 @@
+"""Finds the table in a text file, as rigs and spreadsheets save them, and reads its columns."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TextIO
+
+import pandas as pd
+
+from sb3_youla.logs.units import is_unit, name_and_unit
+
+#: Delimiter and decimal mark. Of those that explain a file equally well, the first wins.
+_DIALECTS = ",.", ";.", ";,", "\t.", "\t,", "|.", " .", " ,", ",,"
+_DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T /_]+"
+_STAMP = re.compile(rf"({_DATE})?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?")
+_NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_SNIFFED_CHARACTERS = 2**20
+_CELLS_AT_ONCE = 500_000
+
+
+#: Opens a text anew, from its start.
+Opener = Callable[[], TextIO]
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The place and the dialect of a table in a text.
+
+    :ivar headers: One for each column, with its unit if the text gives one. Without a header, each is empty.
+    :ivar fewest_cells: A row with fewer is damaged, and so is one with more than there are headers.
+    """
+
+    open: Opener
+    delimiter: str
+    decimal: str
+    n_lines_above: int
+    headers: tuple[str, ...]
+    fewest_cells: int
+
+    def chunks(self, notes: list[str]) -> Iterator[pd.DataFrame]:
+        """Yield the rows, a piece at a time, with columns by number. A damaged row is empty, and gets a note."""
+        width = len(self.headers)
+        damaged: dict[str, list[int]] = {"many": [], "few": []}
+        n_rows = 0
+        with self.open() as file:
+            rows = filter(str.strip, itertools.islice(file, self.n_lines_above, None))
+            for lines in iter(lambda: list(itertools.islice(rows, _CELLS_AT_ONCE // width + 1)), []):
+                for i, line in enumerate(lines):
+                    fault = self._fault(line)
+                    if fault:
+                        damaged[fault].append(n_rows + i + 1)
+                        lines[i] = "nan\n"
+                n_rows += len(lines)
+                yield pd.read_csv(
+                    io.StringIO("".join(lines)),
+                    sep=r"\s+" if self.delimiter == " " else self.delimiter,
+                    decimal=self.decimal,
+                    names=range(width + 1),
+                    skipinitialspace=True,
+                    low_memory=False,
+                )
+        for fault, found in damaged.items():
+            if found:
+                notes.append(f"{len(found):,} rows have too {fault} cells and are not read, first row {found[0]:,}.")
+
+    def _fault(self, line: str) -> str | None:
+        """Tell whether a line has too "many" cells or too "few". Either way, nobody can say which column each is in."""
+        width = len(self.headers)
+        if '"' in line:
+            count = 0 if line.count('"') % 2 else len(_cells(line, self.delimiter))
+        else:
+            count = len(line.split()) if self.delimiter == " " else line.count(self.delimiter) + 1
+        if count == width + 1 and line.rstrip("\r\n ").endswith(self.delimiter):
+            return None
+        if count > width:
+            return "many"
+        return "few" if count < self.fewest_cells else None
+
+
+def open_text(path: Path) -> Opener:
+    return partial(path.open, encoding=_encoding(path), errors="replace")
+
+
+def first_lines(open_: Opener) -> list[str]:
+    with open_() as file:
+        return (file.read(_SNIFFED_CHARACTERS) + file.readline()).split("\n")
+
+
+def find_table(name: str, open_: Opener) -> TextTable:
+    """Find the table in a text, which messages call `name`."""
+    lines = first_lines(open_)
+    sample = [line for line in lines[:: len(lines) // 200 + 1] if line.strip()]
+    delimiter, decimal = max(map(tuple, _DIALECTS), key=lambda dialect: _explained(sample, *dialect))
+    rows = [_cells(line, delimiter) for line in sample]
+    widths = Counter(len(row) for row in rows if len(row) > 1 and any(_is_value(cell, decimal) for cell in row))
+    if not widths:
+        raise ValueError(f"{name} holds no table of numbers. A log needs a column for each input and measurement.")
+    width = widths.most_common(1)[0][0]
+    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    numeric = [i for i, cells in enumerate(columns) if 2 * sum(_is_value(c, decimal) for c in cells) >= widths[width]]
+
+    def is_data(line: str) -> bool:
+        row = _cells(line, delimiter)
+        given = [row[i] for i in numeric if row[i].lower() not in _MISSING] if len(row) >= width else []
+        return 2 * sum(_is_value(cell, decimal) for cell in given) > len(given)
+
+    def is_surely_data(line: str) -> bool:
+        row = _cells(line, delimiter)
+        return is_data(line) and all(_is_value(row[i], decimal) or row[i].lower() in _MISSING for i in numeric)
+
+    # A block of settings above the header may have numbers too, but there each line also has a word in their place.
+    n_above = next((i for i, line in enumerate(lines) if is_surely_data(line)), None)
+    if n_above is None:
+        n_above = next((i for i, line in enumerate(lines) if is_data(line)), len(lines))
+    while n_above and is_data(lines[n_above - 1]):
+        n_above -= 1
+    above = [_cells(line.lstrip("#% "), delimiter) for line in lines[:n_above] if line.strip(f" {delimiter}")]
+    is_usual = sum(count for size, count in widths.items() if size < width) <= max(widths[width] / 10, 1)
+    fewest = width if is_usual else 1  # else rows leave out their empty last cells
+    width = max([width, *map(len, above[-1:])])
+    return TextTable(open_, delimiter, decimal, n_above, _headers(above, width, len(numeric)), fewest)
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(_SNIFFED_CHARACTERS)
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"PAR1", b"\x89HDF", b"TDSm")):
+        raise ValueError(f"{path} is not a text file. Save it as CSV or .xlsx, or pass it as a DataFrame.")
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":  # a unit in brackets stays with its name
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])](?!\S))?', line)]
+    return [cell.strip() for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _is_value(cell: str, decimal: str) -> bool:
+    return bool(_NUMBERS[decimal].fullmatch(cell) or _STAMP.fullmatch(cell))
+
+
+def _explained(lines: Sequence[str], delimiter: str, decimal: str) -> int:
+    """Count the digits that this dialect reads as part of a number or a time stamp."""
+    values = (cell for line in lines for cell in _cells(line, delimiter) if _is_value(cell, decimal))
+    return sum(character.isdigit() for cell in values for character in cell)
+
+
+def _headers(above: list[list[str]], width: int, n_numeric: int) -> tuple[str, ...]:
+    """Read the headers from the lines above the numbers: any titles, then the names, and perhaps a line of units."""
+
+    def is_wide(row: list[str]) -> bool:
+        return sum(map(bool, row)) >= max(2, n_numeric - 1)
+
+    units: list[str] = []
+    if len(above) > 1 and is_wide(above[-2]) and 2 * sum(map(is_unit, above[-1])) > sum(map(bool, above[-1])):
+        *above, units = above
+    names = above[-1] if above and is_wide(above[-1]) else []
+    pairs = itertools.zip_longest(names, units, range(width), fillvalue="")
+    return tuple(
+        f"{name} [{unit.strip('[]()')}]" if unit and not name_and_unit(name)[1] else name for name, unit, _ in pairs
+    )[:width]

@@ -1,0 +1,1 @@
+"""Measures the margins against model error, and reports them. Its name leaves `sb3_youla.margins` to the function."""
