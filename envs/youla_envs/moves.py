@@ -23,7 +23,7 @@ _ROWS = [
     ("sb3_youla", "sb3_youla.episodes", "stepping"),
     ("sb3_youla", "sb3_youla.evaluation", "evaluation:cost figures"),
     ("sb3_youla", "sb3_youla.experiments", "recipes yaml_files"),
-    ("sb3_youla.algorithms", "sb3_youla.algorithms", "learner:trainer options:trainer storage:trainer"),
+    ("sb3_youla.algorithms", "sb3_youla.algorithms", "learner:trainer"),
     ("sb3_youla.baselines", "sb3_youla.evaluation", "nmpc"),
     ("sb3_youla.cli", "sb3_youla.cli", "comparison:costs sweep:sweeps"),
     ("sb3_youla.common", "sb3_youla.common", "logs:training_logs"),

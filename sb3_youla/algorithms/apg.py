@@ -9,10 +9,10 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import FloatSchedule
 
 from sb3_youla.algorithms.clock import Clock
-from sb3_youla.algorithms.descent import MOST_WHITENED, first_whitening, whitened_adam
+from sb3_youla.algorithms.descent import MOST_WHITENED, Adam, WhitenedAdam
 from sb3_youla.algorithms.nudging import PAIRS, Nudger
 from sb3_youla.algorithms.objective import Compiled
-from sb3_youla.algorithms.trainer import POLICIES, Estimate, Trainer
+from sb3_youla.algorithms.trainer import POLICIES, Estimate, Method, Trainer
 from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.engine.threads import thread_count
@@ -51,7 +51,7 @@ class APG(Trainer):
         moved by this share of their typical size. The replays count as timesteps. Nothing is clipped by default, since
         the rare large differences are the switches. It may be a schedule.
     :param whiten: Take Adam's steps along the principal axes of the recent gradients. An update takes longer, but on a
-        smooth loop far fewer are needed. It suits up to about 3,000 weights, and a saved model is some tens of MB.
+        smooth loop far fewer are needed. It suits up to about 3,000 weights, and a saved model is up to 100 MB.
     :param lr_decay: This and all that follow are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
         `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`;
         `keep_best` and `keep_margins`.
@@ -90,30 +90,7 @@ class APG(Trainer):
         keep_best: bool = True,
         keep_margins: bool = True,
     ) -> None:
-        super().__init__(
-            policy,
-            env,
-            learning_rate=learning_rate,
-            policy_kwargs=policy_kwargs,
-            stats_window_size=stats_window_size,
-            tensorboard_log=tensorboard_log,
-            verbose=verbose,
-            device=device,
-            support_multi_env=True,
-            seed=seed,
-            n_eval_episodes=n_eval_episodes,
-            lr_decay=lr_decay,
-            max_grad_norm=max_grad_norm,
-            attack_size=attack_size,
-            attack_share=attack_share,
-            attack_horizon=attack_horizon,
-            attack_warmup=attack_warmup,
-            attack_aim=attack_aim,
-            validation_interval=validation_interval,
-            n_validation_episodes=n_validation_episodes,
-            keep_best=keep_best,
-            keep_margins=keep_margins,
-        )
+        super().__init__(dict(locals()), support_multi_env=True)
         self.episode_clip = episode_clip
         self.piece_length = piece_length
         self.nudge_size = nudge_size
@@ -139,20 +116,14 @@ class APG(Trainer):
                 f"whiten serves up to {MOST_WHITENED:,} weights, but this network has {n_weights:,}. Lower its rank or "
                 "n_neurons, or leave out whiten."
             )
-        self._whitening = torch.zeros(0)
         if self.env is not None:
             self._choose_path()
 
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        modules, tensors = super()._get_torch_save_params()
-        return modules, [*tensors, "_whitening"]
-
-    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
-        if not self.whiten:
-            return super()._step(moments, gradient, step, rate)
-        if not len(self._whitening):
-            self._whitening = first_whitening(len(gradient))
-        return whitened_adam(moments, gradient.astype(np.float32), step, rate, self._whitening)
+    def _method(self, path: Compiled | None) -> Method:
+        adam = self._part(Adam)
+        if self.whiten:
+            adam = self._part(WhitenedAdam, adam.mean, adam.square, adam.n_steps)
+        return Method(self._estimate, self._chain_to(adam))
 
     def _choose_path(self) -> Compiled:
         path = self._compiled("APG differentiates the plant, so it")

@@ -1,7 +1,7 @@
 """Augmented random search (Mania, Guy and Recht, 2018), in the variant of the Youla-REN paper."""
 
-import math
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from functools import partial
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import sb3_contrib
@@ -14,34 +14,23 @@ from stable_baselines3.common.utils import FloatSchedule
 
 from sb3_youla.algorithms.bank import INTERVAL, Bank
 from sb3_youla.algorithms.clock import Clock
-from sb3_youla.algorithms.guided_search import find_directions, find_width, is_due, pair_differences
+from sb3_youla.algorithms.descent import Adam
+from sb3_youla.algorithms.guided_search import GuidedSearch, Momentum
 from sb3_youla.algorithms.objective import Compiled, deviation_price
-from sb3_youla.algorithms.sizing import Probes
-from sb3_youla.algorithms.trainer import POLICIES, RATE, Estimate, Trainer
+from sb3_youla.algorithms.pace import SelfSizing
+from sb3_youla.algorithms.random_search import PlainSearch, Search, Tried
+from sb3_youla.algorithms.trainer import POLICIES, Estimate, Method, Trainer
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import PackedNet
-from sb3_youla.engine.noise import normal
 from sb3_youla.episodes.playing import play_team
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.teams import team_of
 from youla_envs.checks import Array, as_count, as_positive
 
-#: A guided search moves by this share of a candidate's change in an update, and by less after so many updates.
-_STRIDE = 0.6
-_SETTLING = 500
-
-
-class _Tried(NamedTuple):
-    """The costs and lengths of episodes, (candidates, episodes), and what stored attacks add to each mean."""
-
-    costs: Array
-    lengths: Array
-    penalties: Array
-
-
-def _given_or(given: Any, default: Any) -> Any:
-    return default if given is None else given
+#: The defaults of the options that are given as None: in the paper's search, and in a guided one.
+_PLAIN = {"n_eval_episodes": 50, "shared_starts": True, "validation_interval": 50, "n_validation_episodes": 256}
+_GUIDED = {"n_eval_episodes": 16, "shared_starts": False, "validation_interval": 25, "n_validation_episodes": 512}
 
 
 class ARS(Trainer, sb3_contrib.ARS):
@@ -128,53 +117,22 @@ class ARS(Trainer, sb3_contrib.ARS):
         keep_best: bool = True,
         keep_margins: bool = True,
     ) -> None:
-        super().__init__(
-            policy,
-            env,
-            n_delta=as_count("n_delta", n_delta),
-            learning_rate=learning_rate,
-            zero_policy=zero_policy,
-            alive_bonus_offset=alive_bonus_offset,
-            n_eval_episodes=_given_or(n_eval_episodes, 50),
-            policy_kwargs=policy_kwargs,
-            stats_window_size=stats_window_size,
-            tensorboard_log=tensorboard_log,
-            seed=seed,
-            verbose=verbose,
-            device=device,
-            lr_decay=lr_decay,
-            max_grad_norm=max_grad_norm,
-            attack_size=attack_size,
-            attack_share=attack_share,
-            attack_horizon=attack_horizon,
-            attack_warmup=attack_warmup,
-            attack_aim=attack_aim,
-            validation_interval=_given_or(validation_interval, 50),
-            n_validation_episodes=_given_or(n_validation_episodes, 256),
-            keep_best=keep_best,
-            keep_margins=keep_margins,
-            _init_setup_model=False,
-        )
+        given = dict(locals())
+        as_count("n_delta", n_delta)
+        more = {name: given[name] for name in ("n_delta", "zero_policy", "alive_bonus_offset")}
+        super().__init__(given, _init_setup_model=False, **more)
         self.n_top = n_top  # type: ignore[assignment]
-        self.delta_std = _given_or(delta_std, 0.05)
-        self.shared_starts = _given_or(shared_starts, True)
+        self.delta_std = 0.05 if delta_std is None else delta_std
+        self.shared_starts = shared_starts
         self.attack_bank = attack_bank
-        self._sizes_itself = learning_rate is None and delta_std is None
         self._bank: Bank | None = None
         self._async_eval: AsyncEval | None = None
-        #: Of a guided search: its directions and width, and running means of its moves and its squared differences.
-        self._directions: Array | None = None
-        self._width: float | None = None
-        self._momentum: Array | float = 0.0
-        self._mean_square = 0.0
-        if not _init_setup_model:
-            return
-        self._setup_model()
-        if self._sizes_itself and self.env is not None and not isinstance(self._choose_path(), str):
-            self.n_eval_episodes = _given_or(n_eval_episodes, 16)
-            self.shared_starts = _given_or(shared_starts, False)
-            self.validation_interval = _given_or(validation_interval, 25)
-            self.n_validation_episodes = _given_or(n_validation_episodes, 512)
+        left_out = [name for name in _PLAIN if given[name] is None]
+        vars(self).update({name: _PLAIN[name] for name in left_out})
+        if _init_setup_model:
+            self._setup_model()
+            if self.env is not None and self._is_guided(self._choose_path()):
+                vars(self).update({name: _GUIDED[name] for name in left_out})
 
     def _setup_model(self) -> None:
         self.pop_size = 2 * as_count("n_delta", self.n_delta)
@@ -226,87 +184,38 @@ class ARS(Trainer, sb3_contrib.ARS):
         require_memory(weights + episodes + packed, "An update of this size", fix)
         return path
 
-    def _probe(self, probes: Probes) -> None:
-        super()._probe(probes)
-        if self._directions is None or is_due(self._n_updates):
-            weights = self._get_weights()
-            self._directions = find_directions(probes, weights, cast(Array, self._step_sizes))
-            self._width = find_width(probes, weights, self._directions, self._width)
+    def _is_guided(self, path: Compiled | str | None) -> bool:
+        return isinstance(path, Compiled) and isinstance(self._pace, SelfSizing)
 
-    def _forget_momentum(self) -> None:
-        super()._forget_momentum()
-        self._directions = None
-        self._momentum = 0.0
+    def _method(self, path: Compiled | None) -> Method:
+        if self._is_guided(path):
+            guided = self._part(GuidedSearch, self._pace)
+            return Method(partial(self._estimate, guided), [self._pace, self._part(Momentum)])
+        sigma = as_positive("delta_std", self.delta_std_schedule(self._current_progress_remaining))
+        plain = PlainSearch(sigma, self.alive_bonus_offset)
+        return Method(partial(self._estimate, plain), self._chain_to(self._part(Adam)))
 
-    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
-        if path is None:
-            self._directions = None
-        if self._directions is None:
-            return self._plain_estimate(weights, path, clock)
-        return self._guided_estimate(weights, self._directions, path, clock)
+    def _estimate(self, search: Search, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
+        rng = self._update_rng()
+        changes = search.draw(rng, self.n_delta, self.n_params)
+        tried = self._try_pairs(weights, changes, path, rng, clock)
+        return Estimate(search.gradient(changes, tried, self.n_top, self.logger), tried.costs, tried.lengths)
 
-    def _try_pairs(self, weights: Array, steps: Array, path: Compiled | None, rng: Generator, clock: Clock) -> _Tried:
+    def _try_pairs(self, weights: Array, steps: Array, path: Compiled | None, rng: Generator, clock: Clock) -> Tried:
         """Run the weights plus each row of `steps`, and minus it."""
         candidates = np.empty((self.pop_size, self.n_params), np.float32)
         np.add(weights, steps, out=candidates[0::2])
         np.subtract(weights, steps, out=candidates[1::2])
         penalties = np.zeros(self.pop_size)
         if path is None:
-            return _Tried(*self._play(candidates, int(rng.integers(2**31)), clock), penalties)
+            return Tried(*self._play(candidates, int(rng.integers(2**31)), clock), penalties)
         objective = self._objective(path.loop, n_streams=self.n_delta, shared_starts=self.shared_starts)
         middle = None if objective.adversary.price is None else path.net.pack_population(weights)
         population = path.net.pack_population(candidates)
         costs = objective.costs(population, middle)
         if self.attack_bank:
             penalties = self._banked_costs(population, rng)
-        return _Tried(costs, np.full(costs.shape, path.loop.n_steps), penalties)
-
-    def _guided_estimate(self, weights: Array, directions: Array, path: Compiled | None, clock: Clock) -> Estimate:
-        """Estimate the natural gradient, at about the length of one candidate's change."""
-        rng = self._update_rng()
-        mixtures = rng.standard_normal((self.n_delta, len(directions)), np.float32)
-        steps = cast(float, self._width) * mixtures @ directions
-        costs, lengths, penalties = self._try_pairs(weights, steps, path, rng, clock)
-        self.logger.record("train/delta_std", float(steps.std()))
-        differences = pair_differences(costs, self._is_behind)
-        if differences is None:
-            return Estimate(None, costs, lengths)
-        differences += penalties[0::2] - penalties[1::2]
-        J = (costs.mean(axis=1) + penalties).reshape(self.n_delta, 2)
-        top = np.argsort(J.min(axis=1), kind="stable")[: self.n_top]
-        square = float(differences[top] @ differences[top])
-        self._mean_square = 0.9 * (self._mean_square or square) + 0.1 * square
-        factors = differences[top] / math.sqrt(self._mean_square or 1.0)
-        return Estimate(factors.astype(np.float32) @ steps[top], costs, lengths)
-
-    def _descend(self, weights: Array, gradient: Array) -> None:
-        if self._directions is None:
-            super()._descend(weights, gradient)
-            return
-        rate = _STRIDE * self._rate() / RATE / math.sqrt(1 + self._n_updates / _SETTLING)
-        self._momentum = 0.9 * self._momentum + 0.1 * gradient
-        self._set_weights(weights - rate * self._momentum)
-        self.logger.record("train/grad_norm", float(np.linalg.norm(gradient)))
-        self.logger.record("train/learning_rate", rate)
-
-    def _plain_estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
-        rng = self._update_rng()
-        sigma = as_positive("delta_std", self.delta_std_schedule(self._current_progress_remaining))
-        steps = normal(rng, self.n_delta, self.n_params, sigma)  # σ·δ
-        costs, lengths, penalties = self._try_pairs(weights, steps, path, rng, clock)
-        self.logger.record("train/delta_std", sigma)
-        J = ((costs - self.alive_bonus_offset * lengths).mean(axis=1) + penalties).reshape(self.n_delta, 2)
-        usable = np.abs(J) < 1e100
-        if not usable.any():
-            return Estimate(None, costs, lengths)
-        J = np.where(usable, J, J[usable].max())  # a candidate that diverged counts as the worst of the others
-        top = np.sort(np.argsort(J.min(axis=1), kind="stable")[: self.n_top])
-        spread = J[top].std(ddof=1)
-        self.logger.record("rollout/return_std", float(spread))
-        factors = np.zeros(self.n_delta, dtype=np.float32)
-        if spread > 0:
-            factors[top] = (J[top, 0] - J[top, 1]) / (2 * sigma**2 * len(top) * spread)
-        return Estimate(np.einsum("d,dp->p", factors, steps), costs, lengths)
+        return Tried(costs, np.full(costs.shape, path.loop.n_steps), penalties)
 
     def _banked_costs(self, population: PackedNet, rng: Generator) -> Array:
         loop = traced_loop(self.env)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sb3_youla.algorithms.validation import SETBACK
+from sb3_youla.algorithms.pace import SETBACK, Pace
 
 #: Fewer updates than this say nothing of what there is to gain.
 _FEW_UPDATES = 200
@@ -28,7 +28,7 @@ class Record:
     objections: list[str] = field(default_factory=list)
 
 
-def likeliest_cause(record: Record, base_cost: float, sizes_itself: bool, if_flat: str) -> str:
+def likeliest_cause(record: Record, base_cost: float, pace: Pace, if_flat: str) -> str:
     """Return the cause and what to do about it. `if_flat` is the trainer's advice for a cost that does not answer."""
     n = record.n_updates
     if not math.isfinite(base_cost):
@@ -43,9 +43,7 @@ def likeliest_cause(record: Record, base_cost: float, sizes_itself: bool, if_fla
     n_exploded = sum(not cost <= base_cost + SETBACK * abs(base_cost) for cost in record.costs)
     if n_exploded and 3 * n_exploded >= len(record.costs):
         rise = f"The cost rose far above the base's in {n_exploded} of {len(record.costs)} validations"
-        if sizes_itself:
-            return f"{rise}, so the network easily upsets the loop. Bound it with a margin_share in policy_kwargs."
-        return f"{rise}, so the steps are too large. Lower the learning rate, or leave it to be sized to the plant."
+        return f"{rise}, so {pace.if_set_back}"
     if n < _FEW_UPDATES:
         if not n:
             return "It made no update. Train for longer."

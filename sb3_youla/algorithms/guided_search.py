@@ -6,9 +6,15 @@ That is a natural gradient (Amari, 1998), whose metric needs the network's deriv
 """
 
 import math
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+from stable_baselines3.common.logger import Logger
 
+from sb3_youla.algorithms.descent import Step, StepRule
+from sb3_youla.algorithms.pace import RATE, SelfSizing
+from sb3_youla.algorithms.random_search import Search, Tried, best_pairs
 from sb3_youla.algorithms.sizing import N_PAIRS, Probes, factor_towards, typical_cost
 from youla_envs.checks import Array
 from youla_envs.loop.episodes import signal_sizes
@@ -26,13 +32,65 @@ _KNEE = 3.0
 _CLIP = 15.0
 #: That can hide rare losses, which validation then finds. Until they are mended, both are so many times as large.
 _WARINESS = 6.0
-#: Updates between two searches for the directions.
+#: Updates between two searches for the directions. The network changes fastest at first, so two come earlier.
 _INTERVAL = 25
+_EARLY = 8, 16
+#: An update moves by this share of a candidate's change, and by less after so many updates.
+_STRIDE = 0.6
+_SETTLING = 500
 
 
-def is_due(update: int) -> bool:
-    """Decide whether the directions are found anew. The network changes fastest at first."""
-    return update in (8, 16) or update % _INTERVAL == 0
+@dataclass(eq=False)
+class GuidedSearch(Search):
+    """It estimates the natural gradient, at about the length of one candidate's change.
+
+    :ivar mean_square: The running mean of the pairs' squared differences.
+    """
+
+    pace: SelfSizing
+    directions: Array | None = None
+    width: float = 0.0
+    mean_square: float = 0.0
+
+    def prepare(self, weights: Array, probes: Probes) -> Array:
+        if self.directions is None or probes.update in _EARLY or probes.update % _INTERVAL == 0:
+            self.directions = find_directions(probes, weights, cast(Array, self.pace.sizes))
+            self.width = find_width(probes, weights, self.directions, self.width)
+        return weights
+
+    def forget(self) -> None:
+        self.directions = None
+
+    def draw(self, rng: np.random.Generator, n_pairs: int, n_weights: int) -> Array:
+        directions = cast(Array, self.directions)
+        return self.width * rng.standard_normal((n_pairs, len(directions)), np.float32) @ directions
+
+    def gradient(self, changes: Array, tried: Tried, n_top: int | None, logger: Logger) -> Array | None:
+        logger.record("train/delta_std", float(changes.std()))
+        differences = pair_differences(tried.costs, self.pace.is_behind)
+        if differences is None:
+            return None
+        differences += tried.penalties[0::2] - tried.penalties[1::2]
+        top = best_pairs(tried.costs.mean(axis=1) + tried.penalties, n_top)
+        square = float(differences[top] @ differences[top])
+        self.mean_square = 0.9 * (self.mean_square or square) + 0.1 * square
+        factors = differences[top] / math.sqrt(self.mean_square or 1.0)
+        return factors.astype(np.float32) @ changes[top]
+
+
+@dataclass(eq=False)
+class Momentum(StepRule):
+    """The step of a guided search, along the running `mean` of its estimates."""
+
+    mean: Array | float = 0.0
+
+    def apply(self, step: Step) -> Step:
+        rate = _STRIDE * step.rate / RATE / math.sqrt(1 + step.update / _SETTLING)
+        self.mean = 0.9 * self.mean + 0.1 * step.vector
+        return step._replace(vector=rate * self.mean, rate=rate, norm=float(np.linalg.norm(step.vector)))
+
+    def forget(self) -> None:
+        self.mean = 0.0
 
 
 def find_directions(probes: Probes, weights: Array, steps: Array) -> Array:
@@ -63,8 +121,8 @@ def _action_slopes(probes: Probes, weights: Array) -> Array:
         return np.array([to_offset(row) for row in rows], dtype=float)
 
 
-def find_width(probes: Probes, weights: Array, directions: Array, last: float | None) -> float:
-    """Return the factor on `directions` at which a candidate costs `_ADDED_COST` more. It begins at `last`."""
+def find_width(probes: Probes, weights: Array, directions: Array, last: float) -> float:
+    """Return the factor on `directions` at which a candidate costs `_ADDED_COST` more. It begins at any `last`."""
     changes = probes.rng.standard_normal((N_PAIRS, len(directions))) @ directions
     width = last or _WIDEST / 10
     for _ in range(4):

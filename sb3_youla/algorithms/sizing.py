@@ -24,11 +24,18 @@ _ECHO_STEPS = 200
 
 
 class Probes:
-    """Experiments on the episodes that a trainer learns from. Like validation, they count as no timesteps."""
+    """Experiments on the episodes that a trainer learns from. Like validation, they count as no timesteps.
 
-    def __init__(self, path: Compiled, rng: np.random.Generator) -> None:
+    :ivar hearing: The weights on the innovations are made smaller, where that changes no action; and by this factor
+        more, if Q has feedforward to learn too. With None they stay as they are.
+    :ivar update: The number of updates so far.
+    """
+
+    def __init__(self, path: Compiled, rng: np.random.Generator, hearing: float | None = None, update: int = 0) -> None:
         self.loop, self.net = path
         self.rng = rng
+        self.hearing = hearing
+        self.update = update
 
     def episodes(self, n_episodes: int) -> Rollouts:
         return Rollouts.drawn(self.loop, self.rng, n_episodes)
@@ -92,12 +99,8 @@ class Sizing(NamedTuple):
     cost: float
 
 
-def size_steps(probes: Probes, weights: Array, hearing: float | None) -> Sizing:
-    """Find how far each weight should move, beside the others.
-
-    :param hearing: The weights on the innovations are made smaller, where that changes no action; and by this factor
-        more, if Q has feedforward to learn too. With None they stay as they are.
-    """
+def size_steps(probes: Probes, weights: Array) -> Sizing:
+    """Find how far each weight should move, beside the others."""
     net = probes.net
     places = net.places()
     steps = net.typical_changes()
@@ -107,11 +110,11 @@ def size_steps(probes: Probes, weights: Array, hearing: float | None) -> Sizing:
     # A gain bound ties those weights to the poles, and is there to limit that very loop.
     is_bounded = getattr(net, "gamma", None) is not None
     is_on_wrong_models = probes.loop.circuit.wiring == "youla" and bool(probes.loop.draws.spread)
-    if hearing is not None and is_silent and is_on_wrong_models and not is_bounded:
+    if probes.hearing is not None and is_silent and is_on_wrong_models and not is_bounded:
         factors = 1 / np.maximum(probes.echo() / _MOST_LOOP_GAIN, 1.0)
         n_innovations = probes.loop.model.n_measurements
         if net.n_inputs > n_innovations:
-            factors[:n_innovations] *= hearing
+            factors[:n_innovations] *= probes.hearing
         for columns in (places[name] for name in net.by_input if name in places):
             steps[columns] *= factors
             weights[columns] -= (1 - factors) * theta[columns]

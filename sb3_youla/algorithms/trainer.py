@@ -1,4 +1,4 @@
-"""What ARS and APG share: their options, the loop of updates, validation, logs and the model zip."""
+"""What ARS and APG share: the loop of updates, each of an estimate, a chain of step rules and at times a judge."""
 
 import difflib
 import inspect
@@ -8,30 +8,37 @@ import threading
 import time
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Locals, Stop
-from sb3_youla.algorithms.descent import adam
+from sb3_youla.algorithms.descent import Clip, Part, Step, StepRule
 from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
-from sb3_youla.algorithms.sizing import Probes, size_steps
-from sb3_youla.algorithms.validation import NO_IMPROVEMENT, SETBACK, CompiledJudge, Judge, SteppedJudge, Validation
+from sb3_youla.algorithms.options import DECAYS, Options
+from sb3_youla.algorithms.pace import RATE, Pace, SelfSizing
+from sb3_youla.algorithms.sizing import Probes
+from sb3_youla.algorithms.storage import EARLIER_TENSORS, ZIP_VERSION, upgrade
+from sb3_youla.algorithms.validation import (
+    NO_IMPROVEMENT,
+    CompiledJudge,
+    SteppedJudge,
+    Validation,
+    WeightsJudge,
+)
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import save_atomically
-from sb3_youla.common.policy_access import is_rescaled
 from sb3_youla.common.training_logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
@@ -39,40 +46,21 @@ from sb3_youla.margin.margin_search import NoYardstick, with_spread
 from sb3_youla.nets.network import own_generator
 from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
-from sb3_youla.policies.provenance import algorithm_name, annotate, remember_training, require_sound_base
+from sb3_youla.policies.provenance import remember_training, require_sound_base
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.modelling.task import Task
 
-#: Stored as `_zip_version`. What each version added:
-#: 8: the state of steps that size themselves. An earlier zip goes on at its stored rate.
-#: 7: the design of a `margin_share` or a `model_error`.
-#: 6: the best and the last weights apart. `load` splits the one tensor of an earlier zip.
-#: 5: ARS's `attack_bank` and its stored attacks.
-#: 4: a bounded REN's `balance`, `attack_aim`, and APG's `nudge_size` and `whiten` with its state.
-#: 3: APG's `piece_length`, and the states between two pieces.
-#: 2: `keep_margins`, and the version itself.
-ZIP_VERSION = 8
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
-#: Factors on the learning rate, by the share of the run that is done.
-DECAYS = {
-    "constant": lambda done: 1.0,
-    "step": lambda done: 1.0 if done < 0.7 else 0.1,
-    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-}
 #: Streams of random numbers, apart from each other and from those of `evaluate` and the spread.
 _UPDATES = 1
 _VALIDATION = 2
 _EPISODES = 4
 _PROBES = 6
-#: The learning rate of a trainer that is given none. Where it sizes its steps, those make up the difference.
-RATE = 0.01
-#: After a setback the rate is halved, but never below this share. It grows back by a factor with each new low.
-_LEAST_RATE = 1 / 64
-_REGROWTH = 1.1
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
+P = TypeVar("P", bound=Part)
 
 
 class Estimate(NamedTuple):
@@ -81,6 +69,13 @@ class Estimate(NamedTuple):
     gradient: Array | None
     costs: Array
     lengths: Array
+
+
+class Method(NamedTuple):
+    """How an update gets from the weights to an `Estimate`, and from its gradient to a move."""
+
+    estimate: Callable[[Array, Any, Clock], Estimate]  # (weights, the compiled path or None, clock)
+    rules: list[StepRule]
 
 
 class _Course(NamedTuple):
@@ -97,7 +92,7 @@ class _Course(NamedTuple):
     obstacle: str = ""
 
 
-class Trainer(BaseAlgorithm):
+class Trainer(Options, BaseAlgorithm):
     """An SB3 algorithm that lowers the mean episode cost with Adam, from a subclass's estimate of its gradient.
 
     Update k draws its random numbers from (seed, k) alone. So a seed gives one result on any number
@@ -123,7 +118,6 @@ class Trainer(BaseAlgorithm):
         resumes from the last.
     :param keep_margins: Draw the plant of each training and validation episode from within the base
         controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
-    :param arguments: Those of the SB3 algorithm that it is also a subclass of.
     :ivar learning_curve: A row of (timesteps, cost, base cost) for each validation.
     :ivar improved: After `learn`, whether its result beats the base controller. If not, it warns.
     """
@@ -132,65 +126,30 @@ class Trainer(BaseAlgorithm):
     _zip_version = 1
     #: The options that, if given, end its sizing itself.
     _SIZES: ClassVar[tuple[str, ...]] = ("learning_rate",)
-    #: As for `size_steps`.
+    #: As for `Probes`.
     _HEARING: ClassVar[float] = 1.0
     #: The advice for a cost that does not answer to the weights.
     _IF_FLAT: ClassVar[str] = "Check that the inputs reach the cost within an episode, and are not always at a limit."
 
-    def __init__(
-        self,
-        policy: str | type[BasePolicy],
-        env: GymEnv | str | None,
-        *,
-        device: torch.device | str,
-        n_eval_episodes: int,
-        lr_decay: str,
-        max_grad_norm: float,
-        attack_size: float,
-        attack_share: float,
-        attack_horizon: int,
-        attack_warmup: float,
-        attack_aim: str,
-        validation_interval: int,
-        n_validation_episodes: int,
-        keep_best: bool,
-        keep_margins: bool,
-        learning_rate: float | Schedule | None,
-        **arguments: Any,
-    ) -> None:
-        rate = RATE if learning_rate is None else learning_rate
-        super().__init__(policy, env, learning_rate=rate, device=_engine_device(device), **arguments)
-        self._sizes_itself = learning_rate is None
-        self.n_eval_episodes = n_eval_episodes
-        self.lr_decay = lr_decay
-        self.max_grad_norm = max_grad_norm
-        self.attack_size = attack_size
-        self.attack_share = attack_share
-        self.attack_horizon = attack_horizon
-        self.attack_warmup = attack_warmup
-        self.attack_aim = attack_aim
-        self.validation_interval = validation_interval
-        self.n_validation_episodes = n_validation_episodes
-        self.keep_best = keep_best
-        self.keep_margins = keep_margins
+    def __init__(self, given: Mapping[str, Any], **more: Any) -> None:
+        # `given` holds all the arguments of the subclass, and `more` is for the SB3 algorithm that it also is.
+        rate = RATE if given["learning_rate"] is None else given["learning_rate"]
+        names = "policy", "env", "policy_kwargs", "stats_window_size", "tensorboard_log", "seed", "verbose"
+        arguments = {name: given[name] for name in names}
+        super().__init__(learning_rate=rate, device=_engine_device(given["device"]), **arguments, **more)
+        self._take_options(given)
+        is_sized_by_user = any(given[name] is not None for name in self._SIZES)
+        #: The pace, and then each step rule or search that has a state.
+        self._parts: list[Part] = [Pace() if is_sized_by_user else SelfSizing()]
         self.learning_curve: list[list[float]] = []
         self.improved: bool | None = None
         self._entropy = int(np.random.default_rng().integers(2**62))
-        self._n_adam_steps = 0
         #: `num_timesteps` at the end of the last whole update.
         self._trained_steps = 0
         #: The weights that validated best. None before the first validation.
         self._best_weights: Array | None = None
         #: Those of the last update, while `learn` has put the best in their place. Otherwise None.
         self._last_weights: Array | None = None
-        #: If it sizes itself: the size of a step in each weight, once the plant has been probed, and that of the cost.
-        self._step_sizes: Array | None = None
-        self._cost_size = 1.0
-        #: And the weights to return to after a setback, and what setbacks have left of the rate.
-        self._safe_weights: Array | None = None
-        self._rate_left = 1.0
-        #: Whether the last validation had lost half of what those weights gain.
-        self._is_behind = False
 
     # What a subclass provides.
 
@@ -199,24 +158,23 @@ class Trainer(BaseAlgorithm):
         """Return the compiled path, or the reason to step the env. Refuse a job that cannot run."""
 
     @abstractmethod
-    def _estimate(self, weights: Array, path: Compiled | None, clock: Clock) -> Estimate:
-        """Run the episodes of one update."""
+    def _method(self, path: Compiled | None) -> Method:
+        """Put together the parts for this update."""
 
-    def _step(self, moments: Array, gradient: Array, step: int, rate: float) -> tuple[Array, Array]:
-        """Return what to take from the weights, and the new moments."""
-        return adam(moments, gradient, step, rate)
+    @property
+    def _pace(self) -> Pace:
+        return cast(Pace, self._parts[0])
 
-    def _probe(self, probes: Probes) -> None:
-        """Find out what this update needs to size itself."""
-        if self._step_sizes is None:
-            hearing = None if "input_scale" in self.policy_kwargs else self._HEARING
-            weights, self._step_sizes, self._cost_size = size_steps(probes, self._get_weights(), hearing)
-            self._set_weights(weights)
-            self._safe_weights = weights
+    def _part(self, kind: type[P], *arguments: Any) -> P:
+        """Return the part of this kind. It is made from `arguments` when it is first needed."""
+        for part in self._parts:
+            if type(part) is kind:
+                return part
+        self._parts.append(kind(*arguments))
+        return cast(P, self._parts[-1])
 
-    def _forget_momentum(self) -> None:
-        self._moments = torch.zeros(2, len(self._get_weights()))
-        self._n_adam_steps = 0
+    def _chain_to(self, last: StepRule) -> list[StepRule]:
+        return [self._pace, self._pace.scale(), Clip(self.max_grad_norm), last]
 
     # Setting up.
 
@@ -231,33 +189,18 @@ class Trainer(BaseAlgorithm):
     def _setup_model(self) -> None:
         """Check the options and make the policy. `load` calls it after it has set the stored and the new options."""
         self._check_options()
+        if not callable(self.learning_rate):
+            as_positive("learning_rate", self.learning_rate, or_zero=True)
+        if self.seed is not None:
+            as_count("seed", self.seed, 0)
         self._setup_lr_schedule()
         with _seeding, engine_threads(), own_generator(self.seed):
             self.set_random_seed(self.seed)
             self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
         self.policy.to(self.device)
         self._parameters = list(self.policy.parameters())
-        self._moments = torch.zeros(2, len(self._get_weights()))
-        self._best_and_last = torch.zeros(0)  # where SB3 puts that entry of an earlier zip, for `_upgrade`
-
-    def _check_options(self) -> None:
-        as_count("n_eval_episodes", self.n_eval_episodes)
-        as_count("validation_interval", self.validation_interval)
-        as_count("n_validation_episodes", self.n_validation_episodes)
-        as_count("attack_horizon", self.attack_horizon, most=10_000)
-        check_choice("lr_decay", self.lr_decay, DECAYS)
-        check_choice("attack_aim", self.attack_aim, ("cost", "deviation"))
-        as_positive("max_grad_norm", self.max_grad_norm)
-        as_positive("attack_size", self.attack_size, or_zero=True)
-        as_positive("attack_share", self.attack_share)
-        as_positive("attack_warmup", self.attack_warmup, or_zero=True)
-        for name, share in (("attack_share", self.attack_share), ("attack_warmup", self.attack_warmup)):
-            if share > 1:
-                raise ValueError(f"{name} is a share, at most 1, got {share}.")
-        if not callable(self.learning_rate):
-            as_positive("learning_rate", self.learning_rate, or_zero=True)
-        if self.seed is not None:
-            as_count("seed", self.seed, 0)
+        for name in EARLIER_TENSORS:
+            setattr(self, name, torch.zeros(0))
 
     def _get_weights(self) -> Array:
         return np.concatenate([parameter.numpy(force=True).ravel() for parameter in self._parameters])
@@ -396,12 +339,11 @@ class Trainer(BaseAlgorithm):
     def _update(self, path: Compiled | None, validation: Validation | None, clock: Clock) -> None:
         self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
         clock.callback.on_rollout_start()
-        if self._sizes_itself and path is not None:
-            self._probe(Probes(path, self._rng(_PROBES, self._n_updates)))
-        weights = self._get_weights()
-        gradient, costs, lengths = self._estimate(weights, path, clock)
+        method = self._method(path)
+        weights = self._get_weights() if path is None else self._prepared_weights(path)
+        gradient, costs, lengths = method.estimate(weights, path, clock)
         if gradient is not None and np.isfinite(gradient).all():
-            self._descend(weights, gradient)
+            self._descend(weights, gradient, method.rules)
             self._record.n_flat += not gradient.any()
         else:
             self._record.n_skipped += 1
@@ -425,29 +367,29 @@ class Trainer(BaseAlgorithm):
         clock.show_progress()
         clock.callback.on_rollout_end()
 
-    def _rate(self) -> float:
-        remaining = self._current_progress_remaining
-        return self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining) * self._rate_left
+    def _prepared_weights(self, path: Compiled) -> Array:
+        hearing = None if "input_scale" in self.policy_kwargs else self._HEARING
+        probes = Probes(path, self._rng(_PROBES, self._n_updates), hearing, self._n_updates)
+        weights = self._get_weights()
+        for part in self._parts:
+            prepared = part.prepare(weights, probes)
+            if prepared is not weights:
+                self._set_weights(prepared)
+                weights = self._get_weights()
+        return weights
 
-    def _descend(self, weights: Array, gradient: Array) -> None:
-        sizes = self._step_sizes
-        if sizes is not None:
-            # Adam would take the gradient of a cost in very small units for rounding.
-            gradient = gradient * sizes / min(self._cost_size or 1.0, 1.0)
-        norm = math.sqrt(np.square(gradient, dtype=float).sum())
-        gradient = gradient * min(1.0, self.max_grad_norm / max(norm, 1e-30))
-        rate = self._rate()
-        step = self._n_adam_steps + 1
-        move, moments = self._step(self._moments.numpy(force=True), gradient, step, rate)
-        self._set_weights(weights - (move if sizes is None else move * sizes))
-        self._moments = torch.from_numpy(moments)
-        self._n_adam_steps = step
-        self.logger.record("train/grad_norm", norm)
-        self.logger.record("train/learning_rate", rate)
+    def _descend(self, weights: Array, gradient: Array, rules: list[StepRule]) -> None:
+        remaining = self._current_progress_remaining
+        step = Step(gradient, self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining), self._n_updates)
+        for rule in rules:
+            step = rule.apply(step)
+        self._set_weights(weights - step.vector * step.units)
+        self.logger.record("train/grad_norm", step.norm)
+        self.logger.record("train/learning_rate", step.rate)
 
     # Validation.
 
-    def _judge(self, path: Compiled | None) -> Judge:
+    def _judge(self, path: Compiled | None) -> WeightsJudge:
         rng = self._rng(_VALIDATION)
         if path is None:
             return SteppedJudge(self.policy, as_vec_env(self.env), self.n_validation_episodes, rng)
@@ -463,10 +405,7 @@ class Trainer(BaseAlgorithm):
         self._last_weights = None
         validation = Validation(self._judge(path), self._best_weights)
         self._best_weights = validation.best
-        if self._safe_weights is None:
-            self._safe_weights = self._get_weights()
-        if self._sizes_itself:
-            self._safe_cost = validation.judge.cost(self._safe_weights)
+        self._pace.begin(self._get_weights(), validation.judge)
         if not self.learning_curve:
             self._validate(validation)
         return validation
@@ -474,29 +413,20 @@ class Trainer(BaseAlgorithm):
     def _validate(self, validation: Validation) -> None:
         weights = self._get_weights()
         cost = self._validation_cost(validation.judge, weights)
-        validation.check(weights, cost)
+        validation.offer(weights, cost)
         self._best_weights = validation.best
-        if self._sizes_itself and self.keep_best:
-            self._recover(weights, cost, validation.judge.base_cost)
-
-    def _recover(self, weights: Array, cost: float, base_cost: float) -> None:
-        """Note weights that cost less than any before, and return to those after a setback."""
-        self._is_behind = cost > (self._safe_cost + base_cost) / 2
-        if cost < self._safe_cost:
-            self._safe_weights = weights
-            self._safe_cost = cost
-            self._rate_left = min(self._rate_left * _REGROWTH, 1.0)
-        elif cost > self._safe_cost + SETBACK * abs(base_cost) and self._safe_weights is not None:
-            self._set_weights(self._safe_weights.copy())
-            self._rate_left = max(self._rate_left / 2, _LEAST_RATE)
-            self._forget_momentum()
+        earlier = self._pace.review(weights, cost, validation.judge.base_cost) if self.keep_best else None
+        if earlier is not None:
+            self._set_weights(earlier.copy())
+            for part in self._parts:
+                part.forget()
 
     def _end_validation(self, validation: Validation) -> None:
-        """Hand back the best weights. The record of the best stays as it is, so that stopping changes no run."""
+        """Hand back the best weights. What the zip holds of them stays as it is, so that stopping changes no run."""
         judge = validation.judge
         weights = self._get_weights()
         cost = self._validation_cost(judge, weights)
-        if self.keep_best and not validation.would_keep(weights, cost):
+        if self.keep_best and not validation.offer(weights, cost):
             self._last_weights = weights
             self._set_weights(validation.best)
             cost = validation.best_cost
@@ -506,10 +436,10 @@ class Trainer(BaseAlgorithm):
             return
         ending = "ends on weights that are no better" if self._get_weights().any() else "keeps its untrained weights"
         self._record.objections = validation.objections
-        cause = likeliest_cause(self._record, judge.base_cost, self._sizes_itself, self._IF_FLAT)
+        cause = likeliest_cause(self._record, judge.base_cost, self._pace, self._IF_FLAT)
         warnings.warn(f"{NO_IMPROVEMENT} on the base controller, and {ending}. {cause}", stacklevel=4)
 
-    def _validation_cost(self, judge: Judge, weights: Array) -> float:
+    def _validation_cost(self, judge: WeightsJudge, weights: Array) -> float:
         """Measure the cost of `weights`, and add it to the logs and the learning curve."""
         cost = judge.cost(weights)
         self._record.costs.append(cost)
@@ -544,10 +474,10 @@ class Trainer(BaseAlgorithm):
     # The model zip.
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy"], ["_moments"]
+        return ["policy"], []
 
     def _excluded_save_params(self) -> list[str]:
-        ours = ["lr_schedule", "_parameters", "_supply", "_best_and_last", "_record", "_safe_cost"]
+        ours = ["lr_schedule", "_parameters", "_supply", "_record", *EARLIER_TENSORS]
         return [*super()._excluded_save_params(), *ours]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
@@ -583,31 +513,12 @@ class Trainer(BaseAlgorithm):
                 check_choice("setting", name, settings)
         given: Any = env
         model = super().load(path, given, _engine_device(device), custom_objects, print_system_info, False, **kwargs)
-        model._upgrade(keep_margins=kwargs.get("keep_margins", False))
-        if model._sizes_itself and {*kwargs, *(custom_objects or ())} & set(cls._SIZES):
-            model._end_sizing()
+        upgrade(model, keep_margins=kwargs.get("keep_margins", False))
+        if isinstance(model._pace, SelfSizing) and {*kwargs, *(custom_objects or ())} & set(cls._SIZES):
+            model._parts = [Pace()]
         if force_reset and env is not None:
             model._last_obs = None
         return model
-
-    def _end_sizing(self) -> None:
-        self._sizes_itself = False
-        self._step_sizes = None
-        self._rate_left = 1.0
-        self._forget_momentum()
-
-    def _upgrade(self, keep_margins: bool) -> None:
-        """Bring what an earlier zip held up to date. An option that it lacked has kept its default."""
-        if self._zip_version < 8:
-            self._sizes_itself = False
-        if self._zip_version == 1:
-            self.keep_margins = keep_margins
-            if is_rescaled(self):  # which only the last observation tells
-                annotate(self, training={"algorithm": algorithm_name(type(self)), "rescaled": True})
-        if len(self._best_and_last):  # before version 6, with zeros for weights that were absent
-            best, last = self._best_and_last.numpy(force=True)
-            self._best_weights = best
-            self._last_weights = last if last.any() else None
 
 
 def _engine_device(device: torch.device | str) -> torch.device | str:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 
-from sb3_youla.algorithms.validation import is_no_worse
+from sb3_youla.algorithms.validation import Judge, is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.runner import Runner, Trial
@@ -91,7 +91,7 @@ class _Shares:
         return 0.0 if T is None else measured_share(T, self._T_own).bound
 
 
-class _Problem:
+class _Problem(Judge[Array]):
     """The search for better gains. Its variables, the `steps`, are the logarithms of each gain over the user's own.
 
     :ivar binding: The axes on which earlier tries lost a margin, and "share" if they lost that.
@@ -113,6 +113,7 @@ class _Problem:
         self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
+        self.checks = {"nominal": self._costs_no_more, "margins": lambda steps: not self.lost(steps)}
 
     @cached_property
     def shares(self) -> _Shares:
@@ -190,9 +191,8 @@ class _Problem:
         costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
         return bool((costs <= search.limit).all())
 
-    def is_sound(self, steps: Array) -> bool:
-        costs = self.runner.costs(self.nominal.with_gains(self.gains(steps)))
-        return is_no_worse(costs, self.own_costs) and not self.lost(steps)
+    def _costs_no_more(self, steps: Array) -> bool:
+        return is_no_worse(self.runner.costs(self.nominal.with_gains(self.gains(steps))), self.own_costs)
 
     def one_by_one(self, wanted: Array) -> Array:
         """Move each gain towards `wanted`, the most useful first, as far as that helps and `keeps_binding`."""
@@ -211,7 +211,7 @@ class _Problem:
         return steps
 
     def solve(self) -> dict[str, float] | None:
-        """Lower the cost on `trial`, and then go back towards the user's gains until the result is sound."""
+        """Lower the cost on `trial`, and then go back towards the user's gains until they are accepted."""
         has_many = len(self.own) > _FEW_GAINS
         wanted = self.descend() if has_many else self.minimise(np.zeros(len(self.own)))
         steps = wanted
@@ -224,7 +224,7 @@ class _Problem:
         if not steps.any():
             return None
         for part in (1.0, 0.85, 0.7, 0.5, 0.25):
-            if self.is_sound(part * steps):
+            if self.accepts(part * steps):
                 return self.gains(part * steps)
         return None
 

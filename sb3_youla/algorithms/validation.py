@@ -1,8 +1,11 @@
-"""Judges a trainer's weights on fixed episodes, and keeps the best."""
+"""The one rule by which new weights or gains are accepted: they cost less on fixed episodes, and pass every check."""
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 from stable_baselines3.common.policies import BasePolicy
@@ -21,14 +24,13 @@ from youla_envs.checks import Array
 NO_IMPROVEMENT = "Training found no improvement"
 #: Stepping is slow, so it validates on no more episodes than this.
 _MOST_STEPPED = 32
-#: A cost that has risen by this share of the base controller's shows that a step was too large.
-SETBACK = 0.25
 _ON_NOMINAL = (
     "they cost more on the nominal plant: the gain was all on wrong models. Narrow those with the env's spread=."
 )
 _IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the task's episode_length."
 _AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
 _BY_LUCK = "too little to tell from luck. Train for longer."
+T = TypeVar("T")
 
 
 def is_no_worse(costs: Array, reference: Array) -> bool:
@@ -43,30 +45,37 @@ def is_no_worse(costs: Array, reference: Array) -> bool:
     return bool(gaps.mean() + gaps.std() / np.sqrt(gaps.size) <= 0)
 
 
-class Judge(ABC):
-    """A set of fixed episodes on which weights are compared.
+class Judge(ABC, Generic[T]):
+    """A set of fixed episodes on which candidates are compared.
 
-    :ivar untrained: The weights with which a policy of ours is the base controller: zeros.
+    :ivar checks: Each test that a candidate must pass, under the objection to one that fails it. The quick come first.
     """
+
+    checks: dict[str, Callable[[T], bool]]
+
+    @abstractmethod
+    def cost(self, candidate: T) -> float: ...
+
+    def objection(self, candidate: T) -> str | None:
+        """Say why a candidate may not be handed back, however little it costs; or None if it may."""
+        return next((objection for objection, passes in self.checks.items() if not passes(candidate)), None)
+
+    def accepts(self, candidate: T) -> bool:
+        return self.objection(candidate) is None
+
+
+class WeightsJudge(Judge[Array]):
+    """A judge of a policy's weights. With the `untrained` ones, which are zeros, a policy of ours is the base."""
 
     base_cost: float
 
     def __init__(self, policy: BasePolicy) -> None:
         self._policy = copy.deepcopy(policy)
         self.untrained = np.zeros_like(policy.parameters_to_vector())
-
-    @abstractmethod
-    def cost(self, weights: Array) -> float: ...
-
-    @abstractmethod
-    def objection(self, weights: Array) -> str | None:
-        """Say why weights of a low cost may not be handed back, and what to do; or None if they may."""
-
-    def accepts(self, weights: Array) -> bool:
-        return self.objection(weights) is None
+        self.checks = {}
 
 
-class CompiledJudge(Judge):
+class CompiledJudge(WeightsJudge):
     """A judge on the compiled path, which lowers the cost on the spread and under any attack.
 
     A gain there must not be paid for on the nominal plant, or by losing the report's "long run". Nor may a state pass
@@ -82,8 +91,6 @@ class CompiledJudge(Judge):
         self._n_episodes = n_episodes
         self._objective = Objective.draw(loop, rng, n_episodes, adversary)
         self._ceiling = np.inf
-        #: Episodes of the nominal plant, each with the costs that are allowed on them and the objection to more.
-        self._checks: list[tuple[Rollouts, Array, str]] = []
         untrained = path.net.pack_population(self.untrained)
         if loop.draws.spread:
             runner = Runner.of(self._policy, loop)
@@ -93,10 +100,12 @@ class CompiledJudge(Judge):
             self._ceiling = cost_ceiling(short_costs)
             if not adversary.size:  # an attack asks for that very trade
                 long_costs = Yardstick().limit(long.run(untrained).costs[0])
-                self._checks = [(short, short_costs, _ON_NOMINAL), (long, long_costs, _IN_LONG_RUN)]
+                self.checks[_ON_NOMINAL] = partial(self._costs_no_more, short, short_costs)
+                self.checks[_IN_LONG_RUN] = partial(self._costs_no_more, long, long_costs)
         self._nominal = loop.changed(spread=None)
         self._seed = int(rng.integers(2**31))
         self._allowed = self._violations(None)
+        self.checks[_AT_LIMITS] = self._keeps_limits
         silent = replace(untrained, weights=np.zeros_like(untrained.weights))
         self.base_cost = self._mean(self._objective.of_base().costs(silent))
 
@@ -109,18 +118,15 @@ class CompiledJudge(Judge):
     def cost(self, weights: Array) -> float:
         return self._mean(self._objective.costs(self._net.pack_population(weights)))
 
-    def objection(self, weights: Array) -> str | None:
-        net = self._net.pack_population(weights)
-        for episodes, allowed, objection in self._checks:
-            if not is_no_worse(episodes.run(net).costs[0], allowed):
-                return objection
+    def _costs_no_more(self, episodes: Rollouts, allowed: Array, weights: Array) -> bool:
+        return is_no_worse(episodes.run(self._net.pack_population(weights)).costs[0], allowed)
+
+    def _keeps_limits(self, weights: Array) -> bool:
         self._policy.load_from_vector(weights)
-        if any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed)):
-            return _AT_LIMITS
-        return None
+        return not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
 
 
-class SteppedJudge(Judge):
+class SteppedJudge(WeightsJudge):
     """A judge that steps the env. Where that has no base controller, the untrained weights stand in for it."""
 
     def __init__(self, policy: BasePolicy, env: VecEnv, n_episodes: int, rng: np.random.Generator) -> None:
@@ -129,9 +135,10 @@ class SteppedJudge(Judge):
         self._n_episodes = min(n_episodes, _MOST_STEPPED)
         self._seed = int(rng.integers(2**31))
         self._last_played: dict[bytes, Array] = {}
-        self._untrained_costs = self._costs(self.untrained)
+        untrained_costs = self._costs(self.untrained)
+        self.checks[_BY_LUCK] = lambda weights: is_no_worse(self._costs(weights), untrained_costs)
         has_base = getattr(policy.observation_space, "wiring", "direct") != "direct"
-        base_costs = self._play(None) if has_base else self._untrained_costs
+        base_costs = self._play(None) if has_base else untrained_costs
         self.base_cost = float(base_costs.mean())
 
     def _play(self, policy: PolicyLike) -> Array:
@@ -148,9 +155,6 @@ class SteppedJudge(Judge):
     def cost(self, weights: Array) -> float:
         return float(self._costs(weights).mean())
 
-    def objection(self, weights: Array) -> str | None:
-        return None if is_no_worse(self._costs(weights), self._untrained_costs) else _BY_LUCK
-
 
 class Validation:
     """The best weights that a judge has accepted: at first the untrained ones, or else `earlier`.
@@ -159,30 +163,22 @@ class Validation:
     :ivar objections: Why the judge refused weights that cost less than the best.
     """
 
-    def __init__(self, judge: Judge, earlier: Array | None) -> None:
+    def __init__(self, judge: WeightsJudge, earlier: Array | None) -> None:
         self.judge = judge
         self.objections: list[str] = []
         self.best = judge.untrained
         self.best_cost = judge.cost(self.best)
-        if earlier is None:
-            return
-        cost = judge.cost(earlier)
-        if self.would_keep(earlier, cost):
-            self.best = earlier
-            self.best_cost = cost
+        if earlier is not None:
+            self.offer(earlier, judge.cost(earlier))
 
-    def check(self, weights: Array, cost: float) -> None:
-        """Keep `weights`, whose cost is `cost`, if they are better than the best and the judge accepts them."""
-        if cost < self.best_cost and self._is_accepted(weights):
-            self.best = weights
-            self.best_cost = cost
-
-    def would_keep(self, weights: Array, cost: float) -> bool:
-        """Decide whether `weights` are as good as the best, without changing the record."""
-        return cost <= self.best_cost and self._is_accepted(weights)
-
-    def _is_accepted(self, weights: Array) -> bool:
+    def offer(self, weights: Array, cost: float) -> bool:
+        """Keep `weights` as the best, if their `cost` is lower and the judge accepts them. Tell whether it did."""
+        if not cost < self.best_cost:
+            return False
         objection = self.judge.objection(weights)
         if objection is not None:
             self.objections.append(objection)
-        return objection is None
+            return False
+        self.best = weights
+        self.best_cost = cost
+        return True

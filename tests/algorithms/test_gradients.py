@@ -8,7 +8,7 @@ from helpers import random_policy, scalar_task, weights
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.descent import adam, first_whitening, whitened_adam
+from sb3_youla.algorithms.descent import Adam, Step, WhitenedAdam
 from sb3_youla.algorithms.nudging import Nudger
 from sb3_youla.engine.rollouts import Rollouts
 
@@ -64,15 +64,14 @@ def test_whitening_solves_a_badly_conditioned_problem_that_adam_does_not():
     rng = np.random.default_rng(0)
     root = np.linalg.qr(rng.normal(size=(20, 20)))[0] * np.geomspace(1e-3, 1, 20)
 
-    def excess(rule, *state):
-        x, moments = np.ones(20, np.float32), np.zeros((2, 20), np.float32)
+    def excess(rule):
+        x = np.ones(20, np.float32)
         for step in range(1, 1501):
             gradient = (root @ (root.T @ x)).astype(np.float32)
-            move, moments = rule(moments, gradient, step, 0.01 * (1 - step / 1501), *state)
-            x = x - move
+            x = x - rule.apply(Step(gradient, 0.01 * (1 - step / 1501))).vector
         return np.sum((root.T @ x) ** 2)
 
-    assert excess(whitened_adam, first_whitening(20)) < 0.25 * excess(adam)
+    assert excess(WhitenedAdam()) < 0.25 * excess(Adam())
 
 
 @pytest.mark.slow

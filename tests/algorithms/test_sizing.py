@@ -12,6 +12,7 @@ import sb3_youla as sy
 import youla_envs as ye
 from benchmarks.random_plants import random_plant
 from sb3_youla.algorithms.guided_search import find_directions, pair_differences
+from sb3_youla.algorithms.pace import Pace
 from sb3_youla.algorithms.sizing import Probes
 
 TRAINERS = [sy.ARS, sy.APG]
@@ -63,7 +64,7 @@ def test_a_given_rate_is_adams_first_step_also_after_a_run_that_sized_itself(tra
 @pytest.mark.parametrize("name", ["ars_v5.zip", "apg_v7.zip"])
 def test_an_earlier_model_goes_on_with_its_own_steps(name):
     model = {"ars": sy.ARS, "apg": sy.APG}[name[:3]].load(ROOT / "tests/data" / name, "MagSusp-v0")
-    assert model.learn(1, reset_num_timesteps=False)._step_sizes is None
+    assert model.learn(1, reset_num_timesteps=False)._pace.__class__ is Pace
 
 
 class Shove(BaseCallback):
@@ -140,7 +141,7 @@ def test_a_random_plant_gains(trainer, budget):
 
 def test_the_network_starts_deaf_to_an_echo_and_is_still_the_base_controller():
     env = ye.YoulaEnv(replace(lag(), innovation_size=0.01), spread={"actuator_gain[0] up": 5.0})
-    heard = [bare(sy.APG, each, keep_best=False).learn(1)._safe_weights for each in (env, lag())]
+    heard = [bare(sy.APG, each, keep_best=False).learn(1)._pace.safe_weights for each in (env, lag())]
     assert not heard[1].any()
     model = bare(sy.APG, env)
     loud = model.policy.net.matrices()["D12"].abs().mean(dim=0)

@@ -13,6 +13,7 @@ from helpers import IS_POSIX, ROOT, small_ars, weights
 
 import sb3_youla as sy
 from sb3_youla.algorithms.checkpoints import SECONDS_BETWEEN
+from sb3_youla.algorithms.descent import Adam
 from sb3_youla.cli import main
 from sb3_youla.cli import train as train_command
 from sb3_youla.experiments.runs import Run, checkpoint_path, execute
@@ -83,7 +84,7 @@ def test_any_checkpoint_resumes_to_the_same_weights_with_the_first_runs_config(m
         assert train("--resume", "cut.zip", "--out", i) == 0
         resumed = sy.ARS.load(f"{i}/model")
         assert (resumed.num_timesteps, resumed._command) == (whole.num_timesteps, whole._command)
-        np.testing.assert_array_equal(resumed._moments, whole._moments)
+        np.testing.assert_equal(vars(resumed._part(Adam)), vars(whole._part(Adam)))
         np.testing.assert_array_equal(weights(resumed), weights(whole))
 
 
