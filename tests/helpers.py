@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.common.env_access import as_env
-from sb3_youla.guard.limits import Reason
+from sb3_youla.runtime.watch import Reason
 
 ROOT = Path(__file__).parent.parent
 IS_POSIX = os.name == "posix"

@@ -426,7 +426,7 @@ class Trainer(Options, BaseAlgorithm):
         judge = validation.judge
         weights = self._get_weights()
         cost = self._validation_cost(judge, weights)
-        if self.keep_best and not validation.offer(weights, cost):
+        if self.keep_best and not validation.offer(weights, cost, wins_tie=True):
             self._last_weights = weights
             self._set_weights(validation.best)
             cost = validation.best_cost

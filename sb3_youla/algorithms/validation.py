@@ -169,11 +169,12 @@ class Validation:
         self.best = judge.untrained
         self.best_cost = judge.cost(self.best)
         if earlier is not None:
-            self.offer(earlier, judge.cost(earlier))
+            self.offer(earlier, judge.cost(earlier), wins_tie=True)
 
-    def offer(self, weights: Array, cost: float) -> bool:
+    def offer(self, weights: Array, cost: float, wins_tie: bool = False) -> bool:
         """Keep `weights` as the best, if their `cost` is lower and the judge accepts them. Tell whether it did."""
-        if not cost < self.best_cost:
+        is_lower = cost <= self.best_cost if wins_tie else cost < self.best_cost
+        if not is_lower:
             return False
         objection = self.judge.objection(weights)
         if objection is not None:

@@ -14,19 +14,21 @@ import numpy as np
 from sb3_youla.common.env_access import EnvLike, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.common.policy_access import PolicyLike, policy_for
-from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter
+from sb3_youla.deploy.c_source import RECURRENT, WINDOWED, CWriter, routine
 from sb3_youla.deploy.description import as_comment, certificate_text, description_lines, findings_of
-from sb3_youla.deploy.increments import warn_of_dead_band, with_increments
+from sb3_youla.deploy.increments import SUM_UP, warn_of_dead_band, with_increments
 from sb3_youla.deploy.selftest import record
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.guard.guard import Guard, choose_guard
-from sb3_youla.guard.limits import MEANINGS
+from sb3_youla.guard.watches import program_of
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
-from sb3_youla.runtime.program import Program, Start
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import LARGEST, Call, Start
+from sb3_youla.runtime.watch import MEANINGS
 from youla_envs.checks import check_choice
 from youla_envs.loop.circuit import ControllerInput, input_parts
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -48,6 +50,7 @@ class Translation:
     policy: NetworkPolicy | None
     loop: ClosedLoop
     program: Program
+    guard: Guard | None
     description: list[str]
     writer: CWriter
     fields: dict[str, object]
@@ -106,7 +109,7 @@ def c_paths(folder: PathLike, name: str, overwrite: bool) -> list[Path]:
 
 
 def _selftest(code: Translation) -> str:
-    flags, signals = record(code.program, code.policy, code.loop)
+    flags, signals = record(code.program, code.guard, code.policy, code.loop)
     if not len(flags):  # then one step with a NaN, whose input may be anything
         flags = np.array([[1, 0, 1, 0, 0]])
         signals = np.zeros((1, signals.shape[1]))
@@ -147,11 +150,11 @@ def translate(
     if policy is not None:
         findings += findings_of(policy, env, margins, chosen)
     runner = Runner.of(policy, loop)
-    program = Program(runner.loop.circuit, chosen, has_network=policy is not None)
+    program = program_of(runner.loop.circuit, chosen, policy)
     if dtype == "float":
         findings += warn_of_dead_band(program)
     has_filter = getattr(policy, "design", None) is not None
-    description = description_lines(program, certificate, findings, has_filter)
+    description = description_lines(program.base, certificate, findings, has_filter)
     writer = CWriter("f" if dtype == "float" else "")
     fields: dict[str, object] = {
         "name": name,
@@ -160,11 +163,10 @@ def translate(
         "description": as_comment(description),
         "reasons": _reason_constants(name),
         "has_guard": int(chosen is not None),
-        "watch": writer.guard(name, chosen),
         **_input_fields(name, runner.loop.controller.inputs),
-        **_code_fields(name, runner, program, writer),
+        **_code_fields(runner, program, writer),
     }
-    return Translation(policy, runner.loop, program, description, writer, fields)
+    return Translation(policy, runner.loop, program, chosen, description, writer, fields)
 
 
 def _reason_constants(name: str) -> str:
@@ -190,44 +192,42 @@ def _input_fields(name: str, inputs: Sequence[ControllerInput]) -> dict[str, obj
     }
 
 
-def _code_fields(name: str, runner: Runner, program: Program, writer: CWriter) -> dict[str, object]:
+def _code_fields(runner: Runner, program: Program, writer: CWriter) -> dict[str, object]:
     """Write the sizes, the first state and the functions of a controller."""
-    model = program.model
-    memory = program.graphs.memory
+    base = program.base
     net = cast(Network, runner.network)
     window = runner.window
     act, is_summed = with_increments(program)
-    decide_arguments = ["s", "given", "u", "innovation", "energy", "action", "flags"]
-    decide_results = ["s_next", "correction", "handed_over", "verdict", "levels"]
-    aim_arguments = ["c", "given", "correction", "handed_over", "applied", "mode"]
-    act_arguments = ["c", "s", "given", "correction", "applied", "mode"]
+    routines = {
+        "step": [*program.step[:-1], act, SUM_UP],
+        "probe": [*program.probe[:-1], act],
+        "rearm": program.rearm,
+        "run_at": program.run_at,
+    }
+    traced = {stage.name: stage for stages in routines.values() for stage in stages if stage.work is not None}
+    n_q = window * net.n_inputs if window else max(net.state_size, 1)
+    n_z = len(is_summed)
+    sizes = program.sizes | {"q": n_q, "n_seen": 1} | dict.fromkeys(("law_before", "increments", "carry"), n_z)
+    first = program.first_memory
     return {
-        "dt": repr(float(program.circuit.task.dt)),
-        "n_needed": program.n_needed,
+        "dt": repr(float(base.circuit.task.dt)),
         "n_seen": runner.loop.n_observations,
-        "n_y": model.n_measurements,
-        "n_u": model.n_inputs,
-        "n_c": memory.size,
-        "n_s": program.supervision.size,
-        "n_q": window * net.n_inputs if window else max(net.state_size, 1),
-        "n_z": max(model.law.n_states, 1),
-        "first_z": memory["law"].start,
-        "n_cleared": program.supervision["lasted"].stop,
-        "n_alignments": program.alignment.n_steps,
-        "starts": ", ".join(f"START_{start.name} = {start.value}" for start in Start),
-        "first_start": f"START_{program.first_start.name}",
+        "n_y": base.model.n_measurements,
+        "n_u": base.model.n_inputs,
+        "n_c": sizes["estimates"],
+        "n_s": sizes["supervision"],
+        "n_q": n_q,
+        "n_z": n_z,
+        "first_z": base.graphs.memory["law"].start,
+        "largest": writer.number(LARGEST),
+        "constants": f"START_EVERYTHING = {Start.EVERYTHING}, CALL_STEP = {Call.STEP}, CALL_TRACK = {Call.TRACK}",
+        "ports": "\n".join(f"    real {name}[{size}];" for name, size in sizes.items()),
         "is_summed": writer.array(is_summed.astype(int), str),
-        "initial_estimates": writer.array(program.graphs.initial),
-        "initial_input": writer.array(program.first_input),
-        "input_low": writer.array(model.input_low),
-        "input_high": writer.array(model.input_high),
-        "usual_arguments": writer.array(program.usual_arguments),
-        "begin": writer.graph("begin", program.begin, ["c", "s", "given", "u", "start"], ["c_next", "s_next"]),
-        "observe": writer.graph("observe", program.observe, ["c", "given"], ["observation", "innovation"]),
-        "decide": writer.graph("decide", program.decide, decide_arguments, decide_results),
-        "aim": writer.graph("aim", program.aim, aim_arguments, ["target", "arguments"]),
-        "align": writer.graph("align", program.align, ["c", "given", "target", "depth"], ["z"]),
-        "act": writer.graph("act", act, act_arguments, ["u", "c_next", "s_next", "is_sound", "increments"]),
+        "initial_estimates": writer.array(first["estimates"]),
+        "initial_input": writer.array(first["u"]),
+        "first_start": first["start"].item(),
+        "stages": "\n\n".join(map(writer.stage, traced.values())),
+        "routines": "\n\n".join(routine(name, stages) for name, stages in routines.items()),
         "network": writer.network(net),
-        "run_network": (WINDOWED if window else RECURRENT).format(name=name, window=window),
+        "run_network": (WINDOWED if window else RECURRENT).format(window=window),
     }

@@ -1,16 +1,15 @@
-"""Pieces of C: numbers, traced graphs and networks."""
+"""Pieces of C: numbers, stages and networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import torch
 
-from sb3_youla.guard.limits import WEIGHT, Limits
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
+from sb3_youla.runtime.stages import Stage
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import LIBM, flatten
 from youla_envs.tracing.products import with_products
@@ -94,42 +93,21 @@ static void network(real *h, const real *input, real *output)
 }}"""
 
 RECURRENT = """\
-static void run_network({name}_state *state, const real *observation, real *action)
+static void run_network(Ports *p)
 {{
-    network(state->q, observation, action);
+    network(p->q, p->observation, p->action);
 }}"""
 
 WINDOWED = """\
-/* The network runs from rest over the last {window} observations, which state->q holds. */
-static void run_network({name}_state *state, const real *observation, real *action)
+/* The network runs from rest over the last {window} observations, which p->q holds. */
+static void run_network(Ports *p)
 {{
     real x[N_STATES + 1] = {{0}};
-    for (int i = 0; i < N_Q; i++) state->q[i] = i + N_SEEN < N_Q ? state->q[i + N_SEEN] : observation[i + N_SEEN - N_Q];
-    if (state->n_seen < {window}) state->n_seen++;
-    for (int k = {window} - state->n_seen; k < {window} - 1; k++) network(x, state->q + k * N_SEEN, action);
-    network(x, observation, action);
+    for (int i = 0; i < N_Q; i++) p->q[i] = i + N_SEEN < N_Q ? p->q[i + N_SEEN] : p->observation[i + N_SEEN - N_Q];
+    if (p->n_seen[0] < {window}) p->n_seen[0]++;
+    for (int k = {window} - (int)p->n_seen[0]; k < {window} - 1; k++) network(x, p->q + k * N_SEEN, p->action);
+    network(x, p->observation, p->action);
 }}"""
-
-_GUARD = """\
-/* The guard's watch on the innovation. Row k of the limits holds from step GUARD_FROM[k] after the reset. */
-enum {{ N_ROWS = {n_rows} }};
-static const long GUARD_FROM[N_ROWS] = {{{first_steps}}};
-static const real GUARD_LIMITS[N_ROWS][N_Y] = {limits};
-
-static void watch({name}_state *state, const real *innovation)
-{{
-    int row = N_ROWS - 1;
-    while (state->n_steps < GUARD_FROM[row]) row--;
-    if (row < N_ROWS - 1) state->n_steps++;
-    for (int i = 0; i < N_Y; i++) {{
-        const real share = innovation[i] / GUARD_LIMITS[row][i];
-        state->energy[i] = {old} * state->energy[i] + {new} * (share * share);
-    }}
-}}"""
-
-_NO_GUARD = """\
-/* There is no guard. */
-static void watch({name}_state *state, const real *innovation) {{ (void)state; (void)innovation; }}"""
 
 
 @dataclass(frozen=True)
@@ -153,9 +131,10 @@ class CWriter:
         lines = [", ".join(map(spell or self.number, values[i : i + 8])) for i in range(0, len(values), 8)]
         return "{" + ",\n     ".join(lines) + "}"
 
-    def graph(self, name: str, traced: ca.Function, arguments: list[str], results: list[str]) -> str:
-        """Write a function with one line for each operation. A row of a matrix product is one operation."""
-        graph = with_products(flatten(traced))
+    def stage(self, stage: Stage) -> str:
+        """Write a traced stage, with one line for each operation. A row of a matrix product is one operation."""
+        name = stage.name
+        graph = with_products(flatten(stage.work))
         rows = [args for operation, args in graph.operations if operation == "dot"]
         # The loop over a row reads its terms by their numbers, so with rows the values are an array.
         value = "t[{}]".format if rows else "t{}".format
@@ -166,7 +145,7 @@ class CWriter:
             if operation == "const":
                 expression = self.number(args[0])
             elif operation == "input":
-                expression = f"{arguments[args[0]]}[{args[1]}]"
+                expression = f"p->{stage.reads[args[0]]}[{args[1]}]"
             elif operation == "dot":
                 end = first_term + len(args[0])
                 expression = f"{name}_row(t, {first_term}, {end})"
@@ -176,14 +155,9 @@ class CWriter:
             else:
                 expression = _EXPRESSIONS[operation].format(*map(value, args))
             lines.append(f"{declared}{value(k)} = {expression};")
-        for result, output in zip(results, graph.outputs, strict=True):
-            lines += [f"{result}[{i}] = {value(k)};" for i, k in enumerate(output)]
-        used = {args[0] for operation, args in graph.operations if operation == "input"}
-        lines += [f"(void){argument};" for i, argument in enumerate(arguments) if i not in used]
-        lines += [f"(void){result};" for result, output in zip(results, graph.outputs, strict=True) if not output]
-        parameters = [f"const real *{argument}" for argument in arguments] + [f"real *{result}" for result in results]
-        body = "".join(f"    {line}\n" for line in lines)
-        return self._rows(name, rows) + f"static void {name}({', '.join(parameters)})\n{{\n{body}}}"
+        for port, output in zip(stage.writes, graph.outputs, strict=True):
+            lines += [f"p->{port}[{i}] = {value(k)};" for i, k in enumerate(output)]
+        return self._rows(name, rows) + _function(name, lines)
 
     def _rows(self, name: str, rows: list[tuple[Any, ...]]) -> str:
         if not rows:
@@ -194,19 +168,6 @@ class CWriter:
             index="unsigned short" if columns.max() < 2**16 else "long",
             columns=self.array(columns, str),
             weights=self.array(weights),
-        )
-
-    def guard(self, name: str, guard: Limits | None) -> str:
-        """Write `watch(state, innovation)`, which is `Guard.step`."""
-        if guard is None:
-            return _NO_GUARD.format(name=name)
-        return _GUARD.format(
-            name=name,
-            n_rows=len(guard.limits),
-            first_steps=", ".join(map(str, guard.first_steps)),
-            limits=self.array(guard.limits),
-            old=self.number(1 - WEIGHT),
-            new=self.number(WEIGHT),
         )
 
     @torch.no_grad()
@@ -226,3 +187,19 @@ class CWriter:
         return _REN.format(
             n=net.state_size, q=net.n_neurons, weights=self.array(np.vstack(rows).T), activation=activation
         )
+
+
+def routine(name: str, stages: Sequence[Stage]) -> str:
+    """Write the function that runs `stages` in turn."""
+    lines = []
+    for stage in stages:
+        line = f"{stage.name}(p);"
+        if stage.repeats > 1:
+            line = f"for (int k = 0; k < {stage.repeats}; k++) {line}"
+        lines.append(line if stage.when is None else f"if (p->{stage.when}[0] != 0) {line}")
+    return _function(name, lines)
+
+
+def _function(name: str, lines: list[str]) -> str:
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"static void {name}(Ports *p)\n{{\n{body}}}"

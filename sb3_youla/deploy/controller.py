@@ -11,11 +11,13 @@ from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_l
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.guard.guard import Guard, choose_guard
-from sb3_youla.guard.limits import Reason
+from sb3_youla.guard.watches import program_of
 from sb3_youla.policies.provenance import require_same_loop
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.program import Program
-from sb3_youla.runtime.wrapped_program import WrappedRuntime
+from sb3_youla.runtime.stages import Call, Status
+from sb3_youla.runtime.watch import Reason
+from sb3_youla.runtime.wrapped_program import WrappedProgram
 from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.loop.circuit import input_parts, measurement_input
 
@@ -63,7 +65,7 @@ class Controller:
         env = as_vec_env(env)
         policy = copy.deepcopy(policy_for(policy, env))
         self.guard: Guard | None = None
-        self._runtime: Runtime | WrappedRuntime
+        program: Program | WrappedProgram
         require_same_loop(policy, env, insist)
         try:
             loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
@@ -73,13 +75,13 @@ class Controller:
             n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
             self._inputs = [measurement_input(np.zeros(n_measurements))]
             self._n_needed = n_measurements
-            self._runtime = WrappedRuntime(env.get_attr("base_controller")[0], policy, n_measurements)
+            program = WrappedProgram(env.get_attr("base_controller")[0], n_measurements)
         else:
             self.guard = choose_guard(guard, policy, loop)
-            program = Program(Runner.of(policy, loop).loop.circuit, self.guard, has_network=policy is not None)
-            self._inputs = list(program.graphs.inputs)
-            self._n_needed = program.n_needed
-            self._runtime = Runtime(program, policy, 1)
+            program = program_of(Runner.of(policy, loop).loop.circuit, self.guard, policy)
+            self._inputs = list(program.base.graphs.inputs)
+            self._n_needed = program.base.n_needed
+        self._runtime = Runtime(program, policy, 1)
 
     def reset(self, u: ArrayLike | None = None) -> None:
         """Forget everything but the `authority`.
@@ -93,11 +95,11 @@ class Controller:
     @property
     def last_input(self) -> Array:
         """The input of the last good step. Before the first, the one at which the plant is taken to run."""
-        return self._runtime.state.u[0].copy()
+        return self._runtime.ports["u"][0].copy()
 
     @last_input.setter
     def last_input(self, u: ArrayLike) -> None:
-        self._runtime.state.u = as_vector("last_input", u, len(self.last_input))[None]
+        self._runtime.ports["u"] = as_vector("last_input", u, len(self.last_input))[None]
 
     @property
     def authority(self) -> float:
@@ -113,7 +115,7 @@ class Controller:
     @property
     def fell_back(self) -> bool:
         """Whether the guard has fired. Until `reset` or `rearm`, the input is then the base controller's alone."""
-        return bool(self._runtime.state.fell_back[0])
+        return bool(self._runtime.fell_back[0])
 
     @property
     def reason(self) -> str | None:
@@ -122,7 +124,7 @@ class Controller:
         It is "innovation", "oscillation" or "cost" for a limit of the `Guard`; "observer" or "network" for one that has
         failed; "range" for a signal outside the training's; "stuck" for a reading; or "starting".
         """
-        return Reason(self._runtime.state.reason[0]).word
+        return Reason(self._runtime.reasons[0]).word
 
     def rearm(self) -> None:
         """Let Q come back after a fallback, without a reset. It fades in once the guard has nothing against it."""
@@ -159,7 +161,7 @@ class Controller:
         applied = as_array("The input u", np.atleast_1d(u), self.last_input.shape, finite=False)
         if not np.isfinite(applied).all():
             raise RejectedMeasurement(f"The input is not finite: u = {applied}.", self.last_input)
-        self._require(self._runtime.track(np.concatenate(given)[None], applied[None]), given[0])
+        self._require(self._runtime.step(np.concatenate(given)[None], Call.TRACK, applied[None]), given[0])
 
     def _read(self, arguments: Mapping[str, ArrayLike | None]) -> list[Array]:
         """Check the arguments of `step`, and return an array for each of the controller's inputs."""
@@ -180,7 +182,7 @@ class Controller:
                 raise RejectedMeasurement(f"The {each.word} is not finite: {each.symbol} = {array}.", self.last_input)
         return given
 
-    def _require(self, accepted: Array, y: Array) -> None:
-        if not accepted[0]:
+    def _require(self, status: Array, y: Array) -> None:
+        if status[0] != Status.OK:
             cause = f"The base controller overflows, or gives NaN, at the measurement {y}."
             raise RejectedMeasurement(cause, self.last_input)

@@ -14,7 +14,7 @@ from sb3_youla.margin.margin_search import NoYardstick
 from sb3_youla.margin.margins import margins as measure_margins
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.proofs.certificate import certify
-from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.deployed_base import DeployedBase
 from youla_envs.loop.circuit import Circuit
 
 _LOOP_SCOPE = (
@@ -66,7 +66,7 @@ def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins | St
     return [verdict, watching]
 
 
-def description_lines(program: Program, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
+def description_lines(base: DeployedBase, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
     """Write the header's comment: the findings, the signals and the certificate.
 
     `has_filter` is for a policy with a `margin_share` or a `model_error`.
@@ -74,16 +74,16 @@ def description_lines(program: Program, certificate: str, findings: list[str], h
     lines = []
     for paragraph in findings:
         lines += [*textwrap.wrap(paragraph, 96), ""]
-    scope = _LOOP_SCOPE if has_filter else _network_scope(program.circuit)
+    scope = _LOOP_SCOPE if has_filter else _network_scope(base.circuit)
     proved = textwrap.wrap(f"Certificate of the network Q: {certificate}.", 96) + textwrap.wrap(scope, 96)
-    return [*lines, *_signal_lines(program), "", *proved]
+    return [*lines, *_signal_lines(base), "", *proved]
 
 
-def _signal_lines(program: Program) -> list[str]:
-    model = program.model
-    circuit = program.circuit
+def _signal_lines(base: DeployedBase) -> list[str]:
+    model = base.model
+    circuit = base.circuit
     lines = [f"Sample time: {circuit.task.dt} s. Wiring: {circuit.wiring}. Units are those of the task:"]
-    for each in program.graphs.inputs:
+    for each in base.graphs.inputs:
         lines += [f"  {each.symbol}[{i}]: {label}" for i, label in enumerate(each.labels)]
         lines += [
             f"  {each.symbol}[{i}] is an angle with the period {period:g}, in any turn." for i, period in each.angles

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from sb3_youla.guard.limits import MEANINGS
+from sb3_youla.runtime.watch import MEANINGS
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 

@@ -66,7 +66,9 @@ def export_fmu(
     sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": slave}
     files = {f"sources/{file}": text.encode() for file, text in sources.items()}
     about = " ".join(code.description)
-    files["modelDescription.xml"] = model_description(code.loop, name, guid, about, first, code.program.first_input)
+    files["modelDescription.xml"] = model_description(
+        code.loop, name, guid, about, first, code.program.base.first_input
+    )
     return write_export(path, _zipped(files | _binary(name, sources)), overwrite)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.logs.log import Stretch
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.program import Program, Start
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import Call, Start
 from youla_envs.checks import Array
 from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.model import Model
@@ -29,37 +30,38 @@ def follow(program: Program, policy: PolicyLike, stretch: Stretch) -> Followed:
     The guard may blame Q for the cost only if this controller made the log. So two run side by side: one as if it
     did, and one in the shadow of another. The first counts if Q helps to explain how the logged input moves.
     """
-    graphs = program.graphs
+    graphs = program.base.graphs
+    model = program.base.model
     n_rows = len(stretch.t)
     runtime = Runtime(program, policy, 2)
     runtime.reset(start=Start.EPISODE)
-    runtime.state.c[:, graphs.memory["past_inputs"]] = _past_inputs(program.model, stretch).ravel()
-    runtime.state.u[:] = stretch.u[0]
-    logged = _arguments(program.model, stretch)
-    if program.model.preview:
-        length = SetpointLine.length(program.model)
-        earlier = np.clip(program.model.preview - 1 - np.arange(length), 0, n_rows - 1)
-        runtime.state.c[:, graphs.memory["setpoints"]] = np.asarray(stretch.r)[earlier].ravel()
-        runtime.state.c[:, graphs.memory["started"]] = 1
+    runtime.ports["estimates"][:, graphs.memory["past_inputs"]] = _past_inputs(model, stretch).ravel()
+    runtime.ports["u"][:] = stretch.u[0]
+    logged = _arguments(model, stretch)
+    if model.preview:
+        length = SetpointLine.length(model)
+        earlier = np.clip(model.preview - 1 - np.arange(length), 0, n_rows - 1)
+        runtime.ports["estimates"][:, graphs.memory["setpoints"]] = np.asarray(stretch.r)[earlier].ravel()
+        runtime.ports["estimates"][:, graphs.memory["started"]] = 1
     innovation = Batched(graphs.innovation, 1)
     act = Batched(graphs.act, 2)
-    is_anothers = np.array([False, True])
+    calls = np.array([[Call.OWN_LOG], [Call.OTHER_LOG]])
     rows = []
     proposals = []
     for k, (y, *others) in enumerate(zip(*logged, strict=True)):
-        c = runtime.state.c[0]
+        c = runtime.ports["estimates"][0]
         missed = np.isnan(y)
         if missed.any():
             y = np.where(missed, -innovation(c, 0.0)[0][0], y)
         given = np.tile(np.concatenate([y, *others]), (2, 1))
-        if not runtime.follow(given, np.tile(stretch.u[k], (2, 1)), is_anothers).all():
+        if runtime.step(given, calls, stretch.u[k]).any():
             raise ValueError(
                 f"The base controller overflows at {stretch.t[k]:.6g} s of the log. Check its columns and units."
             )
-        state = runtime.state
-        rows.append((state.action, state.levels.max(axis=1), state.fell_back, state.reason))
-        if not state.reason[0]:
-            with_and_without = np.vstack([state.action[0], 0 * state.action[0]])
+        action = runtime.ports["action"]
+        rows.append((action, runtime.ports["level"][:, 0], runtime.fell_back, runtime.reasons))
+        if not runtime.reasons[0]:
+            with_and_without = np.vstack([action[0], 0 * action[0]])
             proposals.append(act(c, y, *others, with_and_without)[0] - stretch.u[k])
     chosen = 0 if _is_explained_by_q(np.array(proposals)) else 1
     return Followed(*(np.array(signal)[:, chosen] for signal in zip(*rows, strict=True)))

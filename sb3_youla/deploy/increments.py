@@ -4,12 +4,14 @@ The C adds such increments with a carry. So it needs z⁺ − z in a form in whi
 """
 
 import warnings
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 import scipy.linalg
 
 from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import Stage
 from youla_envs.checks import Array
 from youla_envs.tracing.arithmetic import only_if
 from youla_envs.tracing.graph import apply, function, stack
@@ -18,17 +20,24 @@ _ROUNDING = float(np.finfo(np.float32).eps) / 2
 #: The search for z in an expression ends this many operations deep.
 _DEEPEST = 200
 _EXTREMES = {ca.OP_FMIN: "fmin", ca.OP_FMAX: "fmax"}
+#: The stage of controller.c.in that adds them up. It follows the last stage of a step.
+SUM_UP = Stage("sum_up", ("law_before", "increments", "beginning", "carry"), ("estimates", "carry"), None)
 
 
-def with_increments(program: Program) -> tuple[ca.Function, Array]:
-    """Return `Program.act` with the increments of the law's states as a further result, and which states have one."""
-    arguments = program.act.sx_in()
-    results = program.act.call(arguments)
-    c = arguments[0]
-    c_next = results[1]
-    found = [_Search(c[i]).increment(c_next[i]) for i in program.graphs.law_entries] or [None]
+def with_increments(program: Program) -> tuple[Stage, Array]:
+    """Return the last stage of a step, which also writes what `SUM_UP` reads; and which states have an increment."""
+    act = program.step[-1]
+    graph: ca.Function = act.work
+    arguments = graph.sx_in()
+    results = graph.call(arguments)
+    c = arguments[act.reads.index("estimates")]
+    c_next = results[act.writes.index("estimates")]
+    entries = program.base.graphs.law_entries
+    found = [_Search(c[i]).increment(c_next[i]) for i in entries] or [None]
     increments = stack(*(0 if increment is None else increment for increment in found))
-    return function("act", arguments, [*results, increments]), np.array([each is not None for each in found])
+    graph = function(act.name, arguments, [*results, stack(*(c[i] for i in entries)), increments])
+    is_summed = np.array([each is not None for each in found])
+    return replace(act, writes=(*act.writes, "law_before", "increments"), work=graph), is_summed
 
 
 class _Search:
@@ -93,9 +102,9 @@ def _are_branches(a: ca.SX, b: ca.SX) -> bool:
 
 def warn_of_dead_band(program: Program) -> list[str]:
     """Warn if rounding in `float` can still stop an integrator at an error above the noise. Return the warnings."""
-    model = program.model
-    anchor = program.anchor
-    A, B = program.alignment.slopes
+    model = program.base.model
+    anchor = program.base.anchor
+    A, B = program.base.alignment.slopes
     if not len(A):
         return []
     _, is_summed = with_increments(program)

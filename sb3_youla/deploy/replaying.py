@@ -16,12 +16,12 @@ from sb3_youla.estimation.comparison import Compared, Comparison, drawn_rows, ro
 from sb3_youla.estimation.predictor import Predictor, measurement_sizes
 from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.guard.guard import Guard, choose_guard
-from sb3_youla.guard.limits import MEANINGS, Reason
+from sb3_youla.guard.watches import program_of
 from sb3_youla.logs.columns import OPTIONS
 from sb3_youla.logs.log import MOST_FILTERED, Log, Stretch, stretches_of
 from sb3_youla.logs.reading import Logs, Reading, as_logs
 from sb3_youla.policies.provenance import require_same_loop
-from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.watch import MEANINGS, Reason
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
@@ -167,7 +167,7 @@ def replay(
     if policy is None:
         return Replay(None, None, tuple(notes), comparison)
     chosen = choose_guard(guard, policy, loop)
-    program = Program(loop.circuit, chosen, has_network=True)
+    program = program_of(loop.circuit, chosen, policy)
     followed = [follow(program, policy, stretch) for stretch in stretches]
     corrections, levels, fell_back, reasons = map(np.concatenate, zip(*followed, strict=True))
     return Replay(corrections, levels if chosen else None, tuple(notes), comparison, fell_back, reasons)

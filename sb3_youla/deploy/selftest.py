@@ -14,7 +14,8 @@ from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.guard.limits import Limits, row_in_force
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.program import Program, Start
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import Call, Start, Status
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import given_sizes, signal_sizes
@@ -26,10 +27,6 @@ _MOST_NUMBERS = 1500
 _SHAKE = 2e-6
 _LEAST = 1e-4
 _MOST = 2e-2
-#: The statuses of the C.
-_OK = 0
-_BAD_MEASUREMENT = 1
-_OVERFLOW = 2
 
 
 class Recording(NamedTuple):
@@ -39,7 +36,7 @@ class Recording(NamedTuple):
     signals: Array
 
 
-def record(program: Program, policy: PolicyLike, loop: ClosedLoop) -> Recording:
+def record(program: Program, guard: Limits | None, policy: PolicyLike, loop: ClosedLoop) -> Recording:
     """Record what `program` makes of the measurements from a few episodes of `policy` in `loop`.
 
     In the first half of the last run it tracks the episode's own inputs.
@@ -48,7 +45,7 @@ def record(program: Program, policy: PolicyLike, loop: ClosedLoop) -> Recording:
     rng = np.random.default_rng(0)
     _, sizes = signal_sizes(loop)
     seen = given_sizes(loop)
-    runs, inputs = _runs(Runner.of(policy, loop), program.guard)
+    runs, inputs = _runs(Runner.of(policy, loop), guard)
     flags = []
     signals = []
     for i, run in enumerate(runs):
@@ -56,7 +53,7 @@ def record(program: Program, policy: PolicyLike, loop: ClosedLoop) -> Recording:
         u, marks = _replayed(runtime, run, tracked)
         scale = sizes + np.abs(u)
         tolerance = _LEAST * scale
-        is_steady = marks[:, 0] != _OVERFLOW
+        is_steady = (marks[:, 0] == Status.OK) | ~np.isfinite(run).all(axis=1)
         shake = _SHAKE * (seen + np.abs(np.nan_to_num(run, posinf=0, neginf=0)))
         for _ in range(8):
             other, other_marks = _replayed(runtime, run + shake * rng.standard_normal(run.shape), tracked)
@@ -97,11 +94,7 @@ def _replayed(runtime: Runtime, run: Array, tracked: Array) -> tuple[Array, Arra
     u = []
     marks = []
     for k, given in enumerate(run[:, None]):
-        (accepted,) = runtime.track(given, tracked[k][None]) if k < len(tracked) else runtime.step(given)
-        status = _OK
-        if not accepted:
-            status = _OVERFLOW if np.isfinite(given).all() else _BAD_MEASUREMENT
-        state = runtime.state
-        u.append(state.u[0])
-        marks.append((status, int(state.fell_back[0]), int(state.reason[0])))
+        (status,) = runtime.step(given, Call.TRACK, tracked[k]) if k < len(tracked) else runtime.step(given)
+        u.append(runtime.ports["u"][0])
+        marks.append((int(status), int(runtime.fell_back[0]), int(runtime.reasons[0])))
     return np.array(u), np.array(marks)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from sb3_youla.common.policy_access import PolicyLike
-from sb3_youla.guard.limits import Reason
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.program import Program, Start
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import Start, Status
+from sb3_youla.runtime.watch import Reason
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
@@ -31,8 +32,8 @@ class RuntimeDriver:
         return np.array([reason.word or "" for reason in Reason])[self._reasons]
 
     def __call__(self, episodes: Episodes) -> Array:
-        accepted = self.runtime.step(np.hstack(list(episodes.given.values())))
-        episodes.loop_state[~accepted] = np.nan  # so that it costs infinity, as it does without a guard
-        state = self.runtime.state
-        self._reasons = np.where(state.reason == Reason.NONE, self._reasons, state.reason)
-        return state.u
+        runtime = self.runtime
+        status = runtime.step(np.hstack(list(episodes.given.values())))
+        episodes.loop_state[status != Status.OK] = np.nan  # so that it costs infinity, as it does without a guard
+        self._reasons = np.where(runtime.reasons == Reason.NONE, self._reasons, runtime.reasons)
+        return runtime.ports["u"]

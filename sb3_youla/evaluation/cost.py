@@ -166,7 +166,7 @@ def _evaluate_traced(runner: Runner, loop: ClosedLoop, x0: Array | None, n_episo
     (costs,), driver = runner.run(trial)
     failed_solves = driver.failed_solves if isinstance(driver, Planner) else 0
     if isinstance(driver, RuntimeDriver):
-        return Evaluation(costs, base_costs, fell_back=driver.runtime.state.fell_back, reasons=driver.reasons)
+        return Evaluation(costs, base_costs, fell_back=driver.runtime.fell_back, reasons=driver.reasons)
     return Evaluation(costs, base_costs, failed_solves)
 
 

@@ -10,7 +10,7 @@ from sb3_youla.episodes.runner import Planner, Runner
 from sb3_youla.episodes.runtime_driver import RuntimeDriver, plant_alone
 from sb3_youla.guard.calibration import measure_limits
 from sb3_youla.guard.limits import Limits
-from sb3_youla.runtime.program import Program
+from sb3_youla.guard.watches import program_of
 from youla_envs.checks import as_array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
@@ -104,5 +104,5 @@ def guarded(runner: Runner, guard: Guard | None) -> Runner:
     if guard is None:
         return runner
     assert not isinstance(runner.policy, Planner)  # `choose_guard` has refused that
-    program = Program(runner.loop.circuit, guard, has_network=True)
+    program = program_of(runner.loop.circuit, guard, runner.policy)
     return Runner(plant_alone(runner.loop), runner.policy, None, partial(RuntimeDriver, program, runner.policy))

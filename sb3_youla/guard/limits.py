@@ -1,50 +1,18 @@
-"""What a guard allows, and the reasons for which Q may be held back."""
+"""The numbers of a guard: what each of its watches allows."""
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from youla_envs.checks import Array, as_array, set_fields
 
 #: The weight of the newest squared innovation in its running mean.
-WEIGHT = 0.3
+_WEIGHT = 0.3
 
 
-class Reason(IntEnum):
-    """Why Q does not act in full. The numbers are those of the C and the FMU."""
-
-    NONE = 0
-    INNOVATION = 1
-    OSCILLATION = 2
-    COST = 3
-    OBSERVER = 4
-    NETWORK = 5
-    RANGE = 6
-    STARTING = 7
-    STUCK = 8
-
-    @property
-    def word(self) -> str | None:
-        return self.name.lower() if self else None
-
-
-MEANINGS = {
-    Reason.NONE: "nothing holds the network back",
-    Reason.INNOVATION: "the plant is far from its model",
-    Reason.OSCILLATION: "the correction swings more than in training",
-    Reason.COST: "by the model, the base controller would have done clearly better",
-    Reason.OBSERVER: "the observer has lost the plant, as after an absurd reading",
-    Reason.NETWORK: "the network has overflowed",
-    Reason.RANGE: "a signal is outside the range of the training",
-    Reason.STARTING: "the observer and the network are settling after a start",
-    Reason.STUCK: "a reading stands still, although by the model it should move",
-}
-
-
-class Watch(NamedTuple):
-    """The state of the watch on the innovation, for a batch of episodes."""
+class Energies(NamedTuple):
+    """The state of `Limits.step`, for a batch of episodes."""
 
     energy: Array  # (episodes, measurements)
     n_steps: int
@@ -57,7 +25,7 @@ class Bounds:
 
     :ivar oscillation: For each input, on the change of Q's output in a step, as a root mean square over about half an
         episode.
-    :ivar excess: On the cost that the loop has run up beyond the base controller's; see `comparison`.
+    :ivar excess: On the cost that the loop has run up beyond the base controller's; see `cost_watch`.
     :ivar low: With `high`, the range of the measurements, the setpoints and the inputs, side by side.
     """
 
@@ -98,15 +66,20 @@ class Limits:
             raise ValueError(f"A guard's envelope comes from Guard.calibrate, got {self.envelope!r}.")
         set_fields(self, first_steps=first, limits=limits)
 
-    def start(self, n_episodes: int) -> Watch:
-        return Watch(np.zeros((n_episodes, self.limits.shape[1])), 0, np.zeros(n_episodes, dtype=bool))
+    def start(self, n_episodes: int) -> Energies:
+        return Energies(np.zeros((n_episodes, self.limits.shape[1])), 0, np.zeros(n_episodes, dtype=bool))
 
-    def step(self, watch: Watch, innovation: Array) -> Watch:
+    def step(self, watch: Energies, innovation: Array) -> Energies:
         """Take in one step's innovation. This comes before the action of the same step."""
         with np.errstate(over="ignore", invalid="ignore"):
             share = innovation / self.limits[row_in_force(self.first_steps, watch.n_steps)]
-            energy = (1 - WEIGHT) * watch.energy + WEIGHT * share**2
-        return Watch(energy, watch.n_steps + 1, watch.fell_back | ~(energy <= 1).all(axis=1))
+            energy = next_energy(watch.energy, share)
+        return Energies(energy, watch.n_steps + 1, watch.fell_back | ~(energy <= 1).all(axis=1))
+
+
+def next_energy(energy: Any, share: Any) -> Any:
+    """Advance the running mean of the squared innovation, as a `share` of its limit; on arrays or on symbols."""
+    return (1 - _WEIGHT) * energy + _WEIGHT * share**2
 
 
 def row_in_force(first_steps: Array, step: int) -> int:

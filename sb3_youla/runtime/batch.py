@@ -1,188 +1,114 @@
-"""Runs a batch of deployed controllers in numpy. controller.c.in is the same for one controller, line by line."""
+"""Runs the stages of a batch of deployed controllers in numpy."""
 
 import copy
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Sequence
 
+import casadi as ca
 import numpy as np
 
 from sb3_youla.common.policy_access import PolicyLike
-from sb3_youla.guard.limits import Reason, Watch
 from sb3_youla.policies.access import Actor
-from sb3_youla.runtime.alignment import Depth
-from sb3_youla.runtime.program import Program, Start
+from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.stages import LARGEST, Call, Stage, Start
+from sb3_youla.runtime.wrapped_program import WrappedProgram
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import Batched, Batcher
 
-_LARGEST = float(np.finfo(np.float32).max)
-
-
-@dataclass
-class State:
-    """The memory of each controller, except Q's. Every field has a row for each.
-
-    :ivar action: Q's last output, whatever its weight. `innovation` and `levels` are of the last step too.
-    """
-
-    c: Array
-    s: Array
-    u: Array
-    energy: Array
-    start: Array
-    fell_back: Array
-    reason: Array
-    action: Array
-    innovation: Array
-    levels: Array
-
-    def where(self, rows: Array, other: "State") -> "State":
-        """Return this state in the marked `rows`, and the `other` in the rest."""
-        names = [each.name for each in fields(self)]
-        return State(*(_where(rows, getattr(self, name), getattr(other, name)) for name in names))
+Ports = dict[str, Array]
 
 
 class Runtime:
     """A batch of `size` controllers in lockstep.
 
     :ivar authority: From 0 to 1. It scales Q's correction.
+    :ivar ports: Their memory, and all else that the last step wrote, with a row for each controller.
     """
 
-    def __init__(self, program: Program, policy: PolicyLike, size: int, batcher: Batcher = Batched) -> None:
+    def __init__(
+        self, program: Program | WrappedProgram, policy: PolicyLike, size: int, batcher: Batcher = Batched
+    ) -> None:
         self.program = program
         self.authority = 1.0
         self._policy = policy
         self._size = size
-        self._begin = Batched(program.begin, size)
-        self._observe = batcher(program.observe, size)
-        self._decide = batcher(program.decide, size)
-        self._aim = Batched(program.aim, size)
-        self._align = Batched(program.align, size)
-        self._act = batcher(program.act, size)
+        self._batcher = batcher
+        self._batched: dict[str, Callable[..., list[Array]]] = {}
         self.reset()
 
+    @property
+    def fell_back(self) -> Array:
+        return self.ports["fell_back"][:, 0] != 0
+
+    @property
+    def reasons(self) -> Array:
+        return self.ports["reason"][:, 0].astype(int)
+
     def reset(self, u: Array | None = None, start: Start | None = None) -> None:
-        """Forget everything. `u` is the input at which the plant runs, and `start` replaces what follows from that."""
-        program = self.program
-        model = program.model
-        size = self._size
-        if start is None:
-            start = program.first_start if u is None else Start.RUNNING
-        first = program.first_input if u is None else np.clip(u, model.input_low, model.input_high)
-        self.state = State(
-            c=np.tile(program.graphs.initial, (size, 1)),
-            s=np.zeros((size, program.supervision.size)),
-            u=np.tile(first, (size, 1)),
-            energy=np.zeros((size, model.n_measurements)),
-            start=np.full(size, start),
-            fell_back=np.zeros(size, dtype=bool),
-            reason=np.full(size, Reason.NONE),
-            action=np.zeros((size, model.n_inputs)),
-            innovation=np.zeros((size, model.n_measurements)),
-            levels=np.zeros((size, 3)),
-        )
-        self._actor = Actor(self._policy, model.n_inputs)
-        self._n_steps = 0
+        """Forget everything. `u` is the input at which the plant runs, or else `start` replaces the task's own."""
+        ports = {name: np.tile(first, (self._size, 1)) for name, first in self.program.first_memory.items()}
+        if start is not None:
+            ports["start"][:] = start
+        if u is not None:
+            ports = self._run(self.program.run_at, ports | {"applied": u})
+            if ports["status"].any():
+                raise ValueError(f"The input u is too large for a float: {u}.")
+        self.ports = ports
+        self._actor = Actor(self._policy, ports["u"].shape[1])
 
     def rearm(self) -> None:
-        """Release the latch. An observer that is still far off begins anew."""
-        state = self.state
-        is_far_off = (state.start == Start.NOTHING) & ~(state.energy <= 1).all(axis=1)
-        state.start = np.where(is_far_off, Start.OBSERVER, state.start)
-        state.reason = np.where(state.fell_back, Reason.NONE, state.reason)
-        state.fell_back = np.zeros_like(state.fell_back)
-        state.energy = np.zeros_like(state.energy)
-        state.s[:, : self.program.supervision["lasted"].stop] = 0
-
-    def step(self, given: Array) -> Array:
-        """Take one sample, (size, entries). Return which controllers accepted it; the others stay as they were."""
-        is_running = self.state.start == Start.RUNNING  # then the first input is the one that `reset` was given
-        return self._take(self.state, given, self.state.u, is_running, is_running)
-
-    def track(self, given: Array, applied: Array) -> Array:
-        """Do as `step` does, while something else applies its own input."""
-        model = self.program.model
-        is_first = (self.state.start == Start.EPISODE) | (self.state.start == Start.STATED)
-        state = replace(self.state, start=np.where(is_first, Start.RUNNING, self.state.start))
-        everywhere = np.ones(self._size, dtype=bool)
-        return self._take(state, given, np.clip(applied, model.input_low, model.input_high), everywhere, everywhere)
-
-    def follow(self, given: Array, applied: Array, is_anothers: Array) -> Array:
-        """Do as `step` does along a log. `is_anothers` marks the controllers that did not choose its inputs."""
-        return self._take(self.state, given, applied, np.ones(self._size, dtype=bool), is_anothers)
+        self.ports = self._run(self.program.rearm, self.ports)
 
     @np.errstate(all="ignore")
-    def _take(self, state: State, given: Array, applied: Array, is_given: Array, is_tracking: Array) -> Array:
-        is_finite = finite_rows(given[:, : self.program.n_needed]) & finite_rows(applied)
-        mode = np.column_stack([is_given, is_tracking])
-        after, actor, is_sound = self._advance(state, given, applied, mode)
-        is_suspect = is_finite & ~is_sound & (state.start != Start.RUNNING)
-        if is_suspect.any():
-            *_, survives = self._act(state.c, state.s, self.program.usual_arguments, 0.0, 0.0, 0.0)
-            is_to_blame = is_suspect & (survives[:, 0] == 0)
-            if is_to_blame.any():
-                renewed = replace(state, start=np.where(is_to_blame, Start.EVERYTHING, state.start))
-                after, actor, is_sound = self._advance(renewed, given, applied, mode)
-        accepted = is_finite & is_sound
-        if accepted.any():  # in a batch, only a plant that has diverged is rejected, so its Q no longer matters
-            self.state = after if accepted.all() else after.where(accepted, self.state)
-            self._actor = actor
-            self._n_steps += 1
-        return accepted
-
-    def _advance(self, now: State, given: Array, applied: Array, mode: Array) -> tuple[State, Actor, Array]:
-        """Work out the next state and the next Q, and tell where they are sound."""
-        guard = self.program.guard
-        is_tracking = mode[:, 1]
+    def step(self, given: Array, call: Array | Call = Call.STEP, applied: Array | float = 0.0) -> Array:
+        """Take one sample, (size, entries). Return each controller's `Status`."""
+        arguments = {"given": given, "call": call, "applied": applied, "authority": self.authority}
+        before: Ports = {name: self.ports[name] for name in self.program.first_memory}
+        before |= arguments  # type: ignore[arg-type]  # a number stands for itself in every row
         actor = copy.copy(self._actor)
-        c = now.c
-        s = now.s
-        energy = now.energy
-        begins = now.start != Start.NOTHING
-        if begins.any():
-            u = _where(now.start == Start.RUNNING, applied, now.u)
-            first_c, first_s = self._begin(c, s, given, u, now.start[:, None])
-            c = _where(begins, first_c, c)
-            s = _where(begins, first_s, s)
-            energy = _where(begins, 0.0, energy)
-            actor.forget(begins)
+        after = self._run(self.program.step, before, actor)
+        if after["may_retry"].any():
+            is_to_blame = after["may_retry"] * self._run(self.program.probe, before)["status"]
+            renewed = before | {"start": np.where(is_to_blame, Start.EVERYTHING, before["start"])}
+            actor = copy.copy(self._actor)
+            after = self._run(self.program.step, renewed, actor)
+        status = after["status"]
+        if status.any():
+            after |= {name: np.where(status, before[name], after[name]) for name in self.program.first_memory}
+        if not status.all():  # in a batch, only a plant that has diverged is rejected, so its Q no longer matters
+            self._actor = actor
+        self.ports = after
+        return status[:, 0]
 
-        observation, innovation = self._observe(c, given)
-        action, has_failed = run_network(actor, observation)
-        if guard is not None:
-            energy = guard.step(Watch(energy, self._n_steps, now.fell_back), innovation).energy
-        flags = np.column_stack([has_failed, np.full(self._size, self.authority), now.fell_back, now.reason])
-        s, correction, handed_over, verdict, levels = self._decide(s, given, now.u, innovation, energy, action, flags)
+    def _run(self, stages: Sequence[Stage], ports: Ports, actor: Actor | None = None) -> Ports:
+        ports = dict(ports)
+        for stage in stages:
+            rows = None if stage.when is None else ports[stage.when]
+            if rows is not None and not rows.any():
+                continue
+            for _ in range(stage.repeats):
+                results = self._call(stage, [ports[name] for name in stage.reads], actor)
+                for name, result in zip(stage.writes, results, strict=True):
+                    ports[name] = result if rows is None else np.where(rows, result, ports.get(name, 0.0))
+        return ports
 
-        aligns = is_tracking | (handed_over != 0).any(axis=1)
-        if aligns.any():
-            target, arguments = self._aim(c, given, correction, handed_over, applied, mode)
-            depth = np.select([now.start == Start.RUNNING, is_tracking], [Depth.ALL, Depth.INTEGRATORS], Depth.OUTPUT)
-            c = c.copy()
-            law = self.program.graphs.memory["law"]
-            for _ in range(self.program.alignment.n_steps):
-                c[aligns, law] = self._align(c, arguments, target, depth[:, None])[0][aligns]
-        u, c, s, is_sound = self._act(c, s, given, correction, applied, mode)
-
-        is_broken, fell_back, reason = verdict.T
-        start = np.where(is_broken, Start.OBSERVER, Start.NOTHING)
-        after = State(c, s, u, energy, start, fell_back != 0, reason.astype(int), action, innovation, levels)
-        return after, actor, is_sound[:, 0] != 0
+    def _call(self, stage: Stage, arguments: list[Array], actor: Actor | None) -> list[Array]:
+        if stage.work is None:
+            assert actor is not None
+            return _step_network(actor, *arguments)
+        if not isinstance(stage.work, ca.Function):
+            return stage.work(*arguments)
+        if stage.name not in self._batched:
+            is_in_each_step = stage.when is None and stage in self.program.step
+            self._batched[stage.name] = (self._batcher if is_in_each_step else Batched)(stage.work, self._size)
+        return self._batched[stage.name](*arguments)
 
 
-def run_network(actor: Actor, observation: Array) -> tuple[Array, Array]:
-    """Step Q. Return its output, and where it has failed. There its memory is cleared."""
-    is_sane = finite_rows(observation)
-    action = actor(_where(is_sane, observation, 0.0))
-    has_failed = ~(is_sane & finite_rows(action) & actor.is_finite())
+def _step_network(actor: Actor, observation: Array, beginning: Array) -> list[Array]:
+    if beginning.any():
+        actor.forget(beginning[:, 0] != 0)
+    is_sane = np.asarray((np.abs(observation) < LARGEST).all(axis=1))
+    action = actor(np.where(is_sane[:, None], observation, 0.0))
+    has_failed = ~(is_sane & (np.abs(action) < LARGEST).all(axis=1) & actor.is_finite())
     if has_failed.any():
         actor.forget(has_failed)
-    return action, has_failed
-
-
-def finite_rows(rows: Array) -> Array:
-    """Tell which rows are finite in float32, in which Q runs."""
-    return np.asarray((np.abs(rows) < _LARGEST).all(axis=1))
-
-
-def _where(rows: Array, chosen: Array | float, other: Array | float) -> Array:
-    n_axes = max(np.ndim(chosen), np.ndim(other))
-    return np.where(rows if n_axes == 1 else rows[:, None], chosen, other)
+    return [action, has_failed[:, None]]

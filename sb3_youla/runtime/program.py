@@ -1,324 +1,254 @@
-"""The graphs of a deployed controller. `Runtime` runs them in numpy, and the exports in C."""
+"""The deployed controller around Q, as lists of stages. Each private method here builds the stage of its name."""
 
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from sb3_youla.guard.cost_watch import compare
-from sb3_youla.guard.limits import Limits
-from sb3_youla.runtime.alignment import Alignment, Depth, alignment_of
-from sb3_youla.runtime.anchor import Anchor, anchor_of
-from sb3_youla.runtime.estimates import RestingEstimate, Turns
-from sb3_youla.runtime.supervisor import Signs, Supervisor, all_of, is_finite, supervision_parts
+from sb3_youla.runtime.alignment import Depth
+from sb3_youla.runtime.deployed_base import DeployedBase
+from sb3_youla.runtime.stages import NETWORK, Call, Stage, Start, Status, Symbols, all_of, first_of, is_finite
+from sb3_youla.runtime.supervisor import BatchEnd, Supervisor
+from sb3_youla.runtime.watch import Acted, Watch
 from youla_envs.checks import Array
-from youla_envs.loop.circuit import Circuit, ControllerGraphs, action_bound, input_parts, unwrapped
-from youla_envs.loop.parts import Parts
+from youla_envs.loop.circuit import action_bound, unwrapped
 from youla_envs.loop.setpoints import SetpointLine
-from youla_envs.modelling.model import Model, saturate
+from youla_envs.modelling.model import saturate
 from youla_envs.tracing.arithmetic import only_if
-from youla_envs.tracing.graph import entries_read, evaluate_once, function, reads, stack
+from youla_envs.tracing.graph import Symbolic, stack
 
 #: The observer has lost the plant once an innovation is this many times a measurement's usual motion.
 _LOST = 1000.0
-#: What Q puts out beyond its mean by more than this many times an input's usual motion is a spike.
-_SPIKE = 10.0
+Written = dict[str, Symbolic]
 
 
-class Start(IntEnum):
-    """What the next step begins with. The numbers are those of controller.c.in."""
-
-    NOTHING = 0
-    #: The start of an episode, as in training.
-    EPISODE = 1
-    #: The same, but the law's integrators hold the task's `initial_input`, and Q waits.
-    STATED = 2
-    #: A plant that runs at a given input. The observers and the law begin at rest there, and Q waits.
-    RUNNING = 3
-    #: Q's observer begins anew from the measurement, and Q waits.
-    OBSERVER = 4
-    #: So does the base controller, whose memory has overflowed.
-    EVERYTHING = 5
-
-
-@dataclass(frozen=True, eq=False)
 class Program:
-    """The controller around Q, as the graphs of one step, in the order in which they run.
+    """Nothing of Q, or of an observer that the base law does not read, can make a step fail.
 
-    Its memory is c, that of `ControllerGraphs`, and s, that of `supervision_parts`. `given` is the step's arguments
-    side by side. Nothing of Q, or of an observer that the base law does not read, can make a step unsound.
-
-    :ivar has_network: Without one, the correction is zero and there is nothing to report.
+    :param has_network: Without one, the correction is zero and there is nothing to report.
+    :param watches: Those of a guard, under which the first innovation of an episode is at most `first_limit`.
+    :ivar first_memory: The ports that last from step to step, as a reset leaves them. The C's state has their names.
+    :ivar sizes: Of each port. The caller gives the "authority", the `Call`, the step's arguments, and any input.
     """
 
-    circuit: Circuit
-    guard: Limits | None
-    has_network: bool
-
-    @property
-    def model(self) -> Model:
-        return self.circuit.task.model
-
-    @property
-    def graphs(self) -> ControllerGraphs:
-        return self.circuit.watched_graphs
-
-    @property
-    def anchor(self) -> Anchor:
-        return anchor_of(self.circuit.task)
-
-    @cached_property
-    def alignment(self) -> Alignment:
-        return alignment_of(self.circuit, self.anchor)
-
-    @cached_property
-    def supervision(self) -> Parts:
-        model = self.model
-        n_inputs = model.n_inputs
-        if self.supervisor.envelope is None:
-            return supervision_parts(n_inputs, 0, 0, 0, model.is_batch)
-        n_signals = input_parts(self.graphs.inputs).size + n_inputs
-        return supervision_parts(n_inputs, model.n_measurements, n_signals, self.graphs.memory.size, model.is_batch)
+    def __init__(
+        self, base: DeployedBase, has_network: bool, watches: Sequence[Watch] = (), first_limit: Array | None = None
+    ) -> None:
+        model = base.model
+        self.base = base
+        self.supervisor = Supervisor(base, [*watches, BatchEnd(base.n_steps)] if model.is_batch else watches)
+        self._has_network = has_network
+        self._needs_observer = base.circuit.wiring == "youla" or bool(watches)
+        self._first_limit = _LOST * base.anchor.y_size if first_limit is None else first_limit
+        is_as_trained = base.circuit.task.initial_input is None or model.is_batch
+        self.first_memory = {
+            "estimates": base.graphs.initial,
+            "u": base.first_input,
+            "start": np.array([Start.EPISODE if is_as_trained else Start.STATED]),
+            "supervision": np.zeros(self.supervisor.parts.size),
+            "energy": np.zeros(model.n_measurements),
+            **{name: np.zeros(1) for name in ("n_steps", "fell_back", "reason")},
+        }
+        self.sizes = {name: len(first) for name, first in self.first_memory.items()}
+        self.sizes |= {"authority": 1, "call": 1, "given": base.n_given, "applied": model.n_inputs}
+        self.sizes |= {"action": model.n_inputs, "has_failed": 1}
 
     @cached_property
-    def supervisor(self) -> Supervisor:
-        largest = np.minimum(self.model.input_high - self.model.input_low, _SPIKE * self.anchor.u_size)
-        noise = self.model.noise_std[: self.model.n_measurements]
-        return Supervisor(self.guard, self.circuit.task.episode_length, largest, noise, self.model.rounding_steps)
-
-    @property
-    def first_start(self) -> Start:
-        """What follows a reset without an input."""
-        is_as_trained = self.circuit.task.initial_input is None or self.model.is_batch
-        return Start.EPISODE if is_as_trained else Start.STATED
-
-    @cached_property
-    def n_needed(self) -> int:
-        """How many of the first entries of `given` must be finite for a step.
-
-        A measured disturbance need not be, unless the user's own controller reads it. Only Q then goes without.
-        """
-        model = self.model
-        n_given = input_parts(self.graphs.inputs).size
-        n_measured = len(model.measured)
-        read = (
-            entries_read(model.law.output, 3) | entries_read(model.law.update, 3) | entries_read(model.law.initial, 1)
-        )
-        if self._law_reads_estimate or read & set(range(model.n_references, model.n_references + n_measured)):
-            return n_given
-        return n_given - n_measured
-
-    @property
-    def first_input(self) -> Array:
-        """What is held if the very first sample is rejected."""
-        if self.circuit.task.initial_input is None and not self.model.n_past_inputs:
-            return self.anchor.u
-        return self.model.initial_input
-
-    @property
-    def usual_arguments(self) -> Array:
-        """A harmless `given`. A memory that overflows on it is itself to blame."""
-        return np.concatenate([self.anchor.y, *(each.center for each in self.graphs.inputs[1:])])
+    def step(self) -> list[Stage]:
+        """One sample. If it fails, and so does the `probe`, it is tried again from `Start.EVERYTHING`."""
+        sizes = self.sizes
+        stages = [
+            Stage.traced(self._enter, sizes),
+            Stage.traced(self._begin, sizes, when="beginning"),
+            Stage.traced(self._observe, sizes),
+            NETWORK,
+            Stage.traced(self._decide, sizes),
+        ]
+        n_alignments = self.base.alignment.n_steps
+        if n_alignments:
+            stages.append(Stage.traced(self._aim, sizes, when="aligns"))
+            stages.append(Stage.traced(self._align, sizes, when="aligns", repeats=n_alignments))
+        return [*stages, Stage.traced(self._act, sizes)]
 
     @cached_property
-    def begin(self) -> ca.Function:
-        """(c, s, given, u, start) -> c, s. It carries out a `Start`, with the plant at the input u."""
-        model = self.model
-        c, stored = self.graphs.memory.symbols()
-        s, kept = self.supervision.symbols()
-        given, each = self._given()
+    def probe(self) -> list[Stage]:
+        """The base controller on harmless arguments. If even that fails, its memory is to blame."""
+        act = self.step[-1]
+        return [Stage.traced(self._be_harmless, self.sizes), act]
+
+    @cached_property
+    def rearm(self) -> list[Stage]:
+        return [Stage.traced(self._release, self.sizes)]
+
+    @cached_property
+    def run_at(self) -> list[Stage]:
+        """What follows a reset, for a plant that runs at the "applied" input."""
+        return [Stage.traced(self._take_input, self.sizes)]
+
+    def _enter(self, ports: Symbols) -> Written:
+        """Check the arguments, and tell what the step begins with and whose input it has."""
+        call = ports["call"]
+        start = ports["start"]
+        is_first = ca.logic_or(start == Start.EPISODE, start == Start.STATED)
+        beginning = ca.if_else(ca.logic_and(call == Call.TRACK, is_first), Start.RUNNING, start)
+        is_running = beginning == Start.RUNNING  # then the first input is the one that the reset was given
+        is_anothers = ca.logic_or(call == Call.TRACK, call == Call.OTHER_LOG)
+        applied = ca.if_else(call == Call.STEP, ports["u"], ports["applied"])
+        return {
+            "is_usable": is_finite(stack(ports["given"][: self.base.n_needed], applied)),
+            "beginning": beginning,
+            "applied": self.base.model.saturate(applied),
+            "is_given": ca.logic_or(call != Call.STEP, is_running),
+            "is_tracking": ca.logic_or(is_anothers, is_running),
+        }
+
+    def _begin(self, ports: Symbols) -> Written:
+        """Carry out a `Start`."""
+        base = self.base
+        model = base.model
+        graphs = base.graphs
+        start = ports["beginning"]
+        stored = graphs.memory.split(ports["estimates"])
+        each = base.each(ports["given"])
         y = each[0]
-        u = ca.SX.sym("u", model.n_inputs)
-        start = ca.SX.sym("start")
+        u = ca.if_else(start == Start.RUNNING, ports["applied"], ports["u"])
         # Setpoints that were announced still hold, unless they may be what has overflowed.
         keeps_line = (
             ca.logic_and(stored["started"], start != Start.EVERYTHING) if stored["started"].numel() else stack()
         )
-        r, known = self.graphs.known(self.graphs.memory.join(**stored | {"started": keeps_line}), *each)
+        r, known = graphs.known(graphs.memory.join(**stored | {"started": keeps_line}), *each)
         line = SetpointLine.of(model, each[1], stored["setpoints"], keeps_line)
         driving = stack(model.with_reference(u, r), *each[2:])
 
-        usual = _LOST * self.anchor.y_size if self.guard is None else self.guard.limits[0]
-        is_as_trained = ca.logic_and(start == Start.EPISODE, all_of(ca.fabs(self.graphs.innovation(c, y)) <= usual))
+        is_usual = all_of(ca.fabs(graphs.innovation(ports["estimates"], y)) <= self._first_limit)
+        is_as_trained = ca.logic_and(start == Start.EPISODE, is_usual)
         renews_base = ca.logic_or(start == Start.RUNNING, start == Start.EVERYTHING)
         estimates = ca.vertsplit(stored["estimates"], model.n_states)
-        for i, resting in enumerate(self._resting):
-            is_renewed = renews_base if i == 0 and self._law_reads_estimate else ca.logic_not(is_as_trained)
+        for i, resting in enumerate(base.resting):
+            is_renewed = renews_base if i == 0 and base.law_reads_estimate else ca.logic_not(is_as_trained)
             estimates[i] = ca.if_else(is_renewed, resting(driving, y), estimates[i])
-        z = model.law.initial(y, known, list(self.circuit.gain_values.values()))
-        z += only_if(start == Start.STATED, self._stated_shift())
+        z = model.law.initial(y, known, list(base.circuit.gain_values.values()))
+        z += only_if(start == Start.STATED, base.stated_shift())
         past = ca.repmat(u, model.n_past_inputs, 1)
-        c_next = self.graphs.memory.join(
+        c = graphs.memory.join(
             estimates=stack(*estimates),
             law=ca.if_else(start == Start.OBSERVER, stored["law"], z),
-            started=ca.SX.ones(self.graphs.memory.sizes["started"]),
+            started=ca.SX.ones(graphs.memory.sizes["started"]),
             past_inputs=ca.if_else(start == Start.RUNNING, stack(past), stored["past_inputs"]),
             setpoints=stack(*line.setpoints[1:]),
         )
 
-        needs_no_wait = is_as_trained if self._q_needs_observer else start == Start.EPISODE
-        signals = stack(*unwrapped(self.graphs.inputs, each), u)
-        first = {
-            "fade": ca.logic_and(needs_no_wait, self.supervisor.is_in_range(signals)),
-            "wait": only_if(ca.logic_not(needs_no_wait), self.supervisor.n_steps),
-            "offset": only_if(start == Start.OBSERVER, kept["offset"]),
+        needs_no_wait = is_as_trained if self._needs_observer else start == Start.EPISODE
+        s = self.supervisor.read(ports)
+        first = self.supervisor.first(s, stack(*unwrapped(graphs.inputs, each), u), c, needs_no_wait)
+        first["offset"] = only_if(start == Start.OBSERVER, s["offset"])
+        return {"estimates": c, **self.supervisor.written(first)}
+
+    def _observe(self, ports: Symbols) -> Written:
+        """Work out what Q and the watches see."""
+        graphs = self.base.graphs
+        each = self.base.each(ports["given"])
+        return {
+            "observation": graphs.observe(ports["estimates"], *each),
+            "innovation": graphs.innovation(ports["estimates"], each[0]),
+            "signals": stack(*unwrapped(graphs.inputs, each), ports["u"]),
         }
-        if self.supervisor.envelope is not None:
-            unlike_y = 2 * ca.fabs(signals[: y.numel()]) + 1
-            first |= {"usual": self.supervisor.bounded(signals), "reading": unlike_y, "copy": c_next}
-        return function("begin", [c, s, given, u, start], [c_next, self.supervision.join(**first)])
 
-    @cached_property
-    def observe(self) -> ca.Function:
-        """(c, given) -> observation, innovation."""
-        c, _ = self.graphs.memory.symbols()
-        given, each = self._given()
-        return function("observe", [c, given], [self.graphs.observe(c, *each), self.graphs.innovation(c, each[0])])
+    def _decide(self, ports: Symbols) -> Written:
+        """Give Q's output a weight."""
+        base = self.base
+        is_sane = is_finite(ports["given"][base.n_needed :, :])
+        if self._needs_observer:
+            is_sane = ca.logic_and(is_sane, all_of(ca.fabs(ports["innovation"]) <= _LOST * base.anchor.y_size))
+        bound = action_bound(base.model.input_low, base.model.input_high, base.circuit.wiring)
+        action = saturate(ports["action"], -bound, bound)  # as SB3's `predict` does, and so the C must
+        written = self.supervisor.decide(ports, action, is_lost=ca.logic_not(is_sane))
+        written["start"] = ca.if_else(written.pop("is_whole"), Start.NOTHING, Start.OBSERVER)
+        if not self._has_network:
+            written |= dict.fromkeys(("start", "fell_back", "reason"), 0)
+        if base.circuit.wiring == "direct":
+            written["handed_over"] = ca.SX.zeros(base.model.n_inputs)
+        hands_over = ca.logic_not(all_of(written["handed_over"] == 0))
+        return {**written, "aligns": ca.logic_or(ports["is_tracking"], hands_over)}
 
-    @cached_property
-    def decide(self) -> ca.Function:
-        """(s, given, u, innovation, energy, action, flags) -> s, correction, handed_over, verdict, levels.
+    def _aim(self, ports: Symbols) -> Written:
+        """Work out what the base law should put out if there is to be no bump, and for which arguments.
 
-        u is the last input. `flags` are whether Q has failed, the authority, `fell_back` and the reason. The `verdict`
-        is whether Q and its observer must begin anew, `fell_back` and the reason.
+        A hand-over is for the usual arguments, since a wild reading may be its cause.
         """
-        model = self.model
-        s, kept = self.supervision.symbols()
-        given, each = self._given()
-        u, action = (ca.SX.sym(name, model.n_inputs) for name in ("u", "action"))
-        innovation, energy = (ca.SX.sym(name, model.n_measurements) for name in ("innovation", "energy"))
-        flags = ca.SX.sym("flags", 4)
-        has_failed, authority, fell_back, reason = ca.vertsplit(flags)
+        base = self.base
+        is_tracking = ports["is_tracking"]
+        tracked = ports["applied"]
+        if base.circuit.wiring != "direct":
+            tracked = tracked - ports["correction"]
+        usual = ca.SX(ca.DM(base.usual_arguments))
+        v = base.graphs.base(base.started(ports["estimates"]), *base.each(usual))
+        return {
+            "target": ca.if_else(is_tracking, tracked, v + ports["handed_over"]),
+            "aimed_at": ca.if_else(is_tracking, ports["given"], usual),
+            "depth": first_of((ports["beginning"] == Start.RUNNING, Depth.ALL), (is_tracking, Depth.INTEGRATORS)),
+        }
 
-        is_lost = ca.SX(0)
-        if self._q_needs_observer:
-            is_lost = ca.logic_not(all_of(ca.fabs(innovation) <= _LOST * self.anchor.y_size))
-        if self.n_needed < given.numel():
-            is_lost = ca.logic_or(is_lost, ca.logic_not(is_finite(given[self.n_needed :])))
-        authority = only_if(authority >= 0, ca.fmin(authority, 1))  # in C it is a field, which may hold anything
-        signals = stack(*unwrapped(self.graphs.inputs, each), u)
-        bound = action_bound(model.input_low, model.input_high, self.circuit.wiring)
-        clipped = saturate(action, -bound, bound)  # as SB3's `predict` does, and so the C must
-        signs = Signs(signals, clipped, innovation, energy, is_lost, has_failed, authority, fell_back, reason)
-        decision = self.supervisor.decide(kept, signs)
-        handed_over = 0 * u if self.circuit.wiring == "direct" else decision.handed_over
-        verdict = ca.vertcat(ca.logic_or(is_lost, has_failed), decision.fell_back, decision.reason)
-        if not self.has_network:
-            verdict = ca.SX.zeros(3)
-        results = [self.supervision.join(**kept | decision.memory), decision.correction, handed_over]
-        arguments = [s, given, u, innovation, energy, action, flags]
-        return function("decide", arguments, [*results, verdict, decision.levels])
+    def _align(self, ports: Symbols) -> Written:
+        """Move the law's state one step towards that."""
+        base = self.base
+        c = ports["estimates"]
+        stored = base.graphs.memory.split(c)
+        each = base.each(ports["aimed_at"])
+        _, known = base.graphs.known(base.started(c), *each)
+        x_hat = c[: base.model.n_states]
+        stored["law"] = base.alignment.step(stored["law"], x_hat, each[0], known, ports["target"], ports["depth"])
+        return {"estimates": base.graphs.memory.join(**stored)}
 
-    @cached_property
-    def aim(self) -> ca.Function:
-        """(c, given, correction, handed_over, applied, mode) -> what the base law should put out, and for what.
-
-        `mode` is as for `act`. A hand-over is for the usual arguments, since a wild reading may be its cause.
-        """
-        c, started = self._started_memory()
-        given, each = self._given()
-        correction, handed_over, applied = (ca.SX.sym("u", self.model.n_inputs) for _ in range(3))
-        mode = ca.SX.sym("mode", 2)
-        tracked = applied if self.circuit.wiring == "direct" else applied - correction
-        usual = ca.SX(ca.DM(self.usual_arguments))
-        v = ca.substitute(self.graphs.base(started, *each), given, usual)
-        results = [ca.if_else(mode[1], tracked, v + handed_over), ca.if_else(mode[1], given, usual)]
-        return function("aim", [c, given, correction, handed_over, applied, mode], results)
-
-    @cached_property
-    def align(self) -> ca.Function:
-        """(c, given, target, depth) -> the law's state. It is one step of the `alignment`."""
-        memory = self.graphs.memory
-        c, started = self._started_memory()
-        given, each = self._given()
-        *_, target, depth = self.alignment.step.sx_in()
-        _, known = self.graphs.known(started, *each)
-        z = self.alignment.step(c[memory["law"], :], c[: self.model.n_states], each[0], known, target, depth)
-        return function("align", [c, given, target, depth], [z])
-
-    @cached_property
-    def act(self) -> ca.Function:
-        """(c, s, given, correction, applied, mode) -> u, c⁺, s⁺, whether the step is sound.
-
-        `mode` is whether u is the `applied` input and not the controller's own, and whether that is another's choice.
-        """
-        model = self.model
-        c, started = self._started_memory()
-        s, kept = self.supervision.symbols()
-        given, each = self._given()
-        correction, applied = (ca.SX.sym(name, model.n_inputs) for name in ("correction", "applied"))
-        mode = ca.SX.sym("mode", 2)
-        is_given, is_tracking = ca.vertsplit(mode)
-
-        v = self.graphs.base(started, *each)
-        if self.circuit.wiring == "direct":  # the action is the whole input, so a smaller weight blends it
-            action = correction + only_if(kept["weight"] < 1, (1 - kept["weight"]) * v)
+    def _act(self, ports: Symbols) -> Written:
+        """Run the base law, the saturation and the observers, and tell whether the step is sound."""
+        base = self.base
+        c = base.started(ports["estimates"])
+        s = self.supervisor.read(ports)
+        each = base.each(ports["given"])
+        v = base.graphs.base(c, *each)
+        if base.circuit.wiring == "direct":  # the action is the whole input, so a smaller weight blends it
+            action = ports["correction"] + only_if(s["weight"] < 1, (1 - s["weight"]) * v)
             own = action
         else:
-            action = correction
-            own = v + correction
-        offset = ca.if_else(is_tracking, applied - own, self.supervisor.offset_decay * kept["offset"])
-        u, c_next = self.graphs.act_or_follow(started, *each, action + offset, is_given, applied)
-        c_next = self._turned_back(c_next)
+            action = ports["correction"]
+            own = v + action
+        offset = ca.if_else(ports["is_tracking"], ports["applied"] - own, self.supervisor.offset_decay * s["offset"])
+        u, c_next = base.graphs.act_or_follow(c, *each, action + offset, ports["is_given"], ports["applied"])
+        c_next = base.turned_back(c_next)
 
-        changed = {"offset": offset}
-        envelope = self.supervisor.envelope
-        if envelope is not None:
-            copy, excess = compare(model, self.graphs, self._resting[-1], envelope.allowance, started, kept, each, u)
-            is_apart = all_of(ca.vertcat(kept["weight"] > 0, ca.logic_not(is_tracking), is_finite(copy)))
-            changed["copy"] = ca.if_else(is_apart, self._turned_back(copy), c_next)
-            changed["excess"] = only_if(ca.logic_not(is_tracking), excess)
-        is_sound = is_finite(ca.vertcat(u, offset, *(c_next[i] for i in self._entries_of_base)))
-        results = [u, c_next, self.supervision.join(**kept | changed), is_sound]
-        return function("act", [c, s, given, correction, applied, mode], results)
+        memory = s | {"offset": offset}
+        for watch in self.supervisor.watches:
+            memory |= watch.follow(s, Acted(c, c_next, each, u, ports["is_tracking"]))
+        overflows = ca.logic_not(is_finite(stack(u, offset, base.own_part(c_next))))
+        status = first_of((ca.logic_not(ports["is_usable"]), Status.BAD_MEASUREMENT), (overflows, Status.OVERFLOW))
+        may_retry = ca.logic_and(status == Status.OVERFLOW, ports["beginning"] != Start.RUNNING)
+        return {
+            "u": u,
+            "estimates": c_next,
+            **self.supervisor.written(memory),
+            "status": status,
+            "may_retry": may_retry,
+        }
 
-    def _turned_back(self, c: ca.SX) -> ca.SX:
-        estimates = self.graphs.memory["estimates"]
-        turned = map(self._turns, ca.vertsplit(c[estimates], self.model.n_states))
-        return stack(*turned, c[estimates.stop :, :])
+    def _be_harmless(self, ports: Symbols) -> Written:
+        unused = "correction", "applied", "is_given", "is_tracking", "beginning"
+        zeros = {name: np.zeros(self.sizes[name]) for name in unused}
+        return {"given": self.base.usual_arguments, "is_usable": 1, **zeros}
 
-    @cached_property
-    def _turns(self) -> Turns:
-        return Turns.of(self.model, self.anchor)
+    def _release(self, ports: Symbols) -> Written:
+        """Release the latch. An observer that is still far off begins anew."""
+        s = self.supervisor.read(ports)
+        is_far_off = ca.logic_and(ports["start"] == Start.NOTHING, ca.logic_not(all_of(s["energy"] <= 1)))
+        cleared = {name: ca.SX.zeros(s[name].numel()) for watch in self.supervisor.watches for name in watch.cleared}
+        return {
+            **self.supervisor.written(s | cleared),
+            "start": ca.if_else(is_far_off, Start.OBSERVER, ports["start"]),
+            "reason": only_if(ca.logic_not(ports["fell_back"]), ports["reason"]),
+            "fell_back": 0,
+        }
 
-    @cached_property
-    def _resting(self) -> list[RestingEstimate]:
-        return [RestingEstimate.of(self.model, observer, self.anchor) for observer in self.model.observers]
-
-    @cached_property
-    def _law_reads_estimate(self) -> bool:
-        law = self.model.law
-        return reads(law.output, 1) or reads(law.update, 1)
-
-    @property
-    def _q_needs_observer(self) -> bool:
-        return self.circuit.wiring == "youla" or self.guard is not None
-
-    @property
-    def _entries_of_base(self) -> list[int]:
-        """The entries of c that the user's own controller reads."""
-        estimate = range(self.model.n_states if self._law_reads_estimate else 0)
-        return [*estimate, *self.graphs.law_entries]
-
-    def _stated_shift(self) -> Array:
-        """Return what to add to the law's first state, so that at rest it puts out the task's initial input."""
-        anchor = self.anchor
-        gains = np.array(list(self.circuit.gain_values.values()))
-        first = evaluate_once(self.model.law.initial, anchor.y, anchor.known, gains)[0][0]
-        z = first
-        for _ in range(self.alignment.n_steps):
-            arguments = anchor.x, anchor.y, anchor.known, self.model.initial_input, Depth.OUTPUT
-            z = evaluate_once(self.alignment.step, z, *arguments)[0][0]
-        return np.nan_to_num(z - first, posinf=0, neginf=0)
-
-    def _given(self) -> tuple[ca.SX, list[ca.SX]]:
-        given, parts = input_parts(self.graphs.inputs).symbols()
-        return given, list(parts.values())
-
-    def _started_memory(self) -> tuple[ca.SX, ca.SX]:
-        """Make symbols for c, and the same with the law marked as started, which `begin` sees to."""
-        memory = self.graphs.memory
-        c, stored = memory.symbols()
-        return c, memory.join(**stored | {"started": ca.SX.ones(memory.sizes["started"])})
+    def _take_input(self, ports: Symbols) -> Written:
+        status = only_if(ca.logic_not(is_finite(ports["applied"])), Status.BAD_MEASUREMENT)
+        return {"u": self.base.model.saturate(ports["applied"]), "start": Start.RUNNING, "status": status}

@@ -26,9 +26,9 @@ def test_it_fails_when_the_code_does_not_do_what_python_did():
 
     assert failed_step("real", "real") == 0
     assert failed_step(r"= sums\[N_NEURONS \+ i\]", "= 1.05f * sums[N_NEURONS + i]")
-    assert failed_step(r"isfinite\(values\[i\]\)", "values") == 37  # the NaN
-    assert failed_step(r"fell_back = verdict\[1\] != 0", "fell_back = 0") == 61  # the jump
-    assert failed_step("k < N_ALIGNMENTS", "k < 0") == 85  # the first step after tracking
+    assert failed_step(r"return \(int\)p.status\[0\];", "return 0;") == 37  # the NaN
+    assert failed_step(r"\(int\)p->fell_back\[0\]", "0") == 61  # the jump
+    assert failed_step(r"align\(p\);", ";") == 85  # the first step after tracking
 
 
 @pytest.mark.slow

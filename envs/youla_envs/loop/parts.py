@@ -27,6 +27,9 @@ class Parts:
         vector, parts = pieces("part", list(self.sizes.values()))
         return vector, dict(zip(self.sizes, parts, strict=True))
 
+    def split(self, vector: ca.SX) -> dict[str, ca.SX]:
+        return {name: vector[part, :] for name, part in self._slices.items()}
+
     def join(self, **parts: Symbolic) -> ca.SX:
         """Put these parts in their order. One that is left out is zero."""
         return stack(*(parts.get(name, ca.SX.zeros(size)) for name, size in self.sizes.items()))
