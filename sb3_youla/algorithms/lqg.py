@@ -12,7 +12,7 @@ from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.linear.classical import Transfer
-from sb3_youla.linear.linearisation import Matrices, whole_states
+from sb3_youla.linear.linearisation import whole_states
 from sb3_youla.linear.rest import NotLinearisable, Rest
 from sb3_youla.policies.ren import YoulaRENPolicy
 from youla_envs.checks import Array
@@ -20,7 +20,7 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.loop.parts import Parts
 from youla_envs.modelling.gains import jacobians, spectral_radius
-from youla_envs.modelling.systems import balanced
+from youla_envs.modelling.systems import Matrices, balanced
 from youla_envs.progress import waiting
 from youla_envs.tracing.graph import function, stack
 

@@ -11,7 +11,7 @@ from sb3_youla.algorithms.validation import Judge, is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.runner import Runner, Trial
-from sb3_youla.linear.linearisation import Matrices, whole_states
+from sb3_youla.linear.linearisation import whole_states
 from sb3_youla.linear.responses import gain, response, telling_angles
 from sb3_youla.linear.rest import NotLinearisable, Rest
 from sb3_youla.margin.at_rest import LEAST_SHARE
@@ -23,6 +23,7 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import OVERREACH, SHARE, SMALL
+from youla_envs.modelling.systems import Matrices
 from youla_envs.modelling.task import Task, with_retuned
 from youla_envs.progress import waiting
 
@@ -239,7 +240,7 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_s
         )
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
     read_bound(margin_share, None)
-    problem = _Problem(Runner.own(loop).loop, as_count("n_episodes", n_episodes, most=10**6), margin_share, rng)
+    problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), margin_share, rng)
     found = problem.solve()
     if found is None:  # the few wrong models on which the base diverges can outweigh all else
         problem.trial = problem.nominal

@@ -138,7 +138,7 @@ class Runner:
     @classmethod
     def own(cls, loop: ClosedLoop) -> Self:
         """Put the user's own controller into `loop`: the base controller, before any retuning."""
-        return cls.of(None, loop.changed(gains={}) if loop.circuit.is_retuned else loop)
+        return cls.of(None, loop.own)
 
     @property
     def network(self) -> Network | None:

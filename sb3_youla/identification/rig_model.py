@@ -12,6 +12,7 @@ from sb3_youla.identification.black_box import Paths, frequency_response
 from sb3_youla.identification.model_error import Misfit, misfit_of
 from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_result import ModelError
+from sb3_youla.linear.responses import telling_angles
 from sb3_youla.linear.rest import NotLinearisable
 from youla_envs.checks import Array
 from youla_envs.identified import rise_time
@@ -101,7 +102,7 @@ class RigModel:
 
     @cached_property
     def _angles(self) -> Array:
-        return np.geomspace(2 * np.pi / len(self.log.t), np.pi, 200)
+        return telling_angles([], 2 * np.pi / len(self.log.t), 200)
 
     @cached_property
     def _misfits(self) -> list[Misfit]:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import scipy.optimize
 
-from sb3_youla.linear.linearisation import Matrices
-from sb3_youla.linear.responses import gain, response
+from sb3_youla.linear.responses import peak_gain, response, telling_angles
 from youla_envs.checks import Array
 from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.systems import Matrices
 
 if TYPE_CHECKING:  # it takes a second to import
     import control
@@ -71,13 +71,14 @@ def single_loop(L: Transfer, i: int) -> Transfer:
     return type(L)(L.A - L.B[:, others] @ L.C[others], L.B[:, [i]], L.C[[i]], [[0.0]], L.dt)
 
 
-def frequencies(L: Transfer) -> Array:
-    """Choose frequencies in rad/s, up to the Nyquist frequency.
+def _sensitivity(L: Transfer, less: float = 0.0) -> Matrices:
+    """Return (I + L)⁻¹, `less` so many times I."""
+    return Matrices(L.A - L.B @ L.C, L.B, -L.C, (1 - less) * np.eye(L.ninputs))
 
-    The closed loop's own are among them, as it may peak sharply there.
-    """
-    angles = np.abs(np.angle(np.linalg.eigvals(L.A - L.B @ L.C)))
-    return np.unique(np.append(np.geomspace(1e-5, np.pi, 1000), angles[angles > 1e-5])) / L.dt
+
+def angles_of(L: Transfer) -> Array:
+    """Choose the frequencies, in radians per sample, on which to look at a loop."""
+    return telling_angles([_sensitivity(L)], 1e-5, 1000)
 
 
 def _gain_limit(L: Transfer, far: float) -> float | None:
@@ -89,7 +90,7 @@ def _gain_limit(L: Transfer, far: float) -> float | None:
     return None if i is None else scipy.optimize.brentq(excess, factors[i - 1], factors[i])
 
 
-def _phase_and_delay_limits(L: Transfer, angles: Array) -> tuple[float, float]:
+def _phase_and_delay_limits(L: Transfer) -> tuple[float, float]:
     """Return the phase margin in degrees, and the delay margin in samples."""
 
     def value(angle: Any) -> Any:
@@ -98,6 +99,7 @@ def _phase_and_delay_limits(L: Transfer, angles: Array) -> tuple[float, float]:
     def excess(angle: Any) -> Any:
         return np.abs(value(angle)) - 1
 
+    angles = angles_of(L)
     above = excess(angles) > 0
     crossovers = [scipy.optimize.brentq(excess, *angles[i : i + 2]) for i in np.flatnonzero(np.diff(above))]
     phases = [float(np.angle(-value(angle))) for angle in crossovers]
@@ -116,13 +118,7 @@ def delay_margins(L: Transfer) -> list[float]:
     if not _is_stable(L):
         return [0.0] * L.ninputs
     loops = [single_loop(L, i) for i in range(L.ninputs)]
-    return [_phase_and_delay_limits(loop, frequencies(loop) * L.dt)[1] for loop in loops]
-
-
-def _sensitivity(L: Transfer) -> Array:
-    """Return (I + L)⁻¹ at `frequencies`."""
-    closed = Matrices(L.A - L.B @ L.C, L.B, -L.C, np.eye(L.ninputs))
-    return response(closed, frequencies(L) * L.dt)
+    return [_phase_and_delay_limits(loop)[1] for loop in loops]
 
 
 def classical_margins(L: Transfer) -> list[ClassicalMargins]:
@@ -131,12 +127,11 @@ def classical_margins(L: Transfer) -> list[ClassicalMargins]:
         return [ClassicalMargins(1.0, 1.0, 0.0, 0.0, 0.0, math.inf)] * L.ninputs
     found = []
     for loop in (single_loop(L, i) for i in range(L.ninputs)):
-        S = _sensitivity(loop)
-        disk = 1 / float(np.abs(S - 0.5).max())
+        disk = 1 / peak_gain(_sensitivity(loop, less=0.5))
         low = _gain_limit(loop, 1 / LARGEST_GAIN) or 0.0
         high = _gain_limit(loop, LARGEST_GAIN) or math.inf
-        phase, delay = _phase_and_delay_limits(loop, frequencies(loop) * L.dt)
-        found.append(ClassicalMargins(low, high, delay, disk, phase, float(np.abs(S).max())))
+        phase, delay = _phase_and_delay_limits(loop)
+        found.append(ClassicalMargins(low, high, delay, disk, phase, peak_gain(_sensitivity(loop))))
     return found
 
 
@@ -144,8 +139,10 @@ def joint_margins(L: Transfer, input_sizes: Array) -> JointMargins:
     """Find the margins of all inputs at once. The disk is 1/μ(S − I/2), from μ's upper bound, so never too large."""
     if not _is_stable(L):
         return JointMargins(0.0, math.inf)
-    S = _sensitivity(L) * input_sizes / input_sizes[:, None]
-    return JointMargins(1 / float(_structured_gain(S - np.eye(L.ninputs) / 2).max()), float(gain(S).max()))
+    A, B, C, D = _sensitivity(L)
+    S = Matrices(A, B * input_sizes, C / input_sizes[:, None], D)
+    structured = _structured_gain(response(S, angles_of(L)) - D / 2)
+    return JointMargins(1 / float(structured.max()), peak_gain(S))
 
 
 def _structured_gain(matrices: Array) -> Array:

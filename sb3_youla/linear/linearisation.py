@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import Self
 
 import casadi as ca
 import numpy as np
@@ -12,16 +12,8 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.graphs import LoopGraphs
 from youla_envs.loop.parts import Parts
 from youla_envs.modelling.gains import jacobians
+from youla_envs.modelling.systems import Matrices
 from youla_envs.tracing.graph import function, stack
-
-
-class Matrices(NamedTuple):
-    """A linear system, x⁺ = A·x + B·u and y = C·x + D·u."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
 
 
 @dataclass(frozen=True, eq=False)

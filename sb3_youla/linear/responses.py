@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sb3_youla.linear.linearisation import Matrices, connected_part
+from sb3_youla.linear.linearisation import connected_part
 from youla_envs.checks import Array
+from youla_envs.modelling.systems import Matrices
 
 #: The rows and the columns of a part of a system.
 Block = tuple[slice, slice]
 WHOLE: Block = slice(None), slice(None)
-#: `least` ends when its bound is this near to a value that it has seen, or when it has tried so many bands.
-_TOLERANCE = 2e-3
+#: `least` tries at most so many bands.
 _MOST_BANDS = 40_000
 
 
@@ -72,7 +72,7 @@ def response(system: Matrices, angles: Array) -> Array:
 
 def telling_angles(systems: Sequence[Matrices], lowest: float, n_angles: int) -> Array:
     """Choose angles from `lowest` to π. Those of the systems' lightly damped poles are among them."""
-    poles = np.concatenate([np.linalg.eigvals(system.A) for system in systems])
+    poles = np.concatenate([[], *(np.linalg.eigvals(system.A) for system in systems)])
     angles = np.abs(np.angle(poles))
     is_sharp = (1 - np.abs(poles) < 0.1 * angles) & (angles > lowest)
     return np.unique(np.concatenate([np.geomspace(lowest, np.pi, n_angles), angles[is_sharp].round(9)]))
@@ -109,11 +109,11 @@ def enclose(system: Matrices, blocks: Sequence[Block], middles: Array, radii: Ar
     return found
 
 
-def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float = np.inf) -> Least:
+def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float = np.inf, rtol: float = 2e-3) -> Least:
     """Bound a function of frequency from below, by splitting the bands in which it may be least.
 
     :param function: Takes the bands' middles and radii. It returns its values there, and its bounds from below.
-    :param enough: A bound of this size needs no improvement.
+    :param enough: A bound of this size needs no improvement, nor one within `rtol` of a value that was seen.
     """
     edges = np.append(0.0, np.geomspace(1e-4, np.pi, 96))
     middles = (edges[1:] + edges[:-1]) / 2
@@ -127,7 +127,7 @@ def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float
         if values.min() < value:
             value = float(values.min())
             angle = float(middles[values.argmin()])
-        is_open = lows < min(enough, value * (1 - _TOLERANCE))
+        is_open = lows < min(enough, value * (1 - rtol))
         if value > enough:  # which may yet be proved, however near it is
             is_open = lows < enough
         n_bands += len(middles)
@@ -138,3 +138,16 @@ def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float
         middles = (middles[is_open] + 2 * radii * np.array([[-1], [0], [1]])).ravel()
         radii = np.tile(radii, 3)
     return Least(value, angle, bound)
+
+
+def peak_gain(system: Matrices, rtol: float = 1e-6) -> float:
+    """Bound the largest gain of a stable system from above."""
+    system = conditioned(system)
+
+    @np.errstate(divide="ignore")
+    def inverse(middles: Array, radii: Array) -> tuple[Array, Array]:
+        (found,) = enclose(system, [WHOLE], middles, radii)
+        return 1 / found.value, 1 / found.high
+
+    bound = least(inverse, rtol=rtol).bound
+    return 1 / bound if bound else np.inf

@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 import torch
 
-from sb3_youla.linear.linearisation import Linearisation, Matrices, connected_part, linearise, whole_states
+from sb3_youla.linear.linearisation import Linearisation, connected_part, linearise, whole_states
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.settling import NEGLIGIBLE, settles, swing, swing_gap
+from youla_envs.modelling.systems import Matrices
 from youla_envs.tracing.graph import Batched
 
 #: The loop gets this many episodes to settle, from each of a few starts, but no more than so many steps.
@@ -20,8 +22,6 @@ _MOST_STEPS = 200_000
 #: It is looked at after this many steps, and again whenever they have tripled.
 _FIRST_LOOK = 300
 _N_STARTS = 4
-#: Before the last look, a run counts only if it has come this near to its point, relative to each signal's size.
-_NEAR = 1e-3
 #: Relative to each signal's size: how far beside a point its slopes are taken, and the nudge that tests them.
 _BESIDE = 1e-9
 _NUDGE = 1e-6
@@ -164,18 +164,7 @@ class Rest:
     @np.errstate(all="ignore")
     def of(cls, loop: ClosedLoop, network: Network | None = None, window: int | None = None) -> Self:
         """Run the nominal loop until it settles, with `network` as Q or with none. Raises `NoRest` if it does not."""
-        if loop.model.is_batch:
-            raise NoRest("A batch has no point of rest, so it has no linearisation. Its margins are simulated.")
-        loop = loop.smoothed
-        nonlinear = loop.draws.nonlinear_imperfections
-        if nonlinear:
-            raise NotLinearisable(
-                f"With {' and '.join(nonlinear)}, a small signal does not pass, so the loop has no linearisation that "
-                "would mean anything. Leave that option out, or rely on margins, which needs no derivative."
-            )
-        q = _NoQ(loop.model.n_inputs) if network is None else _Q(network, window)
-        (nominal,) = whole_states(loop, np.zeros((1, loop.graphs.n_moving)))
-        system = _NoiseFreeLoop(loop, q, nominal)
+        system = _nominal_system(loop, network, window)
         return cls._at(system, *_fixed_point(system))
 
     @np.errstate(all="ignore")
@@ -259,46 +248,67 @@ def _mean(first: Matrices, second: Matrices) -> Matrices:
     return Matrices(*((one + other) / 2 for one, other in zip(first, second, strict=True)))
 
 
-def _fixed_point(system: _NoiseFreeLoop) -> tuple[Array, Array, Array]:
-    """Find a fixed point that a run approaches, and the sizes of z and of the input on the way there."""
-    z = system.first()
+def _nominal_system(loop: ClosedLoop, network: Network | None = None, window: int | None = None) -> _NoiseFreeLoop:
+    if loop.model.is_batch:
+        raise NoRest("A batch has no point of rest, so it has no linearisation. Its margins are simulated.")
+    loop = loop.smoothed
+    nonlinear = loop.draws.nonlinear_imperfections
+    if nonlinear:
+        raise NotLinearisable(
+            f"With {' and '.join(nonlinear)}, a small signal does not pass, so the loop has no linearisation that "
+            "would mean anything. Leave that option out, or rely on margins, which needs no derivative."
+        )
+    q = _NoQ(loop.model.n_inputs) if network is None else _Q(network, window)
+    (nominal,) = whole_states(loop, np.zeros((1, loop.graphs.n_moving)))
+    return _NoiseFreeLoop(loop, q, nominal)
+
+
+@np.errstate(all="ignore")
+def rest_after(loop: ClosedLoop, moving: Array) -> Array:
+    """Run the base loop on from this moving state. Return its input at rest, or raise `NoRest`."""
+    system = _nominal_system(loop)
+    z, *_ = _fixed_point(system, moving[None])
+    return system(z[None])[1][0]
+
+
+def _fixed_point(system: _NoiseFreeLoop, starts: Array | None = None) -> tuple[Array, Array, Array]:
+    """Run, and then finish by Newton's method. Return the point, and the sizes of z and of the input on the way.
+
+    A run ends as soon as it has arrived. One that is still on its way at the last look must have stopped swinging.
+    """
+    first = system.first()
+    z = first if starts is None else starts
+    n_states = z.shape[1]
     steps: list[Array] = []
     most = min(_N_EPISODES * system.loop.n_steps, _MOST_STEPS)
     while len(steps) < most:
         for _ in range(len(steps), min(max(3 * len(steps), _FIRST_LOOK), most)):
             z, u = system(z)
             steps.append(np.hstack([z, u]))
-        nearness = np.inf if len(steps) == most else _NEAR
-        for signals in np.swapaxes(steps, 0, 1):
-            found = _approached(system, signals, z.shape[1], nearness)
-            if found is not None:
-                return found
+        for signals, usual in zip(np.swapaxes(steps, 0, 1), np.abs(first), strict=False):
+            largest = np.abs(signals).max(axis=0)
+            if not (largest < 1e30).all():
+                continue
+            if starts is not None:  # which may be at rest already, and then show no size
+                largest[:n_states] = np.fmax(largest[:n_states], usual)
+            sizes, input_sizes = np.split(np.where(largest > 1e-12, largest, 1.0), [n_states])
+            point = _by_newton(system, signals[-1, :n_states], sizes)
+            if point is None:
+                continue
+            run = (signals[:, :n_states] - point) / sizes
+            has_arrived = np.abs(run[3 * len(run) // 4 :]).max() <= NEGLIGIBLE
+            if has_arrived or (len(steps) == most and _has_settled(run, system.loop.n_steps)):
+                return point, sizes, input_sizes
     raise NoRest(
         f"Without noise the loop does not come to rest within {len(steps):,} steps: it diverges, cycles or is very "
         "slow. So it has no loop transfer function. Raise episode_length for a slow loop; margins works on any."
     )
 
 
-def _approached(
-    system: _NoiseFreeLoop, signals: Array, n_states: int, nearness: float
-) -> tuple[Array, Array, Array] | None:
-    """Do as `_fixed_point` does for one run, (steps, z and then u). Return None if it has not come near any."""
-    if not (np.abs(signals) < 1e30).all():
-        return None
-    largest = np.abs(signals).max(axis=0)
-    sizes, input_sizes = np.split(np.where(largest > 1e-12, largest, 1.0), [n_states])
-    run = signals[:, :n_states]
-    point = _by_newton(system, run[-1], sizes)
-    if point is None:
-        return None
-    quarters = np.array_split((run - point) / sizes, 4)
-    early = np.abs(quarters[1]).max()
-    late = np.abs(quarters[3]).max()
-    is_converging = late < max(0.7 * early, 1e-9)
-    is_creeping_closer = late < early and np.ptp(quarters[3], axis=0).max() < 0.3 * late  # as a slow state of Q does
-    if late < nearness and (is_converging or is_creeping_closer):
-        return point, sizes, input_sizes
-    return None
+def _has_settled(run: Array, episode_length: int) -> bool:
+    gap = swing_gap(min(episode_length, len(run)))
+    _, halfway, _, end = np.array_split(swing(run[: -2 * gap], run[gap:-gap], run[2 * gap :]), 4)
+    return bool(settles(halfway.max(), end.max()))
 
 
 def _by_newton(system: _NoiseFreeLoop, z: Array, sizes: Array) -> Array | None:

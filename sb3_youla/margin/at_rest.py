@@ -6,10 +6,10 @@ from typing import Generic, NamedTuple, Self, TypeVar
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.transfer import transfer_at
 from sb3_youla.linear.classical import ClassicalMargins, JointMargins, Transfer, classical_margins, joint_margins
-from sb3_youla.linear.linearisation import Matrices
 from sb3_youla.linear.rest import NoRest, NotLinearisable
 from sb3_youla.proofs.small_gain import complementary_sensitivity, measured_share
 from youla_envs.loop.episodes import signal_sizes
+from youla_envs.modelling.systems import Matrices
 
 T = TypeVar("T")
 #: A controller keeps the margins only with at least this share.

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
-from sb3_youla.linear.classical import Transfer, frequencies, single_loop
-from sb3_youla.linear.linearisation import Matrices
+from sb3_youla.linear.classical import Transfer, angles_of, single_loop
 from sb3_youla.linear.responses import gain as largest_gain
 from sb3_youla.linear.responses import response, telling_angles
 from sb3_youla.margin.at_rest import LEAST_SHARE
 from sb3_youla.proofs.error_bounds import FLOOR
 from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.systems import Matrices
 
 _LOST_COLOR = "#d55e00"
 _LOOPS = (LEARNED_COLOR, "learned"), (BASE_COLOR, "base controller")
@@ -115,7 +115,7 @@ def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence["Transfer | None"]) 
             continue
         for i in range(L.ninputs):
             loop = single_loop(L, i)
-            omega = frequencies(loop)
+            omega = angles_of(loop) / L.dt
             omega = omega[omega * L.dt >= _lowest_angle(transfers)]
             values = loop(np.exp(1j * omega * L.dt), warn_infinite=False)
             style = {"color": color, "linestyle": ("-", "--", ":", "-.")[i % 4]}

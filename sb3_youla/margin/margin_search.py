@@ -21,6 +21,7 @@ from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.soundness import require_sound
 from youla_envs.loop.spread import OVERREACH, SHARE, SMALL, ordinary_part
 from youla_envs.modelling.operating import NotHeld
+from youla_envs.modelling.settling import diverges
 from youla_envs.progress import waiting
 
 #: Under a spread, gains for the base law in place of a controller's own.
@@ -136,7 +137,7 @@ class MarginSearch:
     def of(cls, loop: ClosedLoop, yardstick: Yardstick, n_episodes: int, rng: np.random.Generator) -> Self:
         n_steps = loop.lasting(loop.steps_in(LONG)).n_steps  # first, since it refuses an absurd length
         try:
-            require_sound(Runner.own(loop).loop)
+            require_sound(loop.own)
         except NotHeld as error:
             raise NoYardstick(f"{error} So there are no margins to compare with.") from error
         caps = yardstick.caps(loop)
@@ -146,7 +147,7 @@ class MarginSearch:
         trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), n_steps)
         long = float(own.costs(trial).mean())
         short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps)).mean())
-        if not math.isfinite(long) or abs(long) > 100 * LONG * abs(short):
+        if diverges(abs(short), abs(long)):
             raise NoYardstick(
                 f"The base controller does not hold the nominal plant: its cost is {short:.4g} in one episode, and "
                 f"{long:.4g} in one {LONG} times as long. So it has no margins. Examine it with check_task."
@@ -256,7 +257,7 @@ class MarginSearch:
 @waiting("Measuring the base controller's margins")
 def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     """Measure `margin_spread`, once in a process."""
-    loop = Runner.own(loop).loop
+    loop = loop.own
     key = loop.changed(spread=dict.fromkeys(loop.draws.axes, 0.1)).identity  # whose graphs know what each axis changes
     spread = _spreads.get(key)
     if spread is None:

@@ -8,15 +8,10 @@ import numpy as np
 
 from sb3_youla.episodes.runner import Errors, Runner, Trial
 from youla_envs.checks import Array
+from youla_envs.modelling.settling import NEGLIGIBLE, settles, swing, swing_gap
 
 _N_EPISODES = 16
-#: A large error can take a model to where its integration chatters, as in a tank that is all but empty.
-_EXCUSED = 1
-#: Relative to a signal's typical size. A loop rests if nothing swings by more than the first at a long episode's end,
-#: and it may be restless from the second on. The gap keeps rounding out of the verdict.
-_RESTING = 2e-4
-_RESTLESS = 2e-3
-#: A swing that falls to this share in the second half of the episodes is only slow to die out.
+#: A swing is seen at single moments, and so at any phase. To be dying out, it must clearly have fallen.
 _DYING = 0.5
 
 
@@ -25,7 +20,8 @@ class Settling:
     """Long episodes with no noise and constant signals, in which a controller must come to rest.
 
     :ivar sizes: The typical size of each moving state of the loop.
-    :ivar counts: Marks the episodes that count: those in which the user's own controller rests on the nominal plant.
+    :ivar counts: Marks the episodes that count: those in which the user's own controller is clearly at rest on the
+        nominal plant, so that rounding does not decide a verdict.
     """
 
     trial: Trial
@@ -43,7 +39,7 @@ class Settling:
         sizes = np.maximum(states.std(axis=1), 0.01 * np.abs(states.mean(axis=1))).max(axis=0)
         quiet = trial.undisturbed(_N_EPISODES)
         found = cls(quiet, np.where(sizes > 0, sizes, np.inf), np.ones(quiet.n_episodes, dtype=bool))
-        return replace(found, counts=found._swings(own, quiet, [{}], quiet.n_steps)[0] < _RESTING)
+        return replace(found, counts=found._swings(own, quiet, [{}], quiet.n_steps)[0] < NEGLIGIBLE / 10)
 
     def rests(self, runner: Runner, variants: Sequence[Errors], gains: Mapping[str, float] | None = None) -> Array:
         """Decide for each variant of the plant whether `runner` comes to rest on it."""
@@ -51,21 +47,16 @@ class Settling:
         if not variants or not self.counts.any():
             return rests
         trial = self.trial if gains is None else self.trial.with_gains(gains)
-        late = self._swings(runner, trial, variants, trial.n_steps)
-        is_restless = (late > _RESTLESS) & self.counts
-        for i in np.flatnonzero(is_restless.sum(axis=1) > _EXCUSED).tolist():
-            (early,) = self._swings(runner, trial, [variants[i]], trial.n_steps // 2)
-            episodes = is_restless[i]
-            rests[i] = np.median(late[i, episodes]) < _DYING * np.median(early[episodes])
+        ends = self._swings(runner, trial, variants, trial.n_steps)
+        for i, end in enumerate(ends):
+            moving = (end > NEGLIGIBLE) & self.counts
+            if moving.sum() > 1:  # one may chatter in its integration, as a tank does that is all but empty
+                (halfway,) = self._swings(runner, trial, [variants[i]], trial.n_steps // 2)
+                rests[i] = settles(np.median(halfway[moving]), np.median(end[moving]), dying=_DYING)
         return rests
 
     def _swings(self, runner: Runner, trial: Trial, variants: Sequence[Errors], last: int) -> Array:
-        """Measure the most that a state swings up to the step `last`, (variants, episodes).
-
-        That is a second difference. A steady creep is left out, since a slow state of Q can creep for a long time.
-        """
-        gap = 2 * (runner.loop.n_steps // 20) + 1  # odd, so that it sees the fastest cycle too
-        first, second, third = runner.states_at(trial, variants, [last - 2 * gap, last - gap, last])
-        with np.errstate(invalid="ignore"):
-            swings = (np.abs(first - 2 * second + third) / self.sizes).max(axis=-1) / 2
-        return np.where(np.isnan(swings), np.inf, swings)
+        """Measure the most that a state swings at the step `last`, (variants, episodes)."""
+        gap = swing_gap(runner.loop.n_steps)
+        states = runner.states_at(trial, variants, [last - 2 * gap, last - gap, last])
+        return swing(*states / self.sizes).max(axis=-1)

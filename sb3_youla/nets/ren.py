@@ -200,7 +200,7 @@ class REN(EquilibriumNetwork):
 
         :param dt: The sample time. A continuous system is sampled at it, and a discrete one must have it.
         """
-        A, B, C, D, _ = read_system("The system", system, dt or (1.0 if isinstance(system, tuple | list) else None))
+        (A, B, C, D), _ = read_system("The system", system, dt or (1.0 if isinstance(system, tuple | list) else None))
         if D.shape != (self.n_outputs, self.n_inputs):
             raise ValueError(
                 f"The system must have {self.n_inputs} inputs and {self.n_outputs} outputs, "

@@ -98,7 +98,7 @@ def _copy_error(loop: ClosedLoop) -> float:
     model = loop.model
     p = parameter_vector(loop, {})
     x, u, y = (np.zeros(size) for size in (model.n_states, model.n_inputs, model.n_measurements))
-    A, B, C = plant_matrices(loop, {})
+    A, B, C, _ = plant_matrices(loop, {})
     # Columns: by x, by u, and the offset.
     plant = np.hstack([A, B, model.constraint(model.step(x, u, p), p).full()])
     sensor, predicted = (

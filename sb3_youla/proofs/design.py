@@ -9,16 +9,17 @@ import numpy as np
 from gymnasium.spaces import Space
 
 from sb3_youla.engine.threads import engine_threads
-from sb3_youla.linear.linearisation import Matrices
 from sb3_youla.linear.responses import Least, gain, response, telling_angles
 from sb3_youla.linear.rest import NotLinearisable
 from sb3_youla.nets.filtered import Filter
 from sb3_youla.proofs.error_bounds import ErrorBound, Share
 from sb3_youla.proofs.filter_fit import fit_sections
 from sb3_youla.proofs.points import Points, base_points
-from sb3_youla.proofs.small_gain import Blocks, Point
+from sb3_youla.proofs.ports import ERROR, Port, Q, blocks_of, seen_by
+from sb3_youla.proofs.small_gain import Point
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.systems import Matrices
 from youla_envs.progress import waiting
 from youla_envs.spaces import SignalBox
 
@@ -159,30 +160,31 @@ def _require_room(design: Design) -> None:
 
 
 class _Responses(NamedTuple):
-    """N and M of one point over frequency, and the factor |S|·W/(1 − W·|T|) with which N counts."""
+    """The responses between the ports at one point, and the bound W on the error that the design is for."""
 
-    N: Array
-    M: Array
-    factor: Array
+    between: dict[tuple[Port, Port], Array]
+    W: Array
 
     @classmethod
     def of(cls, point: Point, design: Design, angles: Array) -> Self:
         whole = response(point.opened, angles)
-        T, S, N, M = (whole[:, rows, columns] for rows, columns in Blocks.of(point.opened))
+        between = {ports: whole[:, rows, columns] for ports, (rows, columns) in blocks_of(point.opened).items()}
+        T = between[ERROR, ERROR]
         T_own = T if point.T_own is None else response(point.T_own, angles)
         W = design.bound.sizes(angles, design.dt, gain(T_own))
         used = W * gain(T)  # of the base's own margin, and below 1
-        slack = np.minimum(_SLACK, (1 + used) / (2 * used + 1e-300))
-        return cls(N, M, gain(S) * slack * W / np.maximum(1 - slack * used, 1e-9))
+        return cls(between, W * np.minimum(_SLACK, (1 + used) / (2 * used + 1e-300)))
 
     def loop_gain(self, magnitudes: Array) -> Array:
         """Return the gain around Q, for a filter of these magnitudes, (angles, innovations)."""
-        F = magnitudes[:, :, None]
-        return gain(F * self.M) + gain(F * self.N) * self.factor
+        F = magnitudes[..., None]
+        gains = {(i, j): gain(F * block if i == Q else block) for (i, j), block in self.between.items()}
+        return seen_by(Q, gains, {ERROR: self.W})
 
     def each_alone(self) -> Array:
         """Return the gain around Q through each innovation, without a filter."""
-        return np.linalg.norm(self.M, axis=2) + np.linalg.norm(self.N, axis=2) * self.factor[:, None]
+        n_innovations = self.between[Q, Q].shape[1]
+        return np.transpose([self.loop_gain(alone) for alone in np.eye(n_innovations)])
 
 
 def _fitted(design: Design, largest: Array) -> Filter:

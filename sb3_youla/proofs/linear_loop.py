@@ -8,15 +8,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sb3_youla.linear.linearisation import Linearisation, Matrices, linearise, whole_states
+from sb3_youla.linear.linearisation import Linearisation, linearise, whole_states
 from youla_envs.checks import Array, as_vector
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import bounds
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.parameters import split
+from youla_envs.modelling.systems import Matrices
 from youla_envs.tracing.graph import flatten, function, stack
 
-Plant = tuple[Array, Array, Array]
+Plant = Matrices  # a released name
 #: A grid has at most so many points. With more corners than that, it is a random choice of them.
 _MOST_POINTS = 1024
 
@@ -92,25 +93,25 @@ def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
     return as_vector("The plant's parameters", chosen, len(chosen))
 
 
-def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Plant:
+def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Matrices:
     model = loop.model
     p = parameter_vector(loop, values)
     x = np.zeros(model.n_states)
     u = np.zeros(model.n_inputs)
     A, B = jacobians(model.step, x, u, p, by=[0, 1])
     after = jacobians(model.constraint, x, p, by=[0])[0]
-    return after @ A, after @ B, jacobians(model.measure, x, p, by=[0])[0]
+    (C,) = jacobians(model.measure, x, p, by=[0])
+    return Matrices(after @ A, after @ B, C, np.zeros((len(C), len(u))))
 
 
-def close_loop(loop: ClosedLoop, plant: Plant) -> Plant:
+def close_loop(loop: ClosedLoop, plant: Matrices) -> Matrices:
     """Return a linear task's system from the action to what Q sees of the measurement, around this plant.
 
     Its state is the moving part of the loop's, with this plant's first. The imperfections must be fixed.
     """
-    no_feedthrough = np.zeros((loop.model.n_measurements, loop.model.n_inputs))
-    system = _anywhere(loop).with_plant(Matrices(*plant, no_feedthrough))
-    A, B, C, _ = system.between("action", "observation")
-    return A, B, C[: loop.model.n_measurements]
+    A, B, C, D = _anywhere(loop).with_plant(plant).between("action", "observation")
+    n_y = loop.model.n_measurements
+    return Matrices(A, B, C[:n_y], D[:n_y])
 
 
 @lru_cache(maxsize=4)

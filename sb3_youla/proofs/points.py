@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.linear.linearisation import Matrices, connected_part
+from sb3_youla.linear.linearisation import connected_part
 from sb3_youla.linear.rest import NoRest, NotLinearisable, Rest
 from sb3_youla.nets.network import Network
 from sb3_youla.proofs.operating_points import NOMINAL, operating_points
-from sb3_youla.proofs.small_gain import Blocks, Point, are_alike, complementary_sensitivity, opened_at
+from sb3_youla.proofs.ports import ERROR, blocks_of, opened_at
+from sb3_youla.proofs.small_gain import Point, are_alike, complementary_sensitivity
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.gains import spectral_radius
+from youla_envs.modelling.systems import Matrices
 
 _AT_A_LIMIT = "an input rests at its limit"
 NO_REST = "the loop does not come to rest"
@@ -81,7 +83,7 @@ def _plain_loops(loop: ClosedLoop) -> tuple[ClosedLoop, ClosedLoop]:
     """Return the loop without a spread, and the same under the user's own gains."""
     if loop.draws.spread is not None:
         loop = loop.changed(spread=None)
-    return loop, loop.changed(gains={}) if loop.circuit.is_retuned else loop
+    return loop, loop.own
 
 
 def base_points(loop: ClosedLoop, input_sizes: Array) -> Points:
@@ -119,5 +121,5 @@ def _points(rests: _Rests, own_rests: _Rests, input_sizes: Array) -> Points:
 
 def _without_action(opened: Matrices) -> Matrices:
     """Return −T alone."""
-    rows, columns = Blocks.of(opened).T
+    rows, columns = blocks_of(opened)[ERROR, ERROR]
     return Matrices(opened.A, opened.B[:, columns], opened.C[rows], opened.D[rows, columns])

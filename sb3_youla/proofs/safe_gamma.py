@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
+from sb3_youla.linear.responses import peak_gain
 from sb3_youla.proofs.linear_loop import close_loop, is_linear, parameter_grid, plant_is_linear, plant_matrices
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.gains import spectral_radius
-from youla_envs.modelling.systems import read_system
+from youla_envs.modelling.systems import Matrices, read_system
 from youla_envs.progress import waiting
 
 
@@ -65,55 +66,27 @@ def safe_gamma(env: EnvLike, plants: Sequence[Any] | None = None, *, margin: flo
     for i, plant in enumerate(plants):
         if isinstance(plant, Mapping):
             name = f"the plant {plant}"
-            A, B, C = plant_matrices(loop, plant)
+            system = plant_matrices(loop, plant)
             if not plant_is_linear(loop, plant):
                 raise ValueError(f"safe_gamma needs linear plants, but {name} is not. Leave it out, and use margins.")
         else:
             name = f"plants[{i}]"
-            A, B, C, D, _ = read_system(name, plant, loop.task.dt)
-            if D.shape != shape or D.any():
+            system, _ = read_system(name, plant, loop.task.dt)
+            if system.D.shape != shape or system.D.any():
                 raise ValueError(f"{name} must have {shape[1]} inputs, {shape[0]} outputs and no feedthrough.")
-        closed = close_loop(loop, (A, B, C))
-        radius = spectral_radius(closed[0])
+        closed = close_loop(loop, system)
+        radius = spectral_radius(closed.A)
         if radius >= 1 - 1e-12:
             raise ValueError(
                 f"The base controller does not stabilise {name} (a pole of size {radius:.5g}), so no gamma is safe. "
                 "Make the base controller more robust, or narrow the set."
             )
-        norms.append(h_infinity_norm(*closed))
+        norms.append(h_infinity_norm(closed.A, closed.B, closed.C))
     worst = int(np.argmax(norms))
     gain = norms[worst] * np.sqrt(getattr(env.observation_space, "window", None) or 1)
     return SmallGain(float(margin / gain) if gain else np.inf, norms[worst], plants[worst])
 
 
 def h_infinity_norm(A: Array, B: Array, C: Array, tolerance: float = 1e-6) -> float:
-    """Compute the H∞ norm of a stable discrete-time system, by the level sets of Bruinsma and Steinbuch (1990).
-
-    A frequency grid alone could step over a narrow peak, and so allow too large a γ.
-    """
-
-    def peak(angles: Array) -> float:
-        responses = C @ np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A, B)
-        return float(np.linalg.norm(responses, 2, axis=(1, 2)).max())
-
-    best = peak(np.concatenate([np.linspace(0, np.pi, 65), np.angle(np.linalg.eigvals(A))]))
-    if best == 0:
-        return 0.0
-    # The bilinear map to continuous time keeps the norm, and takes the angle θ to ω = tan(θ/2).
-    inverse = np.linalg.inv(A + np.eye(len(A)))
-    Ac = inverse @ (A - np.eye(len(A)))
-    Bc = np.sqrt(2) * inverse @ B
-    Cc = np.sqrt(2) * C @ inverse
-    D = -C @ inverse @ B
-    for _ in range(100):
-        level = best * (1 + tolerance)
-        R = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)
-        F = Ac + Bc @ R @ D.T @ Cc
-        hamiltonian = np.block([[F, Bc @ R @ Bc.T], [-Cc.T @ (np.eye(len(C)) + D @ R @ D.T) @ Cc, -F.T]])
-        # The gain crosses `level` at its imaginary eigenvalues. Taking all of them needs no threshold.
-        crossings = np.sort(2 * np.arctan(np.linalg.eigvals(hamiltonian).imag))
-        found = peak((crossings[1:] + crossings[:-1]) / 2)
-        if found <= level:
-            return level
-        best = found
-    raise ArithmeticError("The H∞ norm did not converge. Rescale the plant's states.")
+    """Bound the H∞ norm of a stable discrete-time system from above."""
+    return peak_gain(Matrices(A, B, C, np.zeros((len(C), B.shape[1]))), tolerance)

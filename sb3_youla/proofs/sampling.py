@@ -21,6 +21,7 @@ from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import innovation_sizes, signal_sizes
 from youla_envs.modelling.model import Model
+from youla_envs.modelling.settling import settles
 from youla_envs.tracing.graph import Batched, function, stack
 
 
@@ -112,8 +113,8 @@ class Sampler:
         units = np.where((units > 0) & (units < np.inf), units, 1.0)
         apart = quarters[3] / units
         quarters = (quarters / units).max(axis=2)
-        left = quarters[3] / np.maximum((early[0] / units).max(axis=1), 1e-12)
-        stuck = (left > 1e-6) & ~(quarters[3] < 0.7 * quarters[1])
+        _, halfway, _, left = quarters / np.maximum((early[0] / units).max(axis=1), 1e-12)
+        stuck = ~settles(halfway, left, negligible=1e-6)  # these runs are in float64
         i = int(np.argmax(np.where(stuck, left, -1) if stuck.any() else left))
         detail = f"two runs of {what} end {left[i]:.3g} times as far apart as they began, after {self.n_steps} steps"
         culprit = names[columns[np.argmax(apart[i] * 0.999 ** np.arange(len(columns)))]] if stuck.any() else None

@@ -4,52 +4,26 @@ At rest, with w added at the plant's input and each input in units of its typica
 
     u = −T·w + S·ũ        ỹ = N·w + M·ũ        w = Δ·u
 
-The gain from ũ to F·ỹ is then at most |F·M| + |F·N|·|S|·|Δ|/(1 − |Δ|·|T|). That is below 1 while |Δ| is below
+The error Δ and Q are the two `PORTS`. With Q closed, the error sees the gain
 
-    1/(|T| + added)        added = |F·N|·|S|/(1 − |F·M|)
+    |T| + |F·N|·|S|/(1 − |F·M|)
+
+and the loop tolerates any Δ below 1 over that.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from sb3_youla.linear.linearisation import Matrices
-from sb3_youla.linear.responses import WHOLE, Block, Enclosure, Least, conditioned, enclose, least
+from sb3_youla.linear.responses import WHOLE, Enclosure, Least, conditioned, enclose, least
 from sb3_youla.linear.rest import Rest
 from sb3_youla.nets.filtered import Filter
 from sb3_youla.proofs.error_bounds import FLOOR, Weight
+from sb3_youla.proofs.ports import ERROR, Q, blocks_of, seen_by
 from youla_envs.checks import Array
 from youla_envs.modelling.gains import spectral_radius
-
-
-class Blocks(NamedTuple):
-    """Where the four parts lie in a system from (w, ũ) to (u, ỹ)."""
-
-    T: Block
-    S: Block
-    N: Block
-    M: Block
-
-    @classmethod
-    def of(cls, system: Matrices) -> Self:
-        n_inputs = system.B.shape[1] // 2
-        first = slice(None, n_inputs)
-        second = slice(n_inputs, None)
-        return cls((first, first), (first, second), (second, first), (second, second))
-
-
-def opened_at(rest: Rest, input_sizes: Array) -> Matrices:
-    """Return the loop without its Q, from (w, ũ) to (u, ỹ). The innovation stays in physical units."""
-    loop = rest.open_loop
-    A, B, C, D = loop.matrices
-    n_measurements = loop.inputs.sizes["shift"]
-    columns = [*loop.inputs.entries("push"), *loop.inputs.entries("action")]
-    rows = [*loop.outputs.entries("sent"), *loop.outputs.entries("observation")[:n_measurements]]
-    into = np.tile(input_sizes, 2)
-    out_of = np.append(input_sizes, np.ones(n_measurements))[:, None]
-    return Matrices(A, B[:, columns] * into, C[rows] / out_of, D[np.ix_(rows, columns)] * into / out_of)
+from youla_envs.modelling.systems import Matrices
 
 
 def complementary_sensitivity(rest: Rest, input_sizes: Array) -> Matrices:
@@ -69,8 +43,7 @@ def measured_share(T_learned: Matrices, T_own: Matrices) -> Least:
     def ratio(middles: Array, radii: Array) -> tuple[Array, Array]:
         (learned,) = enclose(T_learned, [WHOLE], middles, radii)
         (own,) = enclose(T_own, [WHOLE], middles, radii)
-        values = np.maximum(own.value, FLOOR) / np.maximum(learned.value, 1e-3 * FLOOR)
-        return values, np.maximum(own.low, FLOOR) / np.maximum(learned.high, 1e-3 * FLOOR)
+        return _share(own.value, learned.value), _share(own.low, learned.high)
 
     return least(ratio)
 
@@ -99,12 +72,14 @@ class Point:
         system = self._filtered(around)
 
         def ratio(middles: Array, radii: Array) -> tuple[Array, Array]:
-            T, added = _tolerated(system, middles, radii)
+            T, seen = _seen_by_error(system, middles, radii)
             if self.T_own is not None:
                 (own,) = enclose(self.T_own, [WHOLE], middles, radii)
-                return _share(own.value, T.value, added.value), _share(own.low, T.high, added.high)
+                return _share(own.value, seen.value), _share(own.low, seen.high)
             worst = np.clip(FLOOR, T.low, T.high)  # the share falls with T up to the floor, and then rises
-            return _share(T.value, T.value, added.value), _share(worst, worst, added.high)
+            with np.errstate(invalid="ignore"):
+                seen_at_worst = np.nan_to_num(seen.high - T.high + worst, nan=np.inf, posinf=np.inf)
+            return _share(T.value, seen.value), _share(worst, seen_at_worst)
 
         return least(ratio, enough) if spectral_radius(system.A) < 1 else Least(0.0, 0.0, 0.0)
 
@@ -113,11 +88,11 @@ class Point:
         system = self._filtered(around)
 
         def ratio(middles: Array, radii: Array) -> tuple[Array, Array]:
-            T, added = _tolerated(system, middles, radii)
+            _, seen = _seen_by_error(system, middles, radii)
             W = weight.enclose(middles, radii, dt)
             with np.errstate(divide="ignore", invalid="ignore"):
-                values = 1 / (W.value * (T.value + added.value))
-                lows = 1 / (W.high * (T.high + added.high))
+                values = 1 / (W.value * seen.value)
+                lows = 1 / (W.high * seen.high)
             return np.nan_to_num(values, nan=0.0), np.nan_to_num(lows, nan=0.0)
 
         return least(ratio, enough) if spectral_radius(system.A) < 1 else Least(0.0, 0.0, 0.0)
@@ -125,27 +100,24 @@ class Point:
     def _filtered(self, around: Filter) -> Matrices:
         """Return `opened` with the filter on ỹ. The filter's output gains must be the sizes that it is in units of."""
         A, B, C, D = self.opened
-        n_inputs = len(around.output_gains)
         n_y = around.n_filtered
+        n_others = len(C) - n_y
         A_f, B_f, C_f = around.matrices()
-        B_f = np.pad(B_f[:, :n_y], ((0, 0), (n_inputs, 0)))
-        C_f = np.pad(C_f[:n_y], ((n_inputs, 0), (0, 0)))
-        gains = np.append(np.ones(n_inputs), around.input_gains[:n_y])[:, None]
+        B_f = np.pad(B_f[:, :n_y], ((0, 0), (n_others, 0)))
+        C_f = np.pad(C_f[:n_y], ((n_others, 0), (0, 0)))
+        gains = np.append(np.ones(n_others), around.input_gains[:n_y])[:, None]
         joined = scipy.linalg.block_diag(A, A_f)
         joined[len(A) :, : len(A)] = B_f @ C
         return conditioned(Matrices(joined, np.vstack([B, B_f @ D]), gains * np.hstack([C, C_f]), gains * D))
 
 
-def _tolerated(system: Matrices, middles: Array, radii: Array) -> tuple[Enclosure, Enclosure]:
-    """Enclose |T| and `added`, for a system whose ỹ is filtered."""
-    T, S, FN, FM = enclose(system, Blocks.of(system), middles, radii)
-    parts = []
-    for fn, s, fm in zip(FN, S, FM, strict=True):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            added = fn * s / (1 - fm)
-        parts.append(np.where((fm < 1) & ~np.isnan(added), added, np.inf))
-    return T, Enclosure(*parts)
+def _seen_by_error(system: Matrices, middles: Array, radii: Array) -> tuple[Enclosure, Enclosure]:
+    """Enclose |T|, and all that the error sees, for a system whose ỹ is filtered."""
+    blocks = blocks_of(system)
+    gains = dict(zip(blocks, enclose(system, list(blocks.values()), middles, radii), strict=True))
+    stacked = {ports: np.array(enclosure) for ports, enclosure in gains.items()}
+    return gains[ERROR, ERROR], Enclosure(*seen_by(ERROR, stacked, {Q: 1.0}))
 
 
-def _share(T_own: Array, T: Array, added: Array) -> Array:
-    return np.maximum(T_own, FLOOR) / np.maximum(T + added, 1e-3 * FLOOR)
+def _share(T_own: Array, seen: Array) -> Array:
+    return np.maximum(T_own, FLOOR) / np.maximum(seen, 1e-3 * FLOOR)

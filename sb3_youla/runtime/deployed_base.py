@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sb3_youla.runtime.alignment import Alignment, Depth, alignment_of
-from sb3_youla.runtime.anchor import Anchor, anchor_of
+from sb3_youla.runtime.anchor import Anchor, anchor_of, input_at_rest
 from sb3_youla.runtime.estimates import RestingEstimate, Turns
 from youla_envs.checks import Array
 from youla_envs.loop.circuit import Circuit, ControllerGraphs, input_parts
@@ -76,9 +76,10 @@ class DeployedBase:
     @property
     def first_input(self) -> Array:
         """What is held if the very first sample is rejected. Under a limit on its rate, the law goes on from there."""
-        if self.circuit.task.initial_input is None and np.isinf(self.model.input_step).all():
-            return self.anchor.u
-        return self.model.initial_input
+        task = self.circuit.task
+        if task.initial_input is not None or np.isfinite(self.model.input_step).any():
+            return self.model.initial_input
+        return self.anchor.u if self.model.is_batch else input_at_rest(task)
 
     @property
     def usual_arguments(self) -> Array:

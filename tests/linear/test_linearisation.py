@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.episodes.runner import Runner
-from sb3_youla.linear.linearisation import Matrices
+from youla_envs.modelling.systems import Matrices
 
 Z = np.exp(1j * np.linspace(0.01, 3, 20))
 #: x⁺ = 0.9·x + u, under u = −0.2·x̂ and an observer with the gain 0.5.

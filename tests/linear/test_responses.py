@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sb3_youla.linear.linearisation import Matrices
 from sb3_youla.linear.responses import WHOLE, enclose, gain, response
 from sb3_youla.nets.filtered import Filter
 from sb3_youla.proofs.error_bounds import read_bound
 from sb3_youla.proofs.filter_fit import fit_sections
 from sb3_youla.proofs.small_gain import measured_share
+from youla_envs.modelling.systems import Matrices
 
 SEEDS = st.integers(0, 10**6)
 

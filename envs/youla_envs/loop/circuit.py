@@ -15,7 +15,7 @@ from youla_envs.loop.parts import Parts
 from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.modelling.angles import Periods, shortest
 from youla_envs.modelling.model import Model, saturate
-from youla_envs.modelling.systems import LinearSystem, StateSpace, read_filter
+from youla_envs.modelling.systems import LinearSystem, Matrices, read_filter
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.arithmetic import clamp
 from youla_envs.tracing.graph import function, pieces, stack
@@ -172,9 +172,7 @@ def _shared_controller(
     return wire_controller(model, wiring, pickle.loads(pickled_filter), watched, gains)
 
 
-def wire_controller(
-    model: Model, wiring: str, F: StateSpace, watched: bool, gains: Sequence[float]
-) -> ControllerGraphs:
+def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains: Sequence[float]) -> ControllerGraphs:
     """Build the graphs of a `Circuit` whose innovation filter is `F`."""
     law = model.law
     inputs = controller_inputs(model)
@@ -198,7 +196,7 @@ def wire_controller(
     known = model.known(r, d, ahead=named["r"])
     action = ca.SX.sym("action", model.n_inputs)
     g = ca.SX.sym("g", len(gains))
-    A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F[:4])
+    A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F)
 
     innovation = model.innovation(estimates[-1], y)
     seen = [shortest(_minus(y, model.measurement_center), model.angles), line.seen(), _minus(d, model.measured_center)]

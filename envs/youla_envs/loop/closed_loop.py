@@ -128,6 +128,11 @@ class ClosedLoop:
         return replace(self, circuit=replace(self.circuit, wiring="feedback"))
 
     @cached_property
+    def own(self) -> "ClosedLoop":
+        """The `base` with the user's own gains, before any retuning."""
+        return self.base.changed(gains={}) if self.circuit.is_retuned else self.base
+
+    @cached_property
     def smoothed(self) -> "ClosedLoop":
         """The loop without the rounding of its measurement, through which no small signal would pass."""
         if self.model.rounding is None:

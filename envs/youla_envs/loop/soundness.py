@@ -10,14 +10,13 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
 from youla_envs.modelling.observer_design import has_diverged
 from youla_envs.modelling.operating import NotHeld
+from youla_envs.modelling.settling import diverges
 from youla_envs.tracing.graph import Batched
 
 _N_EPISODES = 8
 #: The runs are this many times as long as the task's episode, up to a number of steps.
 _LONG = 10
 _MOST_STEPS = 5000
-#: A state that ends this many times as far out as in the first tenth of a run has diverged.
-_GROWTH = 1000.0
 _NOT_HELD = "The base controller does not hold its plant"
 _verdicts: dict[Hashable, str | None] = {}
 
@@ -68,8 +67,9 @@ def _is_most(episodes: Array) -> bool:
 def _divergence(run: _Run, is_batch: bool) -> str | None:
     early, late = (np.abs(part).max(axis=(0, 2)) for part in np.array_split(run.x, [len(run.x) // _LONG]))
     usual = np.where(np.isfinite(early), early, 0.0).max()
-    is_bounded = np.isfinite(late) & ((late <= _GROWTH * usual) | (usual == 0) | is_batch)  # which may grow
-    if not _is_most(~is_bounded):
+    if is_batch or usual == 0:  # a batch may grow, and from 0 anything has
+        usual = np.inf
+    if not _is_most(diverges(usual, late)):
         return None
     return (
         f"{_NOT_HELD}: the loop is unstable, and diverges within {len(run.x):,} steps. Check the signs of its gains, "

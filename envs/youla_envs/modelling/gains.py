@@ -1,6 +1,7 @@
 """Linearisation, and the LQR and Kalman gains of discrete-time systems."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -17,21 +18,26 @@ from youla_envs.tracing.tracer import trace
 def jacobians(traced: ca.Function, *point: ArrayLike, by: Sequence[int] | None = None) -> list[Array]:
     """Differentiate the first result at `point`, by each argument or by those that are numbered in `by`."""
     symbols = traced.sx_in()
-    by = range(traced.n_in()) if by is None else by
-    result = traced.call(symbols)[0]
-    chosen = stack(*(symbols[i] for i in by))
+    by = tuple(range(traced.n_in()) if by is None else by)
     values = [np.asarray(value, float) for value in point]
-    direction = ca.SX.sym("direction", chosen.numel())
+    n_columns = sum(map(traced.nnz_in, by))
     # Column by column: for a dense plant, a graph of the whole matrix would take gigabytes.
-    column = function("column", [*symbols, direction], [ca.jtimes(result, chosen, direction)])
-    found = Batched(column, chosen.numel())(*values, np.eye(chosen.numel()))[0].T
+    found = Batched(_column_of(traced, by), n_columns)(*values, np.eye(n_columns))[0].T
     if np.isfinite(found).all():
         return np.hsplit(found, np.cumsum([symbols[i].numel() for i in by])[:-1])
-    seed = ca.SX.sym("seed", result.numel())
+    seed = ca.SX.sym("seed", traced.nnz_out(0))
     unseeded = [0] * (traced.n_out() - 1)
     rows = function("rows", [*symbols, seed], pull_back(traced, symbols, [seed, *unseeded]))
     by_each = Batched(rows, seed.numel())(*values, np.eye(seed.numel()))
     return [by_each[i] for i in by]
+
+
+@lru_cache(maxsize=16)
+def _column_of(traced: ca.Function, by: tuple[int, ...]) -> ca.Function:
+    symbols = traced.sx_in()
+    chosen = stack(*(symbols[i] for i in by))
+    direction = ca.SX.sym("direction", chosen.numel())
+    return function("column", [*symbols, direction], [ca.jtimes(traced.call(symbols)[0], chosen, direction)])
 
 
 def linearize(f: Callable[..., Any], x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:

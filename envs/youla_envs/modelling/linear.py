@@ -49,7 +49,7 @@ def linear_task(
     :param process_noise: The standard deviation of w; `measurement_noise` is that of v.
     :return: The task.
     """
-    A, B, C, D, dt = read_system("linear_task's plant", plant, dt)
+    (A, B, C, D), dt = read_system("linear_task's plant", plant, dt)
     if D.any():
         raise ValueError("linear_task's plant has feedthrough (D is not 0). Subtract D·u from the measurement.")
     for name, given, rival in (("K", K, "base_law"), ("L", L, "observer")):

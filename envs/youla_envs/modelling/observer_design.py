@@ -12,7 +12,7 @@ from youla_envs.modelling.distributions import Distribution
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.observers import Kalman, Luenberger, sensor_at, trace_observer
-from youla_envs.modelling.operating import LONGEST_RUN, OperatingPoint, ideal_episodes
+from youla_envs.modelling.operating import LONGEST_RUN, OperatingPoint, ideal_episodes, is_held
 from youla_envs.tracing.graph import Batched, function
 
 #: An observer is tried on episodes this many times as long as the task's, since it may diverge slowly.
@@ -123,7 +123,7 @@ class _Motion:
     def of(cls, model: Model, start: Distribution, n_steps: int) -> Self | None:
         """Run them. Return None if the base law holds none for so long, which is not the observer's fault."""
         after, _, u, _, r, d = ideal_episodes(model, start, n_steps + 1, _N_EPISODES)
-        held = (np.abs(after) < 1e12).all(axis=(0, 2))
+        held = is_held(after)
         x = after[:-1, held]
         if not x.size:
             return None

@@ -23,8 +23,9 @@ class NotHeld(ValueError):
 class OperatingPoint:
     """The point about which the base loop runs, and how far it moves from there.
 
-    `x`, the law's state `z` and `u` are where the loop settles with every signal at its centre; for a batch, where it
-    begins. The others are over ordinary episodes.
+    `x`, the law's state `z` and `u` are their means in the fourth episode with every signal at its centre; for a batch,
+    where it begins. The others are over ordinary episodes. A slow loop is then still short of its point of rest. But
+    stored policies rely on the observer that is designed here, so this point must never move.
     """
 
     x: Array
@@ -45,7 +46,7 @@ def draw_parameters(parameters: dict[str, float | Distribution], rng: np.random.
 
 
 def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
-    """Simulate the loop in which the law knows the state and nothing is late.
+    """Simulate the loop in which the law knows the state and nothing is late. It needs no observer, and so no `Task`.
 
     :return: After each step the plant's state and the law's, then the step's input and cost; (steps, episodes, ...).
     """
@@ -97,12 +98,17 @@ def known_at_center(model: Model) -> Array:
     return np.array(model.known(model.setpoint_center)).ravel()
 
 
+def is_held(x: Array) -> Array:
+    """Tell for each episode whether its states, (steps, episodes, states), are still numbers to design with."""
+    return np.asarray((np.abs(x) < 1e12).all(axis=(0, 2)))
+
+
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
     if not model.is_batch:
         n_steps = min(n_steps, LONGEST_RUN)
     x, _, u, cost, _, d = ideal_episodes(model, start, n_steps)
-    held = (np.abs(x) < 1e12).all(axis=(0, 2))
-    point = first_step(model, start.center) if model.is_batch else _settled(model, start, n_steps)
+    held = is_held(x)
+    point = first_step(model, start.center) if model.is_batch else _fourth_episode(model, start, n_steps)
     if held.mean() < 0.5 or point is None:
         raise NotHeld(
             "The base law does not hold this plant, even when it knows the true state, so there is no operating "
@@ -112,11 +118,11 @@ def operating_point(model: Model, start: Distribution, n_steps: int) -> Operatin
     return OperatingPoint(point.x, point.z, point.u, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))
 
 
-def _settled(model: Model, start: Distribution, n_steps: int) -> OperatingPoint | None:
-    """Return the point at which the loop settles, without any spread; or None if it diverges."""
+def _fourth_episode(model: Model, start: Distribution, n_steps: int) -> OperatingPoint | None:
+    """Return that point without any spread, or None if the loop diverges."""
     centres = (np.tile(center, (4 * n_steps, 1, 1)) for center in (model.setpoint_center, model.disturbance_center))
-    settling = _run(model, start.center[None], *centres)
-    if not (np.abs(settling[0]) < 1e12).all():
+    signals = _run(model, start.center[None], *centres)
+    if not is_held(signals[0]).all():
         return None
-    x, z, u = (signal[-n_steps:, 0].mean(axis=0) for signal in settling[:3])
+    x, z, u = (signal[-n_steps:, 0].mean(axis=0) for signal in signals[:3])
     return OperatingPoint(x, z, u, 0 * x, 0 * u, 0 * model.disturbance_center, 0.0)

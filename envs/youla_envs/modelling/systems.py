@@ -19,14 +19,16 @@ System: TypeAlias = "control.InputOutputSystem"
 LinearSystem: TypeAlias = "control.LTI | Sequence[ArrayLike]"
 
 
-class StateSpace(NamedTuple):
-    """A linear system x⁺ = A·x + B·u, y = C·x + D·u, which steps every `dt` seconds."""
+class Matrices(NamedTuple):
+    """A linear system, x⁺ = A·x + B·u and y = C·x + D·u."""
 
     A: Array
     B: Array
     C: Array
     D: Array
-    dt: float
+
+
+StateSpace = Matrices  # a released name
 
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
@@ -90,7 +92,7 @@ def balanced(A: Array, B: Array, C: Array, tolerance: float = 1e-7) -> tuple[Arr
     return into @ A @ back, into @ B, C @ back
 
 
-def _realise(system: System) -> tuple[Array, Array, Array, Array]:
+def _realise(system: System) -> Matrices:
     """Realise a transfer matrix, which python-control realises only with Slycot.
 
     Poles that entries share are kept once.
@@ -107,10 +109,10 @@ def _realise(system: System) -> tuple[Array, Array, Array, Array]:
     A, (scales, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True) if len(A) else (A, (np.ones(0), 0))
     A, B, C = _reachable_part(A, B / scales[:, None], C * scales)
     At, Ct, Bt = _reachable_part(A.T, C.T, B.T)
-    return At.T, Bt.T, Ct.T, np.reshape([part[3] for part in parts], (system.noutputs, system.ninputs))
+    return Matrices(At.T, Bt.T, Ct.T, np.reshape([part[3] for part in parts], (system.noutputs, system.ninputs)))
 
 
-def state_space(name: str, system: System, tustin: float | None = None) -> tuple[Array, Array, Array, Array]:
+def state_space(name: str, system: System, tustin: float | None = None) -> Matrices:
     """Return (A, B, C, D) of a linear python-control system.
 
     A continuous one is sampled at `tustin`, if that is given.
@@ -125,12 +127,12 @@ def state_space(name: str, system: System, tustin: float | None = None) -> tuple
     except ValueError as error:
         raise ValueError(f"{name} has more zeros than poles. Give a derivative its filter, as s/(Tf·s + 1).") from error
     if tustin is not None and system.isctime(strict=True) and len(matrices[0]):
-        return control.ssdata(control.ss(*matrices).sample(tustin, method="tustin"))
-    return matrices
+        matrices = control.ssdata(control.ss(*matrices).sample(tustin, method="tustin"))
+    return Matrices(*matrices)
 
 
-def read_system(name: str, system: LinearSystem, dt: float | None) -> StateSpace:
-    """Read discrete-time (A, B, C[, D]) or a python-control system, sampled by zero-order hold if continuous."""
+def read_system(name: str, system: LinearSystem, dt: float | None) -> tuple[Matrices, float]:
+    """Read discrete-time (A, B, C[, D]) or a python-control system, with its sample time. A continuous one is held."""
     continuous = False
     if not isinstance(system, tuple | list):
         if not is_system(system):
@@ -152,14 +154,14 @@ def read_system(name: str, system: LinearSystem, dt: float | None) -> StateSpace
     D = as_array(f"{name}'s D", system[3], shape) if len(system) == 4 else np.zeros(shape)
     if continuous:
         A, B = zero_order_hold(A, B, dt)
-    return StateSpace(A, B, C, D, dt)
+    return Matrices(A, B, C, D), dt
 
 
-def read_filter(system: "LinearSystem | None", dt: float, size: int) -> StateSpace:
+def read_filter(system: "LinearSystem | None", dt: float, size: int) -> Matrices:
     """Read a stable filter of `size` signals. One with a single input and output acts on each signal."""
     if system is None:
-        return StateSpace(np.zeros((0, 0)), np.zeros((0, size)), np.zeros((size, 0)), np.eye(size), dt)
-    A, B, C, D, _ = read_system("innovation_filter", system, dt)
+        return Matrices(np.zeros((0, 0)), np.zeros((0, size)), np.zeros((size, 0)), np.eye(size))
+    (A, B, C, D), _ = read_system("innovation_filter", system, dt)
     if D.shape == (1, 1):
         A, B, C, D = (scipy.linalg.block_diag(*[matrix] * size) for matrix in (A, B, C, D))
     if D.shape != (size, size):
@@ -167,4 +169,4 @@ def read_filter(system: "LinearSystem | None", dt: float, size: int) -> StateSpa
     radius = spectral_radius(A)
     if radius >= 1:
         raise ValueError(f"innovation_filter is unstable (a pole of size {radius:.4g}). Use a stable filter.")
-    return StateSpace(A, B, C, D, dt)
+    return Matrices(A, B, C, D)

@@ -96,7 +96,7 @@ class Task:
         `ahead`, as a `DynamicLaw` may.
     :param retuned: Gains in place of the law's own, as `sb3_youla.tune` finds them.
     :param observer: `Kalman(...)`, `Luenberger(L)` or `(x̂, u, y, d) -> x̂⁺`. By default a Kalman gain is
-        designed at the point where the base loop settles; or, if that one diverges, at a point of the loop's motion.
+        designed where the base loop is after four episodes; or, if that one diverges, at a point of its motion.
     :param innovation_observer: A second observer, used for the innovation alone.
     :param initial_estimate: Where the observers start: by default at 0, or a designed one at that point.
     :param cost: `(x, u, r, du) -> ` the stage cost, where du is the change of u since the last step. A fifth
@@ -117,7 +117,7 @@ class Task:
         each input. For a linear python-control system, also a matrix of any numbers of samples, with a row for each
         output and a column for each input and disturbance. That becomes the parameter "delay".
     :param initial_input: The input before the first step, for `input_rate`, `delay` and du. By default the
-        one at which the base loop settles. If you state one, a deployed controller starts from it without a bump.
+        base loop's after four episodes. If you state one, a deployed controller starts from it without a bump.
     :param state_limits: (low, high). They are penalised and reported, but **not guaranteed**.
     :param limit_penalty: Passing a state limit by a tenth of its distance from the operating point adds this
         many times the base's mean stage cost.
