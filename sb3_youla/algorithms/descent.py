@@ -4,6 +4,7 @@ torch's Adam would do for one, but making the first imports its compiler, which 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,6 +37,10 @@ class Step(NamedTuple):
     norm: float = math.nan
 
 
+#: Anything that takes a step one link further along the chain.
+Link = Callable[[Step], Step]
+
+
 class Part:
     """What a trainer keeps from one update to the next: a step rule or a search. The model zip holds it as it is."""
 
@@ -50,7 +55,7 @@ class Part:
 class StepRule(Part):
     """A link of the chain. This one leaves the step as it is."""
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         return step
 
 
@@ -58,7 +63,7 @@ class StepRule(Part):
 class Clip(StepRule):
     largest_norm: float
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         norm = math.sqrt(np.square(step.vector, dtype=float).sum())
         factor = min(1.0, self.largest_norm / max(norm, 1e-30))
         return step._replace(vector=step.vector * factor, norm=norm)
@@ -72,7 +77,7 @@ class Adam(StepRule):
     square: Array | float = 0.0
     n_steps: int = 0
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         gradient = step.vector
         self.n_steps += 1
         self.mean = 0.9 * self.mean + 0.1 * gradient
@@ -98,7 +103,7 @@ class WhitenedAdam(Adam):
 
     whitening: Array | None = None
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         gradient = step.vector.astype(np.float32)
         n = len(gradient)
         if self.whitening is None:

@@ -84,7 +84,7 @@ class Momentum(StepRule):
 
     mean: Array | float = 0.0
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         rate = _STRIDE * step.rate / RATE / math.sqrt(1 + step.update / _SETTLING)
         self.mean = 0.9 * self.mean + 0.1 * step.vector
         return step._replace(vector=rate * self.mean, rate=rate, norm=float(np.linalg.norm(step.vector)))

@@ -25,24 +25,13 @@ class Pace(StepRule):
     def begin(self, weights: Array, judge: Judge[Array]) -> None:
         """Get ready to train on from `weights`, under this judge."""
 
-    def scale(self) -> StepRule:
-        """Return the link that takes a gradient to the size of each weight."""
-        return StepRule()
+    def scale(self, step: Step) -> Step:
+        """Take a gradient to the size of each weight."""
+        return step
 
     def review(self, weights: Array, cost: float, base_cost: float) -> Array | None:
         """Take note of a validation. Return any earlier weights from which training should go on."""
         return None
-
-
-@dataclass(eq=False)
-class _Scale(StepRule):
-    sizes: Array
-    cost_size: float
-
-    def apply(self, step: Step) -> Step:
-        # Adam would take the gradient of a cost in very small units for rounding.
-        gradient = step.vector * self.sizes / min(self.cost_size or 1.0, 1.0)
-        return step._replace(vector=gradient, units=self.sizes)
 
 
 @dataclass(eq=False)
@@ -73,11 +62,15 @@ class SelfSizing(Pace):
             self.safe_weights = weights
         return weights
 
-    def apply(self, step: Step) -> Step:
+    def __call__(self, step: Step) -> Step:
         return step._replace(rate=step.rate * self.rate_left)
 
-    def scale(self) -> StepRule:
-        return StepRule() if self.sizes is None else _Scale(self.sizes, self.cost_size)
+    def scale(self, step: Step) -> Step:
+        if self.sizes is None:
+            return step
+        # Adam would take the gradient of a cost in very small units for rounding.
+        gradient = step.vector * self.sizes / min(self.cost_size or 1.0, 1.0)
+        return step._replace(vector=gradient, units=self.sizes)
 
     def review(self, weights: Array, cost: float, base_cost: float) -> Array | None:
         self.is_behind = cost > (self.safe_cost + base_cost) / 2

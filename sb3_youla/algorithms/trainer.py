@@ -23,20 +23,14 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch.nn.utils import vector_to_parameters
 
 from sb3_youla.algorithms.clock import Clock, Locals, Stop
-from sb3_youla.algorithms.descent import Clip, Part, Step, StepRule
+from sb3_youla.algorithms.descent import Clip, Link, Part, Step
 from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
 from sb3_youla.algorithms.options import DECAYS, Options
 from sb3_youla.algorithms.pace import RATE, Pace, SelfSizing
 from sb3_youla.algorithms.sizing import Probes
 from sb3_youla.algorithms.storage import EARLIER_TENSORS, ZIP_VERSION, upgrade
-from sb3_youla.algorithms.validation import (
-    NO_IMPROVEMENT,
-    CompiledJudge,
-    SteppedJudge,
-    Validation,
-    WeightsJudge,
-)
+from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, SteppedJudge, Validation, WeightsJudge
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
 from sb3_youla.common.files import save_atomically
 from sb3_youla.common.training_logs import record_cost, record_figure, record_hyperparameters
@@ -75,7 +69,7 @@ class Method(NamedTuple):
     """How an update gets from the weights to an `Estimate`, and from its gradient to a move."""
 
     estimate: Callable[[Array, Any, Clock], Estimate]  # (weights, the compiled path or None, clock)
-    rules: list[StepRule]
+    rules: list[Link]
 
 
 class _Course(NamedTuple):
@@ -173,8 +167,8 @@ class Trainer(Options, BaseAlgorithm):
         self._parts.append(kind(*arguments))
         return cast(P, self._parts[-1])
 
-    def _chain_to(self, last: StepRule) -> list[StepRule]:
-        return [self._pace, self._pace.scale(), Clip(self.max_grad_norm), last]
+    def _chain_to(self, last: Link) -> list[Link]:
+        return [self._pace, self._pace.scale, Clip(self.max_grad_norm), last]
 
     # Setting up.
 
@@ -378,11 +372,11 @@ class Trainer(Options, BaseAlgorithm):
                 weights = self._get_weights()
         return weights
 
-    def _descend(self, weights: Array, gradient: Array, rules: list[StepRule]) -> None:
+    def _descend(self, weights: Array, gradient: Array, rules: list[Link]) -> None:
         remaining = self._current_progress_remaining
         step = Step(gradient, self.lr_schedule(remaining) * DECAYS[self.lr_decay](1 - remaining), self._n_updates)
         for rule in rules:
-            step = rule.apply(step)
+            step = rule(step)
         self._set_weights(weights - step.vector * step.units)
         self.logger.record("train/grad_norm", step.norm)
         self.logger.record("train/learning_rate", step.rate)

@@ -68,7 +68,7 @@ def test_whitening_solves_a_badly_conditioned_problem_that_adam_does_not():
         x = np.ones(20, np.float32)
         for step in range(1, 1501):
             gradient = (root @ (root.T @ x)).astype(np.float32)
-            x = x - rule.apply(Step(gradient, 0.01 * (1 - step / 1501))).vector
+            x = x - rule(Step(gradient, 0.01 * (1 - step / 1501))).vector
         return np.sum((root.T @ x) ** 2)
 
     assert excess(WhitenedAdam()) < 0.25 * excess(Adam())

@@ -35,12 +35,19 @@ def bare(trainer, env, **options):
 
 @pytest.mark.parametrize("trainer", TRAINERS)
 def test_the_units_of_the_input_and_the_cost_do_not_matter(trainer):
-    budget = 400_000 if trainer is sy.ARS else 100_000
+    """Rounding alone parts two runs on their way, as a seed does. So they are compared once both have arrived."""
     costs = [
-        sy.evaluate(bare(trainer, task).learn(budget), task).relative_cost for task in (lag(), lag(1e-4, price=1e-12))
+        sy.evaluate(bare(trainer, task).learn(400_000), task).relative_cost for task in (lag(), lag(1e-4, price=1e-12))
     ]
     assert costs[0] < 0.6
     assert costs[1] == pytest.approx(costs[0], rel=0.1)
+
+
+def test_the_very_first_step_is_sized_too():
+    model = bare(sy.APG, lag(), keep_best=False).learn(1)
+    moved = weights(model) != 0
+    assert np.ptp(model._pace.sizes[moved]) > 0.1
+    np.testing.assert_allclose(np.abs(weights(model))[moved], 0.01 * model._pace.sizes[moved], rtol=0.05)
 
 
 def test_a_given_rate_or_width_brings_back_the_other_earlier_defaults():
