@@ -1,6 +1,5 @@
 """What a model, a policy and its guard make of a measured log."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Unpack
@@ -18,7 +17,8 @@ from sb3_youla.evaluation.figures import LEARNED_COLOR, plain
 from sb3_youla.guard.guard import Guard, choose_guard
 from sb3_youla.guard.watches import program_of
 from sb3_youla.logs.columns import OPTIONS
-from sb3_youla.logs.log import MOST_FILTERED, Log, Stretch, stretches_of
+from sb3_youla.logs.log import MOST_FILTERED, Log, Stretch, gathered
+from sb3_youla.logs.notes import announced
 from sb3_youla.logs.reading import Logs, Reading, as_logs
 from sb3_youla.policies.provenance import require_same_loop
 from sb3_youla.runtime.watch import MEANINGS, Reason
@@ -101,7 +101,7 @@ class Replay(Compared):
             f"WARNING: The model does not predict {name}, even one step ahead. Check that sensor, and the model."
             for name in self._comparison.unpredicted
         ]
-        return "\n".join([*misses, *self._verdict(), *lines, *(f"Note: {note}" for note in self.notes)])
+        return self._report([*misses, *self._verdict(), *lines])
 
     def _verdict(self) -> list[str]:
         if self._reasons is None:
@@ -118,8 +118,6 @@ class Replay(Compared):
         elif self.guard_level is not None:
             lines.append(f"The guard would have stayed quiet, at up to {self.guard_level.max():.0%} of its limit.")
         return lines
-
-    __repr__ = __str__
 
 
 @waiting("Replaying")
@@ -158,19 +156,17 @@ def replay(
     read = as_logs(logs, env, columns)
     for log in read:
         _check(log, loop, policy)
-    stretches, remarks = stretches_of(read, model, loop.task.dt, with_setpoint=policy is not None)
+    stretches, remarks = gathered([log.stretches(model, loop.task.dt, policy is not None) for log in read])
     drifts = [log.drift_from(loop.task.dt) for log in read if not log.is_sampled_at(loop.task.dt)]
-    notes = list(filter(None, [other_loop, *drifts, *remarks]))
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
+    notes = announced([other_loop, *drifts, *remarks])
     comparison = _compared(loop.task, stretches)
     if policy is None:
-        return Replay(None, None, tuple(notes), comparison)
+        return Replay(None, None, notes, comparison)
     chosen = choose_guard(guard, policy, loop)
     program = program_of(loop.circuit, chosen, policy)
     followed = [follow(program, policy, stretch) for stretch in stretches]
     corrections, levels, fell_back, reasons = map(np.concatenate, zip(*followed, strict=True))
-    return Replay(corrections, levels if chosen else None, tuple(notes), comparison, fell_back, reasons)
+    return Replay(corrections, levels if chosen else None, notes, comparison, fell_back, reasons)
 
 
 def _compared(task: Task, stretches: Sequence[Stretch]) -> Comparison:

@@ -1,18 +1,22 @@
 """A model beside a log: one step ahead, and running free."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from sb3_youla.common.files import PathLike, strict_json, write_atomically
 from sb3_youla.common.pictures import Picture
-from sb3_youla.estimation.predictor import OUTLIER, Predictor, Scan
+from sb3_youla.estimation.predictor import Predictor, Scan
+from sb3_youla.estimation.rules import OUTLIER
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
-from sb3_youla.logs.log import Stretch, settling_rows
+from sb3_youla.logs.log import Stretch, joined, settling_rows
 from youla_envs.checks import Array
 from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.model import Model
@@ -54,11 +58,11 @@ class Comparison:
         for run in (*predicted, *free):
             run[~np.isfinite(run)] = np.inf
             run[:n_first] = np.nan
-        y = np.vstack([stretch.y for stretch in stretches])
+        y = joined(stretches, "y")
         ahead = np.vstack(predicted)
         with np.errstate(all="ignore"):
             spikes = np.mean(np.abs(y - ahead) > OUTLIER * np.exp(np.vstack(log_variances) / 2))
-        u = np.vstack([stretch.u for stretch in stretches])
+        u = joined(stretches, "u")
         names = (input_names, model.measurement_names)
         return cls(end_to_end(stretches), u, y, np.vstack(free) if stable else None, ahead, float(spikes), *names)
 
@@ -78,7 +82,7 @@ class Comparison:
             run = np.vstack([part for _, part in scan(model.initial_estimate, rows, np.zeros(1))])
             run[: min(settling_rows(model), len(run) // 2)] = np.nan
             predicted.append(run)
-        u, measured = (np.vstack([getattr(stretch, key) for stretch in stretches]) for key in "uy")
+        u, measured = (joined(stretches, key) for key in "uy")
         ahead = measured - shortest(np.nan_to_num(measured) - np.vstack(predicted), model.angles)
         names = model.input_names, model.measurement_names
         return cls(end_to_end(stretches), u, measured, None, ahead, 0.0, *names, why_not_free="has many states")
@@ -152,7 +156,14 @@ class Comparison:
 class Compared:
     """The errors that a fit and a replay both report."""
 
+    notes: tuple[str, ...]
     _comparison: Comparison
+
+    def _report(self, lines: Sequence[str]) -> str:
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return self.__str__()
 
     @property
     def rmse(self) -> Array:
@@ -171,6 +182,25 @@ class Compared:
     def step_rmse(self) -> Array:
         """The RMS error of each measurement, predicted one step ahead."""
         return self._comparison.step_rmse
+
+
+class Fitted(Compared, ABC):
+    """The result of any estimator: a `task` that follows the logs, which it can save as a fit file."""
+
+    @property
+    @abstractmethod
+    def _file(self) -> dict[str, Any]: ...
+
+    def save(self, path: PathLike) -> Path:
+        """Write the fit file, whose name ends in .json.
+
+        That of `identify` serves in place of an env, also for the commands. That of `fit` is for
+        `gym.make(env_id, fitted=path)` and `sb3-youla train --fit`.
+        """
+        return write_atomically(path, self.to_json())
+
+    def to_json(self) -> str:
+        return strict_json(self._file | {"report": str(self).splitlines()})
 
 
 def drawn_rows(n_rows: int) -> slice:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from sb3_youla.logs.log import MOST_FILTERED, Stretch
+from sb3_youla.estimation.rules import OUTLIER
+from sb3_youla.logs.log import MOST_FILTERED, Stretch, joined
 from youla_envs.checks import Array
 from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.distributions import Distribution
@@ -19,9 +20,6 @@ from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal
 from youla_envs.tracing.graph import Batched, function, pieces, stack
-
-#: An error of more standard deviations counts as a spike, and has less say.
-OUTLIER = 4.0
 
 
 class Errors(NamedTuple):
@@ -78,7 +76,7 @@ def state_sizes(model: Model, start: Distribution, stretches: Sequence[Stretch])
 
 
 def measurement_sizes(stretches: Sequence[Stretch]) -> Array:
-    y = np.ma.masked_invalid(np.vstack([stretch.y for stretch in stretches]))
+    y = np.ma.masked_invalid(joined(stretches, "y"))
     return np.maximum(y.std(axis=0).filled(1.0), 1e-6 * np.abs(y).max(axis=0).filled(0.0) + 1e-12)
 
 

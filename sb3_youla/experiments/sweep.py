@@ -62,29 +62,31 @@ def _is_begun(folder: PathLike, run: Run) -> bool:
     return any(path.exists() for path in paths) or _first_version(folder, run) is not None
 
 
-def _under_its_zoo_files(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
-    """Return the runs with the settings that the shipped files had when the folder was begun."""
-    earlier = [replace(run, settings=run.superseded or run.settings) for run in runs]
-    changed = [old for old, run in zip(earlier, runs, strict=True) if old != run]
-    begun = [_is_begun(folder, old) for old in changed]
-    if not any(begun):
-        return runs
-    if not all(begun):
-        report("This folder was begun under an earlier release's zoo files, so its new runs train with those.")
-    return earlier
+def _with_superseded_entry(run: Run) -> Run:
+    return replace(run, settings=run.superseded or run.settings)
+
+
+def _with_first_defaults(run: Run) -> Run:
+    return replace(run, settings=dict.fromkeys(_WERE_OFF.get(run.algo, ()), False) | run.settings)
+
+
+#: What a run was in earlier releases, newest first; what shows that it was begun so; and how to say that.
+_EARLIER = [
+    (_with_superseded_entry, _is_begun, "under an earlier release's zoo files, so its new runs train with those"),
+    (_with_first_defaults, _first_version, "before keep_margins, so its new runs train with the defaults of that time"),
+]
 
 
 def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], None]) -> Sequence[Run]:
-    """Return the runs with the defaults under which the folder was begun.
-
-    A sweep that began under the earlier defaults goes on under them, so that its seeds stay comparable.
-    """
-    if not any(_first_version(folder, run) for run in runs):
-        return runs
-    earlier = [replace(run, settings=dict.fromkeys(_WERE_OFF.get(run.algo, ()), False) | run.settings) for run in runs]
-    if any(old != run and not _first_version(folder, old) for old, run in zip(earlier, runs, strict=True)):
-        report("This folder was begun before keep_margins, so its new runs train with the defaults of that time.")
-    return earlier
+    """Return the runs with the settings under which the folder was begun, so that its seeds stay comparable."""
+    for as_it_was, is_begun, words in _EARLIER:
+        earlier = [as_it_was(run) for run in runs]
+        begun = [is_begun(folder, old) for old, run in zip(earlier, runs, strict=True) if old != run]
+        if any(begun):
+            runs = earlier
+            if not all(begun):
+                report(f"This folder was begun {words}.")
+    return runs
 
 
 def run_sweep(
@@ -96,7 +98,6 @@ def run_sweep(
     report: Callable[[str], None] = print,
 ) -> list[dict[str, Any]]:
     """Do those of `runs` that `folder` does not hold yet. Returns the records of all, in order."""
-    runs = _under_its_zoo_files(runs, folder, report)
     runs = _as_begun(runs, folder, report)
     paths = {run.name: _first_version(folder, run) or _record_path(folder, run) for run in runs}
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)

@@ -7,13 +7,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sb3_youla.estimation.arrivals import UndelayedPlant
+from sb3_youla.estimation.rules import longest_delay
 from sb3_youla.fitting.estimation import Estimation
 from sb3_youla.fitting.likelihood import Found
 from sb3_youla.logs.log import Stretch
 
-#: A dead time is looked for up to this share of the longest stretch, and so many samples.
-_SHARE_OF_LOG = 0.1
-_LONGEST = 200
 #: A negative log-likelihood that falls by the first tells two dead times apart at 95%. A note needs the second,
 #: and the third for each row, which is 1% of the error.
 _TELLS_APART = 1.92
@@ -42,7 +40,7 @@ class DelaySearch:
 
     @property
     def longest(self) -> int:
-        return int(min(_SHARE_OF_LOG * max(len(stretch.t) for stretch in self.stretches), _LONGEST))
+        return longest_delay(max(len(stretch.t) for stretch in self.stretches))
 
     def _under(self, name: str, delay: float) -> Estimation:
         return self.estimation.along(self.plant.arrived(self.stretches, self.delays | {name: delay}))

@@ -1,11 +1,9 @@
 """Tests of whether a fitted model has the plant's form. Each that fails gives a note with the likely cause."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import scipy.signal
 
 from sb3_youla.estimation.comparison import Comparison, root_mean_square
+from sb3_youla.estimation.rules import excess, remembered, unexplained_by
 from sb3_youla.logs.log import Stretch
 from youla_envs.checks import Array
 from youla_envs.modelling.freeing import OFFSET
@@ -70,12 +68,13 @@ def _cause(errors: Array, u: Array, y: Array) -> str | None:
     known = np.isfinite(errors)
     if known.sum() < 100:
         return None
-    limit = 4 * np.sqrt(np.mean(errors[known] ** 2))
-    errors = np.clip(errors[known], -limit, limit)
+    errors = errors[known]
+    errors = errors / excess(errors / (root_mean_square(errors) + 1e-300))
     y = np.interp(np.arange(len(y)), np.flatnonzero(np.isfinite(y)), y[np.isfinite(y)])
     changes = np.diff(u, axis=0, prepend=u[:1])
     level = np.ones((len(y), 1))
-    linear = [*(np.roll(changes, lag, axis=0) for lag in (1, 2, 3)), *_remembered(changes)]
+    linear = [np.roll(changes, lag, axis=0) for lag in (1, 2, 3)]
+    linear += [remembered(changes, memory) for memory in _MEMORIES]
     around = np.column_stack([u - u.mean(axis=0), y - y.mean()])
     directions = np.sign(np.diff(y, prepend=y[0]))[:, None]
     causes = {
@@ -90,12 +89,7 @@ def _cause(errors: Array, u: Array, y: Array) -> str | None:
     return best if shares[best] > _EXPLAINED else None
 
 
-def _remembered(signal: Array) -> Sequence[Array]:
-    return [scipy.signal.lfilter([0, 1], [1, -np.exp(-1 / memory)], signal, axis=0) for memory in _MEMORIES]
-
-
 def _explained(errors: Array, regressors: Array) -> float:
     """Return the share of the errors' squares that these explain, less what chance could."""
-    regressors = regressors / (np.linalg.norm(regressors, axis=0) + 1e-300)
-    fitted = regressors @ np.linalg.lstsq(regressors, errors)[0]
+    fitted = errors - unexplained_by(regressors, errors)
     return float(fitted @ fitted / (errors @ errors + 1e-300) - _BEYOND_CHANCE * regressors.shape[1] / len(errors))

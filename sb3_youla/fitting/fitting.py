@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -18,7 +17,8 @@ from sb3_youla.fitting.estimation import MOST_SIMULATED, Estimation
 from sb3_youla.fitting.intervals import Tie, Uncertainty, uncertainty
 from sb3_youla.fitting.result import Fit
 from sb3_youla.fitting.unknowns import Free, Unknowns, as_bounds, free_parameters
-from sb3_youla.logs.log import Log, Stretch, stretches_of
+from sb3_youla.logs.log import Log, Stretch, different_sample_times, gathered
+from sb3_youla.logs.notes import Kind, Note, announced, as_notes
 from sb3_youla.logs.reading import Logs, Reading, as_logs
 from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.modelling.dead_times import NAME, is_matrix
@@ -63,12 +63,12 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     asked = _asked(task, free)
     restated = replace(task, **fields_with(task, asked), _model=task.model)
     read = as_logs(logs, env, columns)
-    dt, notes = _sample_time(task, read)
+    dt, on_time = _sample_time(task, read)
     model = plant_at(restated, dt) if dt != task.dt or len(restated.parameters) > len(task.parameters) else task.model
-    notes += _rounded_delay(task, model, dt)
+    notes = as_notes([*on_time, *_rounded_delay(task, model, dt)], Kind.TIME)
     plant = UndelayedPlant.of(restated, model)
     free_delays = _take_delays(asked, plant, restated, dt)
-    stretches, remarks = stretches_of(read, model, dt, with_setpoint=False)
+    stretches, remarks = gathered([log.stretches(model, dt, with_setpoint=False) for log in read])
     notes += remarks
     names, parameters = free_parameters(model, _with_bounded_offsets(asked, model, stretches))
     numbers = [list(model.parameters).index(name) for name in names]
@@ -94,14 +94,12 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     doubt = uncertainty(likelihood, found, len(names))
 
     if method == "simulation" and len(stretches) > MOST_SIMULATED:
-        notes.append(f"Only the {MOST_SIMULATED} longest stretches were simulated.")
+        notes.append(Note(f"Only the {MOST_SIMULATED} longest stretches were simulated."))
     if not found.settled:
-        notes.append("The search had not settled when it stopped. Start it from these values.")
-    notes += _parameter_notes(as_written(task), names, parameters, values, doubt)
-    notes += _model_notes(as_written(task), comparison, names)
-    notes += _form_notes(restated, dt, search, ranges, theta, comparison, names)
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
+        notes.append(Note("The search had not settled when it stopped. Start it from these values.", Kind.VALUES))
+    notes += as_notes(_parameter_notes(as_written(task), names, parameters, values, doubt), Kind.VALUES)
+    notes += as_notes(_model_notes(as_written(task), comparison, names), Kind.FORM)
+    notes += as_notes(_form_notes(restated, dt, search, ranges, theta, comparison, names), Kind.FORM)
 
     best = dict(zip(names, values.tolist(), strict=True))
     spreads = _around(best, np.where(np.isfinite(doubt.pinned), doubt.pinned, 0), parameters)
@@ -118,7 +116,7 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
     else:
         whole = [round(delay * ratio) for delay in search.delays.values()]
         record = fit_record(task, origin, best, spreads, v, w, whole if ranges else None)
-    return Fit(best | delays, intervals, tied, v, w, tuple(notes), comparison, task, record)
+    return Fit(best | delays, intervals, tied, v, w, announced(notes), comparison, task, record)
 
 
 def _asked(task: Task, free: Free) -> dict[str, tuple[float, float] | None]:
@@ -207,8 +205,7 @@ def _sample_time(task: Task, logs: Sequence[Log]) -> tuple[float, list[str]]:
     dt = others[0].dt or task.dt
     differs = f"The log's sample time is {dt:.5g} s, and the task's {task.dt:g} s."
     if not all(log.dt and log.is_sampled_at(dt) for log in logs):
-        times = ", ".join(f"{log.dt or task.dt:.5g}" for log in logs)
-        raise ValueError(f"The logs have different sample times: {times} s. Resample them, or fit them one by one.")
+        raise different_sample_times(logs, task.dt)
     if not 1 / 30 <= dt / task.dt <= 10.5:
         raise ValueError(f"{differs} Check the unit of its time, which scales (--scale) converts; or else resample it.")
     if task.dynamics is None:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from sb3_youla.estimation.predictor import OUTLIER, Errors, Predictor
+from sb3_youla.estimation.predictor import Errors, Predictor
+from sb3_youla.estimation.rules import OUTLIER, excess
 from sb3_youla.fitting.unknowns import Unknowns
 from sb3_youla.logs.log import settling_rows
 from youla_envs.checks import Array
@@ -88,8 +89,8 @@ class Likelihood:
 
 
 def _cost(z: Array, log_variances: Array) -> Array:
-    excess = np.maximum(1, (z / OUTLIER) ** 2)
-    return (z**2 / excess + OUTLIER**2 * np.log(excess) + log_variances) / 2
+    beyond = excess(z) ** 2
+    return (z**2 / beyond + OUTLIER**2 * np.log(beyond) + log_variances) / 2
 
 
 @np.errstate(all="ignore")
@@ -102,11 +103,11 @@ def _terms(part: Errors, counts: Array) -> tuple[float, Array, Array]:
     z = part.errors[counts] / spread
     by_error = part.error_slopes[counts]
     by_variance = part.log_variance_slopes[counts]
-    excess = np.maximum(1, (z / OUTLIER) ** 2)
+    beyond = excess(z) ** 2
     value = _cost(z, part.log_variances[counts]).sum()
     by_error = by_error / spread[:, None]
-    slopes = (z / excess)[:, None] * by_error + ((1 - z**2 / excess) / 2)[:, None] * by_variance
-    return value, slopes, by_error.T @ (by_error / excess[:, None]) + by_variance.T @ by_variance / 2
+    slopes = (z / beyond)[:, None] * by_error + ((1 - z**2 / beyond) / 2)[:, None] * by_variance
+    return value, slopes, by_error.T @ (by_error / beyond[:, None]) + by_variance.T @ by_variance / 2
 
 
 class Found(NamedTuple):

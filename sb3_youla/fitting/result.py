@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from sb3_youla.common.files import PathLike, strict_json, write_atomically
-from sb3_youla.estimation.comparison import Compared, Comparison
+from sb3_youla.estimation.comparison import Comparison, Fitted
 from youla_envs.checks import Array
 from youla_envs.modelling.fitted import with_fit
 from youla_envs.modelling.task import Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Compared):
+class Fit(Fitted):
     """The result of `fit`, which prints as a report.
 
     :ivar parameters: The values of the free ones.
@@ -48,12 +46,9 @@ class Fit(Compared):
         """Draw the measurements against the model."""
         return self._comparison.figure()[0]
 
-    def save(self, path: PathLike) -> Path:
-        """Write the fit as JSON, for `gym.make(env_id, fitted=path)` and `sb3-youla train --fit`."""
-        return write_atomically(path, self.to_json())
-
-    def to_json(self) -> str:
-        return strict_json(self._record | {"report": str(self).splitlines()})
+    @property
+    def _file(self) -> dict[str, Any]:
+        return self._record
 
     def __str__(self) -> str:
         width = max(len("Parameter"), *map(len, self.parameters))
@@ -64,6 +59,4 @@ class Fit(Compared):
         noises = (", ".join(f"{size:.3g}" for size in noise) for noise in (self.measurement_noise, self.process_noise))
         noise = "Noise on the measurements: {}. On the states, per step: {}.".format(*noises)
         header = f"{'Parameter':{width}}  {'Value':>11}  95% interval"
-        return "\n".join([header, *rows, noise, *self._comparison.lines(), *(f"Note: {note}" for note in self.notes)])
-
-    __repr__ = __str__
+        return self._report([header, *rows, noise, *self._comparison.lines()])

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 import scipy.signal
 
+from sb3_youla.estimation.rules import least_squares, remembered, unexplained_by
 from youla_envs.checks import Array
 from youla_envs.modelling.paths import Path
 from youla_envs.modelling.systems import zero_order_hold
@@ -116,12 +116,6 @@ def frequency_response(path: Path, angles: Array) -> Array:
     return np.polyval(numerator[::-1], back) * back**path.delay / (1 - poles * back[:, None]).prod(axis=1)
 
 
-def remembered(signal: Array, memory: float) -> Array:
-    """Return the running mean of a signal's past."""
-    pole = np.exp(-1 / memory)
-    return scipy.signal.lfilter([0, 1 - pole], [1, -pole], signal, axis=0)
-
-
 def past_of(signal: Array) -> Array:
     """Return what a next value is predicted from, (rows, regressors).
 
@@ -136,14 +130,6 @@ def past_of(signal: Array) -> Array:
         columns[_N_LAGS + len(_MEMORIES) + k, early] = np.exp(-early / memory)
     columns[-1] = 1
     return columns.T
-
-
-def least_squares(regressors: Array, targets: Array) -> Array:
-    """Solve by the normal equations, which for many rows is far quicker."""
-    products = regressors.T @ regressors
-    scale = np.sqrt(products.diagonal()) + 1e-300
-    balanced = products / scale / scale[:, None] + 1e-12 * np.eye(len(scale))
-    return (scipy.linalg.solve(balanced, (targets.T @ regressors / scale).T, assume_a="sym").T / scale).T
 
 
 class Whitening(NamedTuple):
@@ -170,7 +156,7 @@ class Whitening(NamedTuple):
 
     def beyond_past(self, columns: Array) -> Array:
         """Take from weighted `columns` what another prediction of v could explain as well."""
-        return columns - self.past @ least_squares(self.past, columns)
+        return unexplained_by(self.past, columns)
 
 
 def whitened(signal: Array, coefficients: Array) -> Array:

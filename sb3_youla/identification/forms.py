@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 
+from sb3_youla.estimation.rules import least_squares, longest_delay
 from sb3_youla.identification.black_box import (
     SHORTEST_LAG,
     Paths,
     Record,
     Whitening,
     fitted,
-    least_squares,
     past_of,
     response,
     whitened,
@@ -25,9 +25,6 @@ from youla_envs.modelling.paths import Path
 _MOST_ROWS = 15_000
 _N_BLOCKS = 24
 _N_FOLDS = 3
-#: A dead time is looked for up to this share of the rows, and so many samples.
-_SHARE_OF_LOG = 0.1
-_LONGEST_DELAY = 300
 
 
 class _Candidate(NamedTuple):
@@ -91,7 +88,7 @@ class _Chooser:
     def of(cls, record: Record) -> "_Chooser":
         n_rows = len(record.u)
         blocks = np.arange(n_rows) * _N_BLOCKS // n_rows
-        return cls(record, blocks % _N_FOLDS, int(min(_SHARE_OF_LOG * n_rows, _LONGEST_DELAY)))
+        return cls(record, blocks % _N_FOLDS, longest_delay(n_rows))
 
     def first_guess(self, own: int) -> Paths:
         """Give each input a single lag, starting from how a long ARX model predicts the measurement."""

@@ -1,6 +1,5 @@
 """From a log and a PID's gains to a task that is ready to train."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -17,6 +16,7 @@ from sb3_youla.identification.rig_model import EPISODE, RigModel
 from sb3_youla.identification.rig_result import Identified
 from sb3_youla.identification.rig_runs import compared
 from sb3_youla.logs.columns import OPTIONS, as_list
+from sb3_youla.logs.notes import Kind, Note, about, announced, as_notes
 from sb3_youla.logs.reading import Logs, Reading, asked_columns, read_each, read_signals
 from youla_envs.checks import as_array, as_count, as_positive, as_vector
 from youla_envs.identified import identified_task, travel
@@ -82,7 +82,8 @@ def identify(
     notes = list(log.notes)
     log.require_excitation()
     with threadpool_limits(1):  # on these many small products, threads only wait for each other
-        gains = _gains(log, base_law, notes)
+        gains, on_gains = _gains(log, base_law)
+        notes += as_notes(on_gains, Kind.GAINS)
         model = RigModel(log, [find_paths(record, i) for i, record in enumerate(log.records)])
 
     description = model.description(_pid(log, gains, base_law))
@@ -103,15 +104,12 @@ def identify(
     task = identified_task(description)
 
     error = model.error(task)
-    notes += model.notes(error, settling)
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-    return Identified(
-        task, tuple(gains), error, tuple(notes), compared(log, model.paths, task, description), description
-    )
+    notes += as_notes(model.notes(error, settling), Kind.FORM)
+    comparison = compared(log, model.paths, task, description)
+    return Identified(task, tuple(gains), error, announced(notes), comparison, description)
 
 
-def _gains(log: RigLog, stated: PID | None, notes: list[str]) -> list[Gains]:
+def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[str | None]]:
     """Return each loop's gains: those that were `stated`, with a note if the log has others; or else the log's."""
     loops = []
     for i in range(log.n_loops if log.r is not None else 0):
@@ -122,8 +120,8 @@ def _gains(log: RigLog, stated: PID | None, notes: list[str]) -> list[Gains]:
         if not found or None in found:
             cause = "no PID on the setpoint explains its input" if found else "it has no setpoint column"
             raise ValueError(f"The gains cannot be found from this log, since {cause}. Give base_law= (--pid).")
-        notes.append("The gains are estimated from the log. Check them: they are what the export falls back to.")
-        return [gains for gains in found if gains]
+        note = "The gains are estimated from the log. Check them: they are what the export falls back to."
+        return [gains for gains in found if gains], [note]
     if stated.measurements is not None or stated.inputs is not None:
         raise ValueError("Name the columns so that input i acts on measurement i, and leave those out of the PID.")
     lag = stated.derivative_filter
@@ -142,9 +140,8 @@ def _gains(log: RigLog, stated: PID | None, notes: list[str]) -> list[Gains]:
     if lag is None:
         gains = [each._replace(derivative_filter=abs(each.kd / each.kp) / 10 if each.kp else log.dt) for each in gains]
     if not loops:
-        notes.append("The log has no setpoint, so the gains are not checked against it.")
-    notes += filter(None, map(LoggedLoop.mismatch, loops, gains, log.names["u"]))
-    return gains
+        return gains, ["The log has no setpoint, so the gains are not checked against it."]
+    return gains, list(map(LoggedLoop.mismatch, loops, gains, log.names["u"]))
 
 
 def _pid(log: RigLog, gains: Sequence[Gains], stated: PID | None) -> dict[str, Any]:
@@ -161,12 +158,12 @@ def _pid(log: RigLog, gains: Sequence[Gains], stated: PID | None) -> dict[str, A
     return arguments | {"bias": bias.tolist()}
 
 
-def _held_task(description: dict[str, Any], notes: Sequence[str]) -> Task:
+def _held_task(description: dict[str, Any], notes: Sequence[Note]) -> Task:
     try:
         task = identified_task(description)
         require_sound(ClosedLoop.of(task))
     except NotHeld as error:
-        doubts = " ".join(note for note in notes if "gains" in note)
+        doubts = about(Kind.GAINS, notes)
         raise ValueError(
             f"These gains do not hold the model that the log gives. {doubts or 'Check their signs and units.'} If they "
             "hold your plant, it is unstable or far from linear: write its equations as a Task, and use fit."

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 import scipy.signal
 
-from sb3_youla.identification.black_box import least_squares
+from sb3_youla.estimation.rules import least_squares
 from youla_envs.checks import Array
 
 #: Changes are summed with this leak, so that rounding in the log matters less than what the law does.

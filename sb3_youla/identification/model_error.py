@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.identification.black_box import Paths, Record, Whitening, remembered, response
+from sb3_youla.estimation.rules import remembered
+from sb3_youla.identification.black_box import Paths, Record, Whitening, response
 from youla_envs.checks import Array
 
 _SHIFTS = range(-2, 4)

@@ -9,7 +9,8 @@ import numpy as np
 
 from sb3_youla.identification import scenario
 from sb3_youla.identification.black_box import Record
-from sb3_youla.logs.log import Log, Stretch
+from sb3_youla.logs.log import Log, Stretch, different_sample_times, gathered, joined
+from sb3_youla.logs.notes import Kind, Note, about, as_notes
 from youla_envs.checks import Array
 from youla_envs.modelling.task import input_limits
 
@@ -20,6 +21,7 @@ _MOST_LOOPS = 4
 _LEAST_STEP = 3.0
 #: An input that stays at its extreme in this share of the rows, while it otherwise varies, is at a limit.
 _AT_A_LIMIT = 0.005
+_GIVE_LIMITS = "Give the real ones as input_limits= (--limits)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class RigLog:
     low: Array
     high: Array
     names: dict[str, list[str]]
-    notes: list[str]
+    notes: list[Note]
 
     @classmethod
     def of(cls, logs: Sequence[Log], limits: Any) -> Self:
@@ -49,51 +51,46 @@ class RigLog:
                 f"identify takes up to {_MOST_LOOPS} loops, each with one input, one measurement and any setpoint. "
                 f"{first.name} has {n_loops} inputs and {first.y.shape[1]} measurements."
             )
-        notes = [f"{log.name}: {note}" for log in logs for note in log.notes]
-        stretches = [stretch for log in logs for stretch in _stretches(log, dt)]
+        low, high = _seen_limits(logs) if limits is None else input_limits(limits, n_loops)
+        stretches, notes = gathered([log.cut(dt, (low, high), _SHORTEST_STRETCH, [0] * n_loops) for log in logs])
+        if first.d is None:
+            stretches = [stretch._replace(d=stretch.u[:, :0]) for stretch in stretches]
+        if limits is None:
+            shown = ", ".join(f"{least:.4g} to {most:.4g}" for least, most in zip(low, high, strict=True))
+            notes.append(Note(f"The input's limits are taken as {shown}. {_GIVE_LIMITS}"))
         n_rows = sum(np.isfinite(stretch.y).all(axis=1).sum() for stretch in stretches)
         if n_rows < _FEWEST_ROWS:
             raise ValueError(f"{first.name} has {n_rows} sound rows, and needs {_FEWEST_ROWS}. {scenario.EXPERIMENT}")
-        u = np.vstack([stretch.u for stretch in stretches])
-        low, high = _seen_limits(u, notes) if limits is None else input_limits(limits, n_loops)
-        beyond = np.mean((u < low - 1e-3 * np.ptp(u, axis=0)) | (u > high + 1e-3 * np.ptp(u, axis=0)))
-        if beyond > 0.5:
-            raise ValueError(f"Most of the logged input is beyond input_limits, {limits}. Check its column and unit.")
-        if beyond:
-            notes.append(f"The input is beyond its limits in {100 * beyond:.2g}% of the rows, and is clipped there.")
         names = {}
         for key in "uyd":
             signal = getattr(first, key)
             numbered = [f"{key}{i + 1}" for i in range(0 if signal is None else signal.shape[1])]
             names[key] = list(first.headers.get(key) or numbered)
-        return cls(dt, [each._replace(u=np.clip(each.u, low, high)) for each in stretches], low, high, names, notes)
+        return cls(dt, stretches, low, high, names, notes)
 
     @property
     def n_loops(self) -> int:
         return len(self.low)
 
-    def _joined(self, symbol: str) -> Array:
-        return np.concatenate([getattr(stretch, symbol) for stretch in self.stretches])
-
     @cached_property
     def t(self) -> Array:
-        return self._joined("t")
+        return joined(self.stretches, "t")
 
     @cached_property
     def u(self) -> Array:
-        return self._joined("u")
+        return joined(self.stretches, "u")
 
     @cached_property
     def y(self) -> Array:
-        return self._joined("y")
+        return joined(self.stretches, "y")
 
     @cached_property
     def r(self) -> Array | None:
-        return None if self.stretches[0].r is None else self._joined("r")
+        return None if self.stretches[0].r is None else joined(self.stretches, "r")
 
     @cached_property
     def d(self) -> Array:
-        return self._joined("d")
+        return joined(self.stretches, "d")
 
     @cached_property
     def records(self) -> list[Record]:
@@ -120,35 +117,21 @@ class RigLog:
 def _sample_time(logs: Sequence[Log]) -> float:
     for log in logs:
         if log.dt is None:
-            hint = " ".join(note for note in log.notes if "time" in note)
+            hint = about(Kind.TIME, as_notes(log.notes))
             raise ValueError(f"{log.name} has no time. Name its column with time= (--time), or give dt= (--dt). {hint}")
     dt = logs[0].dt or 0.0
     if not all(log.is_sampled_at(dt) or log.drift_from(dt) for log in logs):
-        times = ", ".join(f"{log.dt:.5g}" for log in logs)
-        raise ValueError(f"The logs have different sample times: {times} s. Resample them, or use one.")
+        raise different_sample_times(logs, dt)
     # Stamps give 0.09999997 for a loop that runs at 0.1 s.
     rounded = (float(f"{dt:.{n_digits}g}") for n_digits in range(1, 8))
     return next((each for each in rounded if logs[0].t is not None and logs[0].is_sampled_at(each)), dt)
 
 
-def _stretches(log: Log, dt: float) -> list[Stretch]:
-    t = log.times(dt)
-    d = np.zeros((len(t), 0)) if log.d is None else log.d
-    found = []
-    for first, end in log.runs(t, [log.u, log.r, d]):
-        rows = slice(first, end)
-        if end - first >= _SHORTEST_STRETCH:
-            r = None if log.r is None else log.r[rows]
-            found.append(Stretch(t[rows], log.u[rows], log.y[rows], r, d[rows], log.u[rows], log.u[:0]))
-    return found
-
-
-def _seen_limits(u: Array, notes: list[str]) -> tuple[Array, Array]:
+def _seen_limits(logs: Sequence[Log]) -> tuple[Array, Array]:
     """Take an input's extreme for a limit if it dwells there."""
+    u = np.vstack([log.u[np.isfinite(log.u).all(axis=1)] for log in logs])
     ends = []
-    for extreme, none in ((u.min(axis=0), -np.inf), (u.max(axis=0), np.inf)):
+    for extreme, none in ((u.min(axis=0, initial=np.inf), -np.inf), (u.max(axis=0, initial=-np.inf), np.inf)):
         dwells = ((u == extreme).mean(axis=0) > _AT_A_LIMIT) & ((np.diff(u, axis=0) != 0).mean(axis=0) > 0.2)
         ends.append(np.where(dwells, extreme, none))
-    shown = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in zip(*ends, strict=True))
-    notes.append(f"The input's limits are taken as {shown}. Give the real ones as input_limits= (--limits).")
     return ends[0], ends[1]

@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path as FilePath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sb3_youla.common.files import PathLike, strict_json, write_atomically
 from sb3_youla.common.pictures import Picture
-from sb3_youla.estimation.comparison import Compared, Comparison
+from sb3_youla.estimation.comparison import Comparison, Fitted
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR
 from sb3_youla.identification.logged_law import Gains
 from youla_envs.checks import Array
@@ -44,7 +42,7 @@ class ModelError(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Identified(Compared):
+class Identified(Fitted):
     """The result of `identify`, which prints as a report.
 
     :ivar task: It is ready to train. `dataclasses.replace` gives one with another cost, or any other field.
@@ -107,12 +105,9 @@ class Identified(Compared):
         axes.legend(frameon=False)
         return figure
 
-    def save(self, path: PathLike) -> FilePath:
-        """Write the fit file. Its name ends in .json, and then it serves in place of an env, also for the commands."""
-        return write_atomically(path, self.to_json())
-
-    def to_json(self) -> str:
-        return strict_json(fit_file(self._description) | {"report": str(self).splitlines()})
+    @property
+    def _file(self) -> dict[str, Any]:
+        return fit_file(self._description)
 
     def __str__(self) -> str:
         about = self._description
@@ -130,9 +125,7 @@ class Identified(Compared):
         setpoints = ", ".join("{:.4g} to {:.4g}".format(*each["range"]) for each in about["setpoint"])
         loads = ", ".join(f"±{load:.2g}" for load in about["load"])
         lines.append(f"Training has setpoints of {setpoints}, and unknown loads of {loads} on the input.")
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
-
-    __repr__ = __str__
+        return self._report(lines)
 
 
 def _in_words(path: Path, dt: float) -> str:

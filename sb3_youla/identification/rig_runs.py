@@ -14,7 +14,7 @@ from youla_envs.checks import Array
 from youla_envs.identified import Description, resting_state
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
-from youla_envs.tracing.graph import function, pieces, stack
+from youla_envs.tracing.graph import function, stack
 
 
 def compared(log: RigLog, found: Sequence[Paths], task: Task, description: Description) -> Comparison:
@@ -41,17 +41,17 @@ def _free_run(record: Record, paths: Paths, y: Array) -> Array:
 def _closed_run(task: Task, description: Description, stretches: Sequence[Stretch]) -> Array:
     """Run the task's own loop on the logged setpoints and disturbances, from each stretch's first reading."""
     model = task.model
-    controller = ClosedLoop.of(task).controller
-    state, (x, c) = pieces("state", [model.n_states, controller.memory.size])
-    row, (r, d) = pieces("row", [model.n_references, len(model.measured)])
-    y = model.measure(x, model.nominal)
-    _, c_next, sent, _ = controller.act_with(c, y, r, *[d] * bool(model.measured), 0, list(model.law.gains.values()))
-    after = stack(model.known_step(x, stack(sent, d), model.nominal), c_next)
-    scan = Scan(function("closed", [state, row, ca.SX.sym("unused")], [after, y]), len(stretches[0].t))
+    loop = ClosedLoop.of(task)
+    s, _, _, _, r, d = loop.graphs.driven.sx_in()
+    loads = stack(*(d[i] if i in model.measured else center for i, center in enumerate(model.disturbance_center)))
+    step = function(
+        "closed", [s, stack(r, model.measured_part(d)), ca.SX.sym("unused")], loop.graphs.driven(s, 0, 0, 0, r, loads)
+    )
+    scan = Scan(step, len(stretches[0].t))
     parts = []
     for stretch in stretches:
         reading = np.where(np.isfinite(stretch.y[0]), stretch.y[0], model.measurement_center)
-        first = np.append(resting_state(description, reading), controller.initial)
+        (first,) = loop.first_states(resting_state(description, reading)[None], loop.draws.centers)
         rows = np.hstack([np.asarray(stretch.r), np.asarray(stretch.d)])
         parts += [part for _, part in scan(first, rows, np.zeros(1))]
     return np.vstack(parts)

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from sb3_youla.identification.black_box import Paths, Record, Whitening, least_squares
+from sb3_youla.estimation.rules import unexplained_by
+from sb3_youla.identification.black_box import Paths, Record, Whitening
 from youla_envs.checks import Array
 
 #: A setpoint that changes in more than this share of the rows is a smooth one. So many waves stand for it.
@@ -36,15 +37,15 @@ def roughness(signal: Array) -> float:
 
 def has_test_signal(u: Array, y: Array, low: float, high: float) -> bool:
     """Tell whether anything moves an input but feedback from the measurements `y`."""
-    history = np.column_stack([np.diff(u), np.nan_to_num(np.diff(y, axis=0))])
-    windows = np.lib.stride_tricks.sliding_window_view(np.column_stack([history, np.nan_to_num(y[1:])]), 6, axis=0)
     is_free = (u > low) & (u < high) & np.isfinite(y).all(axis=1)
-    counts = np.lib.stride_tricks.sliding_window_view(is_free, 7).all(axis=1)
-    if counts.sum() < 100:  # it jumps from limit to limit
+    rows = 6 + np.flatnonzero(np.lib.stride_tricks.sliding_window_view(is_free, 7).all(axis=1))
+    if len(rows) < 100:  # it jumps from limit to limit
         return bool(np.ptp(u) > 0)
-    change, *others = windows[counts].reshape(counts.sum(), -1)[:, [5, *range(5), *range(6, windows[0].size)]].T
-    regressors = np.column_stack([*others, np.ones(len(change))])
-    left = change - regressors @ least_squares(regressors, change)
+    change = u[rows] - u[rows - 1]
+    past_changes = [u[rows - lag] - u[rows - lag - 1] for lag in range(1, 6)]
+    readings = [y[rows - lag] - y[rows].mean(axis=0) for lag in range(7)]
+    regressors = np.column_stack([*past_changes, *readings, np.ones(len(rows))])
+    left = unexplained_by(regressors, change)
     is_beyond_rounding = np.abs(left).max() > 3 * rounding_step(u) or np.mean(change == 0) > 0.9
     return bool(left.std() > 0.1 * change.std() and is_beyond_rounding and np.ptp(u) > 0)
 
@@ -110,6 +111,6 @@ def friction_of(record: Record, paths: Paths, own: int, settling: int) -> float:
     direction = _smoothed(np.sign(speed * paths[own].gain), settling)
     linear = np.column_stack([np.ones(len(speed)), speed, np.gradient(speed), np.cumsum(speed)])
     both = np.column_stack([_as_load(record, paths, own, settling), direction])
-    load, direction = (both - linear @ least_squares(linear, both)).T
+    load, direction = unexplained_by(linear, both).T
     size = -(load @ direction) / (direction @ direction + 1e-300)
     return float(size) if size**2 * (direction @ direction) > _MOSTLY * (load @ load) else 0.0

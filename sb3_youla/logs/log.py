@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_youla.logs.notes import Kind, Note, as_notes
 from sb3_youla.logs.timing import sampling_of
 from youla_envs.checks import Array, as_array, as_positive, set_fields
 from youla_envs.modelling.model import Model
@@ -34,6 +35,10 @@ class Stretch(NamedTuple):
     d: Array | None
     applied: Array
     before: Array
+
+
+#: Stretches, and the notes on the logs that they are from.
+Cut = tuple[list[Stretch], list[Note]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +98,11 @@ class Log:
                 raise ValueError(f"{self.name} has dt = {self.dt:g}, but its t is {dt:.5g} s apart. Leave out one.")
             set_fields(self, t=t, dt=dt, _breaks=breaks, _doubt=doubt)
             if len(breaks):
-                notes.append(f"The time jumps {len(breaks):,} times, first at row {breaks[0] + 1:,}. It is cut there.")
+                jumps = f"The time jumps {len(breaks):,} times, first at row {breaks[0] + 1:,}. It is cut there."
+                notes.append(Note(jumps, Kind.TIME))
             if jitter > 0.05:
-                notes.append(f"Its steps in time jitter by {jitter:.0%}. They are all taken as {dt:.4g} s.")
+                jitters = f"Its steps in time jitter by {jitter:.0%}. They are all taken as {dt:.4g} s."
+                notes.append(Note(jitters, Kind.TIME))
         elif self.dt is not None:
             as_positive("dt", self.dt)
         for key, signal in given.items():
@@ -103,7 +110,7 @@ class Log:
             if len(rows):
                 remedy = _REMEDIES.get(key, "It is cut there")
                 notes.append(f"{key} is missing in {len(rows):,} rows, first in row {rows[0] + 1:,}. {remedy}.")
-        set_fields(self, notes=tuple(dict.fromkeys(notes)))
+        set_fields(self, notes=tuple(as_notes(dict.fromkeys(notes))))
 
     def is_sampled_at(self, dt: float) -> bool:
         return self.dt is None or abs(self.dt / dt - 1) <= self._doubt
@@ -112,39 +119,54 @@ class Log:
         """Return a note if its sample time is `dt` but for the drift of a clock. Return None if it is another."""
         if self.dt is None or abs(self.dt / dt - 1) > _DRIFT:
             return None
-        return f"{self.name}: Its sample time of {self.dt:.5g} s is taken as the task's {dt:g} s."
+        return Note(f"{self.name}: Its sample time of {self.dt:.5g} s is taken as the task's {dt:g} s.", Kind.TIME)
 
-    def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> tuple[list[Stretch], list[str]]:
+    def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> Cut:
         """Return the stretches that are long enough to use, and the notes on this log for this plant.
 
         :param with_setpoint: If false, r is left out, unless the plant gets it.
         """
-        notes = [*self.notes, *self._check(model)]
+        notes = self._check(model)
         if self.dt is None:
-            notes.append(f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task.")
+            untimed = f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task."
+            notes.append(Note(untimed, Kind.TIME))
         if model.disturbance.size and self.d is None:
             notes.append("It has no disturbance, which is thus estimated in a prediction, and left out of a free run.")
-        t = self.times(dt)
-        u = np.clip(self.u, model.input_low, model.input_high)
-        setpoint = self.r if with_setpoint or model.adds_reference else None
-        runs = self.runs(t, [u, setpoint, self.d])
         shortest = model.delay + 2 * min(settling_rows(model), 5 * MOST_FILTERED)
-        found = []
-        for first, end in runs:
-            if end - first >= shortest and np.isfinite(self.y[first + model.delay : end]).any():
-                rows = slice(first + model.delay, end)
-                r, d = (None if signal is None else signal[rows] for signal in (setpoint, self._disturbances(model)))
-                arriving = [u[rows.start - delay : end - delay, i] for i, delay in enumerate(model.delays)]
-                applied = model.with_reference(np.column_stack(arriving), r)
-                found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied, u[first : rows.start]))
+        limits = model.input_low, model.input_high
+        found, notes_on_rows = self.cut(dt, limits, shortest, model.delays, with_setpoint or model.adds_reference)
         if not found:
-            raise ValueError(
-                f"{self.name} has no {shortest} sound rows in a row, which this task needs. {' '.join(notes)}"
-            )
-        n_lost = sum(end - first for first, end in runs) - sum(len(stretch.t) + model.delay for stretch in found)
+            said = " ".join([*self.notes, *notes])
+            raise ValueError(f"{self.name} has no {shortest} sound rows in a row, which this task needs. {said}")
+        for i, stretch in enumerate(found):
+            applied = model.with_reference(stretch.applied, stretch.r)
+            found[i] = stretch._replace(applied=applied, d=_with_unlogged(stretch.d, model))
+        return found, notes_on_rows + self._named(notes)
+
+    def cut(
+        self, dt: float, limits: tuple[Array, Array], shortest: int, delays: Sequence[int], with_setpoint: bool = True
+    ) -> Cut:
+        """Cut it into stretches of at least `shortest` rows, for inputs with these `limits` and `delays`."""
+        notes = [*self.notes, *self._beyond(*limits)]
+        t = self.times(dt)
+        u = np.clip(self.u, *limits)
+        setpoint = self.r if with_setpoint else None
+        found = []
+        n_lost = 0
+        for first, end in self.runs(t, [u, setpoint, self.d]):
+            rows = slice(first + max(delays), end)
+            if end - first < shortest or not np.isfinite(self.y[rows]).any():
+                n_lost += end - first
+                continue
+            r, d = (None if signal is None else signal[rows] for signal in (setpoint, self.d))
+            applied = np.column_stack([u[rows.start - delay : end - delay, i] for i, delay in enumerate(delays)])
+            found.append(Stretch(t[rows], u[rows], self.y[rows], r, d, applied, u[first : rows.start]))
         if n_lost:
             notes.append(f"{n_lost:,} rows are left out, in stretches of under {shortest} or without a measurement.")
-        return found, [f"{self.name}: {note}" for note in notes]
+        return found, self._named(notes)
+
+    def _named(self, notes: Sequence[str]) -> list[Note]:
+        return [Note(f"{self.name}: {note}", note.kind) for note in as_notes(notes)]
 
     def times(self, dt: float) -> Array:
         """Return the seconds from its first row. Without stamps, its rows are `dt` apart."""
@@ -155,13 +177,6 @@ class Log:
         known = np.isfinite(np.column_stack([t, *(signal for signal in needed if signal is not None)]).sum(axis=1))
         edges = np.union1d(np.flatnonzero(np.diff(known)) + 1, [0, *self._breaks, len(t)])
         return [(first, end) for first, end in itertools.pairwise(edges.tolist()) if known[first]]
-
-    def _disturbances(self, model: Model) -> Array | None:
-        if self.d is None or self.d.shape[1] == model.disturbance.size:
-            return self.d
-        whole = np.full((len(self.d), model.disturbance.size), np.nan)
-        whole[:, list(model.measured)] = self.d
-        return whole
 
     def _check(self, model: Model) -> list[str]:
         sizes = {"u": model.n_inputs, "y": model.n_measurements, "r": model.n_references, "d": model.disturbance.size}
@@ -175,13 +190,15 @@ class Log:
                 raise ValueError(f"{self.name} has no value of {name}. Log it, or leave it out of the task's measure.")
         if model.adds_reference and self.r is None:
             raise ValueError(f"This task adds a reference to its input, so {self.name} needs it as r, or setpoints.")
-        slack = np.nan_to_num(1e-3 * (model.input_high - model.input_low), posinf=0.0)
-        share = ((self.u < model.input_low - slack) | (self.u > model.input_high + slack)).any(axis=1).mean()
+        return self._wraps(model)
+
+    def _beyond(self, low: Array, high: Array) -> list[str]:
+        slack = np.nan_to_num(1e-3 * (high - low), posinf=0.0)
+        share = ((self.u < low - slack) | (self.u > high + slack)).any(axis=1).mean()
         beyond = f"u is beyond the task's input_limits in {100 * share:.2g}% of the rows"
         if share > 0.5:
             raise ValueError(f"{self.name}: {beyond}. Check the column and its unit; scales (--scale) converts it.")
-        notes = [f"{beyond}, and is clipped there. Check its unit."] if share else []
-        return notes + self._wraps(model)
+        return [f"{beyond}, and is clipped there. Check its unit."] if share else []
 
     def _wraps(self, model: Model) -> list[str]:
         """Name each measurement that is no angle, and yet jumps by a whole turn in one row."""
@@ -197,10 +214,26 @@ class Log:
         return notes
 
 
-def stretches_of(logs: Sequence[Log], model: Model, dt: float, with_setpoint: bool) -> tuple[list[Stretch], list[str]]:
-    """Join `Log.stretches` of all the logs."""
-    found = [log.stretches(model, dt, with_setpoint) for log in logs]
-    return [stretch for some, _ in found for stretch in some], [note for _, notes in found for note in notes]
+def _with_unlogged(d: Array | None, model: Model) -> Array | None:
+    if d is None or d.shape[1] == model.disturbance.size:
+        return d
+    whole = np.full((len(d), model.disturbance.size), np.nan)
+    whole[:, list(model.measured)] = d
+    return whole
+
+
+def gathered(cuts: Sequence[Cut]) -> Cut:
+    """Join what several logs were cut into."""
+    return [stretch for some, _ in cuts for stretch in some], [note for _, notes in cuts for note in notes]
+
+
+def joined(stretches: Sequence[Stretch], symbol: str) -> Array:
+    return np.concatenate([getattr(stretch, symbol) for stretch in stretches])
+
+
+def different_sample_times(logs: Sequence[Log], dt: float) -> ValueError:
+    times = ", ".join(f"{log.dt or dt:.5g}" for log in logs)
+    return ValueError(f"The logs have different sample times: {times} s. Resample them, or use one at a time.")
 
 
 def settling_rows(model: Model) -> int:

@@ -12,6 +12,7 @@ from sb3_youla.common.files import PathLike
 from sb3_youla.logs.columns import OPTIONS, Choice, Labels, Names, as_list, labels_of
 from sb3_youla.logs.layouts import find_clock, is_sparse, on_one_grid, pivoted, possible_clocks
 from sb3_youla.logs.log import Log
+from sb3_youla.logs.notes import Kind, Note
 from sb3_youla.logs.sources import open_table
 from sb3_youla.logs.units import name_and_unit
 from sb3_youla.logs.values import CellReader
@@ -110,7 +111,8 @@ def read_signals(
         raise ValueError(f"There is a scale for {idle[0]!r}, but that column is not read. Check its name.")
     if clock is None and dt is None:
         for header in possible_clocks(columns, first, decimal, used)[:1]:
-            notes.append(f"The column {header!r} rises evenly. If it is the time, name it with time= (--time).")
+            hint = f"The column {header!r} rises evenly. If it is the time, name it with time= (--time)."
+            notes.append(Note(hint, Kind.TIME))
     needed = sorted(set(used if clock is None else [*used, clock]))
     cells = pd.concat([chunk[needed] for chunk in itertools.chain([first], chunks)], ignore_index=True)
     reader = CellReader(columns, decimal, notes)

@@ -1,6 +1,5 @@
 """Finds the table in a text file, as rigs and spreadsheets save them, and reads its columns."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -12,15 +11,18 @@ from functools import partial
 from pathlib import Path
 from typing import TextIO
 
+import charset_normalizer
 import pandas as pd
 
 from sb3_youla.logs.units import is_unit, name_and_unit
 
-#: Delimiter and decimal mark. Of those that explain a file equally well, the first wins.
-_DIALECTS = ",.", ";.", ";,", "\t.", "\t,", "|.", " .", " ,", ",,"
+#: Of those that explain a line equally well, the first wins.
+_DELIMITERS = ",;\t| "
+_MARKS = ".,"
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 _DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T /_]+"
 _STAMP = re.compile(rf"({_DATE})?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?")
-_NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in _MARKS}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _SNIFFED_CHARACTERS = 2**20
 _CELLS_AT_ONCE = 500_000
@@ -86,7 +88,10 @@ class TextTable:
 
 
 def open_text(path: Path) -> Opener:
-    return partial(path.open, encoding=_encoding(path), errors="replace")
+    found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    if found is None:
+        raise ValueError(f"{path} is not a text file. Save it as CSV or .xlsx, or pass it as a DataFrame.")
+    return partial(path.open, encoding="utf_8_sig" if found.encoding == "utf_8" else found.encoding)
 
 
 def first_lines(open_: Opener) -> list[str]:
@@ -98,7 +103,7 @@ def find_table(name: str, open_: Opener) -> TextTable:
     """Find the table in a text, which messages call `name`."""
     lines = first_lines(open_)
     sample = [line for line in lines[:: len(lines) // 200 + 1] if line.strip()]
-    delimiter, decimal = max(map(tuple, _DIALECTS), key=lambda dialect: _explained(sample, *dialect))
+    delimiter, decimal = _dialect(sample)
     rows = [_cells(line, delimiter) for line in sample]
     widths = Counter(len(row) for row in rows if len(row) > 1 and any(_is_value(cell, decimal) for cell in row))
     if not widths:
@@ -129,22 +134,6 @@ def find_table(name: str, open_: Opener) -> TextTable:
     return TextTable(open_, delimiter, decimal, n_above, _headers(above, width, len(numeric)), fewest)
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(_SNIFFED_CHARACTERS)
-    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"PAR1", b"\x89HDF", b"TDSm")):
-        raise ValueError(f"{path} is not a text file. Save it as CSV or .xlsx, or pass it as a DataFrame.")
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
-
-
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":  # a unit in brackets stays with its name
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])](?!\S))?', line)]
@@ -155,10 +144,24 @@ def _is_value(cell: str, decimal: str) -> bool:
     return bool(_NUMBERS[decimal].fullmatch(cell) or _STAMP.fullmatch(cell))
 
 
-def _explained(lines: Sequence[str], delimiter: str, decimal: str) -> int:
+def _dialect(lines: Sequence[str]) -> tuple[str, str]:
+    """Find the delimiter and the decimal mark. Each line has one vote on the first, so no title outweighs the rows.
+
+    `csv.Sniffer` fails on decimal commas, on aligned columns and on rows that leave out their empty last cells.
+    """
+    votes: Counter[str] = Counter()
+    for line in lines:
+        digits = {each: max(_explained(line, each, mark) for mark in _MARKS) for each in _DELIMITERS}
+        best = max(digits, key=digits.__getitem__)
+        votes[best] += digits[best] > 0
+    delimiter = max(_DELIMITERS, key=votes.__getitem__)
+    return delimiter, max(_MARKS, key=lambda mark: sum(_explained(line, delimiter, mark) for line in lines))
+
+
+def _explained(line: str, delimiter: str, decimal: str) -> int:
     """Count the digits that this dialect reads as part of a number or a time stamp."""
-    values = (cell for line in lines for cell in _cells(line, delimiter) if _is_value(cell, decimal))
-    return sum(character.isdigit() for cell in values for character in cell)
+    values = "".join(cell for cell in _cells(line, delimiter) if _is_value(cell, decimal))
+    return sum(map(str.isdigit, values))
 
 
 def _headers(above: list[list[str]], width: int, n_numeric: int) -> tuple[str, ...]:

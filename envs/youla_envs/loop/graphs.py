@@ -15,7 +15,7 @@ from youla_envs.loop.parts import Parts
 from youla_envs.loop.spread import NOISE, parameter_quantity
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal
-from youla_envs.tracing.graph import Graph, flatten, function, stack
+from youla_envs.tracing.graph import Graph, flatten, function, pieces, stack
 from youla_envs.tracing.products import with_products
 
 
@@ -36,6 +36,7 @@ class LoopGraphs:
     setpoint: ca.Function  # (s) -> the one in force
     state: Parts
     _make_opened: Callable[[], ca.Function]
+    _make_driven: Callable[[], ca.Function]
 
     @property
     def n_states(self) -> int:
@@ -74,6 +75,11 @@ class LoopGraphs:
         after, _, sent, _ = self.opened(*arguments, 0)
         return function("pushed", arguments, [after, sent])
 
+    @cached_property
+    def driven(self) -> ca.Function:
+        """One step under a given setpoint and disturbance: (s, noise, delta, action, r, d) -> s⁺, the measurement."""
+        return self._make_driven()
+
 
 class _Step(NamedTuple):
     after: ca.SX
@@ -83,6 +89,7 @@ class _Step(NamedTuple):
     u: ca.SX
     sent: ca.SX
     applied: ca.SX
+    r: ca.SX
 
 
 @lru_cache(maxsize=32)
@@ -126,13 +133,14 @@ def join(
     noise_size = values.get(NOISE, 1.0)
     measurement_noise = draws["measurement"] * model.noise_std[: model.n_measurements] * noise_size
     process_noise = draws["plant"] * model.noise_std[model.n_measurements :] * noise_size
-    d = disturbance.value(d_state, k * disturbance.dt, p)
-    others = {"r": setpoint.value(r_state, (k + model.preview) * setpoint.dt, p), "d": model.measured_part(d)}
-    if any(model.measured_noise):
-        others["d"] += draws["measured"] * model.measured_noise * noise_size
-    r, _ = controller.known(now["controller"], 0, *(others[each.symbol] for each in controller.inputs[1:]))
+    own_d = disturbance.value(d_state, k * disturbance.dt, p)
+    own_r = setpoint.value(r_state, (k + model.preview) * setpoint.dt, p)
 
-    def step(push: ca.SX | int = 0, shift: ca.SX | int = 0) -> _Step:
+    def step(push: ca.SX | int = 0, shift: ca.SX | int = 0, announced: ca.SX = own_r, d: ca.SX = own_d) -> _Step:
+        others = {"r": announced, "d": model.measured_part(d)}
+        if any(model.measured_noise):
+            others["d"] += draws["measured"] * model.measured_noise * noise_size
+        r, _ = controller.known(now["controller"], 0, *(others[each.symbol] for each in controller.inputs[1:]))
         sensed, sensor_next = sensor(model.measure(x, p) + shift, now["sensor"], values, k == 0)
         sources = {"y": sensed + measurement_noise + delta, **others}
         given = [sources[each.symbol] for each in controller.inputs]
@@ -148,7 +156,7 @@ def join(
             step=k + 1,
         )
         observation = controller.observe(now["controller"], *given)
-        return _Step(after, observation, given, model.full_cost(x, u, r, du), u, sent, applied)
+        return _Step(after, observation, given, model.full_cost(x, u, r, du), u, sent, applied, r)
 
     def make_opened() -> ca.Function:
         push = ca.SX.sym("push", model.n_inputs)
@@ -156,6 +164,11 @@ def join(
         found = step(push, shift)
         results = [found.after, found.observation, found.sent, found.applied]
         return function("opened", [s, noise, delta, action, push, shift], results)
+
+    def make_driven() -> ca.Function:
+        _, (r, d) = pieces("signals", [setpoint.size, disturbance.size])
+        found = step(announced=r, d=d)
+        return function("driven", [s, noise, delta, action, r, d], [found.after, found.given[0]])
 
     r_seeds, d_seeds = (stack(*(values[name] for name in names)) for names in seed_quantities(signals))
     first = state.join(
@@ -169,9 +182,10 @@ def join(
         initial=function("initial", [x, now["quantities"]], [first]),
         observe=function("observe", [s, noise, delta], [closed.observation, *closed.given]),
         advance=function("advance", [s, noise, delta, action], [closed.after, closed.cost, closed.u]),
-        setpoint=function("setpoint", [s], [r]),
+        setpoint=function("setpoint", [s], [closed.r]),
         state=state,
         _make_opened=make_opened,
+        _make_driven=make_driven,
     )
 
 

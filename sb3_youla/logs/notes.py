@@ -1,0 +1,42 @@
+"""What is unusual about a log or a model, in words and by its kind."""
+
+import warnings
+from collections.abc import Iterable
+from enum import Enum
+from typing import Self
+
+
+class Kind(Enum):
+    ROWS = "the log's rows and columns"
+    TIME = "its time"
+    GAINS = "the user's gains"
+    VALUES = "how well it pins the model's numbers down"
+    FORM = "what the model misses"
+
+
+class Note(str):
+    """A sentence for the user. Code goes by its `kind`, and never by its words."""
+
+    kind: Kind
+
+    def __new__(cls, text: str, kind: Kind = Kind.ROWS) -> Self:
+        note = super().__new__(cls, text)
+        note.kind = getattr(text, "kind", kind)
+        return note
+
+
+def as_notes(texts: Iterable[str | None], kind: Kind = Kind.ROWS) -> list[Note]:
+    """Give a `kind` to those of the texts that have none yet. None is no note."""
+    return [Note(text, kind) for text in texts if text]
+
+
+def about(kind: Kind, notes: Iterable[Note]) -> str:
+    return " ".join(note for note in notes if note.kind is kind)
+
+
+def announced(notes: Iterable[str | None]) -> tuple[Note, ...]:
+    """Raise each note as a warning to the caller of a public function, and return them for its result."""
+    found = tuple(as_notes(notes))
+    for note in found:
+        warnings.warn(str(note), stacklevel=4)
+    return found
