@@ -6,7 +6,7 @@ import pkgutil
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import gymnasium as gym
@@ -41,6 +41,15 @@ def _resolve(task: TaskSource) -> tuple[Task | Callable[..., Task], Mapping[str,
     return source, inspect.signature(source).parameters
 
 
+def _is_built_in(task: TaskSource) -> bool:
+    return isinstance(task, str) and task.startswith("youla_envs.tasks.")
+
+
+@cache
+def _with_defaults(function: Callable[[], Task]) -> Task:
+    return function()
+
+
 def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     """Share `options` between the loop and the function that makes the task."""
     source, accepted = _resolve(task)
@@ -55,6 +64,8 @@ def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
         else:
             for_task[name] = value
 
+    if _is_built_in(task) and not for_task:
+        source = _with_defaults(source)
     made = None
     contested = [name for name in for_loop if takes_any and name not in (*_RESERVED, *_NEVER_PASSED)]
     if contested:
@@ -151,7 +162,7 @@ class YoulaEnv(gym.Env[Array, Array]):
     ) -> None:
         if options.get("fitted") is not None and "fitted" not in _resolve(task)[1]:
             options["fitted"] = read_fit(options["fitted"])  # so that a saved policy does not need the file
-        is_fixed = isinstance(task, Task) or (isinstance(task, str) and task.startswith("youla_envs.tasks."))
+        is_fixed = isinstance(task, Task) or _is_built_in(task)
         if is_fixed and all(isinstance(v, str | int | float) for v in options.values()):
             loop = _shared_loop(task, **options)
         else:

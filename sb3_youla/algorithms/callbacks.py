@@ -15,13 +15,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.attacks.attacks import (
-    attack,
-    attack_curve,
-    critical_attack_size,
-    has_critical_size,
-    typical_attack_size,
-)
+from sb3_youla.attacks.attacks import attack, attack_curve, critical_attack_size, has_critical_size, typical_attack_size
 from sb3_youla.attacks.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.files import PathLike, save_atomically

@@ -5,14 +5,7 @@ from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import (
-    DummyVecEnv,
-    SubprocVecEnv,
-    VecCheckNan,
-    VecEnv,
-    VecEnvWrapper,
-    VecMonitor,
-)
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecCheckNan, VecEnv, VecEnvWrapper, VecMonitor
 
 from youla_envs.checks import check_choice
 from youla_envs.env import AnyWrapperBut, YoulaEnv

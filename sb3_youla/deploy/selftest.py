@@ -22,6 +22,7 @@ from youla_envs.loop.episodes import given_sizes, signal_sizes
 
 _N_RUNS = 4
 _LONGEST = 24
+_N_SHAKEN = 8
 _MOST_NUMBERS = 1500
 #: As shares of a signal's size: the shaking, which is some twenty roundings of a float, and the tolerance's range.
 _SHAKE = 2e-6
@@ -41,7 +42,7 @@ def record(program: Program, guard: Limits | None, policy: PolicyLike, loop: Clo
 
     In the first half of the last run it tracks the episode's own inputs.
     """
-    runtime = Runtime(program, policy, 1)
+    runtime = Runtime(program, policy, 1 + _N_SHAKEN)
     rng = np.random.default_rng(0)
     _, sizes = signal_sizes(loop)
     seen = given_sizes(loop)
@@ -50,15 +51,13 @@ def record(program: Program, guard: Limits | None, policy: PolicyLike, loop: Clo
     signals = []
     for i, run in enumerate(runs):
         tracked = inputs[i, : len(run) // 2 if i == _N_RUNS - 1 else 0]
-        u, marks = _replayed(runtime, run, tracked)
-        scale = sizes + np.abs(u)
-        tolerance = _LEAST * scale
-        is_steady = (marks[:, 0] == Status.OK) | ~np.isfinite(run).all(axis=1)
         shake = _SHAKE * (seen + np.abs(np.nan_to_num(run, posinf=0, neginf=0)))
-        for _ in range(8):
-            other, other_marks = _replayed(runtime, run + shake * rng.standard_normal(run.shape), tracked)
-            tolerance = np.maximum(tolerance, 4 * np.maximum.accumulate(np.abs(other - u)))
-            is_steady &= (other_marks == marks).all(axis=1)
+        shaken = run + shake * rng.standard_normal((_N_SHAKEN, *run.shape))
+        (u, *others), (marks, *other_marks) = _replayed(runtime, np.array([run, *shaken]), tracked)
+        scale = sizes + np.abs(u)
+        tolerance = np.maximum(_LEAST * scale, 4 * np.maximum.accumulate(np.abs(others - u).max(axis=0)))
+        is_steady = (marks[:, 0] == Status.OK) | ~np.isfinite(run).all(axis=1)
+        is_steady &= (other_marks == marks).all(axis=(0, 2))
         kept = np.logical_and.accumulate(is_steady & (tolerance <= _MOST * scale).all(axis=1))
         k = np.arange(len(run))
         flags.append(np.column_stack([k == 0, k < len(tracked), marks])[kept])
@@ -88,13 +87,13 @@ def _runs(runner: Runner, guard: Limits | None) -> tuple[Array, Array]:
     return given.astype(np.float32).astype(float), episodes.u.astype(np.float32).astype(float)
 
 
-def _replayed(runtime: Runtime, run: Array, tracked: Array) -> tuple[Array, Array]:
-    """Return u at each step of `run`, and the status, the fallback and the reason as the C has them."""
+def _replayed(runtime: Runtime, runs: Array, tracked: Array) -> tuple[Array, Array]:
+    """Return u, and the status, the fallback and the reason as the C has them; each (runs, steps, entries)."""
     runtime.reset(start=Start.EPISODE)
     u = []
     marks = []
-    for k, given in enumerate(run[:, None]):
-        (status,) = runtime.step(given, Call.TRACK, tracked[k]) if k < len(tracked) else runtime.step(given)
-        u.append(runtime.ports["u"][0])
-        marks.append((int(status), int(runtime.fell_back[0]), int(runtime.reasons[0])))
-    return np.array(u), np.array(marks)
+    for k, given in enumerate(runs.swapaxes(0, 1)):
+        status = runtime.step(given, Call.TRACK, tracked[k]) if k < len(tracked) else runtime.step(given)
+        u.append(runtime.ports["u"])
+        marks.append(np.column_stack([status, runtime.fell_back, runtime.reasons]).astype(int))
+    return np.stack(u, axis=1), np.stack(marks, axis=1)

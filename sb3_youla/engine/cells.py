@@ -10,16 +10,7 @@ from sb3_youla.engine.compiler import Kernel, get_kernel, register_count
 from sb3_youla.engine.factored_cell import factored_cell
 from sb3_youla.engine.filtered_cell import filtered_cell
 from sb3_youla.engine.layout import SPAN, TILE, Cell, Layout
-from sb3_youla.engine.simd import (
-    axpy,
-    device,
-    dot,
-    load,
-    sigmoid,
-    store,
-    tanh,
-    zeros,
-)
+from sb3_youla.engine.simd import axpy, device, dot, load, sigmoid, store, tanh, zeros
 
 #: So many sums stay in registers.
 _ROWS = min(TILE, register_count() // 2)

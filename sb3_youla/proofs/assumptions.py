@@ -5,13 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
-from sb3_youla.proofs.linear_loop import (
-    close_loop,
-    is_linear,
-    parameter_grid,
-    parameter_vector,
-    plant_matrices,
-)
+from sb3_youla.proofs.linear_loop import close_loop, is_linear, parameter_grid, parameter_vector, plant_matrices
 from sb3_youla.proofs.sampling import Finding, Sampler, estimate_names, loop_state_names
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop

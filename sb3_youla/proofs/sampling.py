@@ -13,10 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sb3_youla.proofs.linear_loop import (
-    parameter_grid,
-    parameter_vector,
-)
+from sb3_youla.proofs.linear_loop import parameter_grid, parameter_vector
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import innovation_sizes, signal_sizes

@@ -8,7 +8,7 @@ import numpy as np
 
 from sb3_youla.linear.rest import NoRest, rest_after
 from youla_envs.checks import Array
-from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.closed_loop import plain_loop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.modelling.gains import jacobians
 from youla_envs.modelling.operating import NotHeld, first_step, known_at_center, operating_point
@@ -42,7 +42,7 @@ def anchor_of(task: Task) -> Anchor:
         point = operating_point(model, task.start, task.episode_length)
     except NotHeld:  # a law may need its observer's errors, or the task's delay, to hold the plant
         point = first_step(model, task.start.center)
-    seen, u_size = signal_sizes(ClosedLoop.of(task))
+    seen, u_size = signal_sizes(plain_loop(task))
     (C,) = jacobians(model.measure, point.x, model.nominal, by=[0])
     y_size = np.fmax(seen[: model.n_measurements], np.abs(C) @ point.x_spread)
     y = evaluate_once(model.measure, point.x, model.nominal)[0][0]
@@ -54,7 +54,7 @@ def input_at_rest(task: Task) -> Array:
     """Find the input at the base loop's point of rest. The anchor's own stays if it is as good as that."""
     anchor = anchor_of(task)
     model = task.model
-    loop = ClosedLoop.of(task).own
+    loop = plain_loop(task).own
     memory = loop.controller.memory
     c = np.ones(memory.size)  # so the law has started
     c[memory["estimates"]] = np.tile(anchor.x, len(model.observers))

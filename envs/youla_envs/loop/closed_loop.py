@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import casadi as ca
@@ -199,6 +199,12 @@ class ClosedLoop:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ClosedLoop":
         return self
+
+
+@lru_cache(maxsize=32)
+def plain_loop(task: Task, wiring: str = "youla") -> ClosedLoop:
+    """Return the task's loop without any other option. It is shared, and so is all that is measured of it."""
+    return ClosedLoop.of(task, wiring=wiring)
 
 
 def _check_length(task: Task, n_steps: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_sizes
-from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop, plain_loop
 from youla_envs.loop.setpoints import SEEN_OF_AN_ANGLE
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import Batched, Batcher
@@ -115,8 +115,10 @@ def signal_sizes(loop: ClosedLoop) -> tuple[Array, Array]:
     applied = np.ones(model.n_inputs)
     if stated is None or task.action_size is None or loop.n_observations > model.n_measurements:
         # From the nominal env, so that options for evaluation leave the spaces as they are.
-        nominal = ClosedLoop.of(task, wiring=circuit.wiring, innovation_filter=circuit.innovation_filter)
-        seen, applied = _measure_sizes(nominal.base, whole_input=circuit.wiring == "direct")
+        nominal = plain_loop(task, circuit.wiring)
+        if circuit.innovation_filter is not None:
+            nominal = nominal.changed(innovation_filter=circuit.innovation_filter)
+        seen, applied = map(np.copy, _measure_sizes(nominal.base, whole_input=circuit.wiring == "direct"))
     if stated is not None:
         seen[: model.n_measurements] = as_sizes(name, stated, model.n_measurements)
     if task.action_size is not None:
@@ -139,10 +141,11 @@ def given_sizes(loop: ClosedLoop) -> Array:
 
 def innovation_sizes(task: Task) -> Array:
     """Return the typical size of each innovation, before any filter."""
-    seen, _ = signal_sizes(ClosedLoop.of(task))
+    seen, _ = signal_sizes(plain_loop(task))
     return seen[: task.model.n_measurements]
 
 
+@lru_cache(maxsize=32)
 def _measure_sizes(loop: ClosedLoop, whole_input: bool) -> tuple[Array, Array]:
     """Measure the observation's root mean square under the base controller, and the input's spread about its mean.
 

@@ -75,8 +75,8 @@ def function(name: str, arguments: list[ca.SX], results: Sequence[Symbolic]) -> 
     CasADi's search for that is slow, so in a very large graph it is left to `products.with_products`.
     """
     dense = [ca.densify(ca.SX(result)) for result in results]
-    plain = ca.Function(name, arguments, dense)
-    return plain if plain.n_instructions() > _VERY_LARGE else ca.Function(name, arguments, dense, {"cse": True})
+    n_operations = ca.n_nodes(ca.veccat(ca.SX(), *dense))
+    return ca.Function(name, arguments, dense, {"cse": n_operations <= _VERY_LARGE})
 
 
 def stack(*parts: Symbolic) -> ca.SX:

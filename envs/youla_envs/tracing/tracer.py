@@ -15,7 +15,7 @@ import numpy as np
 from youla_envs.checks import Array
 from youla_envs.tracing.agreement import check_agreement
 from youla_envs.tracing.arguments import call, leading_arguments, may_take
-from youla_envs.tracing.graph import constants, function, without_collection
+from youla_envs.tracing.graph import constants, function, stack, without_collection
 from youla_envs.tracing.library import traceable_numpy
 from youla_envs.tracing.symbols import Traced, TracedArray, TraceError, as_entries, as_symbol, clip, where
 
@@ -24,14 +24,15 @@ __all__ = ["TraceError", "Traced", "TracedArray", "clip", "describe", "leading_a
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-def _column(result: Any) -> ca.SX:
+def _entries(result: Any) -> list[Any]:
+    """List the single values in what a user's function has returned."""
     if isinstance(result, ca.SX | ca.DM):
-        return ca.vec(ca.SX(result))
+        return ca.vertsplit(ca.vec(ca.SX(result)))
     if isinstance(result, list | tuple) or (isinstance(result, np.ndarray) and result.ndim):
-        return ca.vertcat(ca.SX(0, 1), *map(_column, result))
+        return [entry for part in result for entry in _entries(part)]
     if result is None:
         raise TraceError("returns None. Return a number or a list of numbers.")
-    return as_symbol(result.item() if isinstance(result, np.ndarray) else result)
+    return [result.item() if isinstance(result, np.ndarray) else result]
 
 
 def describe(role: str, user: Any) -> str:
@@ -78,9 +79,9 @@ def trace(
     symbols = [ca.SX.sym(name, _size(kind)) for name, kind in signature.items()]
     who = describe(role, user)
 
-    def run(vectors: Sequence[Array]) -> ca.SX:
+    def run(vectors: Sequence[Array]) -> list[Any]:
         named = zip(offered.items(), vectors, strict=True)
-        return _column(call(user, {name: _argument(vector.copy(), kind) for (name, kind), vector in named}))
+        return _entries(call(user, {name: _argument(vector.copy(), kind) for (name, kind), vector in named}))
 
     try:
         # A linear task has a parameter for each entry of its matrices, which only some of its functions take.
@@ -92,9 +93,9 @@ def trace(
             entries = [
                 as_entries(symbol[: _size(kind)]) for symbol, kind in zip(symbols, offered.values(), strict=True)
             ]
-            traced = function(role, symbols, [run(entries)])
+            traced = function(role, symbols, [stack(*map(as_symbol, run(entries)))])
         numbers = constants(traced)
-        check_agreement(traced, lambda point: ca.evalf(run(point)).full().ravel())
+        check_agreement(traced, lambda point: np.array(run(point), float))
     except Exception as error:
         raise TraceError(f"{who} {_explain(error, signature)}{_place(error)}") from error
     if any(map(math.isnan, numbers)):
