@@ -1,4 +1,5 @@
 import ctypes
+import functools
 import os
 import shutil
 import subprocess
@@ -92,6 +93,22 @@ def stepped_costs(policy, env, starts):
     return costs
 
 
+def shared(make):
+    """Make each task once for all tests, unless an argument is one that could be edited, such as a list."""
+    once = functools.lru_cache(maxsize=None, typed=True)(make)
+
+    @functools.wraps(make)
+    def task(**changes):
+        try:
+            hash(tuple(changes.values()))
+        except TypeError:
+            return make(**changes)
+        return once(**changes)
+
+    return task
+
+
+@shared
 def scalar_task(**changes):
     """x⁺ = 0.9·x + u under a correct observer."""
     fields = {
@@ -107,6 +124,7 @@ def scalar_task(**changes):
     return ye.Task(**fields | changes)
 
 
+@shared
 def heater(**changes):
     """Ṫ = gain·u − loss·T under a PI controller. `heater_log` is of a gain of 1.5 and a loss of 0.4."""
     fields = {
@@ -136,6 +154,7 @@ def heater_log(n_rows=600, seed=0, dt=0.1, delay=0):
     return dt * np.arange(n_rows), u.round(4), (x + rng.normal(0, 0.02, n_rows)).round(4)
 
 
+@shared
 def servo(**changes):
     """A position servo under a PID."""
     fields = {
@@ -188,10 +207,10 @@ void set_authority(k_state *state, double share) { state->authority = (k_real)sh
 class CController:
     """The exported C, with the methods of `Controller`."""
 
-    def __init__(self, policy, env, dtype="float", **options):
+    def __init__(self, policy, env, dtype="float", optimise="-O0", **options):
         source, _ = sy.export_c(policy, env, "c", name="k", dtype=dtype, margins=False, **options)
         Path("peek.c").write_text(PEEK)
-        flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
+        flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", optimise]
         if dtype == "float":
             flags.append("-Wdouble-promotion")
         self.library = c_library(*flags, source, "c/k_selftest.c", "peek.c")

@@ -4,8 +4,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import FRAGILE, ROOT, UPDATE, scalar_task, small_ars, weights
+from helpers import ROOT, UPDATE, scalar_task, small_ars, weights
 from sb3_contrib import RecurrentPPO
+from trained import fragile
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -112,7 +113,7 @@ def test_a_margin_that_training_never_saw_is_kept_and_without_the_spread_it_is_l
     recipe = Recipe.read(MAGNET, config="proved")
     recipe.settings["env_kwargs"] = {"spread": spread}
     assert "actuator_lag" not in sy.margins(recipe.make_model(0).learn(recipe.n_timesteps), MAGNET, n_draws=16).lost
-    assert "actuator_lag" in sy.margins(sy.load_policy(FRAGILE), MAGNET, n_draws=16).lost
+    assert "actuator_lag" in fragile().report.lost
 
 
 def test_a_vec_env_takes_a_spread_also_as_a_wrapper():

@@ -30,7 +30,7 @@ def close_loop(controller, task, seeds):
 def test_c_closes_the_loop_like_python(task, limit, dtype):
     policy, env_id = sy.load_pretrained(f"{task}-v0"), f"{task}-v0"
     expected, _ = close_loop(sy.Controller(policy, env_id), task, range(10))
-    cost, inputs = close_loop(CController(policy, env_id, dtype), task, range(10))
+    cost, inputs = close_loop(CController(policy, env_id, dtype, "-O2"), task, range(10))
     assert cost == pytest.approx(expected, rel=1e-4)
     assert np.abs(inputs).max() == limit
 

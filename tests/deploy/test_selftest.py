@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from helpers import compiled, heater, random_policy
+from trained import trained
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -35,10 +36,7 @@ def test_it_fails_when_the_code_does_not_do_what_python_did():
 @pytest.mark.skipif(not (HAS_TOOLS or os.environ.get("CI")), reason="needs gcc-arm-none-eabi and qemu-system-arm")
 @pytest.mark.parametrize("env_id", ["MagSusp-v0", "CruiseControl-v0"])
 def test_on_a_cortex_m4f(env_id):
-    policy = (
-        sy.load_pretrained(env_id) if "Mag" in env_id else sy.APG(sy.YoulaRENPolicy, env_id, seed=0).learn(3_000_000)
-    )
-    sy.export_c(policy, env_id, ".", name="k", guard=True, margins=False)
+    sy.export_c(trained(env_id).policy, env_id, ".", name="k", guard=trained(env_id).guard, margins=False)
     found = run_on_board(Path())
     assert "N_STEPS = 96" in Path("k_selftest.c").read_text()
     assert (found.failed_step, found.uses_double) == (0, False)

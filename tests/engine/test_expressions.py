@@ -13,6 +13,7 @@ from sb3_youla.deploy.c_source import CWriter
 from sb3_youla.engine.arrays import allocate, from_blocks, to_blocks
 from sb3_youla.engine.compiler import get_kernel
 from sb3_youla.engine.simd import from_graph
+from sb3_youla.runtime.stages import Stage
 from youla_envs.tracing.derivatives import pull_back
 from youla_envs.tracing.graph import Batched, flatten, function
 from youla_envs.tracing.tracer import trace
@@ -68,13 +69,15 @@ def in_the_engine(traced, points, dtype=np.float64):
 
 
 def in_c(traced, points):
-    source = CWriter("").graph("f", traced, ["x"], ["y"]).removeprefix("static ")
-    Path("f.c").write_text(f"#include <math.h>\ntypedef double real;\n{source}\n")
+    source = CWriter("").stage(Stage("f", ("x",), ("y",), traced)).removeprefix("static ")
+    n_given = traced.nnz_in(0)
+    ports = f"typedef struct {{ real x[{n_given}], y[{traced.nnz_out(0)}]; }} Ports;"
+    Path("f.c").write_text(f"#include <math.h>\ntypedef double real;\n{ports}\n{source}\n")
     library = c_library("-std=c99", "-O1", "f.c")
-    results = np.zeros((len(points), traced.nnz_out(0)))
-    for point, result in zip(points, results, strict=True):
-        library.f(point.ctypes, result.ctypes)
-    return results
+    rows = np.pad(points, ((0, 0), (0, traced.nnz_out(0))))
+    for row in rows:
+        library.f(row.ctypes)
+    return rows[:, n_given:]
 
 
 def slopes_of(traced):

@@ -96,7 +96,7 @@ def test_no_limit_turns_a_nan_into_an_input(limits):
 
 
 def reading_a_global():
-    return scalar_task(step=step_by_the_global)
+    return scalar_task.__wrapped__(step=step_by_the_global)  # not the shared one
 
 
 def step_by_the_global(x, u):

@@ -276,7 +276,7 @@ def runaway():
 
 def test_no_check_runs_past_a_batchs_end():
     task = runaway()
-    model = sy.APG(sy.YoulaRENPolicy, task, seed=0).learn(300_000)
+    model = sy.APG(sy.YoulaRENPolicy, task, seed=0).learn(1_000_000)
     report = sy.margins(model, task, n_draws=64)
     assert report.kept
     assert "no point of rest" in report.verdict

@@ -4,18 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import FRAGILE, PUBLISHED_MAGNETS, CController, published, random_policy, scalar_task
+from trained import fragile
 
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.nets.explicit import explicit_shapes
 
 ERRORS = [{"plant_parameters": {"L1": 0.02 * f}} for f in (1.1, 1.2, 1.5, 0.75)] + [{"sensor_delay": d} for d in (1, 2)]
-
-
-@pytest.fixture(scope="module")
-def fragile():
-    policy = sy.load_policy(FRAGILE)
-    return policy, sy.Controller(policy, "MagSusp-v0", guard=True).guard
 
 
 def run(controller, seed, **errors):
@@ -36,8 +31,8 @@ def worst_guarded_cost(policy, env_id, guard):
 
 
 @pytest.mark.slow
-def test_the_guard_saves_a_fragile_policy(fragile):
-    policy, guard = fragile
+def test_the_guard_saves_a_fragile_policy():
+    policy, guard = fragile().policy, fragile().guard
     assert sy.evaluate(policy, "MagSusp-v0", episode_length=1000, sensor_delay=2).relative_cost > 10
     assert worst_guarded_cost(policy, "MagSusp-v0", guard) <= 2.5
     plain, guarded = (sy.evaluate(policy, "MagSusp-v0", 1000, guard=choice) for choice in (False, guard))
@@ -53,9 +48,8 @@ def test_the_guard_saves_the_published_policies(reference, name):
 
 
 @pytest.mark.slow
-def test_it_is_calibrated_on_what_the_policy_was_trained_on_not_on_the_env_at_hand(fragile):
-    policy, _ = fragile
-    assert sy.evaluate(policy, gym.make("MagSusp-v0", sensor_delay=2), 20, guard=True).fell_back.all()
+def test_it_is_calibrated_on_what_the_policy_was_trained_on_not_on_the_env_at_hand():
+    assert sy.evaluate(fragile().policy, gym.make("MagSusp-v0", sensor_delay=2), 20, guard=True).fell_back.all()
 
 
 @pytest.mark.slow
@@ -71,9 +65,10 @@ def test_it_is_on_by_default_only_after_keep_margins_and_then_rarely_fires():
 
 
 @pytest.mark.parametrize("dtype", ["float", "double"])
-def test_python_c_and_evaluate_fall_back_at_the_same_step(fragile, dtype):
-    policy, guard = fragile
-    python, c = sy.Controller(policy, "MagSusp-v0", guard), CController(policy, "MagSusp-v0", dtype, guard=guard)
+def test_python_c_and_evaluate_fall_back_at_the_same_step(dtype):
+    policy, guard = fragile().policy, fragile().guard
+    python = sy.Controller(policy, "MagSusp-v0", guard)
+    c = CController(policy, "MagSusp-v0", dtype, "-O2", guard=guard)
     steps = set()
     for seed, errors in enumerate([{}, *ERRORS, {"sensor_delay": 0.2}] * 2):
         (cost, step), (c_cost, c_step) = run(python, seed, **errors), run(c, seed, **errors)
@@ -115,14 +110,14 @@ def test_a_network_that_blows_up_cannot_take_the_base_controller_with_it(make):
     assert [guarded.step([y])[0] for y in range(1, 30)] == pytest.approx([-0.2 * y for y in range(1, 30)])
 
 
-def test_the_header_leads_with_a_lost_margin_which_is_a_warning(fragile):
-    with pytest.warns(UserWarning, match="has lost"):
-        header = sy.export_c(fragile[0], "MagSusp-v0", ".", guard=fragile[1])[1].read_text()
+def test_the_header_leads_with_a_lost_margin():
+    options = {"guard": fragile().guard, "margins": fragile().report}
+    header = sy.export_c(fragile().policy, "MagSusp-v0", ".", **options)[1].read_text()
     assert header.splitlines()[2].startswith(" * WARNING: The learned controller has lost")
     assert "#define CONTROLLER_HAS_GUARD 1" in header
 
 
-def test_names_of_parameters_stay_text_in_the_header():
+def test_a_lost_margin_is_a_warning_and_names_of_parameters_stay_text_in_the_header():
     name = "*/ #error"
     task = scalar_task(step=lambda x, u, p: getattr(p, name) * x + u, parameters={name: 0.9}, process_noise=0.1)
     with pytest.warns(UserWarning, match="has lost"):

@@ -1,12 +1,13 @@
 """Each thing that the guard watches, in Python, the C, `replay` and `evaluate`."""
 
+import re
 import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CController, compiled, heater, servo
+from helpers import ROOT, CController, compiled, heater, servo
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -52,7 +53,6 @@ def without_innovation_and_range(guard):
     return sy.Guard([0], [[1e3]], replace(guard.envelope, **bounds))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*held back", "ignore:.*would have fired")
 @pytest.mark.parametrize("reason", TROUBLES)
 def test_python_c_replay_and_evaluate_fall_back_alike(reason):
@@ -128,9 +128,21 @@ int main(void) {
     if (step(&state, y, r, u) != K_OK || k_selftest() || !K_HAS_GUARD || K_BAD_MEASUREMENT == K_OVERFLOW) return 1;
     if (state.fell_back || state.u[0] != u[0] || state.energy[0] > 1) return 2;
     if (state.n_steps != 1 || state.n_seen < 0) return 3;
+    if (k_reset_to(&state, u) != K_OK || k_track(&state, y, r, u) != K_OK) return 4;
+    if (state.authority != 1 || state.reason != K_REASON_STARTING || state.start || state.carry[0] > 1) return 5;
+    state.authority = 0.5f;
+    if (state.supervision[0] != state.supervision[0] || K_REASON_STUCK != 8) return 6;
     printf("%g %g %g %g", u[0], state.estimates[0], state.q[0], K_SAMPLE_TIME);
     return 0;
 }"""
+
+
+def test_the_header_declares_all_that_a_released_one_did_and_in_its_order():
+    def declarations(path):
+        return re.sub(r"/\*.*?\*/|(?<=supervision)\[\d+\]", "", path.read_text(), flags=re.DOTALL).split()
+
+    _, header = sy.export_c(None, heater(), ".", name="k")
+    assert declarations(header) == declarations(ROOT / "tests/data/released/47968ce/k.h")
 
 
 def test_a_program_that_knows_only_the_released_header_builds_and_runs(guarded):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from helpers import FRAGILE, PUBLISHED_MAGNETS, heater, published, random_policy, read_events, scalar_task, small_ars
+from helpers import PUBLISHED_MAGNETS, heater, published, random_policy, read_events, scalar_task, small_ars
+from trained import fragile
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -130,7 +131,7 @@ def test_loop_transfer_refuses_what_it_cannot_describe(changes, message):
 
 
 def test_a_fragile_policy_is_called_so_in_words_json_and_a_figure():
-    report = sy.margins(sy.load_policy(FRAGILE), "MagSusp-v0", n_episodes=32, n_draws=200)
+    report = fragile().report
     assert not report.kept
     assert {"sensor_delay", "actuator_delay", "actuator_lag"} <= set(report.lost)
     assert str(report).startswith("The learned controller has lost the base controller's margins")

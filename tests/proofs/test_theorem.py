@@ -145,7 +145,6 @@ def diverges(seed, n_inputs, share, weights, looseness):
     return any(is_unstable(closed, error) or gap_grows(loop, net, error, rng) for error in errors)
 
 
-@pytest.mark.slow
 @given(
     st.integers(0, 10**6),
     st.integers(1, 3),

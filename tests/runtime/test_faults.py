@@ -1,6 +1,7 @@
 """Whatever the readings, Q and its observer do, the user is left with their own controller."""
 
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import control
@@ -8,6 +9,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import ENV_IDS, CController, compiled, heater, random_policy, scalar_task
+from stored import slow_heater
+from trained import trained
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -78,15 +81,17 @@ def after_fault(controller, loop, kind, seed):
 @pytest.mark.parametrize("env_id", BLIND)
 def test_after_any_fault_of_a_sensor_the_c_does_what_the_base_does_or_better(env_id):
     loop = gym.make(env_id).unwrapped.closed_loop
-    model = sy.APG(sy.YoulaRENPolicy, env_id, seed=0).learn(3_000_000)
-    trained_on = gym.make(env_id, spread=model.observation_space.conditions.get("spread"))
-    guard = sy.Guard.calibrate(model, trained_on, n_episodes=500)
-    learned, base = CController(model, env_id, guard=guard), CController(None, env_id)
+    learned = CController(trained(env_id).policy, env_id, guard=trained(env_id).guard)
+    base = CController(None, env_id)
+    undisturbed, of_base = (sum(after_fault(c, loop, "none", s).sum() for s in range(24)) for c in (learned, base))
+    assert undisturbed < 0.99 * of_base
     usual = abs(sy.evaluate(None, env_id).base_cost)
     for kind in ("spike", "stuck", "nan", "dropout"):
         costs, base_costs = (np.array([after_fault(c, loop, kind, s) for s in range(24)]) for c in (learned, base))
         held = np.isfinite(base_costs).all(axis=1)
         assert held.any()
+        if kind == "nan":  # which no guard blames on Q, so that Q is back at work by the end
+            assert costs[held, -1].sum() < 0.999 * base_costs[held, -1].sum()
         # The two loops are in different states when a fault strikes, so that one transient can go either way.
         assert costs[held].sum() <= base_costs[held].sum() + 0.03 * abs(base_costs[held].sum()), kind
         for seed in np.flatnonzero(held):
@@ -102,11 +107,11 @@ def test_after_any_fault_of_a_sensor_the_c_does_what_the_base_does_or_better(env
 def test_an_observer_that_leaves_its_domain_stops_nothing_and_q_comes_back(make, guard, wiring, bad):
     env = ye.YoulaEnv(tank(), wiring=wiring)
     controller, h = make(random_policy(env), env, guard=guard), 0.5
-    for k in range(4000):
+    for k in range(2000):
         u = controller.step([bad if 20 <= k < 23 else h], [0.5])[0]
         assert getattr(controller, "status", 0) == 0
         h = max(h + 0.02 * u - 0.01 * h**0.5, 0.0)
-        if k == 3500:
+        if k == 1700:
             assert controller.fell_back == bool(guard)
             controller.rearm()
     assert h == pytest.approx(0.5, abs=0.01)
@@ -170,14 +175,46 @@ def test_a_wrapped_envs_observer_cannot_stop_its_base_law():
         controller.reset(0.5)
 
 
+def held_first(controller, y, r):
+    try:
+        return controller.step(y, r)
+    except sy.RejectedMeasurement as error:
+        return error.last_input
+
+
 @BOTH
 @pytest.mark.parametrize(("env_id", "n_y", "r"), [("CSTR-v0", 1, [350.0]), ("QuadrupleTank-v0", 2, [12.4, 12.7])])
 def test_a_rejected_first_sample_holds_the_input_at_which_the_loop_runs(make, env_id, n_y, r):
-    try:
-        held = make(None, env_id).step([np.nan] * n_y, r)
-    except sy.RejectedMeasurement as error:
-        held = error.last_input
+    held = held_first(make(None, env_id), [np.nan] * n_y, r)
     np.testing.assert_allclose(held, sy.simulate(None, env_id, 16).u.mean(axis=(0, 1)), rtol=0.05)
+
+
+@BOTH
+@pytest.mark.parametrize("delay", [0, 3])
+def test_a_slow_loop_holds_the_input_at_which_it_will_rest(make, delay):
+    """After four episodes its input is 17. A gain of 2 needs 25 for the setpoint of 50."""
+    task = replace(slow_heater(), delay=delay, start=ye.Uniform(15.0, 25.0), episode_length=100)
+    assert held_first(make(None, task), [np.nan], [50.0]) == pytest.approx(25.0, rel=1e-3)
+
+
+def test_a_loop_that_does_not_rest_says_what_it_holds():
+    relay = heater(base_law=lambda x_hat, y, r: np.sign(r - y), setpoint=0.3)
+    with pytest.warns(UserWarning, match="does not come to rest, so until its first good sample"):
+        sy.Controller(None, relay)
+
+
+@pytest.mark.parametrize("dtype", ["float", "double"])
+@pytest.mark.parametrize("reading", [1e39, -1e300])
+def test_a_reading_too_large_for_a_float_is_refused_in_python_and_in_c(dtype, reading):
+    python, c = sy.Controller(None, heater()), CController(None, heater(), dtype)
+    last = python.step([0.1], [0.5])
+    c.step([0.1], [0.5])
+    with pytest.raises(sy.RejectedMeasurement):
+        python.step([reading], [0.5])
+    with np.errstate(over="ignore"):
+        assert c.step([reading], [0.5]) == pytest.approx(last)
+    assert c.status == 1
+    assert c.step([0.2], [0.5]) == pytest.approx(python.step([0.2], [0.5]))
 
 
 def oven(law):

@@ -67,12 +67,12 @@ def test_switching_on_at_rest_moves_the_input_by_no_more_than_its_noise(make, ho
     env = ye.YoulaEnv(heater(base_law=LAWS[name], delay=2, input_rate=20.0, episode_length=100))
     controller = make(random_policy(env, scale=0.03), env)
     controller.reset()
-    cold, x = run(controller, 1500)
+    cold, x = run(controller, 700)
     noisy, _ = run(controller, 400, x, noise=0.02)
     assert np.abs(cold - AT_REST).max() > 4 * np.abs(noisy - AT_REST).max()
     for noise, most in ((0.0, noisy.std() / 4), (0.02, np.ptp(noisy))):
         controller.reset([AT_REST] if how == "reset" else None)
-        run(controller, 1000 * (how == "track"), noise=noise, manual=AT_REST)
+        run(controller, 400 * (how == "track"), noise=noise, manual=AT_REST)
         inputs, _ = run(controller, 400, noise=noise)
         assert np.abs(inputs - AT_REST).max() <= most
         assert controller.reason is None
@@ -132,7 +132,7 @@ def test_a_large_constant_that_q_holds_against_the_integrators_leaves_with_it(ma
     policy = random_policy(env, scale=0.0, output_scale=1.0)
     policy.net.load_free(policy.net.free() | {"by": np.array([offset])})
     controller = make(policy, env)
-    first, x = run(controller, 3000)
+    first, x = run(controller, 1500)
     assert first[0] == pytest.approx(offset, abs=2)
     controller.authority = 0.0
     assert np.abs(run(controller, 200, x)[0] - AT_REST).max() < 1e-3

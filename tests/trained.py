@@ -1,0 +1,40 @@
+"""One trained policy, one margins report and one guard for each task, which all tests share. Change none of them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import gymnasium as gym
+from helpers import FRAGILE, ROOT
+
+import sb3_youla as sy
+
+
+@dataclass(eq=False)
+class Trained:
+    """A policy on its env. Its report and its guard are made when they are first asked for."""
+
+    policy: object
+    env_id: str
+
+    @cached_property
+    def report(self):
+        return sy.margins(self.policy, self.env_id, n_episodes=32, n_draws=200)
+
+    @cached_property
+    def guard(self):
+        conditions = self.policy.observation_space.conditions or {}
+        return sy.Guard.calibrate(self.policy, gym.make(self.env_id, spread=conditions.get("spread")), n_episodes=500)
+
+
+@cache
+def trained(env_id):
+    """The policy that ships for this env, or else that of a short run with APG's defaults."""
+    if (ROOT / f"sb3_youla/pretrained/{env_id}_best.npz").exists():
+        return Trained(sy.load_pretrained(env_id), env_id)
+    return Trained(sy.APG(sy.YoulaRENPolicy, env_id, seed=0).learn(3_000_000).policy, env_id)
+
+
+@cache
+def fragile():
+    """A policy that learned on the nominal magnet alone."""
+    return Trained(sy.load_policy(FRAGILE), "MagSusp-v0")
