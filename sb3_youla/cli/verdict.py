@@ -16,7 +16,7 @@ from sb3_youla.policies.base import NetworkPolicy
 
 REPORT_FILE = "margins.json"
 #: Raise it with any change to how a verdict is reached, so that no stored one is stated any more.
-_METHOD = 2
+_METHOD = 3
 
 
 def lead_with_verdict(model: PolicyLike, env: EnvLike, seed: int = 0, file: TextIO | None = None) -> Margins | None:

@@ -8,7 +8,7 @@ import control
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ENV_IDS, CController, compiled, heater, random_policy, scalar_task
+from helpers import ENV_IDS, CController, compiled, heater, random_policy, scalar_task, shared
 from stored import slow_heater
 from trained import trained
 
@@ -22,6 +22,7 @@ BLIND = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "DCMotor-v0", "Econo
 BLIND.append("HeatExchanger-v0")
 
 
+@shared
 def tank(**changes):
     fields = {
         "dt": 1.0,
@@ -77,7 +78,7 @@ def after_fault(controller, loop, kind, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Training found no improvement", "ignore:Training on the nominal plant")
+@pytest.mark.filterwarnings("ignore:Training on the nominal plant")
 @pytest.mark.parametrize("env_id", BLIND)
 def test_after_any_fault_of_a_sensor_the_c_does_what_the_base_does_or_better(env_id):
     loop = gym.make(env_id).unwrapped.closed_loop
