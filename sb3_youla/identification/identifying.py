@@ -20,7 +20,7 @@ from sb3_youla.logs.notes import Kind, Note, about, announced, as_notes
 from sb3_youla.logs.reading import Logs, Reading, asked_columns, read_each, read_signals
 from youla_envs.checks import as_array, as_count, as_positive, as_vector
 from youla_envs.identified import identified_task, travel
-from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.closed_loop import ClosedLoop, plain_loop
 from youla_envs.loop.soundness import require_sound
 from youla_envs.modelling.operating import NotHeld
 from youla_envs.modelling.pid import PID
@@ -161,7 +161,7 @@ def _pid(log: RigLog, gains: Sequence[Gains], stated: PID | None) -> dict[str, A
 def _held_task(description: dict[str, Any], notes: Sequence[Note]) -> Task:
     try:
         task = identified_task(description)
-        require_sound(ClosedLoop.of(task))
+        require_sound(plain_loop(task))
     except NotHeld as error:
         doubts = about(Kind.GAINS, notes)
         raise ValueError(
@@ -185,7 +185,7 @@ def _settling(task: Task, n_rows: int) -> int:
 
 def _weights(task: Task, effort: float) -> dict[str, Any]:
     """Weigh the errors such that each costs 1 under the PID, and each input's changes a share of that."""
-    run = simulate_loop(Runner.of(None, ClosedLoop.of(task)), 64)
+    run = simulate_loop(Runner.of(None, plain_loop(task)), 64)
     errors = np.sqrt(np.mean((run.y - run.r) ** 2, axis=(0, 1)))
     changes = np.diff(run.u, axis=1)
     usual = np.abs(changes).mean(axis=(0, 1)) + 1e-300

@@ -12,7 +12,7 @@ from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.logs.log import Stretch
 from youla_envs.checks import Array
 from youla_envs.identified import Description, resting_state
-from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.closed_loop import plain_loop
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.graph import function, stack
 
@@ -41,12 +41,10 @@ def _free_run(record: Record, paths: Paths, y: Array) -> Array:
 def _closed_run(task: Task, description: Description, stretches: Sequence[Stretch]) -> Array:
     """Run the task's own loop on the logged setpoints and disturbances, from each stretch's first reading."""
     model = task.model
-    loop = ClosedLoop.of(task)
+    loop = plain_loop(task)
     s, _, _, _, r, d = loop.graphs.driven.sx_in()
-    loads = stack(*(d[i] if i in model.measured else center for i, center in enumerate(model.disturbance_center)))
-    step = function(
-        "closed", [s, stack(r, model.measured_part(d)), ca.SX.sym("unused")], loop.graphs.driven(s, 0, 0, 0, r, loads)
-    )
+    results = loop.graphs.driven(s, 0, 0, 0, r, model.as_known(d))
+    step = function("closed", [s, stack(r, model.measured_part(d)), ca.SX.sym("unused")], results)
     scan = Scan(step, len(stretches[0].t))
     parts = []
     for stretch in stretches:

@@ -41,8 +41,7 @@ _MOVED = {
 
 def as_released(cls: type[T]) -> type[T]:
     """Give `ClosedLoop` its earlier attributes, and let it take its earlier arguments, also from `replace`."""
-    getters: dict[str, Callable[[Any], Any]] = {}
-    getters |= {name: operator.attrgetter(path) for name, path in _MOVED.items()}
+    getters: dict[str, Callable[[Any], Any]] = {name: operator.attrgetter(path) for name, path in _MOVED.items()}
     getters |= {name: partial(_option, name) for name in ARGUMENTS if not hasattr(cls, name)}
     for name, getter in getters.items():
         setattr(cls, name, property(getter))

@@ -127,7 +127,7 @@ class Model:
         if not self.measured:
             return self.step
         x, u, p, d = self.disturbed_step.sx_in()
-        known = stack(*(d[i] if i in self.measured else center for i, center in enumerate(self.disturbance_center)))
+        known = self.as_known(d)
         return function("step", [x, stack(u, self.measured_part(d)), p], [self.disturbed_step(x, u, p, known)])
 
     @cached_property
@@ -176,6 +176,10 @@ class Model:
 
     def measured_part(self, d: ca.SX) -> ca.SX:
         return stack(*(d[i] for i in self.measured))
+
+    def as_known(self, d: ca.SX) -> ca.SX:
+        """Return the disturbance as a controller knows it: what is not measured is at its centre."""
+        return stack(*(d[i] if i in self.measured else center for i, center in enumerate(self.disturbance_center)))
 
     def known(self, r: Symbolic, d: Symbolic | None = None, ahead: Symbolic | None = None) -> ca.SX:
         """Join what a law knows besides the plant: the setpoint, the measured disturbances and the setpoint `ahead`.
