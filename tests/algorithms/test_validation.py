@@ -74,10 +74,15 @@ def test_the_trial_prefers_ars_where_the_gradient_is_blind():
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", [env_id for env_id in FIELD_TASKS if env_id != "CruiseControl-v0"])
 def test_default_ars_improves_on_the_base(env_id):
-    """On cruise control it gains 0.2%, which no test could tell from nothing."""
     model = sy.ARS(sy.YoulaRENPolicy, env_id, seed=0).learn(30_000_000)
     assert model.improved
     assert sy.evaluate(model, env_id, 2000).relative_cost < 0.8
+
+
+@pytest.mark.slow
+def test_where_default_ars_finds_next_to_nothing_it_ends_no_worse_than_the_base():
+    model = sy.ARS(sy.YoulaRENPolicy, "CruiseControl-v0", seed=0).learn(30_000_000)
+    assert sy.evaluate(model, "CruiseControl-v0", 2000).relative_cost <= 1
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 
+import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from helpers import CController, scalar_task
 
 import sb3_youla as sy
 import youla_envs as ye
+from youla_envs.tracing.tracer import trace
 
 POLE = 0.5
 
@@ -109,6 +111,13 @@ def test_a_copy_is_the_same_plant_and_a_new_env_is_a_new_one(monkeypatch):
     monkeypatch.setitem(globals(), "POLE", 0.7)
     assert first_step(ye.YoulaEnv(pickle.loads(pickle.dumps(env.closed_loop.task)))) == first_step(env) == 0.5
     assert first_step(ye.YoulaEnv("plant:make")) == 0.7
+
+
+@pytest.mark.parametrize("constant", [ca.DM([1.0, 2.0]), ca.SX(2.0)])
+def test_a_function_that_returns_a_constant_of_casadis_is_checked_like_any_other(constant):
+    assert trace("step", lambda x: [x[0], constant], {"x": 1}, None).nnz_out(0) == 1 + constant.numel()
+    with pytest.raises(ye.TraceError, match="when it is traced"):
+        trace("step", lambda x: [x[0] + (x.dtype == float), constant], {"x": 1}, None)
 
 
 def test_later_edits_of_a_users_objects_reach_nothing():
