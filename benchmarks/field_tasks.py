@@ -17,7 +17,7 @@ import youla_envs as ye
 from benchmarks.common import print_header, print_row
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.episodes.runner import Runner
-from sb3_youla.evaluation.violations import violations
+from sb3_youla.response.violations import violations
 
 TASKS = ["CruiseControl-v0", "QuadrupleTank-v0", "CSTR-v0", "PlanarVTOL-v0", "DCMotor-v0"]
 #: Apart from the seed that the command reports on, and from those on which the defaults were chosen.

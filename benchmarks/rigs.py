@@ -89,17 +89,23 @@ class Rig:
 
     def run(self, law: Law, n_steps: int, seed: int) -> sy.Log:
         """Close the loop from rest, through so many steps of the setpoint, and under steps of a load."""
+        return self.run_with_truth(law, n_steps, seed)[0]
+
+    def run_with_truth(self, law: Law, n_steps: int, seed: int, patience: float = 1.0) -> tuple[sy.Log, Any]:
+        """Do as `run` does, with holds `patience` times as long. Also return the output without the sensor's errors."""
         rng = np.random.default_rng(seed)
         slow = self.ti + (1 if self.integrates else self.ti) / abs(self.kp * self.gain) + self.delay
         levels = self.span * (3 + rng.uniform(-1, 1, n_steps))
-        r = np.repeat(levels, (slow * rng.uniform(2, 4, n_steps)).astype(int))
+        r = np.repeat(levels, (patience * slow * rng.uniform(2, 4, n_steps)).astype(int))
         loads = np.repeat(rng.uniform(-1, 1, n_steps) * self.load, len(r) // n_steps * 2)
         shares = -np.expm1(-1 / (4 * np.array(self.lags)))
         states = [0.0] * len(self.lags)
         level = 0.0
         sent = [50.0] * self.delay
         y = rng.normal(3 * self.span, self.noise, len(r))
+        truth = np.full(len(r), 3 * self.span)
         for k in range(len(r)):
+            truth[k] += level
             y[k] = self.step * round((y[k] + level) / self.step)
             sent.append(law(y[k], r[k]))
             opening = sent[k] - 50
@@ -110,7 +116,7 @@ class Rig:
                     states[i] += share * (signal - before)
                     signal = (before + states[i]) / 2
                 level = level + signal / 4 if self.integrates else states[-1]
-        return sy.Log(sent[self.delay :], y, r=r, dt=self.dt)
+        return sy.Log(sent[self.delay :], y, r=r, dt=self.dt), truth
 
 
 def exported(model: Any, env: Any, folder: Path) -> Law:
@@ -135,13 +141,26 @@ def figures(log: sy.Log) -> Any:
     return np.array([np.mean((log.y - log.r) ** 2), np.sqrt(np.mean(changes**2)), np.abs(changes).sum()])
 
 
+def held_figures(rig: Rig, law: Law, seed: int) -> Any:
+    """With holds five times as long: the squared and the absolute error, and the median time to settle to 5%."""
+    log, truth = rig.run_with_truth(law, 40, seed, patience=5.0)
+    r = log.r[:, 0]
+    error = np.abs(truth - r)
+    firsts = 1 + np.flatnonzero(np.diff(r))
+    times = []
+    for first, during in zip(firsts, np.split(error, firsts)[1:], strict=True):
+        band = max(0.05 * abs(r[first] - r[first - 1]), rig.step)
+        times.append(1 + np.flatnonzero(during > band).max(initial=0))
+    return np.array([np.mean(error**2), error.mean(), np.median(times)])
+
+
 def one_rig(number: int, n_timesteps: float | None) -> list[float]:
     rig = Rig.draw(number)
     log = rig.run(rig.pi(), 16, seed=number)
     started = time.perf_counter()
     fit = sy.identify(log, rig.pid, LIMITS)
     seconds = time.perf_counter() - started
-    ratios = np.full(3, np.nan)
+    ratios = np.full(6, np.nan)
     if n_timesteps != 0:
         with tempfile.TemporaryDirectory() as folder:
             path = str(fit.save(Path(folder) / "fit.json"))
@@ -149,6 +168,9 @@ def one_rig(number: int, n_timesteps: float | None) -> list[float]:
             model.learn(n_timesteps or Recipe.read(path, "youla_apg").n_timesteps)
             law = exported(model, path, Path(folder))
             ratios = figures(rig.run(law, 60, seed=1000 + number)) / figures(rig.run(rig.pi(), 60, seed=1000 + number))
+            law = exported(model, path, Path(folder) / "again")
+            held = held_figures(rig, law, 2000 + number) / held_figures(rig, rig.pi(), 2000 + number)
+            ratios = np.append(ratios, held)
     form = "integrator" if rig.integrates else f"{len(rig.lags)} lags"
     cells = form, len(log.y), f"{seconds:.0f}", rig.delay, fit.delay, f"{fit.error.share:.2f}"
     print_row(number, *cells, *(f"{ratio:.2f}" for ratio in ratios))
@@ -174,12 +196,18 @@ def main() -> None:
         scaling()
         return
     columns = "Rig", "Form", "Rows", "Seconds", "Dead time", "Found", "Error's share"
-    print_header("Over the PI's, on 60 new steps", [*columns, "Squared error", "Moves, rms", "Moves in all"])
-    delay, found, error, *moves = np.transpose([one_rig(k, arguments.timesteps) for k in range(*arguments.rigs)])
+    held_columns = "Long holds: squared error", "Absolute error", "Settling"
+    print_header(
+        "Over the PI's, on new steps", [*columns, "Squared error", "Moves, rms", "Moves in all", *held_columns]
+    )
+    results = np.transpose([one_rig(k, arguments.timesteps) for k in range(*arguments.rigs)])
+    (delay, found, error), moves, held = np.split(results, [3, 5])
     is_near = (np.abs(found - delay) <= np.maximum(2, 0.15 * delay))[delay > 0]
     print(f"Dead times within two samples or 15%: {is_near.sum()} of {len(is_near)}.")
     print(f"Squared error: median {np.median(error):.3f}, worst {error.max():.2f}.")
     print(f"The input moves at most {moves[0].max():.2f} times as much (rms), and {moves[1].max():.2f} times in all.")
+    for name, ratios in zip(held_columns, held, strict=True):
+        print(f"{name}: median {np.median(ratios):.2f}, worst {ratios.max():.2f}.")
 
 
 if __name__ == "__main__":

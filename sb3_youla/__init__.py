@@ -3,9 +3,14 @@
 from sb3_youla import _early  # noqa: F401
 from sb3_youla.algorithms.apg import APG
 from sb3_youla.algorithms.ars import ARS
-from sb3_youla.algorithms.callbacks import CertificateCallback, CostCallback, MarginCallback, RobustnessCallback
+from sb3_youla.algorithms.callbacks import (
+    CertificateCallback,
+    CostCallback,
+    MarginCallback,
+    ResponseCallback,
+    RobustnessCallback,
+)
 from sb3_youla.algorithms.lqg import LQGStart, lqg_q
-from sb3_youla.algorithms.tuning import tune
 from sb3_youla.algorithms.vec_env import YoulaVecEnv
 from sb3_youla.attacks.attacks import attack, attack_curve, critical_attack_size
 from sb3_youla.attacks.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
@@ -35,6 +40,9 @@ from sb3_youla.proofs.assumptions import check_task
 from sb3_youla.proofs.certificate import certify
 from sb3_youla.proofs.converse import EquivalentQ
 from sb3_youla.proofs.safe_gamma import safe_gamma
+from sb3_youla.reports.comparing import compare
+from sb3_youla.reports.two_logs import compare_logs
+from sb3_youla.retuning.tuning import tune
 from youla_envs import HistoryWrapper
 from youla_envs.moves import earlier_names
 
@@ -55,6 +63,7 @@ __all__ = [
     "Log",
     "MarginCallback",
     "RejectedMeasurement",
+    "ResponseCallback",
     "RobustnessCallback",
     "YoulaRENPolicy",
     "YoulaVecEnv",
@@ -62,6 +71,8 @@ __all__ = [
     "attack_curve",
     "certify",
     "check_task",
+    "compare",
+    "compare_logs",
     "critical_attack_size",
     "evaluate",
     "export_c",

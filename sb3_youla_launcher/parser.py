@@ -17,7 +17,17 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for add in (add_identify, add_fit, add_train, add_evaluate, add_replay, add_export, add_sweep, add_zoo):
+    for add in (
+        add_identify,
+        add_fit,
+        add_train,
+        add_evaluate,
+        add_replay,
+        add_export,
+        add_compare,
+        add_sweep,
+        add_zoo,
+    ):
         add(commands)
     return parser
 
@@ -39,6 +49,10 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("logs", type=Path, nargs="+", metavar="LOG", help="a text, .xlsx or .mat file")
+    _add_column_arguments(parser)
+
+
+def _add_column_arguments(parser: argparse.ArgumentParser) -> None:
     columns = parser.add_argument_group("columns", "By header or by letter. By default, those with the task's labels.")
     for signal in ("inputs", "measurements", "setpoints", "disturbances"):
         columns.add_argument(f"--{signal}", nargs="+", metavar="COLUMN")
@@ -58,6 +72,14 @@ def _scale(text: str) -> tuple[str, float]:
         if column:
             return column, float(factor)
     raise argparse.ArgumentTypeError(f"write COLUMN=FACTOR, as in level=0.01, not {text!r}")
+
+
+def _ceiling(text: str) -> tuple[str, float | None]:
+    name, _, factor = text.partition("=")
+    try:
+        return name, None if factor.lower() == "none" else float(factor)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write NAME=FACTOR or NAME=none, as in travel=3, not {text!r}") from None
 
 
 def _free(text: str) -> tuple[str, tuple[float, float] | None]:
@@ -120,6 +142,16 @@ def add_replay(commands: Commands) -> None:
     parser.set_defaults(run=partial(_run, "logs", "replay"))
 
 
+def add_compare(commands: Commands) -> None:
+    parser = commands.add_parser("compare", help="whether a new controller has helped, from a log before and one after")
+    parser.add_argument("model", metavar="MODEL", help="a model zip, a policy file, the folder of a run, or a fit file")
+    parser.add_argument("before", type=Path, metavar="BEFORE", help="the log under the earlier controller")
+    parser.add_argument("after", type=Path, metavar="AFTER", help="the log under the new one")
+    _add_column_arguments(parser)
+    parser.add_argument("--env", help="the env's id, module:id or a fit file (default: the env of MODEL)")
+    parser.set_defaults(run=partial(_run, "logs", "compare"))
+
+
 def add_train(commands: Commands) -> None:
     parser = commands.add_parser("train", help="train a policy, and compare it with the base controller")
     parser.add_argument("env_id", metavar="ENV_ID", help="such as MagSusp-v0, module:id, or the fit file of identify")
@@ -137,6 +169,16 @@ def add_train(commands: Commands) -> None:
         help="the share of the base's margins to prove, or 0 for none; with several, each is trained and they are "
         "compared (default: 0.5 for a task without settings of its own)",
     )
+    response = parser.add_mutually_exclusive_group()
+    response.add_argument(
+        "--ceiling",
+        type=_ceiling,
+        action="append",
+        metavar="NAME=FACTOR",
+        help="how many times the base's settling, error, overshoot, limits or travel it may have, or none; may be "
+        "repeated (default: 1, and 2 for travel)",
+    )
+    response.add_argument("--no-keep-response", action="store_true", help="lower the cost alone, without ceilings")
     parser.add_argument("--seed", type=int, help="default: 0, or that of the resumed model")
     parser.add_argument("--timesteps", "-n", type=float, help="env steps to train for, in place of the config's")
     parser.add_argument("--resume", metavar="MODEL", help="go on from a run's folder, a model zip or a policy file")
@@ -147,7 +189,9 @@ def add_train(commands: Commands) -> None:
 
 
 def add_evaluate(commands: Commands) -> None:
-    parser = commands.add_parser("evaluate", help="margins, cost, certificate, attack curve and critical attack size")
+    parser = commands.add_parser(
+        "evaluate", help="cost, response, margins, certificate, attack curve and critical attack size"
+    )
     add_model_arguments(parser)
     parser.add_argument(
         "--episodes", type=int, default=1000, help="for the cost; attacks use up to 100 (default: 1000)"
@@ -159,7 +203,7 @@ def add_evaluate(commands: Commands) -> None:
     parser.add_argument(
         "--figure",
         type=Path,
-        help="where to draw the attack curve, with the margins next to it (default: beside the model)",
+        help="where to draw the attack curve, with the other figures next to it (default: beside the model)",
     )
     parser.add_argument("--json", action="store_true", help="print JSON, with null for what is infinite or unknown")
     parser.set_defaults(run=partial(_run, "evaluate", "run"))

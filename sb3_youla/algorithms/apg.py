@@ -11,12 +11,13 @@ from stable_baselines3.common.utils import FloatSchedule
 from sb3_youla.algorithms.clock import Clock
 from sb3_youla.algorithms.descent import MOST_WHITENED, Adam, WhitenedAdam
 from sb3_youla.algorithms.nudging import PAIRS, Nudger
-from sb3_youla.algorithms.objective import Compiled
+from sb3_youla.algorithms.objective import Compiled, clipped_sum
 from sb3_youla.algorithms.trainer import POLICIES, Estimate, Method, Trainer
 from sb3_youla.engine.arrays import aligned, block_count, require_memory, to_blocks
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.engine.threads import thread_count
 from sb3_youla.policies.base import typical_sizes
+from sb3_youla.response.ceilings import KeepResponse
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -54,7 +55,7 @@ class APG(Trainer):
         smooth loop far fewer are needed. It suits up to about 3,000 weights, and a saved model is up to 100 MB.
     :param lr_decay: This and all that follow are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
         `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`;
-        `keep_best` and `keep_margins`.
+        `keep_best`, `keep_margins` and `keep_response`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = POLICIES
@@ -89,6 +90,7 @@ class APG(Trainer):
         n_validation_episodes: int = 1024,
         keep_best: bool = True,
         keep_margins: bool = True,
+        keep_response: KeepResponse = True,
     ) -> None:
         super().__init__(dict(locals()), support_multi_env=True)
         self.episode_clip = episode_clip
@@ -143,6 +145,7 @@ class APG(Trainer):
         net, to_offset = path.net.pack_with_adjoint(weights)
         rng = self._update_rng()
         nudger = self._nudger(rng)
+        is_whole = True
         if self.piece_length is None:
             parts = self._objective(loop).gradients(net, nudger)
             n_steps = loop.n_steps
@@ -150,11 +153,17 @@ class APG(Trainer):
             piece, n_left = self._next_piece(loop, rng, self.piece_length)
             parts = [nudger(piece, net) if nudger else piece.gradients(net)]
             n_steps = piece.loop.n_steps
+            is_whole = not n_left
             self._carried = (loop.graphs.fingerprint, n_left, parts[0].ends.copy()) if n_left else None
         costs = np.concatenate([part.costs for part in parts])
         sums = [clipped_sum(part.by_weights, part.costs, self._clip(loop), part.norms) for part in parts]
         usable = [total for total in sums if total is not None]
-        gradient = to_offset(sum(usable) / costs.size) if usable else None
+        gradient = None
+        if usable:
+            total = sum(usable) / costs.size
+            if self._pricing and is_whole:  # the gradients of the pieces add up to that of one episode
+                total += self._pricing.gradient(net, rng)
+            gradient = to_offset(total)
         n_runs = 1 + 2 * PAIRS if nudger else 1
         return Estimate(gradient, np.tile(costs, n_runs), np.full(n_runs * costs.size, n_steps))
 
@@ -182,25 +191,3 @@ class APG(Trainer):
             states = to_blocks(loop.draw_states(rng, n), np.float32)
         piece = loop.lasting(min(length, n_left))
         return Rollouts(piece, n, aligned(states), Rollouts.draw_noise(piece, rng, n)), n_left - piece.n_steps
-
-
-def clipped_sum(gradients: Array, costs: Array, clip: float, norms: Array | None = None) -> Array | None:
-    """Sum `gradients` (blocks, weights, lanes) over the episodes, each clipped to `clip` medians.
-
-    Return None if no episode is usable.
-    """
-    if norms is None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            norms = np.sqrt(np.einsum("bwl,bwl->bl", gradients, gradients)).ravel()[: len(costs)]
-    usable = np.isfinite(costs) & np.isfinite(norms)
-    if not usable.any():
-        return None
-    factors = np.zeros((len(gradients), gradients.shape[-1]), gradients.dtype)
-    moving = np.flatnonzero(usable & (norms > 0))
-    if len(moving):
-        ordered = np.sort(norms[moving])
-        median = ordered[len(moving) // 2] / 2 + ordered[(len(moving) - 1) // 2] / 2  # a tenth of np.median's time
-        factors.flat[moving] = np.minimum(1, clip * median / norms[moving])
-    if not usable.all():
-        gradients = np.where(factors[:, None] > 0, gradients, 0)
-    return np.einsum("bwl,bl->w", gradients, factors)

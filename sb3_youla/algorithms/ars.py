@@ -26,6 +26,7 @@ from sb3_youla.engine.layout import PackedNet
 from sb3_youla.episodes.playing import play_team
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.teams import team_of
+from sb3_youla.response.ceilings import KeepResponse
 from youla_envs.checks import Array, as_count, as_positive
 
 #: The defaults of the options that are given as None: in the paper's search, and in a guided one.
@@ -76,7 +77,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         some of the stored ones. Validation does not see them, so pass `keep_best=False`.
     :param lr_decay: This and the rest are those of `Trainer`: `max_grad_norm`; `attack_size`, `attack_share`,
         `attack_horizon`, `attack_warmup` and `attack_aim`; `validation_interval` and `n_validation_episodes`, which
-        are 25 and 512 in a guided search, and otherwise 50 and 256; `keep_best` and `keep_margins`.
+        are 25 and 512 in a guided search, and otherwise 50 and 256; `keep_best`, `keep_margins` and `keep_response`.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = sb3_contrib.ARS.policy_aliases | POLICIES
@@ -116,6 +117,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         n_validation_episodes: int | None = None,
         keep_best: bool = True,
         keep_margins: bool = True,
+        keep_response: KeepResponse = True,
     ) -> None:
         given = dict(locals())
         as_count("n_delta", n_delta)
@@ -215,6 +217,9 @@ class ARS(Trainer, sb3_contrib.ARS):
         costs = objective.costs(population, middle)
         if self.attack_bank:
             penalties = self._banked_costs(population, rng)
+        if self._pricing:  # its tests are long, so one gradient stands in for running each candidate
+            net, to_offset = path.net.pack_with_adjoint(weights)
+            penalties += (candidates - weights) @ to_offset(self._pricing.gradient(net, rng))
         return Tried(costs, np.full(costs.shape, path.loop.n_steps), penalties)
 
     def _banked_costs(self, population: PackedNet, rng: Generator) -> Array:

@@ -1,6 +1,7 @@
 """Callbacks for any SB3 algorithm. They count timesteps, not calls, and leave the training as it is."""
 
 import math
+import textwrap
 import warnings
 from abc import abstractmethod
 from dataclasses import asdict
@@ -26,6 +27,8 @@ from sb3_youla.linear.classical import worst_input
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margins import margins
 from sb3_youla.proofs.certificate import certify
+from sb3_youla.reports.comparing import compare
+from sb3_youla.reports.report import Report
 from youla_envs.checks import as_count, as_positive
 
 #: Not `evaluate`'s default, so that choosing a model here leaves that default's starts fresh.
@@ -245,6 +248,44 @@ class MarginCallback(PeriodicCallback):
         report = margins(self.model, self.env, n_episodes=self.n_episodes, n_draws=self.n_draws, seed=VALIDATION_SEED)
         self.report = report
         record_margins(self.logger, report)
+        return True
+
+
+def record_response(logger: Logger, report: Report) -> None:
+    """Log a report, as `ResponseCallback` describes."""
+    logger.record("response/n_missed", len(report.missed))
+    for figure in dict.fromkeys(each.figure for each in report.measures):
+        worst = max(each.worst["learned"] for each in report.measures if each.figure == figure)
+        logger.record(f"response/{figure}", min(worst, 100.0))
+    as_markdown = textwrap.indent(str(report), "    ")
+    logger.record("response/report", as_markdown, exclude=("stdout", "log", "json", "csv"))
+    if report.has_figure:
+        record_figure(logger, "response/steps", report.figure)
+
+
+class ResponseCallback(PeriodicCallback):
+    """A callback that makes the tests of `compare` as the policy learns, without the margins and the retuning.
+
+    Under `response/` it logs `settling`, `error`, `overshoot`, `travel`, `reach` and `limits`, each as the worst test's
+    ratio to the base's, up to 100. It also logs `n_missed`, the `report` as text, and the figure `steps`.
+
+    ```python
+    sy.APG(sy.YoulaRENPolicy, "CruiseControl-v0").learn(1_000_000, sy.ResponseCallback(every=500_000))
+    ```
+
+    :param every: Timesteps between two measurements; by default a tenth of the run.
+    :param env: Needed only if the training env has no traced model.
+    :ivar report: The last result.
+    """
+
+    def __init__(self, every: float | None = None, env: EnvLike | None = None) -> None:
+        super().__init__(every, env)
+        self.report: Report | None = None
+
+    def _measure(self) -> bool:
+        traced_loop(self.env, "ResponseCallback")
+        self.report = compare(self.model, self.env, n_episodes=256, seed=VALIDATION_SEED, retune=False, margins=False)
+        record_response(self.logger, self.report)
         return True
 
 

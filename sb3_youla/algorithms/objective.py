@@ -184,3 +184,25 @@ class Supply:
             updates = drawn.split(n_updates, n)
             self._drawn[purpose] = asked, updates
         return updates[place_in_draw]
+
+
+def clipped_sum(gradients: Array, costs: Array, clip: float, norms: Array | None = None) -> Array | None:
+    """Sum `gradients` (blocks, weights, lanes) over the episodes, each clipped to `clip` medians.
+
+    Return None if no episode is usable.
+    """
+    if norms is None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            norms = np.sqrt(np.einsum("bwl,bwl->bl", gradients, gradients)).ravel()[: len(costs)]
+    usable = np.isfinite(costs) & np.isfinite(norms)
+    if not usable.any():
+        return None
+    factors = np.zeros((len(gradients), gradients.shape[-1]), gradients.dtype)
+    moving = np.flatnonzero(usable & (norms > 0))
+    if len(moving):
+        ordered = np.sort(norms[moving])
+        median = ordered[len(moving) // 2] / 2 + ordered[(len(moving) - 1) // 2] / 2  # a tenth of np.median's time
+        factors.flat[moving] = np.minimum(1, clip * median / norms[moving])
+    if not usable.all():
+        gradients = np.where(factors[:, None] > 0, gradients, 0)
+    return np.einsum("bwl,bl->w", gradients, factors)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from youla_envs.checks import as_count, as_positive, check_choice
 
 #: Factors on the learning rate, by the share of the run that is done.
@@ -29,6 +30,7 @@ class Options:
     n_validation_episodes: int
     keep_best: bool
     keep_margins: bool
+    keep_response: KeepResponse
 
     def _take_options(self, arguments: Mapping[str, Any]) -> None:
         for name in Options.__annotations__:
@@ -39,6 +41,7 @@ class Options:
         as_count("validation_interval", self.validation_interval)
         as_count("n_validation_episodes", self.n_validation_episodes)
         as_count("attack_horizon", self.attack_horizon, most=10_000)
+        read_ceilings(self.keep_response)
         check_choice("lr_decay", self.lr_decay, DECAYS)
         check_choice("attack_aim", self.attack_aim, ("cost", "deviation"))
         as_positive("max_grad_norm", self.max_grad_norm)

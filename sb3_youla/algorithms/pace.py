@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sb3_youla.algorithms.descent import Step, StepRule
 from sb3_youla.algorithms.sizing import Probes, size_steps
-from sb3_youla.algorithms.validation import Judge
+from sb3_youla.evaluation.judge import Judge
 from youla_envs.checks import Array
 
 #: The learning rate of a trainer that is given none. Where it sizes its steps, those make up the difference.
@@ -49,7 +49,10 @@ class SelfSizing(Pace):
     rate_left: float = 1.0
     is_behind: bool = False
     safe_cost: float = math.inf
-    if_set_back = "the network easily upsets the loop. Bound it with a margin_share in policy_kwargs."
+    if_set_back = (
+        "the network easily upsets the loop. Give policy_kwargs a margin_share, or a larger one, or narrow the wrong "
+        "models that it trains on with the env's spread=."
+    )
 
     def begin(self, weights: Array, judge: Judge[Array]) -> None:
         if self.safe_weights is None:

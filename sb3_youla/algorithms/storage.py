@@ -1,5 +1,9 @@
 """The versions of the model zip, and how an earlier one is brought up to date."""
 
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from sb3_youla.algorithms.descent import Adam, Part, WhitenedAdam
@@ -9,6 +13,7 @@ from sb3_youla.common.policy_access import is_rescaled
 from sb3_youla.policies.provenance import algorithm_name, annotate
 
 #: Stored as `_zip_version`. What each version added:
+#: 10: `keep_response`, and its prices among the parts.
 #: 9: the trainer's `_parts`, each with its own state.
 #: 8: the state of steps that size themselves. An earlier zip goes on at its stored rate.
 #: 7: the design of a `margin_share` or a `model_error`.
@@ -17,17 +22,27 @@ from sb3_youla.policies.provenance import algorithm_name, annotate
 #: 4: a bounded REN's `balance`, `attack_aim`, and APG's `nudge_size` and `whiten` with its state.
 #: 3: APG's `piece_length`, and the states between two pieces.
 #: 2: `keep_margins`, and the version itself.
-ZIP_VERSION = 9
+ZIP_VERSION = 10
 #: SB3 reads these entries of an earlier zip into attributes that must be there.
 EARLIER_TENSORS = "_moments", "_whitening", "_best_and_last"
 
 
-def upgrade(model: Any, keep_margins: bool) -> None:
-    """Bring a model that has just been loaded up to date. An option that its zip lacked has kept its default."""
+def stored_version(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("data")).get("_zip_version", 1)
+
+
+def upgrade(model: Any, given: Mapping[str, Any]) -> None:
+    """Bring a model that has just been loaded up to date. `given` are the options that the user passed.
+
+    Any other option that its zip lacked has kept its default, unless that would change how the run began.
+    """
+    if model._zip_version < 10:
+        model.keep_response = given.get("keep_response", False)
     if model._zip_version < 9:
         model._parts = _take_parts(vars(model))
     if model._zip_version == 1:
-        model.keep_margins = keep_margins
+        model.keep_margins = given.get("keep_margins", False)
         if is_rescaled(model):  # which only the last observation tells
             annotate(model, training={"algorithm": algorithm_name(type(model)), "rescaled": True})
     if len(model._best_and_last):  # before version 6, with zeros for weights that were absent

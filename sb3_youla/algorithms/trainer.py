@@ -28,6 +28,7 @@ from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
 from sb3_youla.algorithms.options import DECAYS, Options
 from sb3_youla.algorithms.pace import RATE, Pace, SelfSizing
+from sb3_youla.algorithms.pricing import INTERVAL, Prices, Pricing
 from sb3_youla.algorithms.sizing import Probes
 from sb3_youla.algorithms.storage import EARLIER_TENSORS, ZIP_VERSION, upgrade
 from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, SteppedJudge, Validation, WeightsJudge
@@ -42,6 +43,8 @@ from sb3_youla.policies.access import compiled_network
 from sb3_youla.policies.lstm import LSTMPolicy
 from sb3_youla.policies.provenance import remember_training, require_sound_base
 from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.response.ceilings import read_ceilings
+from sb3_youla.response.specification import Specification
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
@@ -53,6 +56,7 @@ _UPDATES = 1
 _VALIDATION = 2
 _EPISODES = 4
 _PROBES = 6
+_RESPONSE = 7
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 P = TypeVar("P", bound=Part)
 
@@ -112,6 +116,11 @@ class Trainer(Options, BaseAlgorithm):
         resumes from the last.
     :param keep_margins: Draw the plant of each training and validation episode from within the base
         controller's own margins; see `margin_spread`. Compiled path only. An env's own `spread` is used as it is.
+    :param keep_response: Hand back only weights that settle no later than the base controller after a step of the
+        setpoint or a load, with no more absolute error and overshoot; that pass the `state_limits` no more; and whose
+        input travels at most twice as far at rest. A mapping changes those ceilings, as multiples of the base's:
+        "settling", "error", "overshoot", "limits" and "travel". None lifts one. It needs the compiled path and a
+        setpoint. Its tests of steps count as no timesteps.
     :ivar learning_curve: A row of (timesteps, cost, base cost) for each validation.
     :ivar improved: After `learn`, whether its result beats the base controller. If not, it warns.
     """
@@ -319,16 +328,27 @@ class Trainer(Options, BaseAlgorithm):
 
     def _begin(self, course: _Course) -> None:
         self._supply = Supply(partial(self._rng, _EPISODES))
+        self._pricing = None
         if course.path is not None:
+            self._pricing = self._make_pricing(course.path.loop)
             remember_training(self, conditions=conditions_of(course.path.loop))
             return
         remember_training(self)
-        without = "the compiled engine and so without keep_margins" if self.keep_margins else "the compiled engine"
+        lacking = " or ".join(name for name in ("keep_margins", "keep_response") if getattr(self, name))
+        without = f"the compiled engine and so without {lacking}" if lacking else "the compiled engine"
         line = f"Stepping the env, without {without}: {course.obstacle}."
         if self.verbose:
             self.logger.info(line)
         elif hasattr(self.observation_space, "wiring"):  # the user probably expects the fast path
             print(line, file=sys.stderr)
+
+    def _make_pricing(self, loop: ClosedLoop) -> Pricing | None:
+        rng = self._rng(_RESPONSE)
+        with engine_threads():
+            specification = Specification.of(loop, read_ceilings(self.keep_response), rng)
+            if specification is None:
+                return None
+            return Pricing(specification, self._part(Prices), self.policy, rng)
 
     def _update(self, path: Compiled | None, validation: Validation | None, clock: Clock) -> None:
         self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
@@ -352,6 +372,8 @@ class Trainer(Options, BaseAlgorithm):
         self._record.n_updates += 1
         self._record.n_steps += n_steps
         self._record_episodes(costs, lengths)
+        if self._pricing and self._n_updates % INTERVAL == 0:
+            self._pricing.review(self._get_weights())
         if validation and self._n_updates % self.validation_interval == 0:
             self._validate(validation)
         if path is not None:
@@ -388,7 +410,7 @@ class Trainer(Options, BaseAlgorithm):
         if path is None:
             return SteppedJudge(self.policy, as_vec_env(self.env), self.n_validation_episodes, rng)
         adversary = self._adversary(path.loop, remaining=0.0)
-        return CompiledJudge(self.policy, path, self.n_validation_episodes, adversary, rng)
+        return CompiledJudge(self.policy, path, self.n_validation_episodes, adversary, rng, self._pricing)
 
     def _begin_validation(self, path: Compiled | None) -> Validation | None:
         if path is None and not self.keep_best:  # stepping is too slow to validate for a curve alone
@@ -407,7 +429,8 @@ class Trainer(Options, BaseAlgorithm):
     def _validate(self, validation: Validation) -> None:
         weights = self._get_weights()
         cost = self._validation_cost(validation.judge, weights)
-        validation.offer(weights, cost)
+        if not validation.offer(weights, cost):
+            self._offer_latest_within(validation)
         self._best_weights = validation.best
         earlier = self._pace.review(weights, cost, validation.judge.base_cost) if self.keep_best else None
         if earlier is not None:
@@ -415,12 +438,19 @@ class Trainer(Options, BaseAlgorithm):
             for part in self._parts:
                 part.forget()
 
+    def _offer_latest_within(self, validation: Validation) -> None:
+        """Offer the latest weights that met all ceilings. Training hovers there, so a validation can miss them."""
+        if self._pricing and self._pricing.prices.within is not None:
+            within = self._pricing.prices.within
+            validation.offer(within, validation.judge.cost(within))
+
     def _end_validation(self, validation: Validation) -> None:
         """Hand back the best weights. What the zip holds of them stays as it is, so that stopping changes no run."""
         judge = validation.judge
         weights = self._get_weights()
         cost = self._validation_cost(judge, weights)
         if self.keep_best and not validation.offer(weights, cost, wins_tie=True):
+            self._offer_latest_within(validation)
             self._last_weights = weights
             self._set_weights(validation.best)
             cost = validation.best_cost
@@ -471,7 +501,7 @@ class Trainer(Options, BaseAlgorithm):
         return ["policy"], []
 
     def _excluded_save_params(self) -> list[str]:
-        ours = ["lr_schedule", "_parameters", "_supply", "_record", *EARLIER_TENSORS]
+        ours = ["lr_schedule", "_parameters", "_supply", "_record", "_pricing", *EARLIER_TENSORS]
         return [*super()._excluded_save_params(), *ours]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
@@ -499,7 +529,7 @@ class Trainer(Options, BaseAlgorithm):
     ) -> Self:
         """Open a model zip of any release, as SB3 does. Keyword arguments replace the stored options.
 
-        A model from before `keep_margins` goes on without it, unless you pass it here.
+        A model from before `keep_margins` or `keep_response` goes on without it, unless you pass it here.
         """
         settings = inspect.signature(cls).parameters
         for name in kwargs:  # SB3 sets any attribute, so only what looks like a slip is refused
@@ -507,7 +537,7 @@ class Trainer(Options, BaseAlgorithm):
                 check_choice("setting", name, settings)
         given: Any = env
         model = super().load(path, given, _engine_device(device), custom_objects, print_system_info, False, **kwargs)
-        upgrade(model, keep_margins=kwargs.get("keep_margins", False))
+        upgrade(model, {**(custom_objects or {}), **kwargs})
         if isinstance(model._pace, SelfSizing) and {*kwargs, *(custom_objects or ())} & set(cls._SIZES):
             model._parts = [Pace()]
         if force_reset and env is not None:

@@ -1,23 +1,23 @@
-"""The one rule by which new weights or gains are accepted: they cost less on fixed episodes, and pass every check."""
+"""The judges of a policy's weights, and the best weights that one has accepted."""
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Generic, TypeVar
 
 import numpy as np
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective
+from sb3_youla.algorithms.pricing import Pricing
+from sb3_youla.algorithms.sizing import typical_cost
 from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.playing import play, unnormalised_rewards
 from sb3_youla.episodes.runner import LONG, Runner, Trial
-from sb3_youla.evaluation.violations import Violation, violations
+from sb3_youla.evaluation.judge import Judge, is_no_worse
 from sb3_youla.margin.margin_search import Yardstick, cost_ceiling
+from sb3_youla.response.violations import Violation, violations
 from youla_envs.checks import Array
 
 #: How the warning begins, for those who filter it.
@@ -29,39 +29,10 @@ _ON_NOMINAL = (
 )
 _IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the task's episode_length."
 _AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
+_ABOVE_CEILING = "they miss the ceiling on {0}. Train for longer, or raise it, as in keep_response={{'{0}': 3}}."
 _BY_LUCK = "too little to tell from luck. Train for longer."
-T = TypeVar("T")
-
-
-def is_no_worse(costs: Array, reference: Array) -> bool:
-    """Compare costs of the same episodes, with a standard error to spare, so that luck is not taken for progress.
-
-    An episode whose reference is infinite says nothing. If most are, nothing is approved.
-    """
-    counts = np.isfinite(reference)
-    if counts.mean() <= 0.5 or not np.isfinite(costs[counts]).all():
-        return False
-    gaps = costs[counts].astype(float) - reference[counts]
-    return bool(gaps.mean() + gaps.std() / np.sqrt(gaps.size) <= 0)
-
-
-class Judge(ABC, Generic[T]):
-    """A set of fixed episodes on which candidates are compared.
-
-    :ivar checks: Each test that a candidate must pass, under the objection to one that fails it. The quick come first.
-    """
-
-    checks: dict[str, Callable[[T], bool]]
-
-    @abstractmethod
-    def cost(self, candidate: T) -> float: ...
-
-    def objection(self, candidate: T) -> str | None:
-        """Say why a candidate may not be handed back, however little it costs; or None if it may."""
-        return next((objection for objection, passes in self.checks.items() if not passes(candidate)), None)
-
-    def accepts(self, candidate: T) -> bool:
-        return self.objection(candidate) is None
+#: Under ceilings, an episode on a wrong model counts as at most so many times the base's cost in it.
+_LOST = 5.0
 
 
 class WeightsJudge(Judge[Array]):
@@ -79,18 +50,25 @@ class CompiledJudge(WeightsJudge):
     """A judge on the compiled path, which lowers the cost on the spread and under any attack.
 
     A gain there must not be paid for on the nominal plant, or by losing the report's "long run". Nor may a state pass
-    its limits more often or further than under the base controller.
+    its limits more often or further than under the base controller. With `pricing`, they must meet its ceilings.
     """
 
     def __init__(
-        self, policy: BasePolicy, path: Compiled, n_episodes: int, adversary: Adversary, rng: np.random.Generator
+        self,
+        policy: BasePolicy,
+        path: Compiled,
+        n_episodes: int,
+        adversary: Adversary,
+        rng: np.random.Generator,
+        pricing: Pricing | None = None,
     ) -> None:
         super().__init__(policy)
         loop = path.loop
         self._net = path.net
         self._n_episodes = n_episodes
         self._objective = Objective.draw(loop, rng, n_episodes, adversary)
-        self._ceiling = np.inf
+        self._ceiling: Array | float = np.inf
+        self._counts: Array | slice = slice(None)
         untrained = path.net.pack_population(self.untrained)
         if loop.draws.spread:
             runner = Runner.of(self._policy, loop)
@@ -104,13 +82,27 @@ class CompiledJudge(WeightsJudge):
                 self.checks[_IN_LONG_RUN] = partial(self._costs_no_more, long, long_costs)
         self._nominal = loop.changed(spread=None)
         self._seed = int(rng.integers(2**31))
-        self._allowed = self._violations(None)
-        self.checks[_AT_LIMITS] = self._keeps_limits
+        if pricing is None:
+            self._allowed = self._violations(None)
+            self.checks[_AT_LIMITS] = self._keeps_limits
+        else:
+            for name in pricing.specification.ceilings:
+                self.checks[_ABOVE_CEILING.format(name)] = partial(pricing.meets, name)
         silent = replace(untrained, weights=np.zeros_like(untrained.weights))
-        self.base_cost = self._mean(self._objective.of_base().costs(silent))
+        base_costs = self._objective.of_base().costs(silent)
+        if pricing is not None and loop.draws.spread:
+            self._judge_by_episode(base_costs[0])
+        self.base_cost = self._mean(base_costs)
+
+    def _judge_by_episode(self, base_costs: Array) -> None:
+        """Keep a few runaways from outweighing all else. Those that the base has too say nothing of the weights."""
+        holds = base_costs < self._ceiling
+        if holds.any():
+            self._counts = holds
+            self._ceiling = _LOST * np.maximum(np.abs(base_costs), typical_cost(base_costs))
 
     def _mean(self, costs: Array) -> float:
-        return float(np.minimum(costs, self._ceiling).mean())
+        return float(np.minimum(costs, self._ceiling)[:, self._counts].mean())
 
     def _violations(self, policy: PolicyLike) -> list[Violation]:
         return violations(Runner.of(policy, self._nominal), self._seed, self._n_episodes)

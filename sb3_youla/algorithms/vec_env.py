@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.margin.margin_search import with_spread
+from sb3_youla.margin.margin_search import stock_spread
 from youla_envs.checks import Array, as_count
 from youla_envs.env import read_start
 from youla_envs.history import push, windowed
@@ -44,7 +44,7 @@ class YoulaVecEnv(VecEnv):
     :param window: Show a history, as `HistoryWrapper` does.
     :param replays: This many calls of `reset` in a row lead to the same starts and noise. Stock ARS resets
         once for each candidate, so `2 * n_delta` lets it compare them on equal terms.
-    :param keep_margins: Draw each episode's plant from `margin_spread`, as our trainers do.
+    :param keep_margins: Draw each episode's plant from `margin_spread`, and the length of its holds.
     :param spread: Draw it from these model errors instead. In a zoo file, they then apply to training alone.
     :param kwargs: For `gym.make`, if `env` is an id.
     """
@@ -66,8 +66,8 @@ class YoulaVecEnv(VecEnv):
         loop = traced_loop(source, "YoulaVecEnv")
         if spread is not None:
             loop = loop.changed(spread=spread)
-        if keep_margins:
-            loop = with_spread(loop)
+        if keep_margins and loop.draws.spread is None:
+            loop = loop.changed(spread=stock_spread(loop))
         n_envs = source.num_envs if n_envs is None else as_count("n_envs", n_envs, most=10**6)
         self._stands_for_one = isinstance(env, VecEnv) and env.num_envs == 1 and n_envs > 1
         self._episodes = Episodes(loop, n_envs)

@@ -13,7 +13,6 @@ from rich.console import Console
 from rich.table import Table
 
 from sb3_youla.attacks.attacks import attack_curve, critical_attack_size, has_critical_size, typical_attack_size
-from sb3_youla.cli.costs import compare
 from sb3_youla.cli.stored import model_and_env, model_file
 from sb3_youla.cli.verdict import lead_with_verdict
 from sb3_youla.common.env_access import NotTraced, as_vec_env, is_traced, traced_loop
@@ -35,10 +34,14 @@ def run(arguments: argparse.Namespace) -> None:
     other_loop = mismatch(policy_for(model, env), as_vec_env(env))
     if other_loop:
         print(f"WARNING: {other_loop}", file=sys.stderr)
-    costs = compare(model, env, arguments.episodes, arguments.seed)
     certificate = certify(model, env=env if is_traced(env) else None)
-    found = lead_with_verdict(model, env, arguments.seed, sys.stderr if arguments.json else None)
+    file = sys.stderr if arguments.json else None
+    compared = lead_with_verdict(model, env, file, n_episodes=arguments.episodes, seed=arguments.seed)
+    costs = compared.costs
+    found = compared.margins
     report: dict[str, Any] = {
+        "comparison": compared.to_dict(),
+        "steps_figure": _save(compared.figure(), arguments, "steps") if compared.has_figure else None,
         "margins": found and found.to_dict(),
         "margins_figure": found and _save(found.figure(), arguments, "margins"),
         "env": env.spec and env.spec.id,
@@ -56,8 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(strict_json(report))
     else:
+        print(f"\n{compared.table()}\n")
         if found is not None:
-            print(f"\n{found.table()}\n")
+            print(f"{found.table()}\n")
         _print_tables(report, str(certificate))
 
 
@@ -120,5 +124,5 @@ def _print_tables(report: dict[str, Any], certificate: str) -> None:
         print("It carries over to the closed loop only if the task meets the assumptions that check_task tests.")
     else:
         print("Outside the youla wiring, nothing follows from it for the closed loop.")
-    for path in filter(None, (report["margins_figure"], report["figure"])):
+    for path in filter(None, (report["steps_figure"], report["margins_figure"], report["figure"])):
         print(f"Figure: {path}")

@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     if kind == "onnx" and arguments.guard:
         raise ValueError("The ONNX model is the network alone, and cannot hold the guard. Use --format c.")
     model, env = model_and_env(arguments)
-    # All that can be refused is, before the wait for the margins.
+    # All that can be refused is, before the wait for the verdict.
     paths = c_paths(folder, name, overwrite) if kind == "c" else export_paths(folder, name, [kind], overwrite)
     found = require_same_loop(exportable(model, env), as_vec_env(env), arguments.insist)
     beside = model_file(arguments.model).parent
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     if kind == "onnx":
         write_export(paths[0], onnx_model(model, env, insist=True), overwrite)
     else:
-        options = {"guard": arguments.guard, "overwrite": overwrite, "margins": report or False, "insist": True}
+        options = {"guard": arguments.guard, "overwrite": overwrite, "margins": report, "insist": True}
         options |= {"dtype": arguments.dtype} if arguments.dtype else {}
         if kind == "c":
             export_c(model, env, folder, name=name, **options)

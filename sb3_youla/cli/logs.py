@@ -1,4 +1,4 @@
-"""sb3-youla identify, fit and replay"""
+"""sb3-youla identify, fit, replay and compare"""
 
 import argparse
 import warnings
@@ -17,6 +17,7 @@ from sb3_youla.fitting import fitting
 from sb3_youla.fitting.result import Fit
 from sb3_youla.identification import identifying
 from sb3_youla.identification.rig_result import Identified
+from sb3_youla.reports.two_logs import LogComparison, compare_logs
 from youla_envs.identified import ENV_ID, env_options, is_fit_file, read_description
 from youla_envs.modelling.fitted import read_fit
 from youla_envs.modelling.pid import PID
@@ -27,7 +28,7 @@ def _columns(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name, None) for name in names} | {"scales": dict(arguments.scale or ())}
 
 
-def _report(found: Fit | Identified | Replay, caught: list[warnings.WarningMessage]) -> None:
+def _report(found: Fit | Identified | Replay | LogComparison, caught: list[warnings.WarningMessage]) -> None:
     """Print the report, and the other warnings. The report has the notes, so they are not shown as warnings too."""
     for warning in caught:
         if str(warning.message) not in found.notes:
@@ -80,8 +81,8 @@ def fit(arguments: argparse.Namespace) -> None:
     print(f"To train on it: sb3-youla train {arguments.env_id} --fit {arguments.out}")
 
 
-def replay(arguments: argparse.Namespace) -> int:
-    """Replay the logs, and exit with 1 if the policy does not pass. A model alone is only reported on."""
+def _source(arguments: argparse.Namespace) -> tuple[Any, gym.Env[Any, Any], dict[str, Any]]:
+    """Open MODEL. Return its policy, or None for a fit file; its env; and how to read the logs."""
     source = model_file(arguments.model)
     policy = None
     if not is_fit_file(source):
@@ -94,8 +95,22 @@ def replay(arguments: argparse.Namespace) -> int:
     if not any(columns.values()):  # then they are named as they were for identify
         origin = getattr(env.observation_space, "origin", None) or {"kwargs": {}}
         columns |= origin["kwargs"].get("description", {}).get("columns", {})
+    return policy, env, columns
+
+
+def replay(arguments: argparse.Namespace) -> int:
+    """Replay the logs, and exit with 1 if the policy does not pass. A model alone is only reported on."""
+    policy, env, columns = _source(arguments)
     with warnings.catch_warnings(record=True) as caught:
         found = replaying.replay(policy, env, arguments.logs, guard=arguments.guard, insist=arguments.insist, **columns)
     _report(found, caught)
-    print(f"Figure: {save_figure(found.figure(), arguments.figure or source.with_name('replay.png'), backup=True)}")
+    path = arguments.figure or model_file(arguments.model).with_name("replay.png")
+    print(f"Figure: {save_figure(found.figure(), path, backup=True)}")
     return int(policy is not None and not found.passed)
+
+
+def compare(arguments: argparse.Namespace) -> None:
+    _, env, columns = _source(arguments)
+    with warnings.catch_warnings(record=True) as caught:
+        found = compare_logs(arguments.before, arguments.after, env, **columns)
+    _report(found, caught)

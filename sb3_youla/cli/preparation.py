@@ -2,18 +2,17 @@
 
 import argparse
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from sb3_youla.algorithms.callbacks import plant_env
-from sb3_youla.algorithms.tuning import tuned_gains
-from sb3_youla.cli.costs import gains_text
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import (
     ALGORITHMS,
+    TRAINERS,
     Recipe,
     has_proved_settings,
     has_shipped_settings,
@@ -24,6 +23,9 @@ from sb3_youla.experiments.recipes import (
 from sb3_youla.margin.at_rest import LEAST_SHARE
 from sb3_youla.proofs.design import NoDesign
 from sb3_youla.proofs.error_bounds import read_bound
+from sb3_youla.reports.costs import gains_text
+from sb3_youla.response.ceilings import KeepResponse, read_ceilings
+from sb3_youla.retuning.tuning import tuned_gains
 from youla_envs.checks import as_count
 from youla_envs.modelling.fitted import read_fit
 
@@ -81,7 +83,8 @@ def prepare(arguments: argparse.Namespace, share: float | None = None) -> Prepar
 def _retuned(recipe: Recipe, seed: int, share: float | None) -> dict[str, float]:
     """Retune the gains. Under a share, the new gains and the network may each use up the same part of the margins."""
     loop = traced_loop(plant_env(recipe.make_env(seed)), "--tune")
-    gains = tuned_gains(loop, margin_share=math.sqrt(share or 0.0))
+    ceilings = read_ceilings(recipe.settings.get("keep_response", True))
+    gains = tuned_gains(loop, margin_share=math.sqrt(share or 0.0), ceilings=ceilings)
     print(f"Retuned gains: {gains_text(gains)}", flush=True)
     return gains
 
@@ -96,9 +99,23 @@ def _if_designed(recipe: Recipe, share: float, seed: int) -> float:
     return share
 
 
+def _asked_response(arguments: argparse.Namespace) -> KeepResponse | None:
+    """Read --ceiling and --no-keep-response. Return None if neither is given."""
+    if getattr(arguments, "no_keep_response", False):
+        return False
+    ceilings = dict(getattr(arguments, "ceiling", None) or ())
+    read_ceilings(ceilings, "--ceiling")
+    return ceilings or None
+
+
 def _recipe(arguments: argparse.Namespace, algo: str | None, config: Path | None = None) -> Recipe:
     recipe = Recipe.read(arguments.env_id, algo, config or arguments.config)
     recipe = recipe.changed(arguments.timesteps, arguments.gamma)
+    keep_response = _asked_response(arguments)
+    if keep_response is not None:
+        if recipe.algo not in TRAINERS:
+            raise ValueError(f"Only youla_apg and youla_ars keep to ceilings, not {recipe.algo}. Change --algo.")
+        recipe = replace(recipe, settings=recipe.settings | {"keep_response": keep_response})
     return recipe if arguments.fit is None else recipe.with_env_options(fitted=read_fit(arguments.fit))
 
 
@@ -113,6 +130,8 @@ def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
 def _resume(arguments: argparse.Namespace, source: Path, seed: int, share: float | None) -> Prepared:
     if arguments.tune:
         raise ValueError("A resumed run keeps the gains that it began with. Leave out --tune or --resume.")
+    if _asked_response(arguments) is not None:
+        raise ValueError("A resumed run keeps its ceilings. To change them, give keep_response in a --config.")
     earlier = algorithm_of(source)
     old = open_model(source)
     recipe = _recipe_to_resume(arguments, old, earlier)

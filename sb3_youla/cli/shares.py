@@ -8,17 +8,17 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from sb3_youla.cli.costs import Comparison
 from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, save_figure
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.proofs.proof import round_down
+from sb3_youla.reports.costs import Costs
 
 
 class Outcome(NamedTuple):
     """What came of one run. The retuned gains in `costs` keep the same share. `margins` may not have been measured."""
 
-    costs: Comparison
+    costs: Costs
     margins: Margins | None
 
 
@@ -40,10 +40,12 @@ def report_shares(shares: Sequence[float], outcomes: Sequence[Outcome], path: Pa
 def _word(report: Margins | None) -> str:
     if report is None:
         return "not measured"
+    if report.kept and report.fails_far_more:
+        return "FAILS MORE"
     return "kept" if report.kept else "LOST"
 
 
-def _shown(costs: Comparison, cost: float) -> float:
+def _shown(costs: Costs, cost: float) -> float:
     """Return a cost over the base's, or as it is where that ratio would mean nothing."""
     relative = costs.relative(cost)
     return cost if relative is None else relative

@@ -10,10 +10,9 @@ from pathlib import Path
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sb3_youla.algorithms.callbacks import CostCallback, plant_env, record_margins
+from sb3_youla.algorithms.callbacks import CostCallback, plant_env, record_margins, record_response
 from sb3_youla.algorithms.checkpoints import Checkpoints
 from sb3_youla.algorithms.trainer import Trainer
-from sb3_youla.cli.costs import Comparison, compare, gains_text
 from sb3_youla.cli.interruption import Interruption
 from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prepare
 from sb3_youla.cli.shares import Outcome, report_shares
@@ -25,12 +24,13 @@ from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.figures import save_figure, training_figure
 from sb3_youla.evaluation.simulation import response_figure
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.reports.costs import Costs, gains_text
 from sb3_youla_launcher.parser import add_train as add_commands  # noqa: F401  (a released name)
 from youla_envs.identified import is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.progress import waiting
 
-_RESULTS = "model.zip", "policy.npz", "training.png", "response.png", REPORT_FILE, "margins.png"
+_RESULTS = "model.zip", "policy.npz", "training.png", "response.png", "steps.png", REPORT_FILE, "margins.png"
 _SHARES_FIGURE = "shares.png"
 _INTERRUPTED = 130
 
@@ -56,17 +56,15 @@ def _folder(chosen: Path | None, env_id: str) -> Path:
             return folder
 
 
-def _print_costs(costs: Comparison, n_episodes: int) -> None:
-    print(f"Cost on {n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
+def _print_costs(costs: Costs) -> None:
+    print(f"Cost on {costs.n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
     relative = costs.relative(costs.cost)
     if relative is not None:
         print(f"Relative cost: {relative:.3f}")
     relative = costs.relative(costs.retuned_cost)
     if relative is not None:
         print(f"Retuning alone: {relative:.3f}, with {gains_text(costs.retuned_gains)}")
-    if not math.isfinite(costs.base_cost):
-        print("WARNING: The base controller diverges in some of these episodes, so there is nothing to compare with.")
-    elif costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
+    if math.isfinite(costs.base_cost) and costs.cost >= min(costs.base_cost, costs.retuned_cost or costs.base_cost):
         rival = "the base controller" if costs.cost >= costs.base_cost else "retuning alone"
         print(f"Training found no improvement on {rival}.")
 
@@ -145,10 +143,9 @@ def _run(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
 def _report(
     model: BaseAlgorithm, env: EnvLike, loop: ClosedLoop | None, folder: Path, curve: list[list[float]], whole: bool
 ) -> Outcome:
-    report = lead_with_verdict(model, env) if whole else None
-    n_episodes = 2000 if loop else 20
-    costs = compare(model, env, n_episodes, retune=whole)
-    _print_costs(costs, n_episodes)
+    report = lead_with_verdict(model, env, retune=whole, margins=whole)
+    print(f"\n{report.table()}\n")
+    _print_costs(report.costs)
     if isinstance(model.policy, NetworkPolicy):
         print(f"Network Q: {certificate_text(model.policy, env)}")
         print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")
@@ -156,10 +153,13 @@ def _report(
     print(f"Figure: {save_figure(training_figure(model.policy, loop, curve), folder / 'training.png')}")
     if loop is not None and loop.model.has_setpoint:
         print(f"Response: {save_figure(response_figure(model, env), folder / 'response.png')}")
-    if report is not None:
+    if report.has_figure:
+        print(f"Steps: {save_figure(report.figure(), folder / 'steps.png')}")
+    record_response(model.logger, report)
+    if report.margins is not None:
         store_report(report, model, env, folder)
-        print(f"Margins: {save_figure(report.figure(), folder / 'margins.png')}")
-        record_margins(model.logger, report)
-        model.logger.dump(model.num_timesteps)
+        print(f"Margins: {save_figure(report.margins.figure(), folder / 'margins.png')}")
+        record_margins(model.logger, report.margins)
+    model.logger.dump(model.num_timesteps)
     print(f"TensorBoard: tensorboard --logdir {folder / 'tensorboard'}")
-    return Outcome(costs, report)
+    return Outcome(report.costs, report.margins)

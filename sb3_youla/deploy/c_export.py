@@ -26,6 +26,7 @@ from sb3_youla.margin.margin_report import Margins
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.reports.report import Report
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.stages import LARGEST, Call, Start
 from sb3_youla.runtime.watch import MEANINGS
@@ -68,7 +69,7 @@ def export_c(
     name: str = "controller",
     dtype: str = "float",
     guard: bool | Guard | None = None,
-    margins: bool | Margins = True,
+    margins: bool | Margins | Report = True,
     insist: bool = False,
     overwrite: bool = False,
 ) -> tuple[Path, Path]:
@@ -87,8 +88,8 @@ def export_c(
     :param name: Of the files, and the start of each name in the C.
     :param dtype: "float" or "double".
     :param guard: As for `Controller`.
-    :param margins: Measure the margins, state them in the header and warn if one is lost. Or pass this
-        policy's report, to state that.
+    :param margins: Make the tests of `compare`, state its verdict in the header, and warn if a margin is lost or a
+        ceiling missed. Or pass this policy's report from `compare` or from `margins`, to state that.
     :param insist: As for `Controller`. The header then states the mismatch.
     :param overwrite: Replace files of these names. Otherwise an earlier export is kept beside the new one, as
         NAME.c.1.bak, and any other file is refused.
@@ -129,7 +130,7 @@ def translate(
     name: str,
     dtype: str,
     guard: bool | Guard | None,
-    margins: bool | Margins,
+    margins: bool | Margins | Report,
     insist: bool,
 ) -> Translation:
     """Check the policy against its loop, and write the controller's C. The arguments are those of `export_c`."""

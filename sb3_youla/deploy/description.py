@@ -10,10 +10,11 @@ import numpy as np
 from sb3_youla.common.env_access import EnvLike, is_traced
 from sb3_youla.guard.guard import Guard
 from sb3_youla.margin.margin_report import Margins
-from sb3_youla.margin.margin_search import NoYardstick
-from sb3_youla.margin.margins import margins as measure_margins
+from sb3_youla.margin.margin_text import classical_sentence
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.proofs.certificate import certify
+from sb3_youla.reports.comparing import compare
+from sb3_youla.reports.report import Report
 from sb3_youla.runtime.deployed_base import DeployedBase
 from youla_envs.loop.circuit import Circuit
 
@@ -34,36 +35,38 @@ def certificate_text(policy: NetworkPolicy, env: EnvLike | None = None) -> str:
 
 
 class Stated(NamedTuple):
-    """The header's paragraph on the margins, from an earlier measurement of the same policy in the same loop."""
+    """The header's verdict, from an earlier measurement of the same policy in the same loop."""
 
-    paragraph: str
-
-
-def margins_paragraph(report: Margins) -> str:
-    return report.verdict if report.kept else f"WARNING: {report.verdict} Lost: {', '.join(report.lost)}."
+    paragraphs: list[str]
 
 
-def findings_of(policy: NetworkPolicy, env: EnvLike, report: bool | Margins | Stated, guard: Guard | None) -> list[str]:
+def verdict_paragraphs(report: Report) -> list[str]:
+    """Return the lines of the verdict, and then the classical margins."""
+    classical = "" if report.margins is None else classical_sentence(report.margins)
+    return list(filter(None, [*report.verdict.splitlines(), classical]))
+
+
+def findings_of(
+    policy: NetworkPolicy, env: EnvLike, given: bool | Margins | Report | Stated, guard: Guard | None
+) -> list[str]:
     """Write the paragraphs that the header leads with."""
-    verdict = "Margins were NOT MEASURED."
-    if report is True:
-        try:
-            report = measure_margins(policy, env)
-            if not report.kept:
-                warnings.warn(f"{report.verdict} Train with a margin_share, and for longer.", stacklevel=4)
-        except NoYardstick as error:
-            verdict = f"{verdict} {error}"
-            warnings.warn(verdict, stacklevel=4)
-    if isinstance(report, Margins):
-        verdict = margins_paragraph(report)
-    elif isinstance(report, Stated):
-        verdict = report.paragraph
+    if isinstance(given, Stated):
+        verdict = given.paragraphs
+    elif isinstance(given, Report):
+        verdict = verdict_paragraphs(given)
+    elif given:
+        report = compare(policy, env, margins=given)
+        verdict = verdict_paragraphs(report)
+        if given is True and (report.has_objection or report.margins is None):
+            warnings.warn(report.verdict, stacklevel=4)
+    else:
+        verdict = ["The cost, the response and the margins were NOT MEASURED."]
     watching = (
         "There is a guard. Past one of its limits it sets fell_back and reason, and only the base controller acts."
         if guard
         else "There is no guard: the network acts whatever the plant does, unless it or its observer fails."
     )
-    return [verdict, watching]
+    return [*verdict, watching]
 
 
 def description_lines(base: DeployedBase, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:

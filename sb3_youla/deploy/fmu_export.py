@@ -24,6 +24,7 @@ from sb3_youla.deploy.fmu_platforms import platform_of
 from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
 from sb3_youla.guard.guard import Guard
 from sb3_youla.margin.margin_report import Margins
+from sb3_youla.reports.report import Report
 from youla_envs.checks import Array, import_extra
 from youla_envs.loop.closed_loop import ClosedLoop
 
@@ -35,7 +36,7 @@ def export_fmu(
     *,
     dtype: str = "double",
     guard: bool | Guard | None = None,
-    margins: bool | Margins = True,
+    margins: bool | Margins | Report = True,
     insist: bool = False,
     overwrite: bool = False,
 ) -> Path:

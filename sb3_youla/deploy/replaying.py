@@ -180,11 +180,7 @@ def _compared(task: Task, stretches: Sequence[Stretch]) -> Comparison:
 
 
 def _check(log: Log, loop: ClosedLoop, policy: PolicyLike) -> None:
-    if not (log.is_sampled_at(loop.task.dt) or log.drift_from(loop.task.dt)):
-        raise ValueError(
-            f"{log.name} has a sample time of {log.dt:.5g} s, but the controller runs at {loop.task.dt:g} s. "
-            "Check the unit of its time, or resample it."
-        )
+    log.require_sample_time(loop.task.dt)
     if policy is None:
         return
     for each in loop.controller.inputs:

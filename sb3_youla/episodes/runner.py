@@ -5,7 +5,7 @@ A `Trial` is the episodes, and a `Runner` is the controller. To compare controll
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
+from youla_envs.loop.meter import Meter
 
 #: Sizes of errors by axis: one number, or one for each episode.
 Errors = Mapping[str, Array | float]
@@ -58,6 +59,7 @@ class Trial:
     :ivar noise: As in `Rollouts`, and in the precision `dtype`. None for no noise.
     :ivar gains: Under a spread, gains for the base law in place of the runner's. They need no new graph.
     :ivar holds_steps: Whether a setpoint or a disturbance of `Steps` stays at its first level.
+    :ivar presets: The first values of some parts of the loop's state, by their names, with a row for each episode.
     """
 
     starts: Array
@@ -67,6 +69,7 @@ class Trial:
     dtype: DTypeLike = np.float32
     gains: Mapping[str, float] | None = None
     holds_steps: bool = False
+    presets: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int) -> Self:
@@ -166,6 +169,9 @@ class Runner:
     def lasting(self, n_steps: int) -> Self:
         return replace(self, loop=self.loop.lasting(n_steps))
 
+    def metered(self, meter: Meter) -> Self:
+        return replace(self, loop=replace(self.loop, meter=meter))
+
     def costs(self, trial: Trial, variants: Sequence[Errors] = ({},)) -> Array:
         """Return the cost of each episode of `trial` on each variant of the plant, (variants, episodes)."""
         return self.run(trial, variants).costs
@@ -201,7 +207,27 @@ class Runner:
         states = self.loop.first_states(trial.starts, values)
         if trial.holds_steps:
             hold_steps(self.loop, states, trial.n_steps)
+        for name, rows in trial.presets.items():
+            states[:, self.loop.graphs.state[name]] = rows
         return states
+
+    def last_states(self, trial: Trial) -> Array:
+        """Return the loop's moving state at the last step, before its move, (episodes, states)."""
+        return self.states_at(trial, [{}], [trial.n_steps - 1])[0, 0]
+
+    def signals(self, trial: Trial) -> dict[str, Array]:
+        """Step through `trial`, and return its "y", "r" and "u", each (episodes, steps, entries)."""
+        episodes = _Replayed(self.loop.lasting(trial.n_steps), 1, trial)
+        unused = np.random.default_rng(0)
+        episodes.start(unused, self.first_states(trial))
+        drive = self.new_driver(episodes.size)
+        found: dict[str, list[Array]] = {"y": [], "r": [], "u": []}
+        with np.errstate(all="ignore"):
+            while not episodes.finished:
+                found["y"].append(episodes.measurement)
+                found["r"].append(episodes.reference)
+                found["u"].append(episodes.step(unused, drive(episodes))[1])
+        return {symbol: np.stack(steps, axis=1) for symbol, steps in found.items()}
 
     def states_at(self, trial: Trial, variants: Sequence[Errors], moments: Sequence[int]) -> Array:
         """Return the loop's moving state after each number of steps, (moments, variants, episodes, states).

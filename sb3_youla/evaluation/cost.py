@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
+from sb3_youla.common.intervals import half_width, ratios_without_each
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.episodes.playing import play, unnormalised_rewards
@@ -58,10 +59,22 @@ class Evaluation:
             )
         return self.mean_cost / self.base_cost
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of `relative_cost`. It knows nothing of failures too rare to be among these episodes."""
+        ratio = self.relative_cost
+        if not np.isfinite(ratio):
+            return ratio, ratio
+        half = half_width([ratios_without_each(self.costs, self.base_costs)])
+        least = 0.0 if (self.costs >= 0).all() else -np.inf
+        return max(ratio - half, least), ratio + half
+
     def __repr__(self) -> str:
         text = f"Mean cost of {self.costs.size:,} episodes: {self.mean_cost:.4g}, base: {self.base_cost:.4g}."
         if 0 < self.base_cost < np.inf:
             text += f" Relative cost: {self.relative_cost:.3f}."
+            if self.costs.size > 1 and np.isfinite(self.costs).all():
+                text += " Its 95% interval: {:.3f} to {:.3f}.".format(*self.interval)
         n_diverged = np.count_nonzero(~np.isfinite(self.costs))
         if n_diverged:
             text += f" {n_diverged:,} diverged."
@@ -129,7 +142,7 @@ def evaluate(
         was trained on, so it knows nothing of the errors that are set here.
     :param options: In place of the env's options of the same names: any imperfection, such as `sensor_delay`, and
         `plant_parameters`, `noise_scale`, `episode_length`, `spread`, `setpoint`, `disturbance` and `gains`.
-    :return: The cost of each episode under both controllers, and their means.
+    :return: The cost of each episode under both controllers, their means, and the `interval` of their ratio.
     """
     env = as_vec_env(env)
     seed = as_count("seed", seed, 0)
@@ -149,7 +162,7 @@ def evaluate(
     else:
         starts, n_episodes = read_starts(x0, n_episodes, loop.model.n_states)
         loop = overridden(loop, overrides)
-        result = _evaluate_traced(runner_for(policy, env, loop, guard), loop, starts, n_episodes, seed)
+        result = evaluate_traced(runner_for(policy, env, loop, guard), loop, starts, n_episodes, seed)
     n_diverged = int(np.isinf(result.costs).sum())
     if n_diverged:
         warnings.warn(f"{n_diverged} of {len(result.costs)} episodes diverged; they cost infinity.", stacklevel=2)
@@ -157,7 +170,7 @@ def evaluate(
 
 
 @waiting("Running episodes")
-def _evaluate_traced(runner: Runner, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
+def evaluate_traced(runner: Runner, loop: ClosedLoop, x0: Array | None, n_episodes: int, seed: int) -> Evaluation:
     require_memory(24 * n_episodes * loop.n_steps * loop.draws.n_noises, "This evaluation", "Use fewer episodes.")
     trial = Trial.like_an_env(loop, np.random.default_rng(seed), n_episodes, x0)
     (base_costs,) = Runner.of(None, loop).costs(trial)

@@ -52,6 +52,7 @@ class Run:
     Stored sweeps are found by a hash of these fields, so a new field must stay out of it at its default.
 
     :ivar superseded: The settings that the same sweep file gave under an earlier release's zoo files, if they differ.
+    :ivar defaults: Settings that were the defaults when its sweep was begun.
     """
 
     task: str
@@ -62,11 +63,12 @@ class Run:
     seed: int = 0
     test: Test = field(default_factory=Test)
     superseded: dict[str, Any] | None = field(default=None, compare=False)
+    defaults: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def definition(self) -> dict[str, Any]:
         """All that the result depends on, as plain data."""
-        return {name: value for name, value in asdict(self).items() if name != "superseded"}
+        return {name: value for name, value in asdict(self).items() if name not in ("superseded", "defaults")}
 
     @property
     def name(self) -> str:
@@ -100,7 +102,7 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
     if run.algo == "nmpc":
         policy = NMPC(**run.settings)
     elif run.algo != "base":
-        recipe = Recipe(run.env_id, run.algo, run.settings)
+        recipe = Recipe(run.env_id, run.algo, run.defaults | run.settings)
         checkpoint = checkpoint_path(folder, run) if folder else None
         policy, result["learning_curve"] = _train(recipe, run.seed, checkpoint)
         result["training_seconds"] = time.perf_counter() - started

@@ -7,7 +7,8 @@ For each run, its folder `runs` holds:
 - NAME.npz: the policy file.
 - NAME.unfinished.zip: the checkpoint, until the run is done.
 
-Records of version 1 were trained without `keep_margins`, and under ARS without `keep_best`.
+Records of version 1 were trained without `keep_margins`, and under ARS without `keep_best`. Those of
+version 2 were trained without `keep_response`, and so are all runs that are added to their folder.
 """
 
 import json
@@ -16,12 +17,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from sb3_youla.algorithms.storage import stored_version
 from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.experiments.runs import Run, checkpoint_path
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
 FORMAT = "sb3-youla run"
-VERSION = 2
+VERSION = 3
 #: On by default today, and off when records were of version 1.
 _WERE_OFF = {"youla_ars": ("keep_margins", "keep_best"), "youla_apg": ("keep_margins",)}
 
@@ -89,6 +91,16 @@ def _as_begun(runs: Sequence[Run], folder: PathLike, report: Callable[[str], Non
     return runs
 
 
+def _is_before_keep_response(folder: PathLike, run: Run, path: Path) -> bool:
+    """Tell it of a run whose record belongs at `path`."""
+    if run.algo not in _WERE_OFF:
+        return False
+    if path.exists():
+        return read_record(path)["version"] < 3
+    checkpoint = checkpoint_path(folder, run)
+    return checkpoint.exists() and stored_version(checkpoint) < 10
+
+
 def run_sweep(
     runs: Sequence[Run],
     folder: PathLike,
@@ -103,6 +115,10 @@ def run_sweep(
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)
     records = {name: read_record(path) for name, path in paths.items() if path.exists()}
     pending = list({run.name: run for run in runs if run.name not in records}.values())
+    version = VERSION
+    if any(_is_before_keep_response(folder, run, paths[run.name]) for run in runs):
+        version = 2
+        pending = [replace(run, defaults={"keep_response": False}) if run.algo in _WERE_OFF else run for run in pending]
     failures = []
     report(f"{len(records)} of {len(paths)} runs are already done.")
     if pending:
@@ -116,7 +132,7 @@ def run_sweep(
             result, policy = outcome
             if policy is not None:  # first, since the record is what marks a run as done
                 write_atomically(paths[run.name].with_suffix(".npz"), policy)
-            record = {"format": FORMAT, "version": VERSION, "run": run.definition, "result": result}
+            record = {"format": FORMAT, "version": version, "run": run.definition, "result": result}
             records[run.name] = read_record(write_atomically(paths[run.name], json.dumps(record)))
             checkpoint_path(folder, run).unlink(missing_ok=True)
             report(f"[{len(records)}/{len(paths)}] {title}: cost {result['cost']:.5g}, base {result['base_cost']:.5g}")

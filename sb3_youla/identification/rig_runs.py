@@ -43,7 +43,7 @@ def _closed_run(task: Task, description: Description, stretches: Sequence[Stretc
     model = task.model
     loop = plain_loop(task)
     s, _, _, _, r, d = loop.graphs.driven.sx_in()
-    results = loop.graphs.driven(s, 0, 0, 0, r, model.as_known(d))
+    results = loop.graphs.driven(s, 0, 0, 0, r, model.as_known(d))[:2]
     step = function("closed", [s, stack(r, model.measured_part(d)), ca.SX.sym("unused")], results)
     scan = Scan(step, len(stretches[0].t))
     parts = []

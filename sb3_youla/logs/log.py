@@ -121,6 +121,13 @@ class Log:
             return None
         return Note(f"{self.name}: Its sample time of {self.dt:.5g} s is taken as the task's {dt:g} s.", Kind.TIME)
 
+    def require_sample_time(self, dt: float) -> None:
+        if not (self.is_sampled_at(dt) or self.drift_from(dt)):
+            raise ValueError(
+                f"{self.name} has a sample time of {self.dt:.5g} s, but the controller runs at {dt:g} s. "
+                "Check the unit of its time, or resample it."
+            )
+
     def stretches(self, model: Model, dt: float, with_setpoint: bool = True) -> Cut:
         """Return the stretches that are long enough to use, and the notes on this log for this plant.
 
@@ -131,7 +138,8 @@ class Log:
             untimed = f"It has no time stamps, so its rows are taken as {dt:g} s apart, as in the task."
             notes.append(Note(untimed, Kind.TIME))
         if model.disturbance.size and self.d is None:
-            notes.append("It has no disturbance, which is thus estimated in a prediction, and left out of a free run.")
+            unlogged = "It has no disturbance, which is thus estimated in a prediction, and left out of a free run."
+            notes.append(Note(unlogged, Kind.LOADS))
         shortest = model.delay + 2 * min(settling_rows(model), 5 * MOST_FILTERED)
         limits = model.input_low, model.input_high
         found, notes_on_rows = self.cut(dt, limits, shortest, model.delays, with_setpoint or model.adds_reference)

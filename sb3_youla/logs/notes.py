@@ -8,6 +8,7 @@ from typing import Self
 
 class Kind(Enum):
     ROWS = "the log's rows and columns"
+    LOADS = "the disturbances that it lacks"
     TIME = "its time"
     GAINS = "the user's gains"
     VALUES = "how well it pins the model's numbers down"

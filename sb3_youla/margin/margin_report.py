@@ -8,12 +8,12 @@ import scipy.special
 from matplotlib.figure import Figure
 
 from sb3_youla.common.files import strict_json
-from sb3_youla.evaluation.violations import Violation
 from sb3_youla.margin.at_rest import LEAST_SHARE, AtRest, Linearised, MeasuredShare, Pair
 from sb3_youla.margin.margin_figure import margin_figure
 from sb3_youla.margin.margin_search import needed
 from sb3_youla.margin.margin_text import CONFIDENCE, headline, table, verdict
 from sb3_youla.proofs.proof import LoopProof
+from sb3_youla.response.violations import Violation
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import SHARE, SMALL
 
@@ -59,6 +59,11 @@ class Failures:
         """The Clopper–Pearson bound on the rate, at 99% confidence. It is about episodes drawn as these were."""
         held = self.n_draws - self.count
         return float(scipy.special.betaincinv(self.count + 1, held, CONFIDENCE)) if held else 1.0
+
+    def is_far_above(self, other: "Failures") -> bool:
+        """Tell whether this count is at least three times the other, and higher by more than luck."""
+        by_luck = scipy.special.bdtr(other.count, self.count + other.count, 0.5)
+        return bool(self.count >= 3 * other.count and by_luck < 1 - CONFIDENCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +120,11 @@ class Margins:
         return not self.lost
 
     @property
+    def fails_far_more(self) -> bool:
+        """Whether it fails several times as often as the base anywhere, as it can under errors that come together."""
+        return any(learned.is_far_above(base) for learned, base in self.failures.values())
+
+    @property
     def verdict(self) -> str:
         """Whether the margins are kept, the share, the classical margins, and any more failures than the base has."""
         return verdict(self)
@@ -138,6 +148,7 @@ class Margins:
             "verdict": self.verdict,
             "kept": self.kept,
             "lost": self.lost,
+            "fails_far_more": self.fails_far_more,
             "share": self.share,
             "proved_share": self.proved_share,
             "proof": self.proof and asdict(self.proof),

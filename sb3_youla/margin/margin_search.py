@@ -15,11 +15,12 @@ from sb3_youla.linear.classical import delay_margins
 from sb3_youla.linear.rest import NotLinearisable
 from sb3_youla.margin.bracket import Answer, Bracket
 from sb3_youla.margin.resting import Settling
+from sb3_youla.response.meters import tracked_outputs
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.soundness import require_sound
-from youla_envs.loop.spread import OVERREACH, SHARE, SMALL, ordinary_part
+from youla_envs.loop.spread import HOLDS, OVERREACH, SHARE, SMALL, ordinary_part
 from youla_envs.modelling.operating import NotHeld
 from youla_envs.modelling.settling import diverges
 from youla_envs.progress import waiting
@@ -37,6 +38,8 @@ _LONGEST_DELAY = 200
 _DELAY_WITHOUT_REST = 6
 #: With more states for delay than this, a second loop without them saves more time than it takes to compile.
 _MUCH_ROOM = 24
+#: For a stock algorithm, `Steps` hold for longer by up to this share. Our trainers make long steps of their own.
+_LONGER_HOLDS = 2.0
 #: Apart from the seeds of `margins`, which thus judges a policy on draws that had no part in its training.
 _SPREAD_SEED = np.random.SeedSequence(0, spawn_key=(3,))
 _spreads: dict[Hashable, dict[str, float]] = {}
@@ -279,10 +282,20 @@ def with_spread(loop: ClosedLoop, ordinary: bool = False) -> ClosedLoop:
     return loop.changed(spread=ordinary_part(spread, loop.draws.axes) if ordinary else spread)
 
 
+def stock_spread(loop: ClosedLoop) -> dict[str, float]:
+    """Return the `margin_spread` of a loop that has no spread."""
+    has_steps = any(signal.timers for signal in loop.draws.signals)
+    if has_steps and tracked_outputs(loop.model):
+        return _spread_of(loop) | {HOLDS: _LONGER_HOLDS}
+    return _spread_of(loop)
+
+
 def margin_spread(env: EnvLike) -> dict[str, float]:
     """Measure the model errors that `keep_margins` trains on: on each axis, up to the base controller's margin.
 
-    A small margin, of up to 30% or two samples, is passed by 15%. This gives any algorithm the same:
+    A small margin, of up to 30% or two samples, is passed by 15%. On a loop that follows `Steps`, the entry
+    "longer_holds" also makes each episode's holds up to three times as long, so that a slow tail costs something.
+    This gives any algorithm both:
 
     ```python
     env = gym.make("CruiseControl-v0", spread=sy.margin_spread("CruiseControl-v0"))
@@ -291,4 +304,4 @@ def margin_spread(env: EnvLike) -> dict[str, float]:
     :param env: A `Task`, its env or its id.
     :return: The largest error on each axis, as a share of a parameter or a gain, or in samples.
     """
-    return _spread_of(traced_loop(env, "margin_spread").changed(spread=None))
+    return stock_spread(traced_loop(env, "margin_spread").changed(spread=None))

@@ -3,9 +3,11 @@
 import math
 from typing import Any, TypeAlias
 
+from sb3_youla.common.text_tables import aligned
 from sb3_youla.linear.classical import LARGEST_GAIN, ClassicalMargins, worst_input
 from sb3_youla.margin.at_rest import LEAST_SHARE
 from sb3_youla.proofs.proof import round_down
+from sb3_youla.response.ceilings import NOTICEABLE
 
 #: A `Margins`, whose module imports this one.
 Report: TypeAlias = Any
@@ -22,12 +24,46 @@ _CLASSICAL = (
 
 
 def verdict(report: Report) -> str:
-    sentences = [headline(report), _classical_sentence(report), _axes_sentence(report), *_failure_sentences(report)]
+    sentences = [headline(report), classical_sentence(report), _axes_sentence(report), *_failure_sentences(report)]
     return " ".join(filter(None, sentences))
+
+
+def short_verdict(report: Report) -> str:
+    """Say what `verdict` does, but of the classical and the simulated margins only those that are worse."""
+    axes = _axes_sentence(report) if any(axis.lost for axis in report.axes.values()) else ""
+    return " ".join(filter(None, [headline(report), _smaller_sentence(report), axes, *_failure_sentences(report)]))
+
+
+def _smaller_sentence(report: Report) -> str:
+    if report.share is None:
+        return ""
+    ours, theirs = (worst_input(part.margins) for part in report.linearised)
+    pairs = {
+        "gain margin": (_decibels(ours), _decibels(theirs), " dB"),
+        "phase margin": (ours.phase, theirs.phase, " degrees"),
+        "delay margin": (ours.delay, theirs.delay, " samples"),
+    }
+    parts = [
+        f"{name} {_number(learned, unit)} (base: {_number(base)})"
+        for name, (learned, base, unit) in pairs.items()
+        if NOTICEABLE * learned < base
+    ]
+    return f"Smaller at rest: {', '.join(parts)}." if parts else ""
+
+
+def _decibels(found: ClassicalMargins) -> float:
+    """Return the gain margin to the nearer side."""
+    factor = min(found.gain_high, 1 / found.gain_low if found.gain_low else math.inf)
+    return 20 * math.log10(max(factor, 1.0))
 
 
 def headline(report: Report) -> str:
     """Say whether the margins are kept, and with what share."""
+    if report.kept and report.fails_far_more:
+        return (
+            "The learned controller fails far more often than the base, although it holds against each error alone"
+            f"{_share_clause(report)}"
+        )
     if report.kept:
         return f"The learned controller keeps the base controller's margins{_share_clause(report)}"
     first = report.lost[0]
@@ -63,7 +99,7 @@ def _share_clause(report: Report) -> str:
     return f". Of any error at the plant's input that the base is sure to tolerate, it tolerates {share}."
 
 
-def _classical_sentence(report: Report) -> str:
+def classical_sentence(report: Report) -> str:
     if report.share is None:
         return ""
     ours, theirs = (worst_input(part.margins) for part in report.linearised)
@@ -140,7 +176,7 @@ def table(report: Report) -> str:
     notes = [f"n/a ({who}): {part.reason}" for who, part in report.linearised._asdict().items() if part.reason]
     if report.proof is not None:
         notes.append(report.proof.statement)
-    return "\n".join([*_aligned(rows), *notes])
+    return "\n".join([*aligned(rows), *notes])
 
 
 def _row(name: str, learned: str, base: str, remark: str = "") -> Row:
@@ -201,10 +237,3 @@ def _simulated_rows(report: Report) -> list[Row]:
 
 def _margin_cell(axis: Any, size: float) -> str:
     return f">= {axis.text(size)}" if size == axis.cap else axis.text(size)
-
-
-def _aligned(rows: list[Row]) -> list[str]:
-    """Set rows in columns. A row is a heading alone, or a name, two values and a remark."""
-    first, second, third = (max(len(cells[i]) for cells in rows if len(cells) > 1) for i in range(3))
-    template = f"{{:<{first}}}  {{:>{second}}}  {{:>{third}}}  {{}}"
-    return [cells[0] if len(cells) == 1 else template.format(*cells).rstrip() for cells in rows]

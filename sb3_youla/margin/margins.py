@@ -8,11 +8,11 @@ from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.episodes.runner import LONG, Runner, Trial
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.evaluation.violations import Violation, violations
 from sb3_youla.margin.at_rest import AtRest, Pair, share_of
 from sb3_youla.margin.margin_report import AxisMargin, Failures, Margins
 from sb3_youla.margin.margin_search import MarginSearch, NoYardstick, Yardstick
 from sb3_youla.proofs.proof import loop_proof
+from sb3_youla.response.violations import Violation, violations
 from youla_envs.checks import as_count
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import draw_errors

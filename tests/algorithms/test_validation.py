@@ -7,8 +7,8 @@ from helpers import FIELD_TASKS, scalar_task, weights
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.validation import is_no_worse
 from sb3_youla.cli import main
+from sb3_youla.evaluation.judge import is_no_worse
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import TRAINERS, Recipe
 

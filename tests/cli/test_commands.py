@@ -32,7 +32,7 @@ MagSusp-v0:
 
 @pytest.fixture
 def _without_margins(monkeypatch):
-    monkeypatch.setattr("sb3_youla.cli.train.lead_with_verdict", lambda *_: None)
+    monkeypatch.setattr("sb3_youla.reports.comparing.measure_margins", lambda *_, **__: None)
 
 
 def train(*arguments, out="run"):
@@ -43,8 +43,14 @@ def train(*arguments, out="run"):
 def test_train_then_evaluate_then_export(capsys, monkeypatch):
     assert train("-n", "1e6", "--gamma", 2000, "--seed", 1) == 0
     printed = capsys.readouterr().out
-    verdict = json.loads(Path("run/margins.json").read_text())["verdict"]
-    assert 0 < printed.index(verdict) < printed.index("Cost on") < printed.index("Relative cost: 0.")
+    verdict = json.loads(Path("run/margins.json").read_text())["comparison"]["verdict"]
+    assert (
+        0
+        < printed.index(verdict)
+        < printed.index("At rest, with noise")
+        < printed.index("Cost on")
+        < printed.index("Relative cost: 0.")
+    )
     assert Path("run/margins.png").exists()
     assert Path("run/training.png").read_bytes().startswith(b"\x89PNG")
     assert "validation/relative_cost" in read_events("run").Tags()["scalars"]
@@ -59,12 +65,14 @@ def test_train_then_evaluate_then_export(capsys, monkeypatch):
     assert main(["evaluate", "run", *quick]) == 0
     printed = capsys.readouterr().out
     assert "Lipschitz bound 2000" in printed
-    assert printed.splitlines()[0].removeprefix("WARNING: ") == verdict == report["margins"]["verdict"]
+    assert printed.startswith(report["comparison"]["verdict"])
+    assert printed.splitlines()[1:3] == verdict.splitlines()[1:3]  # the cost is of other episodes
+    assert report["margins"]["verdict"][:60] in verdict
 
-    monkeypatch.setattr("sb3_youla.cli.verdict.margins", None)  # the folder holds them
+    monkeypatch.setattr("sb3_youla.cli.verdict.compare", None)  # the folder holds the verdict
     assert main(["export", "run", "--name", "k"]) == main(["export", "run", "--format", "onnx"]) == 0
     assert {path.name for path in Path("export").iterdir()} == {"k.c", "k.h", "k_selftest.c", "controller.onnx"}
-    assert capsys.readouterr().out.splitlines()[0].endswith(verdict)
+    assert capsys.readouterr().out.startswith(verdict)
     assert "K_HAS_GUARD 1" in Path("export/k.h").read_text()
     assert verdict[:40] in Path("export/k.h").read_text()
 
@@ -72,14 +80,14 @@ def test_train_then_evaluate_then_export(capsys, monkeypatch):
 def test_a_stored_verdict_is_stated_only_for_its_own_weights_and_loop(capsys):
     task = scalar_task(measurement_noise=0.01)
     policy, other = (random_policy(ye.YoulaEnv(task), seed=seed) for seed in (0, 1))
-    report = sy.margins(policy, task, n_episodes=16, n_draws=16)
+    report = sy.compare(policy, task, margins=sy.margins(policy, task, n_episodes=16, n_draws=16))
     store_report(report, policy, task, Path())
-    assert report.verdict in lead_with_stored_verdict(policy, task, Path()).paragraph
+    assert report.verdict.splitlines() == lead_with_stored_verdict(policy, task, Path()).paragraphs[:4]
     assert report.verdict in capsys.readouterr().out
     assert lead_with_stored_verdict(other, task, Path()) is None
     assert lead_with_stored_verdict(policy, ye.YoulaEnv(task, sensor_delay=1), Path()) is None
     assert lead_with_stored_verdict(policy, scalar_task(measurement_noise=0.02), Path()) is None
-    for content in (report.to_json(), "[]", "{"):  # of an earlier release, or damaged
+    for content in (report.margins.to_json(), "[]", "{"):  # of an earlier release, or damaged
         Path("margins.json").write_text(content)
         assert lead_with_stored_verdict(policy, task, Path()) is None
 
@@ -87,7 +95,7 @@ def test_a_stored_verdict_is_stated_only_for_its_own_weights_and_loop(capsys):
 @pytest.mark.slow
 def test_export_warns_of_a_lost_margin_and_adds_the_guard_on_request(capsys):
     assert main(["export", str(FRAGILE), "--guard"]) == 0
-    assert capsys.readouterr().out.startswith("WARNING: The learned controller has lost")
+    assert "\nWARNING: The learned controller has lost" in capsys.readouterr().out
     header = Path("export/controller.h").read_text()
     assert "WARNING: The learned controller has lost" in header
     assert "HAS_GUARD 1" in header

@@ -7,7 +7,7 @@ from stable_baselines3 import PPO
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.algorithms.validation import is_no_worse
+from sb3_youla.evaluation.judge import is_no_worse
 from sb3_youla.margin.margin_search import cost_ceiling
 from youla_envs.loop.soundness import require_sound
 

@@ -15,12 +15,13 @@ from youla_envs.loop.circuit import Circuit, ControllerGraphs
 from youla_envs.loop.draws import Draws
 from youla_envs.loop.graphs import LastCost, LoopGraphs, join, with_idle_states, with_last_cost
 from youla_envs.loop.imperfections import DEFAULTS, Setting
+from youla_envs.loop.meter import Meter
 from youla_envs.loop.released import as_released
 from youla_envs.loop.spread import Spread
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.systems import LinearSystem
-from youla_envs.modelling.task import LONGEST_EPISODE, Task
+from youla_envs.modelling.task import LONGEST_EPISODE, Task, names_a_weight, with_tunable_weight
 from youla_envs.tracing.graph import Batched
 
 __all__ = ["ClosedLoop", "ControllerGraphs", "LoopGraphs"]
@@ -36,6 +37,7 @@ class ClosedLoop:
     :ivar episode_length: In steps; None for the task's own.
     :ivar last_cost: In place of the task's cost, for an attack that aims at the last step.
     :ivar is_observed: If false, an observer that only Q reads stands still. That is for the base controller alone.
+    :ivar meter: What sums up each episode, with a cost of its own.
     """
 
     circuit: Circuit
@@ -43,6 +45,7 @@ class ClosedLoop:
     episode_length: int | None = None
     last_cost: LastCost | None = None
     is_observed: bool = True
+    meter: Meter | None = None
 
     @classmethod
     def of(
@@ -67,6 +70,8 @@ class ClosedLoop:
             check_choice("imperfection", name, DEFAULTS)
         if episode_length is not None:
             _check_length(task, episode_length)
+        if names_a_weight(gains):
+            task = with_tunable_weight(task)
         circuit = Circuit(task, wiring, copy.deepcopy(innovation_filter), watched, copy.deepcopy(gains))
         draws = Draws(
             task=task,
@@ -169,7 +174,7 @@ class ClosedLoop:
         draws = self.draws
         quantities = tuple(draws.quantities)
         gains = tuple(draws.gains.items())
-        graphs = join(self.model, self.controller, draws.channels, draws.signals, quantities, gains)
+        graphs = join(self.model, self.controller, draws.channels, draws.signals, quantities, gains, self.meter)
         if not self.is_observed:
             end = graphs.state["controller"].start + self.controller.memory["estimates"].stop
             graphs = with_idle_states(graphs, range(end - self.model.n_states, end))

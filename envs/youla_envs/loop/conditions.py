@@ -7,6 +7,7 @@ import numpy as np
 
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import DEFAULTS
+from youla_envs.loop.spread import HOLDS
 from youla_envs.modelling.distributions import Normal, Uniform
 
 #: Each of those options, with its default.
@@ -31,7 +32,7 @@ def under_conditions(loop: ClosedLoop, conditions: Mapping[str, Any]) -> ClosedL
     loop = loop.changed(**chosen, spread=None, plant_parameters=known)
     if not spread:
         return loop
-    return loop.changed(spread={name: spread[name] for name in loop.draws.axes if name in spread})
+    return loop.changed(spread={name: spread[name] for name in [*loop.draws.axes, HOLDS] if name in spread})
 
 
 def _encode(value: Any) -> Any:

@@ -12,6 +12,7 @@ from youla_envs.checks import Array, as_array, as_positive
 from youla_envs.loop.imperfections import Channel, Setting, bounds, n_signals, read_imperfections
 from youla_envs.loop.parts import Parts
 from youla_envs.loop.spread import (
+    HOLDS,
     NOISE,
     RESONANCE,
     Axis,
@@ -170,6 +171,8 @@ class Draws:
         for name, value in self.gains.items():
             found[gain_quantity(name)] = Uniform(value, value)
         found[NOISE] = Uniform(1.0, 1.0)
+        if HOLDS in self.spread:
+            found[HOLDS] = Uniform(0.0, self.spread[HOLDS])
         return found
 
     @cached_property
@@ -185,7 +188,7 @@ class Draws:
     def channels(self) -> tuple[Channel, Channel]:
         """The sensor and the actuator."""
 
-        reaches = {self.axes[name].quantity: reach for name, reach in (self.spread or {}).items()}
+        reaches = {self.axes[name].quantity: reach for name, reach in (self.spread or {}).items() if name != HOLDS}
 
         def channel(side: str) -> Channel:
             size = n_signals(self.task.model, side)

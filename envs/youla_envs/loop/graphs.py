@@ -11,8 +11,9 @@ import casadi as ca
 from youla_envs.loop.circuit import ControllerGraphs
 from youla_envs.loop.draws import gain_quantity, noise_parts, seed_quantities
 from youla_envs.loop.imperfections import Channel
+from youla_envs.loop.meter import Meter, Moment
 from youla_envs.loop.parts import Parts
-from youla_envs.loop.spread import NOISE, parameter_quantity
+from youla_envs.loop.spread import HOLDS, NOISE, parameter_quantity
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import Signal
 from youla_envs.tracing.graph import Graph, flatten, function, pieces, stack
@@ -26,8 +27,9 @@ class LoopGraphs:
     `noise` is in standard deviations: the measurements', the states', the signals', and any of the measured
     disturbances' sensors. `delta` is added to the measurement, in its units.
 
-    :ivar state: The layout of its state s. The "plant", the "controller", the "sensor" and the "actuator" move. No
-        action changes the episode's "quantities", the states of the "signals" or the number of the "step".
+    :ivar state: The layout of its state s. The "plant", the "controller", the "sensor", the "actuator" and any
+        "meter" move. No action changes the episode's "quantities", the states of the "signals" or the number of the
+        "step".
     """
 
     initial: ca.Function  # (x0, quantities) -> s
@@ -77,7 +79,7 @@ class LoopGraphs:
 
     @cached_property
     def driven(self) -> ca.Function:
-        """One step under a given setpoint and disturbance: (s, noise, delta, action, r, d) -> s⁺, the measurement."""
+        """One step under a given setpoint and disturbance: (s, noise, delta, action, r, d) -> s⁺, y, u."""
         return self._make_driven()
 
 
@@ -100,6 +102,7 @@ def join(
     signals: tuple[Signal, Signal],
     quantities: tuple[str, ...],
     gains: tuple[tuple[str, float], ...],
+    meter: Meter | None = None,
 ) -> LoopGraphs:
     """Build a loop's graphs, once for all loops of one structure.
 
@@ -112,6 +115,7 @@ def join(
         controller=controller.memory.size,
         sensor=sensor.n_states,
         actuator=actuator.n_states,
+        meter=0 if meter is None else meter.memory.size,
         quantities=len(quantities),
         signals=len(setpoint.rest) + len(disturbance.rest),
         step=1,
@@ -136,6 +140,9 @@ def join(
     own_d = disturbance.value(d_state, k * disturbance.dt, p)
     own_r = setpoint.value(r_state, (k + model.preview) * setpoint.dt, p)
 
+    r_next = _next_state(setpoint, r_state, draws["r"], values.get(HOLDS))
+    d_next = _next_state(disturbance, d_state, draws["d"], values.get(HOLDS))
+
     def step(push: ca.SX | int = 0, shift: ca.SX | int = 0, announced: ca.SX = own_r, d: ca.SX = own_d) -> _Step:
         others = {"r": announced, "d": model.measured_part(d)}
         if any(model.measured_noise):
@@ -146,17 +153,24 @@ def join(
         given = [sources[each.symbol] for each in controller.inputs]
         u, controller_next, sent, du = controller.act_with(now["controller"], *given, action, g)
         applied, actuator_next = actuator(model.with_reference(sent + push, r), now["actuator"], values, k == 0)
+        cost = model.full_cost(x, u, r, du)
+        meter_next = now["meter"]
+        if meter is not None:
+            memory = meter.memory.split(now["meter"])
+            changed, cost = meter(memory, Moment(k, x, sensed, r, u))
+            meter_next = meter.memory.join(**memory | changed)
         after = state.join(
             plant=model.constraint(model.disturbed_step(x, applied, p, d) + process_noise, p),
             controller=controller_next,
             sensor=sensor_next,
             actuator=actuator_next,
+            meter=meter_next,
             quantities=now["quantities"],
-            signals=stack(setpoint.next(r_state, draws["r"]), disturbance.next(d_state, draws["d"])),
+            signals=stack(r_next, d_next),
             step=k + 1,
         )
         observation = controller.observe(now["controller"], *given)
-        return _Step(after, observation, given, model.full_cost(x, u, r, du), u, sent, applied, r)
+        return _Step(after, observation, given, cost, u, sent, applied, r)
 
     def make_opened() -> ca.Function:
         push = ca.SX.sym("push", model.n_inputs)
@@ -168,7 +182,7 @@ def join(
     def make_driven() -> ca.Function:
         _, (r, d) = pieces("signals", [setpoint.size, disturbance.size])
         found = step(announced=r, d=d)
-        return function("driven", [s, noise, delta, action, r, d], [found.after, found.given[0]])
+        return function("driven", [s, noise, delta, action, r, d], [found.after, found.given[0], found.u])
 
     r_seeds, d_seeds = (stack(*(values[name] for name in names)) for names in seed_quantities(signals))
     first = state.join(
@@ -187,6 +201,15 @@ def join(
         _make_opened=make_opened,
         _make_driven=make_driven,
     )
+
+
+def _next_state(signal: Signal, state: ca.SX, noise: ca.SX, longer: ca.SX | None) -> ca.SX:
+    """Advance a signal. Its timers run more slowly if its holds are `longer` by some share."""
+    after = signal.next(state, noise)
+    if longer is not None:
+        for i in signal.timers:
+            after[i] = ca.if_else(state[i] <= 1, after[i], state[i] - 1 / (1 + longer))
+    return after
 
 
 @lru_cache(maxsize=32)

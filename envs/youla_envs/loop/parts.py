@@ -1,7 +1,9 @@
 """Names for the parts of a vector, so that no code counts offsets."""
 
 import casadi as ca
+import numpy as np
 
+from youla_envs.checks import Array
 from youla_envs.tracing.graph import Symbolic, pieces, stack
 
 
@@ -33,3 +35,10 @@ class Parts:
     def join(self, **parts: Symbolic) -> ca.SX:
         """Put these parts in their order. One that is left out is zero."""
         return stack(*(parts.get(name, ca.SX.zeros(size)) for name, size in self.sizes.items()))
+
+    def rows(self, n_rows: int, **parts: Array | float) -> Array:
+        """Do as `join` does with numbers, for so many vectors at once."""
+        rows = np.zeros((n_rows, self.size))
+        for name, values in parts.items():
+            rows[:, self[name]] = values
+        return rows

@@ -1,6 +1,6 @@
 """Axes of model error, and the spread of plants that training draws along them.
 
-A spread is plain data: for each axis that it uses, by name, how far it reaches.
+A spread is plain data: for each axis that it uses, by name, how far it reaches. It may also have `HOLDS`.
 """
 
 import math
@@ -15,6 +15,8 @@ from youla_envs.loop.imperfections import LONGEST_DELAY, SAMPLES
 Spread = Mapping[str, float]
 #: The quantity that multiplies an episode's noise under a spread.
 NOISE = "noise"
+#: The entry of a spread, and the quantity, by which share an episode's `Steps` hold their levels for longer.
+HOLDS = "longer_holds"
 SHARE = "share"
 #: The part of an error beyond the ordinary is a uniform share to this power, so that the largest are rare.
 _RARITY = 3
@@ -85,16 +87,16 @@ def list_axes(parameters: Sequence[str], n_inputs: int, n_measurements: int, dt:
 
 
 def ordinary_part(spread: Spread, axes: Mapping[str, Axis]) -> dict[str, float]:
-    """Return the spread without its large errors."""
-    return {name: min(reach, axes[name].ordinary) for name, reach in spread.items()}
+    """Return the spread with only the ordinary part of its errors."""
+    return {name: min(reach, axes[name].ordinary) for name, reach in spread.items() if name in axes}
 
 
 def check_spread(spread: Spread, axes: Mapping[str, Axis]) -> None:
     if not isinstance(spread, Mapping):
         raise ValueError(f"spread must map axes to sizes, as sb3_youla.margin_spread(env) does, got {spread!r}.")
     for name, reach in spread.items():
-        check_choice("axis", name, axes)
-        limit = axes[name].limit
+        check_choice("axis", name, [*axes, HOLDS])
+        limit = axes[name].limit if name in axes else math.inf
         if as_positive(f"The spread of {name!r}", reach, or_zero=True) >= limit:
             raise ValueError(f"The spread of {name!r} must be below {limit:,}, got {reach}. Write 0.3 for 30%.")
 

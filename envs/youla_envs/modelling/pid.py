@@ -13,6 +13,9 @@ from youla_envs.modelling.angles import periods_of, shortest
 from youla_envs.modelling.laws import DynamicLaw, Sizes, read_indices
 from youla_envs.tracing.tracer import clip
 
+#: The name of the setpoint weight among the gains. It is there only on request, since a gain changes the draws.
+WEIGHT = "setpoint_weight"
+
 
 @dataclass(frozen=True, eq=False)
 class PID:
@@ -59,7 +62,8 @@ class PID:
             raise ValueError(f"PID's {name} must not be negative, got {given!r}.")
         return vector
 
-    def dynamic_law(self, sizes: Sizes) -> DynamicLaw:
+    def dynamic_law(self, sizes: Sizes, tunes_weight: bool = False) -> DynamicLaw:
+        """Write the law. With `tunes_weight`, its setpoint weight is one of the gains."""
         every_input = range(sizes.n_inputs)
         chosen = every_input if self.inputs is None else self.inputs
         driven = list(as_subset("PID's inputs", chosen, sizes.n_inputs, "inputs"))
@@ -82,6 +86,8 @@ class PID:
                 "A share of an angle has no meaning. For one, a PID's setpoint_weight must be 1, and its "
                 "derivative_weight 0 or 1."
             )
+        if tunes_weight and not angles:
+            gains[WEIGHT] = b
         # The state is the integrals, then the derivatives' filters: only of those terms that are there.
         integrals = np.flatnonzero(gains["ki"])
         derivatives = np.flatnonzero(gains["kd"])
@@ -94,17 +100,20 @@ class PID:
             lag = dt + (own_filter if stated_filter is None else stated_filter)
             return y[seen], r if sizes.n_setpoints else np.zeros(m), kp, ki, kd, lag
 
+        def weight(g: SimpleNamespace) -> Any:
+            return getattr(g, WEIGHT, b)
+
         def unfiltered(z: Array, y: Array, r: Array) -> Any:
             """Return how far each derivative's filter is behind its input."""
             return shortest((c * r - y)[derivatives] - z[len(integrals) :], filtered_angles)
 
         def initial(y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, *_ = signals(y, r, g)
-            return [(kp * (1 - b) * y)[integrals], shortest(((c - 1) * y)[derivatives], filtered_angles)]
+            return [(kp * (1 - weight(g)) * y)[integrals], shortest(((c - 1) * y)[derivatives], filtered_angles)]
 
         def of_driven(z: Array, y: Array, r: Array, g: SimpleNamespace) -> Any:
             y, r, kp, _, kd, lag = signals(y, r, g)
-            v = bias[driven] + kp * shortest(b * r - y, angles)
+            v = bias[driven] + kp * shortest(weight(g) * r - y, angles)
             v[integrals] += z[: len(integrals)]
             v[derivatives] += (kd / lag)[derivatives] * unfiltered(z, y, r)
             return v

@@ -169,6 +169,15 @@ class _NoiseSource(_Source):
         return self.pole * state + math.sqrt(1 - self.pole**2) * noise
 
 
+class OneStep(_Source):
+    """A source that steps once. Its state, which whoever runs it sets, is the level before, after, and the time."""
+
+    rest = (0.0, 0.0, 0.0)
+
+    def value(self, state: ca.SX, t: ca.SX, p: ca.SX) -> ca.SX:
+        return ca.if_else(t < state[2], state[0], state[1])
+
+
 def _sources(role: str, given: Any, dt: float, shapes: Shapes) -> list[_Source]:
     if given is None:
         return []

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, fields, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import casadi as ca
@@ -32,7 +32,7 @@ from youla_envs.modelling.operating import (
     operating_point,
 )
 from youla_envs.modelling.parameters import nominal_value, shapes_of, split
-from youla_envs.modelling.pid import PID
+from youla_envs.modelling.pid import PID, WEIGHT
 from youla_envs.modelling.plants import GivenPlant
 from youla_envs.modelling.rounding import find_rounding
 from youla_envs.modelling.signals import Signal, SignalLike
@@ -94,7 +94,8 @@ class Task:
     :param base_law: A `PID`, a python-control system from r − y to u, a `DynamicLaw`, or a plain function
         `(x̂, y, r) -> u`. A plain function is saturated once by itself, before ũ is added. It may also take `d` and
         `ahead`, as a `DynamicLaw` may.
-    :param retuned: Gains in place of the law's own, as `sb3_youla.tune` finds them.
+    :param retuned: Gains in place of the law's own, as `sb3_youla.tune` finds them. A PID's may include its
+        "setpoint_weight".
     :param observer: `Kalman(...)`, `Luenberger(L)` or `(x̂, u, y, d) -> x̂⁺`. By default a Kalman gain is
         designed where the base loop is after four episodes; or, if that one diverges, at a point of its motion.
     :param innovation_observer: A second observer, used for the innovation alone.
@@ -222,6 +223,27 @@ def with_retuned(task: Task, gains: Mapping[str, float]) -> Task:
     return replace(task, retuned=dict(gains), _model=task.model, _fit=task._fitted_from)
 
 
+def names_a_weight(gains: Mapping[str, Any] | None) -> bool:
+    return any(str(name).partition("[")[0] == WEIGHT for name in gains or ())
+
+
+@lru_cache(maxsize=8)
+def with_tunable_weight(task: Task) -> Task:
+    """Return the same task, but that the setpoint weight of a PID is one of its gains."""
+    law = _weighted_law(task, task.model)
+    if law is task.model.law:
+        return task
+    return replace(task, _model=replace(task.model, law=law), _fit=task._fitted_from)
+
+
+def _weighted_law(task: Task, model: Model) -> Law:
+    if not isinstance(task.base_law, PID) or not model.has_setpoint or WEIGHT in model.law.gain_shapes:
+        return model.law
+    counts = model.n_states, model.n_inputs, model.n_measurements, model.n_references, len(model.measured)
+    sizes = Sizes(task.dt, *counts, model.preview > 0, model.angles)
+    return trace_dynamic_law(task.base_law.dynamic_law(sizes, tunes_weight=True), sizes, model.n_references)
+
+
 def plant_at(task: Task, dt: float, substeps: int | None = None) -> Model:
     """Trace a plant anew at another sample time, with its delay rounded. Use none of its controller."""
     ratio = dt / task.dt
@@ -247,6 +269,8 @@ def build_model(task: Task) -> Model:
     _check_numbers(task)
     model, integration = trace_functions(task)
     _check_signals_are_read(model)
+    if names_a_weight(task.retuned):
+        model = replace(model, law=_weighted_law(task, model))
     model.law.gains_with(task.retuned)  # which refuses a gain that the law lacks
 
     coarse = integration and integration.fault(model, task.start, task.episode_length)

@@ -1,16 +1,17 @@
-"""Retunes the base law's own gains: what an engineer would try first, and the rival of every learned result."""
+"""The search for better gains of the base law."""
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import scipy.optimize
 
-from sb3_youla.algorithms.validation import Judge, is_no_worse
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.runner import Runner, Trial
+from sb3_youla.evaluation.judge import Judge, is_no_worse
 from sb3_youla.linear.linearisation import whole_states
 from sb3_youla.linear.responses import gain, response, telling_angles
 from sb3_youla.linear.rest import NotLinearisable, Rest
@@ -18,6 +19,8 @@ from sb3_youla.margin.at_rest import LEAST_SHARE
 from sb3_youla.margin.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
 from sb3_youla.proofs.error_bounds import FLOOR, read_bound
 from sb3_youla.proofs.small_gain import complementary_sensitivity, measured_share
+from sb3_youla.response.ceilings import CEILINGS, KeepResponse, read_ceilings
+from sb3_youla.response.specification import Specification
 from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
@@ -95,10 +98,17 @@ class _Shares:
 class _Problem(Judge[Array]):
     """The search for better gains. Its variables, the `steps`, are the logarithms of each gain over the user's own.
 
-    :ivar binding: The axes on which earlier tries lost a margin, and "share" if they lost that.
+    :ivar binding: The axes on which earlier tries lost a margin, and "share" or "response" if they lost that.
     """
 
-    def __init__(self, loop: ClosedLoop, n_episodes: int, least_share: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        n_episodes: int,
+        least_share: float,
+        ceilings: Mapping[str, float],
+        rng: np.random.Generator,
+    ) -> None:
         self.own = tunable_gains(loop)
         keeps_all = least_share >= LEAST_SHARE
         yardstick = Yardstick() if keeps_all else Yardstick(max_error=SMALL[SHARE], max_delay=SMALL[SAMPLES])
@@ -115,6 +125,18 @@ class _Problem(Judge[Array]):
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
         self.checks = {"nominal": self._costs_no_more, "margins": lambda steps: not self.lost(steps)}
+        self._specification = Specification.of(loop.changed(spread={}), ceilings, rng)
+
+    @property
+    def _binding_axes(self) -> list[str]:
+        return sorted(self.binding - {"share", "response"})
+
+    def _beyond_ceilings(self, gains: dict[str, float]) -> float:
+        """Add up by what share these gains miss each ceiling on the response."""
+        if self._specification is None:
+            return 0.0
+        use = self._specification.use(None, gains)
+        return sum(float(np.clip(shares.max(initial=0) - 1, 0, 1e30)) for shares in use.values())
 
     @cached_property
     def shares(self) -> _Shares:
@@ -129,14 +151,15 @@ class _Problem(Judge[Array]):
         return float(np.minimum(self.runner.costs(self.trial.with_gains(self.gains(steps))), self.ceiling).mean())
 
     def cost(self, steps: Array) -> float:
-        """Return the mean cost on the spread, plus a penalty for nearing the yardstick's limit on a binding axis."""
+        """Return the mean cost on the spread, plus penalties for missing a ceiling or nearing a margin."""
         gains = self.gains(steps)
         search = self.search
         total = self.mean_cost(steps)
         if "share" in self.binding:
             lacking = 1.03 - self.shares.rough(gains) / self.least_share
             total += self.ceiling / 10 * max(lacking, 0.0)
-        axes = sorted(self.binding - {"share"})
+        total += self.ceiling / 10 * np.log1p(self._beyond_ceilings(gains))
+        axes = self._binding_axes
         if axes:
             edges = [{name: min(OVERREACH * search.needed(name), search.caps[name])} for name in axes]
             costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
@@ -168,7 +191,7 @@ class _Problem(Judge[Array]):
         ).x
 
     def lost(self, steps: Array) -> set[str]:
-        """Return the axes on which these gains lose a margin, and "share" if they lose that."""
+        """Return the axes on which these gains lose a margin, and "share" or "response" if they lose that."""
         gains = self.gains(steps)
         key = tuple(gains.values())
         if key not in self._lost:
@@ -180,6 +203,8 @@ class _Problem(Judge[Array]):
         lost = {name for name, size in found.items() if size < self.search.needed(name)}
         if self.least_share and self.shares.sure(gains) < self.least_share:
             lost.add("share")
+        if self._beyond_ceilings(gains):
+            lost.add("response")
         return lost
 
     def keeps_binding(self, steps: Array) -> bool:
@@ -187,8 +212,12 @@ class _Problem(Judge[Array]):
         gains = self.gains(steps)
         if "share" in self.binding and self.shares.rough(gains) < self.least_share:
             return False
+        if self._beyond_ceilings(gains):
+            return False
+        if not self._binding_axes:
+            return True
         search = self.search
-        edges = [{name: search.needed(name)} for name in sorted(self.binding - {"share"})]
+        edges = [{name: search.needed(name)} for name in self._binding_axes]
         costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
         return bool((costs <= search.limit).all())
 
@@ -231,7 +260,13 @@ class _Problem(Judge[Array]):
 
 
 @waiting("Retuning the gains")
-def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0) -> dict[str, float]:
+def tuned_gains(
+    loop: ClosedLoop,
+    n_episodes: int = 512,
+    seed: int = 0,
+    margin_share: float = 0.0,
+    ceilings: Mapping[str, float] = CEILINGS,
+) -> dict[str, float]:
     """Find the gains of `tune`, or return the user's own if none are better."""
     if not tunable_gains(loop):
         raise ValueError(
@@ -240,7 +275,7 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_s
         )
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
     read_bound(margin_share, None)
-    problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), margin_share, rng)
+    problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), margin_share, ceilings, rng)
     found = problem.solve()
     if found is None:  # the few wrong models on which the base diverges can outweigh all else
         problem.trial = problem.nominal
@@ -248,7 +283,9 @@ def tuned_gains(loop: ClosedLoop, n_episodes: int = 512, seed: int = 0, margin_s
     return found or problem.own
 
 
-def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0) -> Task:
+def tune(
+    env: EnvLike, *, n_episodes: int = 512, seed: int = 0, margin_share: float = 0.0, keep_response: KeepResponse = True
+) -> Task:
     """Retune the base law's named gains, as an engineer would before trying to learn.
 
     It lowers the mean cost on wrong models, without losing a margin of the gains that you gave against
@@ -266,10 +303,13 @@ def tune(env: EnvLike, *, n_episodes: int = 512, seed: int = 0, margin_share: fl
     :param seed: Fixes those episodes.
     :param margin_share: The least share of your own gains' margins that the new ones must have; see `margins`.
         From 0.5 on, they also keep the margins against large errors, as its verdict asks.
+    :param keep_response: Keep to the ceilings on settling, error, overshoot, limits and travel, as `Trainer` does.
     :return: The env's task, whose `retuned` holds the gains. Train on it like on any task.
     """
     loop = traced_loop(env, "tune")
-    gains = tuned_gains(loop, n_episodes, seed, margin_share)
+    gains = tuned_gains(loop, n_episodes, seed, margin_share, read_ceilings(keep_response))
     if gains == tunable_gains(loop):
-        warnings.warn("Retuning found no better gains that keep the margins, so yours stay.", stacklevel=2)
+        warnings.warn(
+            "Retuning found no better gains that keep the margins and the response, so yours stay.", stacklevel=2
+        )
     return with_retuned(loop.task, gains)

@@ -1,0 +1,131 @@
+"""The verdict on a controller: is it better, is it worse in anything, what of its margins, and what should one do?"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from sb3_youla.margin.margin_report import Margins
+from sb3_youla.margin.margin_text import short_verdict
+from sb3_youla.reports.costs import Costs, gains_text
+from sb3_youla.reports.measures import Measure
+
+#: Retuning does as well if the policy saves no more than this share of the base's cost beyond it.
+_AS_WELL = 0.03
+#: How to say that a figure is so many times the base's, and that it is without end.
+_WORDS = {
+    "settling": ("it settles up to {} times as late", "it settles far later, if at all"),
+    "error": ("its absolute error after a step is up to {} times as large", "it diverges after a step"),
+    "overshoot": ("its overshoot or peak error is up to {} times as large", "its peak error has no bound"),
+    "travel": ("its input travels up to {} times as far at rest", "it diverges at rest"),
+    "limits": ("it passes a state's limit up to {} times as often or as far", "it passes a state's limit"),
+    "reach": ("its input's peak after a step is up to {} times as large", "its input has no bound"),
+}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a verdict is made of.
+
+    :ivar no_response: Why no steps were made, if none were; and `no_margins` why the margins were not measured.
+    :ivar can_be_kept: Whether training can keep this loop's response.
+    """
+
+    costs: Costs
+    measures: Sequence[Measure]
+    ceilings: Mapping[str, float]
+    margins: Margins | None
+    no_response: str = ""
+    no_margins: str = ""
+    can_be_kept: bool = True
+
+    def lines(self) -> list[str]:
+        return [self._cost_line(), self._response_line(), self._margins_line(), f"Advice: {self._advice()}"]
+
+    def _misses(self, who: str) -> bool:
+        return any(each.misses(self.ceilings, who) for each in self.measures)
+
+    @property
+    def _has_lost_margins(self) -> bool:
+        report = self.margins
+        if report is None:
+            return False
+        is_unproved = report.proof is not None and not report.proof.holds
+        return is_unproved or not report.kept or report.fails_far_more
+
+    @property
+    def _retuning_does_as_well(self) -> bool:
+        costs = self.costs
+        if costs.retuned_cost is None or not costs.retuned_cost < costs.base_cost or self._misses("retuned"):
+            return False
+        return costs.retuned_cost <= costs.cost + _AS_WELL * abs(costs.base_cost)
+
+    def _cost_line(self) -> str:
+        costs = self.costs
+        if not math.isfinite(costs.base_cost):
+            return "WARNING: The base controller diverges in some episodes, so there is no cost to compare with."
+        if not math.isfinite(costs.cost):
+            return "WARNING: The learned controller diverges in some episodes."
+        if costs.interval is None:
+            size = f"{costs.cost:.4g} against the base controller's {costs.base_cost:.4g}"
+        else:
+            size = "{:.2f} of the base controller's (95% interval: {:.2f} to {:.2f})".format(
+                costs.cost / costs.base_cost, *costs.interval
+            )
+        if costs.is_lower:
+            return f"Cost: lower, at {size}.{self._retuning_sentence()}"
+        if costs.cost > costs.base_cost:
+            return f"WARNING: The cost is higher, at {size}.{self._retuning_sentence()}"
+        return f"Cost: not surely lower, at {size}.{self._retuning_sentence()}"
+
+    def _retuning_sentence(self) -> str:
+        costs = self.costs
+        if costs.retuned_cost is None:
+            return ""
+        relative = costs.relative(costs.retuned_cost)
+        size = f"{costs.retuned_cost:.4g}" if relative is None else f"{relative:.2f}"
+        if self._retuning_does_as_well:
+            return f" Retuning alone does as well, at {size}."
+        return f" Retuning alone gives {size}."
+
+    def _response_line(self) -> str:
+        if not self.measures:
+            return f"Response: NOT MEASURED. {self.no_response}"
+        missed = {each.figure for each in self.measures if each.misses(self.ceilings)}
+        allowed = {each.figure for each in self.measures if each.is_worse()} - missed
+        sentences = []
+        if missed:
+            sentences.append(f"WARNING: The response is worse than allowed, beside the base's: {self._listed(missed)}.")
+        elif allowed:
+            sentences.append("Response: within its ceilings.")
+        else:
+            sentences.append("Response: no worse than the base's in any test.")
+        if allowed:
+            sentences.append(f"{'Also' if missed else 'But'} {self._listed(allowed)}.")
+        return " ".join(filter(None, [*sentences, self.no_response]))
+
+    def _listed(self, figures: set[str]) -> str:
+        parts = []
+        for figure, (with_ratio, without_end) in _WORDS.items():
+            if figure in figures:
+                worst = max(each.worst["learned"] for each in self.measures if each.figure == figure)
+                parts.append(with_ratio.format(f"{worst:.1f}") if math.isfinite(worst) else without_end)
+        return "; ".join(parts)
+
+    def _margins_line(self) -> str:
+        if self.margins is None:
+            return f"Margins: NOT MEASURED. {self.no_margins}".strip()
+        return f"{'WARNING' if self._has_lost_margins else 'Margins'}: {short_verdict(self.margins)}"
+
+    def _advice(self) -> str:
+        if self._retuning_does_as_well:
+            return f"Retune your controller instead, to {gains_text(self.costs.retuned_gains)}."
+        if self._has_lost_margins:
+            return "Do not deploy it. Train with a margin_share, or a larger one, and for longer."
+        if self._misses("learned"):
+            cure = "Train it with keep_response" if self.can_be_kept else "Put what it misses into the task's cost"
+            return f"Do not deploy it, unless you accept that response. {cure}, and for longer."
+        if not self.costs.is_lower:
+            return "Keep your controller."
+        if self.margins is None:
+            return "Its margins are unknown, so find them out before you deploy it."
+        return "Try it on the machine, under its guard. Then give a log from before and after to sb3-youla compare."
