@@ -217,10 +217,11 @@ class ARS(Trainer, sb3_contrib.ARS):
         costs = objective.costs(population, middle)
         if self.attack_bank:
             penalties = self._banked_costs(population, rng)
+        known = None
         if self._pricing:  # its tests are long, so one gradient stands in for running each candidate
             net, to_offset = path.net.pack_with_adjoint(weights)
-            penalties += (candidates - weights) @ to_offset(self._pricing.gradient(net, rng))
-        return Tried(costs, np.full(costs.shape, path.loop.n_steps), penalties)
+            known = to_offset(self._pricing.gradient(net, rng))
+        return Tried(costs, np.full(costs.shape, path.loop.n_steps), penalties, known)
 
     def _banked_costs(self, population: PackedNet, rng: Generator) -> Array:
         loop = traced_loop(self.env)

@@ -73,9 +73,14 @@ class GuidedSearch(Search):
         differences += tried.penalties[0::2] - tried.penalties[1::2]
         top = best_pairs(tried.costs.mean(axis=1) + tried.penalties, n_top)
         square = float(differences[top] @ differences[top])
+        expected = 0.0
+        if tried.known is not None:  # what it would add to both sums, in the mean over all draws of the changes
+            slopes = 2 * self.width * (cast(Array, self.directions) @ tried.known)
+            square += len(top) * float(slopes @ slopes)
+            expected = len(top) * self.width * slopes @ cast(Array, self.directions)
         self.mean_square = 0.9 * (self.mean_square or square) + 0.1 * square
-        factors = differences[top] / math.sqrt(self.mean_square or 1.0)
-        return factors.astype(np.float32) @ changes[top]
+        size = math.sqrt(self.mean_square or 1.0)
+        return (differences[top] / size).astype(np.float32) @ changes[top] + expected / size
 
 
 @dataclass(eq=False)

@@ -13,11 +13,15 @@ from youla_envs.checks import Array
 
 
 class Tried(NamedTuple):
-    """The costs and lengths of episodes, (candidates, episodes), and what stored attacks add to each mean."""
+    """The costs and lengths of episodes, (candidates, episodes), and what stored attacks add to each mean.
+
+    :ivar known: The gradient of a further part of the cost, which the candidates need not be tried for.
+    """
 
     costs: Array
     lengths: Array
     penalties: Array
+    known: Array | None = None
 
 
 class Search(Part, ABC):
@@ -50,14 +54,18 @@ class PlainSearch(Search):
         logger.record("train/delta_std", self.sigma)
         means = (tried.costs - self.alive_bonus * tried.lengths).mean(axis=1)
         J = (means + tried.penalties).reshape(-1, 2)
+        foreseen = np.zeros(len(J)) if tried.known is None else changes @ tried.known
         usable = np.abs(J) < 1e100
         if not usable.any():
             return None
         J = np.where(usable, J, J[usable].max())  # a candidate that diverged counts as the worst of the others
         top = np.sort(best_pairs(J, n_top))
-        spread = J[top].std(ddof=1)
+        spread = (J + np.outer(foreseen, [1, -1]))[top].std(ddof=1)
         logger.record("rollout/return_std", float(spread))
         factors = np.zeros(len(J), dtype=np.float32)
         if spread > 0:
             factors[top] = (J[top, 0] - J[top, 1]) / (2 * self.sigma**2 * len(top) * spread)
-        return np.einsum("d,dp->p", factors, changes)
+        estimate = np.einsum("d,dp->p", factors, changes)
+        if tried.known is not None and spread > 0:
+            estimate += tried.known / spread
+        return estimate

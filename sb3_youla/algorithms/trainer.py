@@ -127,6 +127,8 @@ class Trainer(Options, BaseAlgorithm):
 
     #: What `load` finds if the file states none.
     _zip_version = 1
+    #: What keeps the response in this call of `learn`, if anything does.
+    _pricing: Pricing | None = None
     #: The options that, if given, end its sizing itself.
     _SIZES: ClassVar[tuple[str, ...]] = ("learning_rate",)
     #: As for `Probes`.

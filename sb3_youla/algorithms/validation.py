@@ -31,8 +31,8 @@ _IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the
 _AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
 _ABOVE_CEILING = "they miss the ceiling on {0}. Train for longer, or raise it, as in keep_response={{'{0}': 3}}."
 _BY_LUCK = "too little to tell from luck. Train for longer."
-#: Under ceilings, an episode on a wrong model counts as at most so many times the base's cost in it.
-_LOST = 5.0
+#: Under ceilings, an episode on a wrong model counts as at most so many typical costs more than under the base.
+_LOST = 3.0
 
 
 class WeightsJudge(Judge[Array]):
@@ -99,7 +99,7 @@ class CompiledJudge(WeightsJudge):
         holds = base_costs < self._ceiling
         if holds.any():
             self._counts = holds
-            self._ceiling = _LOST * np.maximum(np.abs(base_costs), typical_cost(base_costs))
+            self._ceiling = base_costs + _LOST * typical_cost(base_costs)
 
     def _mean(self, costs: Array) -> float:
         return float(np.minimum(costs, self._ceiling)[:, self._counts].mean())

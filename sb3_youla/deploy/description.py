@@ -41,9 +41,12 @@ class Stated(NamedTuple):
 
 
 def verdict_paragraphs(report: Report) -> list[str]:
-    """Return the lines of the verdict, and then the classical margins."""
-    classical = "" if report.margins is None else classical_sentence(report.margins)
-    return list(filter(None, [*report.verdict.splitlines(), classical]))
+    """Return the lines of the verdict, and then more of the margins."""
+    paragraphs = report.verdict.splitlines()
+    if report.margins is not None:
+        lost = f"Lost: {', '.join(report.margins.lost)}." if report.margins.lost else ""
+        paragraphs += filter(None, [lost, classical_sentence(report.margins)])
+    return paragraphs
 
 
 def findings_of(

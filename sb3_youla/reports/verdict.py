@@ -39,7 +39,11 @@ class Findings:
     can_be_kept: bool = True
 
     def lines(self) -> list[str]:
-        return [self._cost_line(), self._response_line(), self._margins_line(), f"Advice: {self._advice()}"]
+        """Answer each question. Any warnings come first, and that of the margins before all."""
+        answers = [self._cost_line(), self._response_line(), self._margins_line()]
+        warnings = [line for line in reversed(answers) if line.startswith("WARNING")]
+        others = [line for line in answers if line not in warnings]
+        return [*warnings, *others, f"Advice: {self._advice()}"]
 
     def _misses(self, who: str) -> bool:
         return any(each.misses(self.ceilings, who) for each in self.measures)

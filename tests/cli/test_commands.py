@@ -66,7 +66,7 @@ def test_train_then_evaluate_then_export(capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert "Lipschitz bound 2000" in printed
     assert printed.startswith(report["comparison"]["verdict"])
-    assert printed.splitlines()[1:3] == verdict.splitlines()[1:3]  # the cost is of other episodes
+    assert all(line in verdict for line in printed.splitlines()[:3] if "95% interval" not in line)  # of other episodes
     assert report["margins"]["verdict"][:60] in verdict
 
     monkeypatch.setattr("sb3_youla.cli.verdict.compare", None)  # the folder holds the verdict
@@ -95,7 +95,7 @@ def test_a_stored_verdict_is_stated_only_for_its_own_weights_and_loop(capsys):
 @pytest.mark.slow
 def test_export_warns_of_a_lost_margin_and_adds_the_guard_on_request(capsys):
     assert main(["export", str(FRAGILE), "--guard"]) == 0
-    assert "\nWARNING: The learned controller has lost" in capsys.readouterr().out
+    assert capsys.readouterr().out.startswith("WARNING: The learned controller has lost")
     header = Path("export/controller.h").read_text()
     assert "WARNING: The learned controller has lost" in header
     assert "HAS_GUARD 1" in header
