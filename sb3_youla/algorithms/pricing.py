@@ -25,7 +25,9 @@ from youla_envs.checks import Array
 from youla_envs.loop.spread import draw_errors, ordinary_part
 
 #: Updates between two reviews of the prices.
-INTERVAL = 5
+_INTERVAL = 5
+#: The share of the newest weights in their running mean. It is larger at first, while they still travel.
+_NEWEST = 0.05
 #: The first price of one unit of each figure, as a share of the base's own cost. `Pricing` says what a unit is.
 _FIRST_PRICES = {"settling": 0.1, "error": 0.5, "overshoot": 0.1, "travel": 0.05, "limits": 0.1}
 #: A price stays between these multiples of its first.
@@ -43,10 +45,18 @@ _N_LIMIT_EPISODES = 32
 
 @dataclass(eq=False)
 class Prices(Part):
-    """The `factors` on the first prices, by ceiling, and the latest weights that were `within` all ceilings."""
+    """The `factors` on the first prices, by ceiling.
+
+    :ivar mean: The running mean of the weights, which is what a review tests. Each step adds noise, and that averages
+        out. `within` is the latest such mean that has met all ceilings.
+    """
 
     factors: dict[str, Array] = field(default_factory=dict)
+    mean: Array | None = None
     within: Array | None = None
+
+    def forget(self) -> None:
+        self.mean = None
 
 
 class Pricing:
@@ -76,7 +86,15 @@ class Pricing:
     def meets(self, ceiling: str, weights: Array) -> bool:
         return ceiling not in missed(self.use(weights))
 
-    def review(self, weights: Array) -> None:
+    def follow(self, weights: Array, update: int) -> None:
+        """Take note of the weights after this update, and at times review the prices."""
+        mean = weights if self.prices.mean is None else self.prices.mean
+        share = max(_NEWEST, 1 / (1 + update / 10))
+        self.prices.mean = mean + share * (weights - mean)
+        if update % _INTERVAL == 0:
+            self._review(self.prices.mean)
+
+    def _review(self, weights: Array) -> None:
         use = self.use(weights)
         for name, shares in use.items():
             change = np.exp(np.clip(_GAIN * (shares - _AIM), *np.log(_CHANGE)))

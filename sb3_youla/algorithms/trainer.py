@@ -28,7 +28,7 @@ from sb3_youla.algorithms.diagnosis import Record, likeliest_cause
 from sb3_youla.algorithms.objective import Adversary, Compiled, Objective, Supply, deviation_price
 from sb3_youla.algorithms.options import DECAYS, Options
 from sb3_youla.algorithms.pace import RATE, Pace, SelfSizing
-from sb3_youla.algorithms.pricing import INTERVAL, Prices, Pricing
+from sb3_youla.algorithms.pricing import Prices, Pricing
 from sb3_youla.algorithms.sizing import Probes
 from sb3_youla.algorithms.storage import EARLIER_TENSORS, ZIP_VERSION, upgrade
 from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, SteppedJudge, Validation, WeightsJudge
@@ -374,8 +374,8 @@ class Trainer(Options, BaseAlgorithm):
         self._record.n_updates += 1
         self._record.n_steps += n_steps
         self._record_episodes(costs, lengths)
-        if self._pricing and self._n_updates % INTERVAL == 0:
-            self._pricing.review(self._get_weights())
+        if self._pricing:
+            self._pricing.follow(self._get_weights(), self._n_updates)
         if validation and self._n_updates % self.validation_interval == 0:
             self._validate(validation)
         if path is not None:
@@ -431,8 +431,8 @@ class Trainer(Options, BaseAlgorithm):
     def _validate(self, validation: Validation) -> None:
         weights = self._get_weights()
         cost = self._validation_cost(validation.judge, weights)
-        if not validation.offer(weights, cost):
-            self._offer_latest_within(validation)
+        validation.offer(weights, cost)
+        self._offer_latest_within(validation)
         self._best_weights = validation.best
         earlier = self._pace.review(weights, cost, validation.judge.base_cost) if self.keep_best else None
         if earlier is not None:
@@ -441,7 +441,7 @@ class Trainer(Options, BaseAlgorithm):
                 part.forget()
 
     def _offer_latest_within(self, validation: Validation) -> None:
-        """Offer the latest weights that met all ceilings. Training hovers there, so a validation can miss them."""
+        """Offer the latest mean of the weights that met all ceilings. The weights themselves hover about those."""
         if self._pricing and self._pricing.prices.within is not None:
             within = self._pricing.prices.within
             validation.offer(within, validation.judge.cost(within))
@@ -451,8 +451,8 @@ class Trainer(Options, BaseAlgorithm):
         judge = validation.judge
         weights = self._get_weights()
         cost = self._validation_cost(judge, weights)
+        self._offer_latest_within(validation)
         if self.keep_best and not validation.offer(weights, cost, wins_tie=True):
-            self._offer_latest_within(validation)
             self._last_weights = weights
             self._set_weights(validation.best)
             cost = validation.best_cost
