@@ -452,6 +452,8 @@ class Trainer(Options, BaseAlgorithm):
         weights = self._get_weights()
         cost = self._validation_cost(judge, weights)
         self._offer_latest_within(validation)
+        if self._pricing and self._pricing.prices.mean is not None:
+            validation.offer_part_of(self._pricing.prices.mean)
         if self.keep_best and not validation.offer(weights, cost, wins_tie=True):
             self._last_weights = weights
             self._set_weights(validation.best)

@@ -15,7 +15,7 @@ from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.playing import play, unnormalised_rewards
 from sb3_youla.episodes.runner import LONG, Runner, Trial
-from sb3_youla.evaluation.judge import Judge, is_no_worse
+from sb3_youla.evaluation.judge import PARTS, Judge, is_no_worse
 from sb3_youla.margin.margin_search import Yardstick, cost_ceiling
 from sb3_youla.response.violations import Violation, violations
 from youla_envs.checks import Array
@@ -175,3 +175,10 @@ class Validation:
         self.best = weights
         self.best_cost = cost
         return True
+
+    def offer_part_of(self, weights: Array) -> None:
+        """Go back from `weights` towards the untrained ones, until they are kept or cost too much."""
+        for part in PARTS:
+            cost = self.judge.cost(part * weights)
+            if cost >= self.best_cost or self.offer(part * weights, cost):
+                return

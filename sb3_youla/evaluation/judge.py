@@ -8,6 +8,8 @@ import numpy as np
 
 from youla_envs.checks import Array
 
+#: The parts of a change that are tried in turn, if a judge refuses the whole.
+PARTS = 1.0, 0.85, 0.7, 0.5, 0.25
 T = TypeVar("T")
 
 

@@ -11,7 +11,7 @@ import scipy.optimize
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
 from sb3_youla.episodes.runner import Runner, Trial
-from sb3_youla.evaluation.judge import Judge, is_no_worse
+from sb3_youla.evaluation.judge import PARTS, Judge, is_no_worse
 from sb3_youla.linear.linearisation import whole_states
 from sb3_youla.linear.responses import gain, response, telling_angles
 from sb3_youla.linear.rest import NotLinearisable, Rest
@@ -253,7 +253,7 @@ class _Problem(Judge[Array]):
             steps = self.one_by_one(wanted) if has_many else self.minimise(steps / 2)
         if not steps.any():
             return None
-        for part in (1.0, 0.85, 0.7, 0.5, 0.25):
+        for part in PARTS:
             if self.accepts(part * steps):
                 return self.gains(part * steps)
         return None
