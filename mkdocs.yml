@@ -36,6 +36,7 @@ nav:
       - Add feedforward: feedforward.md
       - Fit it to a log: logs.md
       - Train: training.md
+      - Check the response: response.md
       - Check the margins: margins.md
       - Attack it: robustness.md
       - Deploy: deployment.md

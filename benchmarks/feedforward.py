@@ -53,7 +53,8 @@ def least_cost_per_step(preview: int) -> float:
 
 
 def learned(task: ye.Task, share: float, n_timesteps: int = 20_000_000, **options: Any) -> sy.APG:
-    model = sy.APG(sy.YoulaRENPolicy, task, policy_kwargs={"margin_share": share}, lr_decay="cosine", seed=0, **options)
+    options |= {"lr_decay": "cosine", "keep_response": False, "seed": 0}
+    model = sy.APG(sy.YoulaRENPolicy, task, policy_kwargs={"margin_share": share}, **options)
     return model.learn(n_timesteps)
 
 

@@ -43,18 +43,19 @@ def task_of(name: str) -> ye.Task:
     return servo() if name == "servo" else gym.make(name).unwrapped.closed_loop.task
 
 
-def held_step(policy: Any, task: ye.Task, start: float = 0.3, end: float = 0.75) -> np.ndarray:
-    """Step all setpoints between two shares of their range. Return the settling time, the error and the travel."""
+def held_step(policy: Any, task: ye.Task, **changes: Any) -> np.ndarray:
+    """Step all setpoints from 30% of their range to 75%. Return the settling time, the error and the travel."""
     levels = sy.simulate(None, task, 64).r
     low = levels.min(axis=(0, 1))
     span = levels.max(axis=(0, 1)) - low
-    step = (end - start) * span
+    step = 0.45 * span
     n_before = 4 * task.episode_length
     moment = (n_before - 0.5) * task.dt
     options = {
-        "setpoint": lambda t: low + start * span + step * (t > moment),
+        "setpoint": lambda t: low + 0.3 * span + step * (t > moment),
         "disturbance": task.model.disturbance_center if task.model.disturbance.size else None,
         "episode_length": 3 * n_before,
+        **changes,
     }
     quiet = sy.simulate(policy, task, 1, noise_scale=0.0, **options)
     error = np.abs((quiet.y[0][:, task.model.law.tracked] - quiet.r[0]) / step)[n_before:]
@@ -63,9 +64,9 @@ def held_step(policy: Any, task: ye.Task, start: float = 0.3, end: float = 0.75)
     return np.array([settling, error.sum(), *np.abs(np.diff(at_rest, axis=1)).sum(axis=(0, 1))])
 
 
-def ratios(policy: Any, task: ye.Task) -> list[float]:
+def ratios(policy: Any, task: ye.Task, **changes: Any) -> list[float]:
     """Return `COLUMNS`, over the base's. The travel is that of the input whose travel has grown most."""
-    settling, error, *travels = held_step(policy, task) / held_step(None, task)
+    settling, error, *travels = held_step(policy, task, **changes) / held_step(None, task)
     return [sy.evaluate(policy, task, 2000).relative_cost, settling, error, max(travels)]
 
 

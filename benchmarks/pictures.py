@@ -19,6 +19,7 @@ IMAGES = ROOT / "docs/images"
 PAGES = {
     "README.md": ("response.png", "servo.png"),
     "docs/tutorial.md": ("response.png", "response.png"),
+    "docs/response.md": ("steps.png", "steps.png"),
     "docs/margins.md": ("margins.png", "margins.png"),
 }
 

@@ -35,7 +35,8 @@ def cell(env: Any, share: float) -> str:
     """Train, and give the relative cost with the measured share."""
     if share == 1 and not traced_loop(env).model.has_setpoint:
         return ""
-    model = sy.APG(sy.YoulaRENPolicy, env, policy_kwargs={"margin_share": share}, lr_decay="cosine", seed=0)
+    options = {"lr_decay": "cosine", "keep_response": False, "seed": 0}
+    model = sy.APG(sy.YoulaRENPolicy, env, policy_kwargs={"margin_share": share}, **options)
     model.learn(N_TIMESTEPS)
     cost = sy.evaluate(model, env, 4000, seed=SEED).relative_cost
     return f"{cost:.3f} ({share_text(sy.margins(model, env, n_draws=16))})"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import gymnasium as gym
-from helpers import FRAGILE, ROOT
+from helpers import FRAGILE, ROOT, servo
 
 import sb3_youla as sy
 
@@ -38,3 +38,14 @@ def trained(env_id):
 def fragile():
     """A policy that learned on the nominal magnet alone."""
     return Trained(sy.load_policy(FRAGILE), "MagSusp-v0")
+
+
+def proved_servo(keep_response=True):
+    """A model that has learned on the servo with a share of 0.5."""
+    return _proved_servo(keep_response)
+
+
+@cache
+def _proved_servo(keep_response):
+    options = {"policy_kwargs": {"margin_share": 0.5}, "lr_decay": "cosine", "seed": 0}
+    return sy.APG(sy.YoulaRENPolicy, servo(), keep_response=keep_response, **options).learn(10_000_000)

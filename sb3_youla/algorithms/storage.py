@@ -13,7 +13,7 @@ from sb3_youla.common.policy_access import is_rescaled
 from sb3_youla.policies.provenance import algorithm_name, annotate
 
 #: Stored as `_zip_version`. What each version added:
-#: 10: `keep_response`, and its prices among the parts.
+#: 10: `keep_response`, its prices among the parts, and which weights were handed back.
 #: 9: the trainer's `_parts`, each with its own state.
 #: 8: the state of steps that size themselves. An earlier zip goes on at its stored rate.
 #: 7: the design of a `margin_share` or a `model_error`.
@@ -37,8 +37,6 @@ def upgrade(model: Any, given: Mapping[str, Any]) -> None:
 
     Any other option that its zip lacked has kept its default, unless that would change how the run began.
     """
-    if model._zip_version < 10:
-        model.keep_response = given.get("keep_response", False)
     if model._zip_version < 9:
         model._parts = _take_parts(vars(model))
     if model._zip_version == 1:
@@ -49,6 +47,9 @@ def upgrade(model: Any, given: Mapping[str, Any]) -> None:
         best, last = model._best_and_last.numpy(force=True)
         model._best_weights = best
         model._last_weights = last if last.any() else None
+    if model._zip_version < 10:
+        model.keep_response = given.get("keep_response", False)
+        model._handed_back = model._best_weights
 
 
 def _take_parts(attributes: dict[str, Any]) -> list[Part]:

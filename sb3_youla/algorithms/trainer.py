@@ -153,8 +153,9 @@ class Trainer(Options, BaseAlgorithm):
         self._trained_steps = 0
         #: The weights that validated best. None before the first validation.
         self._best_weights: Array | None = None
-        #: Those of the last update, while `learn` has put the best in their place. Otherwise None.
+        #: Those of the last update, while `learn` has put the `_handed_back` in their place. Otherwise None.
         self._last_weights: Array | None = None
+        self._handed_back: Array | None = None
 
     # What a subclass provides.
 
@@ -417,7 +418,7 @@ class Trainer(Options, BaseAlgorithm):
     def _begin_validation(self, path: Compiled | None) -> Validation | None:
         if path is None and not self.keep_best:  # stepping is too slow to validate for a curve alone
             return None
-        is_untouched = np.array_equal(self._get_weights(), self._best_weights)  # type: ignore[arg-type]
+        is_untouched = np.array_equal(self._get_weights(), self._handed_back)  # type: ignore[arg-type]
         if self.keep_best and self._last_weights is not None and is_untouched:
             self._set_weights(self._last_weights)
         self._last_weights = None
@@ -457,6 +458,7 @@ class Trainer(Options, BaseAlgorithm):
         if self.keep_best and not validation.offer(weights, cost, wins_tie=True):
             self._last_weights = weights
             self._set_weights(validation.best)
+            self._handed_back = self._get_weights()
             cost = validation.best_cost
             record_cost(self.logger, cost, judge.base_cost)
         self.improved = cost < judge.base_cost < math.inf

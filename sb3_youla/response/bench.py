@@ -95,9 +95,8 @@ class Bench:
     def bands(self) -> Array:
         return np.where(self.follows, np.maximum(BAND * self.sizes, self._resolution), np.finfo(np.float32).max)
 
-    def _presets(self, n_before: int, **settings: Array | float) -> dict[str, Array]:
-        """Return a trial's `presets` for steps after so many samples. `settings` are more of the meter's."""
-        steps = self.steps
+    def _presets(self, steps: StepList, n_before: int, **settings: Array | float) -> dict[str, Array]:
+        """Return a trial's `presets` for `steps` after so many samples. `settings` are more of the meter's."""
         changes = (steps.after - steps.before)[:, : self.sizes.shape[1]]
         first = max(n_before - self.loop.model.preview, 1)
         usual = {"first": first, "size": self.sizes, "band": self.bands, "direction": np.sign(changes), "usual_move": 1}
@@ -109,12 +108,13 @@ class Bench:
     @cached_property
     def tests(self) -> Trial:
         """The `trial` with its steps, for a loop that has the `meter`."""
-        return replace(self.trial, presets=self._presets(self.n_before))
+        return replace(self.trial, presets=self._presets(self.steps, self.n_before))
 
     def redrawn(self, rng: np.random.Generator, hold: int, **settings: Array | float) -> Trial:
-        """Return the same tests with new noise, and with `hold` samples before each step and after it."""
+        """Return like tests, with new noise and levels, and with `hold` samples before each step and after it."""
         noise = _noise_at_rest(self.loop, self.steps, rng, 2 * hold, self.trial.dtype)
-        return replace(self.trial, noise=noise, n_steps=2 * hold, presets=self._presets(hold, **settings))
+        presets = self._presets(self.steps.shifted(rng), hold, **settings)
+        return replace(self.trial, noise=noise, n_steps=2 * hold, presets=presets)
 
     def _readings(self, runner: Runner, gains: Mapping[str, float] | None) -> dict[str, Array]:
         """Return the parts of the meter's last memory. Those of a test that has diverged are infinite."""

@@ -1,7 +1,7 @@
 """Which steps to make. Each test rests at some levels of the setpoints and loads, and then steps one of them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,8 @@ SMALL_STEP = 0.1
 LARGE_STEP = 0.8
 #: A signal that changes in more than this share of the samples is not held at levels, so nobody steps it.
 _SMOOTH = 0.2
-_N_RESTS = 4
+#: The network's gain can differ from level to level, so the loop rests at many.
+_N_RESTS = 8
 
 
 def is_held(signals: Array) -> Array:
@@ -78,7 +79,7 @@ class StepList:
             for low, high in ends:
                 below, above = (np.where(np.arange(len(middle)) == entry, level, middle) for level in (low, high))
                 pairs += [(below, above), (above, below)]
-        for level in np.linspace(lowest, highest, _N_RESTS):
+        for level in (np.arange(_N_RESTS) + 0.5) / _N_RESTS:
             levels = np.where(np.arange(len(middle)) < n_setpoints, level, middle)
             pairs.append((levels, levels))
         before, after = np.swapaxes(pairs, 0, 1)
@@ -91,6 +92,8 @@ class StepList:
         stepped = ranges.stepped
         n_tests = 16 * max(2, math.ceil((_N_RESTS + 4 * len(stepped)) / 16))
         before = rng.uniform(0.1, 0.9, (n_tests, len(ranges.span)))
+        for entry in range(loop.model.n_references):
+            before[-_N_RESTS:, entry] = rng.permutation(np.linspace(0, 1, _N_RESTS))
         after = before.copy()
         turns = stepped + [entry for entry in stepped if entry < loop.model.n_references]  # a setpoint gets two
         entries = np.resize(turns, n_tests - _N_RESTS) if stepped else np.zeros(0)
@@ -103,6 +106,14 @@ class StepList:
             before[rows, entry] = lows + sizes * (1 - goes_up)
             after[rows, entry] = lows + sizes * goes_up
         return cls(ranges, before, after)
+
+    def shifted(self, rng: np.random.Generator) -> Self:
+        """Return the same steps at levels nearby. A network that met only fixed ones would behave at those alone."""
+        shift = rng.uniform(-1, 1, self.before.shape) / _N_RESTS
+        lowest = np.minimum(self.before, self.after)
+        highest = np.maximum(self.before, self.after)
+        shift = np.clip(shift, -lowest, 1 - highest)
+        return replace(self, before=self.before + shift, after=self.after + shift)
 
     def __len__(self) -> int:
         return len(self.before)

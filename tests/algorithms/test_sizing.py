@@ -37,7 +37,8 @@ def bare(trainer, env, **options):
 def test_the_units_of_the_input_and_the_cost_do_not_matter(trainer):
     """Rounding alone parts two runs on their way, as a seed does. So they are compared once both have arrived."""
     costs = [
-        sy.evaluate(bare(trainer, task).learn(400_000), task).relative_cost for task in (lag(), lag(1e-4, price=1e-12))
+        sy.evaluate(bare(trainer, task).learn(2_000_000 if trainer is sy.ARS else 400_000), task).relative_cost
+        for task in (lag(), lag(1e-4, price=1e-12))
     ]
     assert costs[0] < 0.6
     assert costs[1] == pytest.approx(costs[0], rel=0.1)
