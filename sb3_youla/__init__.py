@@ -16,6 +16,7 @@ from sb3_youla.attacks.attacks import attack, attack_curve, critical_attack_size
 from sb3_youla.attacks.lipschitz import lipschitz_lower_bound, lipschitz_upper_bound
 from sb3_youla.deploy.c_export import export_c
 from sb3_youla.deploy.controller import Controller, RejectedMeasurement
+from sb3_youla.deploy.corrector import SetpointCorrector
 from sb3_youla.deploy.fmu_export import export_fmu
 from sb3_youla.deploy.onnx_export import export_onnx
 from sb3_youla.deploy.policy_file import load_policy, load_pretrained, save_policy
@@ -65,6 +66,7 @@ __all__ = [
     "RejectedMeasurement",
     "ResponseCallback",
     "RobustnessCallback",
+    "SetpointCorrector",
     "YoulaRENPolicy",
     "YoulaVecEnv",
     "attack",

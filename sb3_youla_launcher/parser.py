@@ -169,6 +169,11 @@ def add_train(commands: Commands) -> None:
         help="the share of the base's margins to prove, or 0 for none; with several, each is trained and they are "
         "compared (default: 0.5 for a task without settings of its own)",
     )
+    parser.add_argument(
+        "--correction",
+        choices=("input", "setpoint"),
+        help="where it enters (default: at the setpoint if the base law has limits inside, or else at the input)",
+    )
     response = parser.add_mutually_exclusive_group()
     response.add_argument(
         "--ceiling",
@@ -213,6 +218,15 @@ def add_export(commands: Commands) -> None:
     parser = commands.add_parser("export", help="write the controller as C or as an FMU, or the network as ONNX")
     add_model_arguments(parser)
     parser.add_argument("--format", choices=("c", "fmu", "onnx"), default="c")
+    parser.add_argument(
+        "--form",
+        choices=("controller", "setpoint"),
+        default="controller",
+        help="the whole controller (default), or a block that only hands your own controller a setpoint",
+    )
+    block = parser.add_argument_group("the setpoint form", "Once for all setpoints, or once for each.")
+    block.add_argument("--largest-correction", type=float, action="append", metavar="SIZE")
+    block.add_argument("--setpoint-limits", type=float, action="append", nargs=2, metavar=("LOW", "HIGH"))
     parser.add_argument("--out", type=Path, default=Path("export"), help="a folder (default: export)")
     parser.add_argument("--name", default="controller", help="of the files and the C functions (default: controller)")
     parser.add_argument("--dtype", choices=("float", "double"), help="default: float for C, and double for an FMU")

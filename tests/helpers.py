@@ -249,3 +249,17 @@ class CController:
         arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan] * self.n_inputs)]
         self.status = self.library.k_step(self.state.ctypes, *(array.ctypes for array in arrays))
         return arrays[-1].astype(float)
+
+
+class CCorrector(CController):
+    """The exported C in the setpoint form, with the methods of `SetpointCorrector`."""
+
+    def __init__(self, policy, env, dtype="float", **options):
+        super().__init__(policy, env, dtype, form="setpoint", **options)
+
+    def step(self, y, r, u, d=None):
+        signals = [y, r, u] if d is None else [y, r, d, u]
+        with np.errstate(over="ignore"):
+            arrays = [np.array(signal, self.dtype) for signal in (*signals, [np.nan] * len(r))]
+        self.status = self.library.k_step(self.state.ctypes, *(array.ctypes for array in arrays))
+        return arrays[-1].astype(float)

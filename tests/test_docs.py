@@ -24,8 +24,9 @@ from sb3_youla.cli import make_parser
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL, NOTEBOOK, MARGINS = (ROOT / "docs" / name for name in ("tutorial.md", "tutorial.ipynb", "margins.md"))
 IN_FULL = [TUTORIAL, MARGINS]
-#: The other one runs in full, among the tests of `replay`.
-EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name != "log_to_c.py"]
+#: These run in full, among the tests of `replay` and of the setpoint block.
+IN_FULL_ELSEWHERE = "log_to_c.py", "beside_your_pid.py"
+EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name not in IN_FULL_ELSEWHERE]
 PUBLIC = {name: getattr(package, name) for package in (sy, ye) for name in package.__all__}
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 

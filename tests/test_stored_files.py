@@ -29,10 +29,14 @@ def test_a_policy_fits_its_loop_and_gives_the_same_inputs_through_faults(name):
     assert sy.evaluate(policy, task, 4).mean_cost == pytest.approx(RESULTS[name]["cost"], rel=1e-6)
     guard = guard_of(policy, task)
     expected_inputs, expected_reasons = zip(*RESULTS[name]["steps"], strict=True)
+    # What the integrators get as Q is dropped has been mended since. So inputs differ from then until the reset.
+    is_dropped = np.array([reason not in (None, "starting", "range") for reason in expected_reasons])
+    is_as_before = ~np.concatenate([np.logical_or.accumulate(part) for part in np.split(is_dropped, [100])])
+    assert is_as_before.sum() > 80
     for controller in (sy.Controller(policy, task, guard), CController(policy, task, "double", guard=guard)):
         inputs, reasons = zip(*inputs_through_faults(controller, level), strict=True)
         assert reasons == expected_reasons
-        np.testing.assert_allclose(inputs, expected_inputs, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(np.array(inputs)[is_as_before], np.array(expected_inputs)[is_as_before], 1e-5, 1e-5)
 
 
 def test_a_fit_file_is_the_same_env():

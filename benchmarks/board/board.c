@@ -26,12 +26,12 @@ static void print(uint32_t number)
     ask_host(4, first);
 }
 
-/* Without a setpoint the fourth argument is not read. */
-int __real_k_step(void *a, const void *b, const void *c, void *d);
-int __wrap_k_step(void *a, const void *b, const void *c, void *d)
+/* A step has three to six arguments, and does not read the others. */
+int __real_k_step(void *a, const void *b, const void *c, void *d, void *e, void *f);
+int __wrap_k_step(void *a, const void *b, const void *c, void *d, void *e, void *f)
 {
     const uint32_t before = SYSTICK;
-    const int status = __real_k_step(a, b, c, d);
+    const int status = __real_k_step(a, b, c, d, e, f);
     const uint32_t ticks = (before - SYSTICK) & 0xFFFFFF;
     if (ticks > longest) longest = ticks;
     return status;

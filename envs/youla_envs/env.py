@@ -23,7 +23,7 @@ from youla_envs.rendering import RENDER_MODES, Renderer
 from youla_envs.spaces import LoopLink, SignalBox, action_bound
 
 TaskSource = Task | Callable[..., Task] | str
-_LOOP_OPTIONS = ("wiring", "innovation_filter", "setpoint", "disturbance", "gains", "fitted", *CONDITIONS)
+_LOOP_OPTIONS = ("wiring", "correction", "innovation_filter", "setpoint", "disturbance", "gains", "fitted", *CONDITIONS)
 #: These are always the loop's. A task's function may have an argument of any other of their names, which then wins.
 _RESERVED = "wiring", "innovation_filter", "noise_scale", "episode_length", "plant_parameters", "sensor_delay"
 #: A function that takes any keyword does not get these either. It has always been given all other names.
@@ -80,6 +80,8 @@ def make_loop(task: TaskSource, options: Mapping[str, Any]) -> ClosedLoop:
     for_loop = {name: value for name, value in for_loop.items() if value is not None}
     if "fitted" in for_loop:
         made = with_fit(made, for_loop.pop("fitted"))
+    if for_loop.get("wiring") == "direct" and for_loop.get("correction") == "setpoint":
+        raise ValueError('The direct wiring has no base law whose setpoint to move. Leave out correction="setpoint".')
     return ClosedLoop.of(made, **for_loop)
 
 
@@ -139,6 +141,8 @@ class YoulaEnv(gym.Env[Array, Array]):
     :param options: Arguments of the task's function, and these:
 
         - `wiring`: see the table.
+        - `correction`: "input" adds the action to the base law's output. "setpoint" turns it into an offset of the
+          law's setpoint, so that the law's own limits hold. The action is in the input's units either way.
         - `noise_scale`: multiplies all noise; 0 turns it off.
         - `episode_length`: in steps.
         - `plant_parameters`: new values for some of the task's parameters, unknown to the controller.

@@ -9,6 +9,7 @@ from typing import Any
 from sb3_youla.algorithms.descent import Adam, Part, WhitenedAdam
 from sb3_youla.algorithms.guided_search import GuidedSearch, Momentum
 from sb3_youla.algorithms.pace import Pace, SelfSizing
+from sb3_youla.common.files import require_whole
 from sb3_youla.common.policy_access import is_rescaled
 from sb3_youla.policies.provenance import algorithm_name, annotate
 
@@ -28,6 +29,7 @@ EARLIER_TENSORS = "_moments", "_whitening", "_best_and_last"
 
 
 def stored_version(path: Path) -> int:
+    require_whole(path)
     with zipfile.ZipFile(path) as archive:
         return json.loads(archive.read("data")).get("_zip_version", 1)
 

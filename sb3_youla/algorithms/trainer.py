@@ -33,7 +33,7 @@ from sb3_youla.algorithms.sizing import Probes
 from sb3_youla.algorithms.storage import EARLIER_TENSORS, ZIP_VERSION, upgrade
 from sb3_youla.algorithms.validation import NO_IMPROVEMENT, CompiledJudge, SteppedJudge, Validation, WeightsJudge
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_env, as_vec_env, traced_loop
-from sb3_youla.common.files import save_atomically
+from sb3_youla.common.files import require_whole, save_atomically
 from sb3_youla.common.training_logs import record_cost, record_figure, record_hyperparameters
 from sb3_youla.engine.threads import engine_threads
 from sb3_youla.evaluation.figures import trajectory_figure
@@ -541,6 +541,10 @@ class Trainer(Options, BaseAlgorithm):
         for name in kwargs:  # SB3 sets any attribute, so only what looks like a slip is refused
             if difflib.get_close_matches(name, settings, cutoff=0.85):
                 check_choice("setting", name, settings)
+        if isinstance(path, str | Path):
+            found = [name for name in (Path(path), Path(f"{path}.zip")) if name.is_file()]
+            if found:
+                require_whole(found[0])
         given: Any = env
         model = super().load(path, given, _engine_device(device), custom_objects, print_system_info, False, **kwargs)
         upgrade(model, {**(custom_objects or {}), **kwargs})

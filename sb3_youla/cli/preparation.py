@@ -8,7 +8,7 @@ from typing import Any
 
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
-from sb3_youla.common.env_access import traced_loop
+from sb3_youla.common.env_access import is_traced, traced_loop
 from sb3_youla.experiments.choice import choose_by_trial
 from sb3_youla.experiments.recipes import (
     ALGORITHMS,
@@ -27,6 +27,7 @@ from sb3_youla.reports.costs import gains_text
 from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from sb3_youla.retuning.tuning import tuned_gains
 from youla_envs.checks import as_count
+from youla_envs.loop.steering import limits_inside
 from youla_envs.modelling.fitted import read_fit
 
 #: The model, its recipe, and how many timesteps to train for.
@@ -65,12 +66,16 @@ def prepare(arguments: argparse.Namespace, share: float | None = None) -> Prepar
         recipe = _recipe(arguments, arguments.algo or (shipped[0] if len(shipped) == 1 else None))
         wanted = LEAST_SHARE if is_free and not is_shipped else None
 
+    entering = _correction(arguments, recipe, seed)
+    recipe = recipe.with_env_options(**entering) if entering else recipe
     gains = _retuned(recipe, seed, wanted if share is None else share) if arguments.tune else None
     if share is None and wanted is not None:
         share = _if_designed(recipe.changed(gains=gains), wanted, seed)
 
     def completed(recipe: Recipe) -> Recipe:
         recipe = recipe.changed(gains=gains)
+        if entering:
+            recipe = recipe.with_env_options(**entering)
         return recipe if share is None else recipe.with_share(share)
 
     if arguments.algo or arguments.config or is_shipped:
@@ -78,6 +83,22 @@ def prepare(arguments: argparse.Namespace, share: float | None = None) -> Prepar
     else:
         recipe = choose_by_trial(lambda algo: completed(_recipe(arguments, algo)), seed)
     return recipe.make_model(seed), recipe, recipe.n_timesteps
+
+
+def _correction(arguments: argparse.Namespace, recipe: Recipe, seed: int) -> dict[str, str]:
+    """Return the env's option of where the correction enters, or nothing to leave that as it is."""
+    asked = getattr(arguments, "correction", None)
+    if asked:
+        return {"correction": asked}
+    env = plant_env(recipe.make_env(seed))
+    origin = getattr(env.observation_space, "origin", None) or {"kwargs": {}}
+    if not is_traced(env) or "correction" in origin["kwargs"]:
+        return {}
+    loop = traced_loop(env)
+    if loop.circuit.wiring == "direct" or not limits_inside(loop.model):
+        return {}
+    print("The base law has limits inside, so the correction enters at its setpoint, where it keeps them.", flush=True)
+    return {"correction": "setpoint"}
 
 
 def _retuned(recipe: Recipe, seed: int, share: float | None) -> dict[str, float]:
@@ -130,6 +151,8 @@ def note_command(model: Any, recipe: Recipe, finished: bool) -> None:
 def _resume(arguments: argparse.Namespace, source: Path, seed: int, share: float | None) -> Prepared:
     if arguments.tune:
         raise ValueError("A resumed run keeps the gains that it began with. Leave out --tune or --resume.")
+    if getattr(arguments, "correction", None):
+        raise ValueError("In a resumed run the correction enters where it did. Leave out --correction or --resume.")
     if _asked_response(arguments) is not None:
         raise ValueError("A resumed run keeps its ceilings. To change them, give keep_response in a --config.")
     earlier = algorithm_of(source)

@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from sb3_youla.common.files import require_whole
 from sb3_youla.deploy.policy_file import load_policy
 from sb3_youla.experiments.recipes import ALGORITHMS, plain_id
 from sb3_youla.policies.provenance import algorithm_name
@@ -26,11 +27,11 @@ def model_file(name: str) -> Path:
 
 def algorithm_of(path: Path) -> str | None:
     """Name the algorithm that wrote a model zip; None for any other file. One of version 1 is told by its keys."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-    except (zipfile.BadZipFile, KeyError):
-        return None
+    require_whole(path)
+    with zipfile.ZipFile(path) as archive:
+        if "data" not in archive.namelist():
+            return None
+        data = json.loads(archive.read("data"))
     space = data["observation_space"]
     training = space.get("training")
     if training:

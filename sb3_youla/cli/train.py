@@ -18,7 +18,8 @@ from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prep
 from sb3_youla.cli.shares import Outcome, report_shares
 from sb3_youla.cli.verdict import REPORT_FILE, lead_with_verdict, store_report
 from sb3_youla.common.env_access import EnvLike, NotTraced, traced_loop
-from sb3_youla.common.files import save_atomically
+from sb3_youla.common.files import claimed, save_atomically
+from sb3_youla.deploy.corrector import range_text
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.deploy.policy_file import save_policy
 from sb3_youla.evaluation.figures import save_figure, training_figure
@@ -98,6 +99,12 @@ def train(arguments: argparse.Namespace) -> int:
 
 def _run(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
     """Train, report and save. Return the exit status, and the outcome unless the run was interrupted."""
+    with claimed(folder):
+        _check_free(folder)  # again, since another run may have ended there in the meantime
+        return _run_alone(prepared, folder)
+
+
+def _run_alone(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
     model, recipe, n_timesteps = prepared
     env = plant_env(recipe.make_env(0))
     loop = None
@@ -146,6 +153,8 @@ def _report(
     report = lead_with_verdict(model, env, retune=whole, margins=whole)
     print(f"\n{report.table()}\n")
     _print_costs(report.costs)
+    if loop is not None and loop.controller.n_offsets:
+        print(range_text(model.policy, loop))
     if isinstance(model.policy, NetworkPolicy):
         print(f"Network Q: {certificate_text(model.policy, env)}")
         print(f"Policy file: {save_policy(model, folder / 'policy.npz')}")

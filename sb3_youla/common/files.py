@@ -1,16 +1,22 @@
 """Writes files so that a crash never leaves half of one."""
 
+import hashlib
 import io
 import itertools
 import json
 import math
 import os
+import tempfile
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 PathLike = str | os.PathLike[str]
 #: The seconds for which a file that is in use is waited for.
@@ -84,3 +90,34 @@ def strict_json(data: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(strict(data), indent=2)
+
+
+@contextmanager
+def claimed(folder: PathLike) -> Iterator[None]:
+    """Refuse a folder that another process is writing to. The claim ends with its process, however that ends."""
+    key = hashlib.sha256(os.fsencode(Path(folder).resolve())).hexdigest()[:32]
+    lock = filelock.FileLock(Path(tempfile.gettempdir(), f"sb3-youla-{key}.lock"), mode=0o666)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"Another run is writing to {folder}. Choose another --out, or wait for it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def require_whole(path: Path) -> None:
+    """Refuse a model zip or a policy file whose checksums fail."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # Without its own end, the file would pass for the last of the zips that it holds.
+            starts_in_front = any(member.header_offset == 0 for member in archive.infolist())
+            is_whole = starts_in_front and archive.testzip() is None
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(
+            f"{path} is not a whole model or policy file: it is truncated, damaged or of another kind. Copy or save "
+            "it again."
+        )

@@ -9,6 +9,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from youla_envs.loop.signature import correction_of
 from youla_envs.spaces import SignalBox
 
 
@@ -50,6 +51,12 @@ def policy_for(source: PolicyLike, env: gym.Env[Any, Any] | VecEnv) -> Any:
         raise ValueError(
             f"The policy was made for {ours}, but the env has {theirs}. Pass the env that the policy was trained "
             "on, and train without wrappers that rescale."
+        )
+    ours, theirs = (correction_of(getattr(each.observation_space, "controller", None)) for each in (policy, env))
+    if ours != theirs:
+        raise ValueError(
+            f"The policy's correction enters {ours}, but this env's enters {theirs}. Make the env with "
+            f'correction="{ours.split()[-1]}", as in ye.YoulaEnv(task, correction=...).'
         )
     return policy
 

@@ -38,8 +38,8 @@ _ROWS = """\
 static real {name}_row(const real *t, long first, long end)
 {{
     /* The entries of all matrices that are not zero, row after row, and the value that each multiplies. */
-    static const real WEIGHTS[] = {weights};
-    static const {index} COLUMNS[] = {columns};
+    TABLE real WEIGHTS[] = {weights};
+    TABLE {index} COLUMNS[] = {columns};
     real sum = 0;
     for (long i = first; i < end; i++) sum += WEIGHTS[i] * t[COLUMNS[i]];
     return sum;
@@ -50,7 +50,7 @@ static real {name}_row(const real *t, long first, long end)
 _REN = """\
 /* The REN. Row j holds the weights from signal j of (1, input, x, w) to (v, output, next x). */
 enum {{ N_STATES = {n}, N_NEURONS = {q}, FIRST_W = 1 + N_SEEN + N_STATES, N_SUMS = N_NEURONS + N_U + N_STATES }};
-static const real WEIGHTS[FIRST_W + N_NEURONS][N_SUMS] = {weights};
+TABLE real WEIGHTS[FIRST_W + N_NEURONS][N_SUMS] = {weights};
 
 static void network(real *x, const real *input, real *output)
 {{
@@ -70,8 +70,8 @@ static void network(real *x, const real *input, real *output)
 _LSTM = """\
 /* The LSTM, with state (h, c). Row j holds the weights from signal j of (1, input, h) to the four gates. */
 enum {{ N_CELLS = {n}, N_STATES = 2 * N_CELLS }};
-static const real GATES[1 + N_SEEN + N_CELLS][4 * N_CELLS] = {gates};
-static const real READOUT[N_U][1 + N_CELLS] = {readout};
+TABLE real GATES[1 + N_SEEN + N_CELLS][4 * N_CELLS] = {gates};
+TABLE real READOUT[N_U][1 + N_CELLS] = {readout};
 
 static real sigmoid(real v) {{ return 1 / (1 + exp{f}(-v)); }}
 
@@ -91,6 +91,20 @@ static void network(real *h, const real *input, real *output)
         for (int i = 0; i < N_CELLS; i++) output[k] += READOUT[k][1 + i] * h[i];
     }}
 }}"""
+
+#: For the functions that avr-libc lacks, a body in terms of those that it has.
+#: The erf is 7.1.26 of Abramowitz and Stegun.
+_MISSING_ON_AVR = {
+    "expm1": "return 2 * exp(x / 2) * sinh(x / 2);",
+    "log1p": "const real sum = 1 + x;\n    return sum == 1 ? x : log(sum) * (x / (sum - 1));",
+    "asinh": "return fabs(x) < 0.03f ? x - x * x * x / 6 : copysign(log(fabs(x) + hypot(x, 1)), x);",
+    "erf": (
+        "const real t = 1 / (1 + 0.3275911f * fabs(x));\n"
+        "    const real sum = 0.254829592f + t * (-0.284496736f + t * (1.421413741f + t * (-1.453152027f + t * "
+        "1.061405429f)));\n"
+        "    return copysign(1 - t * sum * exp(-x * x), x);"
+    ),
+}
 
 RECURRENT = """\
 static void run_network(Ports *p)
@@ -187,6 +201,16 @@ class CWriter:
         return _REN.format(
             n=net.state_size, q=net.n_neurons, weights=self.array(np.vstack(rows).T), activation=activation
         )
+
+
+def missing_functions(code: str) -> str:
+    """Define for an AVR those functions of libm that `code` calls in float, and that it lacks."""
+    pieces = [
+        f"#define {name}f own_{name}\nstatic real own_{name}(real x)\n{{\n    {body}\n}}\n"
+        for name, body in _MISSING_ON_AVR.items()
+        if f" {name}f(" in code
+    ]
+    return f"#ifdef __AVR__\n{''.join(pieces)}#endif\n\n" if pieces else ""
 
 
 def routine(name: str, stages: Sequence[Stage]) -> str:

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.policy_access import PolicyLike, policy_for
+from sb3_youla.deploy.deployed import Deployed
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.guard.guard import Guard, choose_guard
 from sb3_youla.guard.watches import program_of
@@ -16,7 +16,6 @@ from sb3_youla.policies.provenance import require_same_loop
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.stages import Call, Status
-from sb3_youla.runtime.watch import Reason
 from sb3_youla.runtime.wrapped_program import WrappedProgram
 from youla_envs.checks import Array, as_array, as_vector
 from youla_envs.loop.circuit import input_parts, measurement_input
@@ -41,7 +40,7 @@ class RejectedMeasurement(ValueError):
         self.last_input = last_input
 
 
-class Controller:
+class Controller(Deployed):
     """The whole controller, from measurement to input: observer, base law, Q, guard and saturation.
 
     Call `step` once every sample time.
@@ -64,7 +63,6 @@ class Controller:
     ) -> None:
         env = as_vec_env(env)
         policy = copy.deepcopy(policy_for(policy, env))
-        self.guard: Guard | None = None
         program: Program | WrappedProgram
         require_same_loop(policy, env, insist)
         try:
@@ -101,35 +99,6 @@ class Controller:
     def last_input(self, u: ArrayLike) -> None:
         self._runtime.ports["u"] = as_vector("last_input", u, len(self.last_input))[None]
 
-    @property
-    def authority(self) -> float:
-        """The factor on Q's correction, from 0 for the base controller alone to 1. Change it at any time."""
-        return self._runtime.authority
-
-    @authority.setter
-    def authority(self, share: float) -> None:
-        if not (isinstance(share, Real) and 0 <= share <= 1):
-            raise ValueError(f"authority must be a number from 0 to 1, got {share!r}. Write 0.3 for 30%.")
-        self._runtime.authority = float(share)
-
-    @property
-    def fell_back(self) -> bool:
-        """Whether the guard has fired. Until `reset` or `rearm`, the input is then the base controller's alone."""
-        return bool(self._runtime.fell_back[0])
-
-    @property
-    def reason(self) -> str | None:
-        """Why Q is held back, or None if it is not.
-
-        It is "innovation", "oscillation" or "cost" for a limit of the `Guard`; "observer" or "network" for one that has
-        failed; "range" for a signal outside the training's; "stuck" for a reading; or "starting".
-        """
-        return Reason(self._runtime.reasons[0]).word
-
-    def rearm(self) -> None:
-        """Let Q come back after a fallback, without a reset. It fades in once the guard has nothing against it."""
-        self._runtime.rearm()
-
     def step(self, y: ArrayLike, r: ArrayLike | None = None, d: ArrayLike | None = None) -> Array:
         """Take one sample, and return the input u. Only with the paper's `reference` do you apply u + r.
 
@@ -139,7 +108,7 @@ class Controller:
             unless it reads them itself.
         :raises RejectedMeasurement: If another argument is not finite, or the base controller's result would not be.
         """
-        given = self._read({"y": y, "r": r, "d": d})
+        given = self._usable({"y": y, "r": r, "d": d})
         self._require(self._runtime.step(np.concatenate(given)[None]), given[0])
         return self.last_input
 
@@ -157,25 +126,14 @@ class Controller:
         """
         if u is None:
             raise ValueError("track needs the input that is being applied: track(y, r, u), or track(y, u=u).")
-        given = self._read({"y": y, "r": r, "d": d})
+        given = self._usable({"y": y, "r": r, "d": d})
         applied = as_array("The input u", np.atleast_1d(u), self.last_input.shape, finite=False)
         if not np.isfinite(applied).all():
             raise RejectedMeasurement(f"The input is not finite: u = {applied}.", self.last_input)
         self._require(self._runtime.step(np.concatenate(given)[None], Call.TRACK, applied[None]), given[0])
 
-    def _read(self, arguments: Mapping[str, ArrayLike | None]) -> list[Array]:
-        """Check the arguments of `step`, and return an array for each of the controller's inputs."""
-        needed = {each.symbol: each for each in self._inputs if each.size}
-        for symbol, value in arguments.items():
-            if value is None and symbol in needed:
-                raise ValueError(f"This task has a {needed[symbol].word}: call step({', '.join(needed)}).")
-            if value is not None and symbol not in needed:
-                raise ValueError(f"This task has no {symbol}.")
-        given = []
-        for each in self._inputs:
-            value = arguments[each.symbol]
-            entries = () if value is None else np.atleast_1d(value)
-            given.append(as_array(f"The {each.word} {each.symbol}", entries, (each.size,), finite=False))
+    def _usable(self, arguments: Mapping[str, ArrayLike | None]) -> list[Array]:
+        given = self._read(arguments)
         parts = input_parts(self._inputs)
         for each, array in zip(self._inputs, given, strict=True):
             if parts[each.symbol].start < self._n_needed and not np.isfinite(array).all():

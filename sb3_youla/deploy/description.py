@@ -16,6 +16,7 @@ from sb3_youla.proofs.certificate import certify
 from sb3_youla.reports.comparing import compare
 from sb3_youla.reports.report import Report
 from sb3_youla.runtime.deployed_base import DeployedBase
+from sb3_youla.runtime.setpoint_program import SetpointProgram
 from youla_envs.loop.circuit import Circuit
 
 _LOOP_SCOPE = (
@@ -72,6 +73,18 @@ def findings_of(
     return [*verdict, watching]
 
 
+def block_paragraph(program: SetpointProgram) -> str:
+    limits = "; ".join(
+        f"r[{i}] by at most {largest:.4g}, and not beyond [{low:g}, {high:g}]"
+        for i, (largest, low, high) in enumerate(zip(*program.limits, strict=True))
+    )
+    return (
+        f"This block only hands your own controller a setpoint. It moves {limits}. All that is said here holds only "
+        "if your controller is the base law that it was made for, with the gains and the sample time below. Where "
+        "those limits bind, it does less than what was tested."
+    )
+
+
 def description_lines(base: DeployedBase, certificate: str, findings: list[str], has_filter: bool = False) -> list[str]:
     """Write the header's comment: the findings, the signals and the certificate.
 
@@ -89,6 +102,9 @@ def _signal_lines(base: DeployedBase) -> list[str]:
     model = base.model
     circuit = base.circuit
     lines = [f"Sample time: {circuit.task.dt} s. Wiring: {circuit.wiring}. Units are those of the task:"]
+    gains = ", ".join(f"{name} = {gain:.6g}" for name, gain in circuit.gain_values.items())
+    if gains:
+        lines[:0] = textwrap.wrap(f"It was made for a base law with {gains}.", 96)
     for each in base.graphs.inputs:
         lines += [f"  {each.symbol}[{i}]: {label}" for i, label in enumerate(each.labels)]
         lines += [

@@ -8,9 +8,11 @@ from xml.etree import ElementTree
 
 from sb3_youla.runtime.watch import MEANINGS
 from youla_envs.checks import Array
+from youla_envs.loop.circuit import input_parts
 from youla_envs.loop.closed_loop import ClosedLoop
 
 #: Name, type, number, causality and description, in the order of fmu.c.in.
+_Flag = tuple[str, str, int, str, str]
 _FLAGS = (
     ("rearm", "Boolean", 1, "input", "While true, the guard starts anew at each sample. Send a pulse."),
     ("fell_back", "Boolean", 0, "output", "The guard has fired, and only the base controller acts."),
@@ -19,14 +21,8 @@ _FLAGS = (
         "Integer",
         0,
         "output",
-        "0, or 1 for an input that is not finite, or 2 for an overflow. Then u is held.",
+        "0, or 1 for an input that is not finite, or 2 for an overflow. Then u is held, or the setpoint passes.",
     ),
-)
-#: Likewise. A signal whose label is one of these names keeps it, and the flag gets another.
-_LATER_FLAGS = (
-    ("track", "Boolean", 2, "input", "While true, something else drives the plant, with the applied inputs."),
-    ("reset", "Boolean", 3, "input", "At a sample, start anew without a bump from the applied inputs. Send a pulse."),
-    ("reason", "Integer", 1, "output", "; ".join(f"{int(reason)}: {text}" for reason, text in MEANINGS.items())),
 )
 #: An importer delays u by one communication step, so the preferred one is this many times shorter than a sample.
 _STEPS_IN_A_SAMPLE = 10
@@ -38,8 +34,13 @@ class _Signal(NamedTuple):
     meaning: str
 
 
-def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_inputs: Array, first_u: Array) -> bytes:
-    """Write the XML. Its inputs are the controller's, which start at `first_inputs`, and its outputs are u."""
+def model_description(
+    loop: ClosedLoop, name: str, guid: str, about: str, first_inputs: Array, first_u: Array, is_block: bool
+) -> bytes:
+    """Write the XML. Its inputs are the controller's, which start at `first_inputs`, and its outputs are u.
+
+    If it `is_block`, in the setpoint form, they are the corrected setpoints.
+    """
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -52,8 +53,14 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     abilities = "canHandleVariableCommunicationStepSize", "canNotUseMemoryManagementFunctions", "canGetAndSetFMUstate"
     slave = _add(root, "CoSimulation", modelIdentifier=name, **dict.fromkeys(abilities, "true"))
     _add(_add(slave, "SourceFiles"), "File", name=f"{name}_fmu.c")
-    signals = _signals(loop)
-    units = sorted({unit for _, unit, _ in signals if unit})
+    arguments = _arguments(loop)
+    inputs = _labelled(loop.model.input_names, "u")
+    signals = arguments + (_corrected(arguments, loop) if is_block else inputs)
+    use = "in the last sample" if is_block else "now. Only track and reset read it"
+    applied = [
+        _Signal(f"{name}_applied", unit, f"u[{i}] as it is applied {use}.") for i, (name, unit, _) in enumerate(inputs)
+    ]
+    units = sorted({unit for _, unit, _ in signals + applied if unit})
     if units:
         definitions = _add(root, "UnitDefinitions")
         for unit in units:
@@ -64,7 +71,7 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     dt = float(loop.task.dt)
     _add(root, "DefaultExperiment", startTime=0.0, stopTime=loop.n_steps * dt, stepSize=dt / _STEPS_IN_A_SAMPLE)
 
-    variables = _add_variables(root, signals, first_inputs, first_u)
+    variables = _add_variables(root, signals, applied, first_inputs, first_u, _later_flags(loop, is_block))
     structure = _add(root, "ModelStructure")
     for listing in (_add(structure, "Outputs"), _add(structure, "InitialUnknowns")):
         for index, variable in enumerate(variables, 1):
@@ -74,8 +81,24 @@ def model_description(loop: ClosedLoop, name: str, guid: str, about: str, first_
     return ElementTree.tostring(root, "utf-8", xml_declaration=True)
 
 
+def _later_flags(loop: ClosedLoop, is_block: bool) -> list[_Flag]:
+    """List more of the `_FLAGS`. A signal whose label is one of these names keeps it, and the flag gets another."""
+    start = "begin a new batch" if loop.model.is_batch else "start anew without a bump from the applied inputs"
+    flags = [
+        ("track", "Boolean", 2, "input", "While true, something else drives the plant, with the applied inputs."),
+        ("reset", "Boolean", 3, "input", f"At the next sample, {start}. Send a pulse."),
+        ("reason", "Integer", 1, "output", "; ".join(f"{int(reason)}: {text}" for reason, text in MEANINGS.items())),
+    ]
+    return flags[1:] if is_block else flags
+
+
 def _add_variables(
-    root: ElementTree.Element, signals: list[_Signal], first_inputs: Array, first_u: Array
+    root: ElementTree.Element,
+    signals: list[_Signal],
+    applied: list[_Signal],
+    first_inputs: Array,
+    first_u: Array,
+    later_flags: Sequence[_Flag],
 ) -> ElementTree.Element:
     variables = _add(root, "ModelVariables")
     taken = {flag[0] for flag in _FLAGS}
@@ -102,10 +125,9 @@ def _add_variables(
         add_real(i, signal, first_inputs[i] if i < len(first_inputs) else None)
     for flag in _FLAGS:
         add_flag(*flag)
-    for i, (name, unit, _) in enumerate(signals[len(first_inputs) :]):
-        applied = _Signal(f"{name}_applied", unit, f"What is being applied as u[{i}]. Only track and reset read it.")
-        add_real(len(signals) + i, applied, first_u[i])
-    for title, kind, number, causality, meaning in _LATER_FLAGS:
+    for i, signal in enumerate(applied):
+        add_real(len(signals) + i, signal, first_u[i])
+    for title, kind, number, causality, meaning in later_flags:
         add_flag(free_name(title), kind, number, causality, meaning)
     # A parameter, since tools feed 0 to an input that is left open.
     about = "From 0 to 1: the factor on the network's correction."
@@ -138,8 +160,15 @@ def _free_name(wanted: str, taken: set[str]) -> str:
     return name
 
 
-def _signals(loop: ClosedLoop) -> list[_Signal]:
-    """List each entry of the controller's inputs, and then of u."""
+def _corrected(arguments: list[_Signal], loop: ClosedLoop) -> list[_Signal]:
+    setpoints = arguments[input_parts(loop.controller.inputs)["r"]]
+    return [
+        _Signal(f"{name}_corrected", unit, "The setpoint to hand to your controller.") for name, unit, _ in setpoints
+    ]
+
+
+def _arguments(loop: ClosedLoop) -> list[_Signal]:
+    """List each entry of the controller's inputs."""
     found = []
     for each in loop.controller.inputs:
         if each.labels:
@@ -149,7 +178,7 @@ def _signals(loop: ClosedLoop) -> list[_Signal]:
                 found.append(_Signal(f"{name}_{each.word}", unit, f"{each.symbol}[{i}]: the {each.word} of {name}"))
         else:
             found += [_Signal(f"{each.word}_{i + 1}", "", f"{each.symbol}[{i}]") for i in range(each.size)]
-    return found + _labelled(loop.model.input_names, "u")
+    return found
 
 
 def _labelled(labels: Sequence[str], symbol: str) -> list[_Signal]:

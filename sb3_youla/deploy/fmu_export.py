@@ -14,11 +14,12 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sb3_youla.common.env_access import EnvLike
 from sb3_youla.common.files import PathLike
 from sb3_youla.common.policy_access import PolicyLike
-from sb3_youla.deploy.c_export import translate
+from sb3_youla.deploy.c_export import Form, translate
 from sb3_youla.deploy.fmu_description import model_description
 from sb3_youla.deploy.fmu_platforms import platform_of
 from sb3_youla.deploy.targets import c_name_for, export_paths, write_export
@@ -39,6 +40,9 @@ def export_fmu(
     margins: bool | Margins | Report = True,
     insist: bool = False,
     overwrite: bool = False,
+    form: str = "controller",
+    largest_correction: ArrayLike | None = None,
+    setpoint_limits: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Path:
     """Write all that `export_c` does as an FMI 2.0 co-simulation.
 
@@ -49,7 +53,8 @@ def export_fmu(
     sy.export_fmu(None, "CruiseControl-v0", "export/cruise.fmu")
     ```
 
-    :param policy: As for `export_c`, and so are `env`, `dtype`, `guard`, `margins`, `insist` and `overwrite`.
+    :param policy: As for `export_c`, and so are `env`, `dtype`, `guard`, `margins`, `insist`, `overwrite`, `form`,
+        `largest_correction` and `setpoint_limits`.
     :param path: The file to write, such as "magnet.fmu".
     :return: That path.
     """
@@ -58,17 +63,25 @@ def export_fmu(
         raise ValueError(f"The name of an FMU ends in .fmu, as in {path / 'controller.fmu'}. Got {path}.")
     export_paths(path.parent, path.stem, ["fmu"], overwrite)
     name = c_name_for(path.stem, "fmu_")
-    code = translate(policy, env, name, dtype, guard, margins, insist)
+    code = translate(policy, env, name, dtype, guard, margins, insist, Form(form, largest_correction, setpoint_limits))
     source = code.fill("controller.c")
     header = code.fill("controller.h")
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, header + source)}}}"
     first = _start_values(code.loop)
-    slave = code.fill("fmu.c", guid=guid, first_inputs=code.writer.array(first))
+    is_block = form == "setpoint"
+    slave = code.fill(
+        "fmu.c",
+        guid=guid,
+        first_inputs=code.writer.array(first),
+        is_batch=int(code.loop.model.is_batch),
+        first_output="first + N_Y" if is_block else "m->controller.u",
+        on_nonsense="The setpoint passes as it is." if is_block else "The last input is held.",
+    )
     sources = {f"{name}.c": source, f"{name}.h": header, f"{name}_fmu.c": slave}
     files = {f"sources/{file}": text.encode() for file, text in sources.items()}
     about = " ".join(code.description)
     files["modelDescription.xml"] = model_description(
-        code.loop, name, guid, about, first, code.program.base.first_input
+        code.loop, name, guid, about, first, code.program.base.first_input, is_block
     )
     return write_export(path, _zipped(files | _binary(name, sources)), overwrite)
 

@@ -59,7 +59,9 @@ def follow(program: Program, policy: PolicyLike, stretch: Stretch) -> Followed:
                 f"The base controller overflows at {stretch.t[k]:.6g} s of the log. Check its columns and units."
             )
         action = runtime.ports["action"]
-        rows.append((action, runtime.ports["level"][:, 0], runtime.fell_back, runtime.reasons))
+        rows.append(
+            (runtime.ports.get("full_offset", action), runtime.ports["level"][:, 0], runtime.fell_back, runtime.reasons)
+        )
         if not runtime.reasons[0]:
             with_and_without = np.vstack([action[0], 0 * action[0]])
             proposals.append(act(c, y, *others, with_and_without)[0] - stretch.u[k])

@@ -32,7 +32,8 @@ from youla_envs.progress import waiting
 class Replay(Compared):
     """The result of `replay`, which prints as a report. Signals have a row for each row of the log that was used.
 
-    :ivar correction: What Q would have added to the input, guard or no guard. None without a policy.
+    :ivar correction: What Q would have added to the input, or with `correction="setpoint"` to the setpoint, guard or no
+        guard. None without a policy.
     :ivar guard_level: The guard's highest level, which is 1 at a limit. None without a guard.
     :ivar notes: All that was unusual about the logs.
     """
@@ -44,6 +45,8 @@ class Replay(Compared):
     #: For each row, the controller's `fell_back` and its `Reason`.
     _fell_back: Array | None = None
     _reasons: Array | None = None
+    #: For a correction at the setpoint, the names of the setpoints.
+    _setpoint_names: Sequence[str] = ()
 
     @property
     def t(self) -> Array:
@@ -81,7 +84,9 @@ class Replay(Compared):
         rows = drawn_rows(len(self.t))
         if self.correction is not None:
             panels[0].plot(self.t[rows], self.correction[rows], linewidth=1)
-            panels[0].set_ylabel(plain("correction of\n" + ", ".join(self._comparison.input_names[:2])))
+            panels[0].set_ylabel(
+                plain("correction of\n" + ", ".join((self._setpoint_names or self._comparison.input_names)[:2]))
+            )
         if self.guard_level is not None:
             peaks = np.maximum.reduceat(self.guard_level, np.arange(len(self.t))[rows])
             panels[1].plot(self.t[rows], peaks.clip(max=1e3), color=LEARNED_COLOR, linewidth=1)
@@ -92,10 +97,12 @@ class Replay(Compared):
     def __str__(self) -> str:
         lines = self._comparison.lines()
         for i, added in enumerate(() if self.correction is None else self.correction.T):
-            name = self._comparison.input_names[i]
-            u = self._comparison.u[:, i]
             sizes = f"{root_mean_square(added):.3g} (RMS), at most {np.abs(added).max():.3g}"
-            lines.append(f"Correction of {name}: {sizes}. The logged input varies by {u.std():.3g}.")
+            if self._setpoint_names:
+                lines.append(f"Correction of {self._setpoint_names[i]}: {sizes}.")
+                continue
+            varies = f"The logged input varies by {self._comparison.u[:, i].std():.3g}."
+            lines.append(f"Correction of {self._comparison.input_names[i]}: {sizes}. {varies}")
         # The guard lets pass all that training showed. Where the base has wide margins, that is a great deal.
         misses = [
             f"WARNING: The model does not predict {name}, even one step ahead. Check that sensor, and the model."
@@ -166,7 +173,8 @@ def replay(
     program = program_of(loop.circuit, chosen, policy)
     followed = [follow(program, policy, stretch) for stretch in stretches]
     corrections, levels, fell_back, reasons = map(np.concatenate, zip(*followed, strict=True))
-    return Replay(corrections, levels if chosen else None, notes, comparison, fell_back, reasons)
+    names = [f"the setpoint r[{i}]" for i in range(loop.controller.n_offsets)]
+    return Replay(corrections, levels if chosen else None, notes, comparison, fell_back, reasons, names)
 
 
 def _compared(task: Task, stretches: Sequence[Stretch]) -> Comparison:

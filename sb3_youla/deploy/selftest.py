@@ -15,8 +15,10 @@ from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.guard.limits import Limits, row_in_force
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.setpoint_program import SetpointProgram
 from sb3_youla.runtime.stages import Call, Start, Status
 from youla_envs.checks import Array
+from youla_envs.loop.circuit import input_parts
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import given_sizes, signal_sizes
 
@@ -40,17 +42,25 @@ class Recording(NamedTuple):
 def record(program: Program, guard: Limits | None, policy: PolicyLike, loop: ClosedLoop) -> Recording:
     """Record what `program` makes of the measurements from a few episodes of `policy` in `loop`.
 
-    In the first half of the last run it tracks the episode's own inputs.
+    In the first half of the last run it tracks the episode's own inputs. A `SetpointProgram` gets each of those one
+    sample late, as one more argument.
     """
     runtime = Runtime(program, policy, 1 + _N_SHAKEN)
     rng = np.random.default_rng(0)
     _, sizes = signal_sizes(loop)
     seen = given_sizes(loop)
     runs, inputs = _runs(Runner.of(policy, loop), guard)
+    n_tracked = runs.shape[1] // 2
+    if isinstance(program, SetpointProgram):
+        runs = np.concatenate([runs, np.concatenate([inputs[:, :1], inputs[:, :-1]], axis=1)], axis=2)
+        setpoints = input_parts(loop.controller.inputs)["r"]
+        seen = np.append(seen, sizes)
+        sizes = seen[setpoints]
+        n_tracked = 0
     flags = []
     signals = []
     for i, run in enumerate(runs):
-        tracked = inputs[i, : len(run) // 2 if i == _N_RUNS - 1 else 0]
+        tracked = inputs[i, : n_tracked if i == _N_RUNS - 1 else 0]
         shake = _SHAKE * (seen + np.abs(np.nan_to_num(run, posinf=0, neginf=0)))
         shaken = run + shake * rng.standard_normal((_N_SHAKEN, *run.shape))
         (u, *others), (marks, *other_marks) = _replayed(runtime, np.array([run, *shaken]), tracked)
@@ -61,7 +71,7 @@ def record(program: Program, guard: Limits | None, policy: PolicyLike, loop: Clo
         kept = np.logical_and.accumulate(is_steady & (tolerance <= _MOST * scale).all(axis=1))
         k = np.arange(len(run))
         flags.append(np.column_stack([k == 0, k < len(tracked), marks])[kept])
-        signals.append(np.hstack([run, u, tolerance])[kept])
+        signals.append(np.hstack([np.where(np.isnan(run), np.inf, run), u, tolerance])[kept])
     return Recording(np.vstack(flags), np.vstack(signals))
 
 
@@ -88,12 +98,18 @@ def _runs(runner: Runner, guard: Limits | None) -> tuple[Array, Array]:
 
 
 def _replayed(runtime: Runtime, runs: Array, tracked: Array) -> tuple[Array, Array]:
-    """Return u, and the status, the fallback and the reason as the C has them; each (runs, steps, entries)."""
+    """Return the output, and the status, the fallback and the reason as the C has them; each (runs, steps, entries)."""
     runtime.reset(start=Start.EPISODE)
     u = []
     marks = []
     for k, given in enumerate(runs.swapaxes(0, 1)):
-        status = runtime.step(given, Call.TRACK, tracked[k]) if k < len(tracked) else runtime.step(given)
-        u.append(runtime.ports["u"])
+        if isinstance(runtime.program, SetpointProgram):
+            arguments, applied = np.hsplit(given, [runtime.program.base.n_given])
+            runtime.step(arguments, applied=applied)
+            status = runtime.ports["is_rejected"][:, 0]
+            u.append(runtime.ports["setpoint"])
+        else:
+            status = runtime.step(given, Call.TRACK, tracked[k]) if k < len(tracked) else runtime.step(given)
+            u.append(runtime.ports["u"])
         marks.append(np.column_stack([status, runtime.fell_back, runtime.reasons]).astype(int))
     return np.stack(u, axis=1), np.stack(marks, axis=1)

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_youla.algorithms.storage import stored_version
-from sb3_youla.common.files import PathLike, write_atomically
+from sb3_youla.common.files import PathLike, claimed, write_atomically
 from sb3_youla.experiments.runs import Run, checkpoint_path
 from sb3_youla.experiments.workers import run_locally, run_on_cluster
 
@@ -110,6 +110,13 @@ def run_sweep(
     report: Callable[[str], None] = print,
 ) -> list[dict[str, Any]]:
     """Do those of `runs` that `folder` does not hold yet. Returns the records of all, in order."""
+    with claimed(folder):
+        return _fill(runs, folder, n_workers, scheduler, report)
+
+
+def _fill(
+    runs: Sequence[Run], folder: PathLike, n_workers: int | None, scheduler: str | None, report: Callable[[str], None]
+) -> list[dict[str, Any]]:
     runs = _as_begun(runs, folder, report)
     paths = {run.name: _first_version(folder, run) or _record_path(folder, run) for run in runs}
     (Path(folder) / "runs").mkdir(parents=True, exist_ok=True)

@@ -49,7 +49,7 @@ class CostWatch(CalibratedWatch):
         r, _ = graphs.known(acted.c, *acted.given)
         innovation = graphs.innovation(acted.c, y)
         y_of_copy = innovation - graphs.innovation(s["copy"], 0)
-        u_of_copy, copy_next = graphs.act(s["copy"], y_of_copy, *others, s["offset"])
+        u_of_copy, copy_next = graphs.act_or_follow(s["copy"], y_of_copy, *others, s["offset"], 0, False, 0)
         unexpected = times(self.base.resting[-1].by_innovation, innovation)
 
         def cost(memory: ca.SX, u: ca.SX) -> ca.SX:
@@ -64,6 +64,9 @@ class CostWatch(CalibratedWatch):
         is_apart = all_of(ca.vertcat(s["weight"] > 0, is_ours, is_finite(copy_next)))
         copy = ca.if_else(is_apart, self.base.turned_back(copy_next), acted.c_next)
         return {"copy": copy, "excess": only_if(is_ours, excess)}
+
+    def without_q(self, s: Memory) -> ca.SX:
+        return s["copy"]
 
     def calibrated(self, limits: Limits, evidence: Evidence) -> Limits:
         long = evidence.long["excess"]

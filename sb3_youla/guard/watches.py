@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sb3_youla.guard.calibrated import CalibratedWatch, with_bounds
 from sb3_youla.guard.cost_watch import CostWatch
@@ -12,6 +13,7 @@ from sb3_youla.guard.limits import Limits, next_energy
 from sb3_youla.guard.range_watch import RangeWatch
 from sb3_youla.runtime.deployed_base import DeployedBase
 from sb3_youla.runtime.program import Program
+from sb3_youla.runtime.setpoint_program import SetpointLimits, SetpointProgram, steered_circuit
 from sb3_youla.runtime.watch import Effect, Memory, Reason, Sight, Signs
 from youla_envs.loop.circuit import Circuit
 from youla_envs.loop.episodes import innovation_sizes
@@ -122,3 +124,18 @@ def program_of(circuit: Circuit, limits: Limits | None, policy: object) -> Progr
     if limits is None:
         return Program(base, policy is not None)
     return Program(base, policy is not None, watches_of(base, limits), limits.limits[0])
+
+
+def setpoint_program_of(
+    circuit: Circuit,
+    limits: Limits | None,
+    policy: object,
+    largest_correction: ArrayLike | None,
+    setpoint_limits: tuple[ArrayLike, ArrayLike] | None,
+) -> SetpointProgram:
+    """Do as `program_of` does, for the block that `SetpointCorrector` explains."""
+    base = DeployedBase(steered_circuit(circuit))
+    allowed = SetpointLimits.read(base, largest_correction, setpoint_limits)
+    if limits is None:
+        return SetpointProgram(base, policy is not None, [], None, allowed)
+    return SetpointProgram(base, policy is not None, watches_of(base, limits), limits.limits[0], allowed)

@@ -13,6 +13,7 @@ from sb3_youla.common.policy_access import env_rescales
 from sb3_youla.policies.base import NetworkPolicy
 from youla_envs.loop.signature import differences
 from youla_envs.loop.soundness import require_sound
+from youla_envs.loop.steering import BYPASSED, limits_inside
 from youla_envs.spaces import SignalBox
 
 _LIBRARIES = "sb3_youla", "sb3_contrib", "stable_baselines3"
@@ -57,8 +58,16 @@ def require_sound_base(env: VecEnv | None) -> None:
         require_sound(env.get_attr("closed_loop", 0)[0])
 
 
+def warn_of_a_bypassed_limit(env: VecEnv | None) -> None:
+    if env is None or not env.has_attr("closed_loop") or env.has_attr("base_controller"):
+        return
+    loop = env.get_attr("closed_loop", 0)[0]
+    if loop.circuit.wiring != "direct" and loop.circuit.correction == "input" and limits_inside(loop.model):
+        warnings.warn(BYPASSED, stacklevel=4)
+
+
 def follow_every_algorithm() -> None:
-    """Make every SB3 algorithm call `require_sound_base` and `remember_training`.
+    """Make every SB3 algorithm check its base controller, and call `remember_training`.
 
     SB3 tells a policy nothing of its env, so we wrap the one method with which every `learn` begins.
 
@@ -69,6 +78,7 @@ def follow_every_algorithm() -> None:
     @functools.wraps(setup)
     def setup_and_remember(model: BaseAlgorithm, *args: Any, **kwargs: Any) -> Any:
         require_sound_base(model.get_env())
+        warn_of_a_bypassed_limit(model.get_env())
         remember_training(model)
         return setup(model, *args, **kwargs)
 

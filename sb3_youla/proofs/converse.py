@@ -38,6 +38,8 @@ class EquivalentQ:
             raise ValueError(
                 "EquivalentQ rebuilds y from the plain innovation. Use the youla wiring, without a filter."
             )
+        if loop.circuit.steering is not None:
+            raise ValueError('EquivalentQ adds to the input. Leave out correction="setpoint".')
         if loop.n_observations > loop.n_given:
             raise ValueError("EquivalentQ rebuilds r from the observation. It takes no preview, and no angle as r.")
         self._controller = controller

@@ -26,6 +26,7 @@ from sb3_youla.response.violations import excursions
 from sb3_youla.retuning.tuning import tunable_gains
 from youla_envs.checks import as_count
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.steering import limits_inside
 from youla_envs.modelling.task import with_tunable_weight
 from youla_envs.progress import waiting
 
@@ -91,7 +92,8 @@ def compare(
     is_stepped = any(each.figure == "error" for each in measures)
     no_steps = "" if is_stepped else "No steps were made, since the task has none that the base controller follows."
     can_be_kept = bool(tracked_outputs(loop.model))
-    findings = Findings(costs, measures, in_force, found, no_steps, no_margins, can_be_kept)
+    bypasses = policy is not None and loop.circuit.steering is None and limits_inside(loop.model)
+    findings = Findings(costs, measures, in_force, found, no_steps, no_margins, can_be_kept, bypasses)
     return Report(costs, measures, in_force, found, findings, draw)
 
 

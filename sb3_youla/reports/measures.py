@@ -1,7 +1,7 @@
 """The rows of a comparison: each figure of the tests, in the task's units, and how far it is from the base's."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from sb3_youla.response.bench import BAND, Bench, Figures
 from sb3_youla.response.ceilings import NOTICEABLE
 from sb3_youla.response.meters import tracked_outputs
-from sb3_youla.response.steps import AT_REST, SMALL_STEP
+from sb3_youla.response.steps import AT_REST, SMALL_STEP, TOGETHER
 from sb3_youla.response.violations import Excursions
 from youla_envs.checks import Array
 from youla_envs.modelling.model import Model
@@ -56,11 +56,11 @@ class Label(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Tests of one kind. `output` is the one whose setpoint they step, if any."""
+    """Tests of one kind. `outputs` are those whose setpoints they step."""
 
     title: str
     tests: Array
-    output: int | None
+    outputs: Sequence[int]
 
 
 def output_labels(model: Model) -> list[Label]:
@@ -84,8 +84,10 @@ def groups_of(bench: Bench) -> Iterator[Group]:
             what = f"the load {label.name}"
         for chosen in kinds:
             size = f"{steps.shares[chosen].mean() * steps.ranges.span[entry]:.3g} {label.unit}".strip()
-            yield Group(f"Steps of {what} by {size}", chosen, entry if entry < model.n_references else None)
-    yield Group("At rest, with noise", steps.stepped == AT_REST, None)
+            yield Group(f"Steps of {what} by {size}", chosen, [entry])
+    if TOGETHER in steps.stepped:
+        yield Group("Steps of all setpoints together", steps.stepped == TOGETHER, steps.ranges.stepped)
+    yield Group("At rest, with noise", steps.stepped == AT_REST, [])
 
 
 class _Row(NamedTuple):
@@ -102,7 +104,7 @@ def _rows(bench: Bench, group: Group) -> Iterator[_Row]:
     dt = bench.loop.task.dt
     yield _Row("settling", 0, f"settling time to {BAND:.0%} [s]", dt)
     for i, label in enumerate(output_labels(model)):
-        yield _Row("overshoot", i, label.titled("overshoot" if i == group.output else "largest error"))
+        yield _Row("overshoot", i, label.titled("overshoot" if i in group.outputs else "largest error"))
         yield _Row("error", i, label.titled("absolute error", " x s"), dt)
     for i, label in enumerate(map(Label.of, model.input_names)):
         yield _Row("reach", i, label.titled("peak change"))

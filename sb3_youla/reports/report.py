@@ -43,7 +43,7 @@ class Report:
 
     @property
     def has_objection(self) -> bool:
-        """Whether the verdict warns of the cost, of a missed ceiling or of the margins."""
+        """Whether the verdict warns of the cost, a missed ceiling, a bypassed limit or the margins."""
         return any(line.startswith("WARNING") for line in self._findings.lines())
 
     @property

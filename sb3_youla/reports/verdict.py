@@ -8,6 +8,7 @@ from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margin_text import short_verdict
 from sb3_youla.reports.costs import Costs, gains_text
 from sb3_youla.reports.measures import Measure
+from youla_envs.loop.steering import BYPASSED
 
 #: Retuning does as well if the policy saves no more than this share of the base's cost beyond it.
 _AS_WELL = 0.03
@@ -28,6 +29,7 @@ class Findings:
 
     :ivar no_response: Why no steps were made, if none were; and `no_margins` why the margins were not measured.
     :ivar can_be_kept: Whether training can keep this loop's response.
+    :ivar bypasses: Whether the correction passes by a limit inside the base law.
     """
 
     costs: Costs
@@ -37,10 +39,13 @@ class Findings:
     no_response: str = ""
     no_margins: str = ""
     can_be_kept: bool = True
+    bypasses: bool = False
 
     def lines(self) -> list[str]:
         """Answer each question. Any warnings come first, and that of the margins before all."""
         answers = [self._cost_line(), self._response_line(), self._margins_line()]
+        if self.bypasses:
+            answers.insert(0, f"WARNING: {BYPASSED}")
         warnings = [line for line in reversed(answers) if line.startswith("WARNING")]
         others = [line for line in answers if line not in warnings]
         return [*warnings, *others, f"Advice: {self._advice()}"]
@@ -128,6 +133,8 @@ class Findings:
         if self._misses("learned"):
             cure = "Train it with keep_response" if self.can_be_kept else "Put what it misses into the task's cost"
             return f"Do not deploy it, unless you accept that response. {cure}, and for longer."
+        if self.bypasses:
+            return "Do not deploy it, if that limit protects anything."
         if not self.costs.is_lower:
             return "Keep your controller."
         if self.margins is None:

@@ -12,8 +12,9 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.operating import LONGEST_RUN, draw_parameters
 from youla_envs.modelling.signals import OneStep
 
-#: The `stepped` of a test that only rests, with noise.
+#: The `stepped` of a test that only rests, with noise; and of one that steps all setpoints together.
 AT_REST = -1
+TOGETHER = -2
 #: A small step and a large one, as shares of the signal's range.
 SMALL_STEP = 0.1
 LARGE_STEP = 0.8
@@ -54,6 +55,14 @@ class Ranges(NamedTuple):
     def stepped(self) -> list[int]:
         return np.flatnonzero(self.span).tolist()
 
+    def moved_by(self, entry: int, n_setpoints: int) -> Array:
+        """Mark the signals that a step of this entry moves. With one setpoint, there is none `TOGETHER`."""
+        numbers = np.arange(len(self.span))
+        if entry != TOGETHER:
+            return numbers == entry
+        setpoints = (numbers < n_setpoints) & (self.span > 0)
+        return setpoints & (setpoints.sum() > 1)
+
 
 @dataclass(frozen=True, eq=False)
 class StepList:
@@ -77,8 +86,12 @@ class StepList:
             if entry < n_setpoints:
                 ends += [(low, low + SMALL_STEP) for low in np.linspace(lowest, highest - SMALL_STEP, 3)]
             for low, high in ends:
-                below, above = (np.where(np.arange(len(middle)) == entry, level, middle) for level in (low, high))
+                below, above = (np.where(ranges.moved_by(entry, n_setpoints), level, middle) for level in (low, high))
                 pairs += [(below, above), (above, below)]
+        together = ranges.moved_by(TOGETHER, n_setpoints)
+        if together.any():
+            below, above = (np.where(together, level, middle) for level in (0.3, 0.7))
+            pairs += [(below, above), (above, below)]
         for level in (np.arange(_N_RESTS) + 0.5) / _N_RESTS:
             levels = np.where(np.arange(len(middle)) < n_setpoints, level, middle)
             pairs.append((levels, levels))
@@ -89,22 +102,26 @@ class StepList:
     def drawn(cls, loop: ClosedLoop, rng: np.random.Generator) -> Self:
         """Draw other tests of the same kinds, for training and retuning. They fill the engine's blocks of 16."""
         ranges = Ranges.of(loop)
-        stepped = ranges.stepped
-        n_tests = 16 * max(2, math.ceil((_N_RESTS + 4 * len(stepped)) / 16))
+        n_setpoints = loop.model.n_references
+        stepped = ranges.stepped + ([TOGETHER] if ranges.moved_by(TOGETHER, n_setpoints).any() else [])
+        n_tests = 16 * max(2, math.ceil((_N_RESTS + 6 * len(stepped)) / 16))
         before = rng.uniform(0.1, 0.9, (n_tests, len(ranges.span)))
-        for entry in range(loop.model.n_references):
+        for entry in range(n_setpoints):
             before[-_N_RESTS:, entry] = rng.permutation(np.linspace(0, 1, _N_RESTS))
         after = before.copy()
-        turns = stepped + [entry for entry in stepped if entry < loop.model.n_references]  # a setpoint gets two
+        turns = stepped + [entry for entry in stepped if entry < n_setpoints]  # a setpoint gets two
         entries = np.resize(turns, n_tests - _N_RESTS) if stepped else np.zeros(0)
         for entry in stepped:
             rows = np.flatnonzero(entries == entry)
-            smallest = SMALL_STEP if entry < loop.model.n_references else LARGE_STEP / 2
+            smallest = SMALL_STEP if entry < n_setpoints else LARGE_STEP / 2
             sizes = np.geomspace(smallest, LARGE_STEP, len(rows))
-            lows = 0.05 + (0.9 - sizes) * rng.permutation(np.linspace(0, 1, len(rows)))
             goes_up = np.arange(len(rows)) % 2
-            before[rows, entry] = lows + sizes * (1 - goes_up)
-            after[rows, entry] = lows + sizes * goes_up
+            for column in np.flatnonzero(ranges.moved_by(entry, n_setpoints)):
+                lows = 0.05 + (0.9 - sizes) * rng.permutation(np.linspace(0, 1, len(rows)))
+                before[rows, column] = lows + sizes * (1 - goes_up)
+                after[rows, column] = lows + sizes * goes_up
+                # Every third time, the next setpoint goes the other way.
+                goes_up = np.where(np.arange(len(rows)) % 3 == column % 3, 1 - goes_up, goes_up)
         return cls(ranges, before, after)
 
     def shifted(self, rng: np.random.Generator) -> Self:
@@ -121,14 +138,15 @@ class StepList:
     @property
     def shares(self) -> Array:
         """The size of each test's step, as a share of the range."""
-        return np.abs(self.after - self.before).sum(axis=1)
+        return np.abs(self.after - self.before).max(axis=1, initial=0.0)
 
     @property
     def stepped(self) -> Array:
-        """The signal that each test steps, or `AT_REST`."""
+        """The signal that each test steps, or `AT_REST` or `TOGETHER`."""
         found = np.full(len(self), AT_REST)
         tests, entries = np.nonzero(self.after != self.before)
         found[tests] = entries
+        found[np.bincount(tests, minlength=len(self)) > 1] = TOGETHER
         return found
 
     def signal_states(self, time: float) -> Array:

@@ -49,6 +49,16 @@ class Alignment:
     n_steps: int
     slopes: tuple[Array, Array]
 
+    @property
+    def integrating(self) -> Array:
+        """The matrix that takes a change of z to the part of it that the integrators hold."""
+        A, _ = self.slopes
+        if not len(A):
+            return A
+        left = left_modes(A, slow=True)
+        right = left_modes(A.T, slow=True).T
+        return right @ np.linalg.solve(left @ right, left)
+
 
 def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
     law = circuit.task.model.law
@@ -95,8 +105,8 @@ def _equations(A: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     """
     balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     D = balanced - np.eye(len(A))
-    fast = _left_modes(balanced, slow=False)
-    slow = _left_modes(balanced, slow=True)
+    fast = left_modes(balanced, slow=False)
+    slow = left_modes(balanced, slow=True)
     slow = _range(slow @ D).T @ slow
     _, sizes, rows = np.linalg.svd(D)
     integrators = rows[sizes < _ZERO].T
@@ -108,7 +118,7 @@ def _equations(A: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     return fast / scale, slow / scale, held, scale[:, None] * directions
 
 
-def _left_modes(A: Array, slow: bool) -> Array:
+def left_modes(A: Array, slow: bool) -> Array:
     """Return rows that span the left invariant subspace of the slow modes, or of the others."""
     _, basis, count = scipy.linalg.schur(A.T, sort=lambda real, imag: (abs(complex(real, imag) - 1) < _SLOW) == slow)
     return basis[:, :count].T

@@ -8,9 +8,10 @@ import numpy as np
 
 from sb3_youla.runtime.alignment import Depth
 from sb3_youla.runtime.deployed_base import DeployedBase
+from sb3_youla.runtime.estimates import times
 from sb3_youla.runtime.stages import NETWORK, Call, Stage, Start, Status, Symbols, all_of, first_of, is_finite
 from sb3_youla.runtime.supervisor import BatchEnd, Supervisor
-from sb3_youla.runtime.watch import Acted, Watch
+from sb3_youla.runtime.watch import Acted, Memory, Watch
 from youla_envs.checks import Array
 from youla_envs.loop.circuit import action_bound, unwrapped
 from youla_envs.loop.setpoints import SetpointLine
@@ -57,9 +58,13 @@ class Program:
     @cached_property
     def step(self) -> list[Stage]:
         """One sample. If it fails, and so does the `probe`, it is tried again from `Start.EVERYTHING`."""
+        entering = Stage.traced(self._enter, self.sizes)
+        return [entering, *self._choosing(), Stage.traced(self._act, self.sizes)]
+
+    def _choosing(self) -> list[Stage]:
+        """Return the stages from any start to the correction."""
         sizes = self.sizes
         stages = [
-            Stage.traced(self._enter, sizes),
             Stage.traced(self._begin, sizes, when="beginning"),
             Stage.traced(self._observe, sizes),
             NETWORK,
@@ -69,7 +74,7 @@ class Program:
         if n_alignments:
             stages.append(Stage.traced(self._aim, sizes, when="aligns"))
             stages.append(Stage.traced(self._align, sizes, when="aligns", repeats=n_alignments))
-        return [*stages, Stage.traced(self._act, sizes)]
+        return stages
 
     @cached_property
     def probe(self) -> list[Stage]:
@@ -158,19 +163,57 @@ class Program:
     def _decide(self, ports: Symbols) -> Written:
         """Give Q's output a weight."""
         base = self.base
-        is_sane = is_finite(ports["given"][base.n_needed :, :])
+        is_lost = ca.SX(0)
         if self._needs_observer:
-            is_sane = ca.logic_and(is_sane, all_of(ca.fabs(ports["innovation"]) <= _LOST * base.anchor.y_size))
+            is_lost = ca.logic_not(all_of(ca.fabs(ports["innovation"]) <= _LOST * base.anchor.y_size))
         bound = action_bound(base.model.input_low, base.model.input_high, base.circuit.wiring)
         action = saturate(ports["action"], -bound, bound)  # as SB3's `predict` does, and so the C must
-        written = self.supervisor.decide(ports, action, is_lost=ca.logic_not(is_sane))
+        written = self.supervisor.decide(ports, action, is_lost, self._lacks_data(ports))
         written["start"] = ca.if_else(written.pop("is_whole"), Start.NOTHING, Start.OBSERVER)
         if not self._has_network:
             written |= dict.fromkeys(("start", "fell_back", "reason"), 0)
-        if base.circuit.wiring == "direct":
+        if base.graphs.n_offsets:
+            written |= self._at_the_setpoint(ports["estimates"], self.supervisor.parts.split(written["supervision"]))
+        if base.circuit.wiring == "direct" or base.graphs.n_offsets:
             written["handed_over"] = ca.SX.zeros(base.model.n_inputs)
+        else:
+            written |= self._without_q(ports, written)
         hands_over = ca.logic_not(all_of(written["handed_over"] == 0))
         return {**written, "aligns": ca.logic_or(ports["is_tracking"], hands_over)}
+
+    def _lacks_data(self, ports: Symbols) -> ca.SX:
+        return ca.logic_not(is_finite(ports["given"][self.base.n_needed :, :]))
+
+    def _without_q(self, ports: Symbols, written: Memory) -> dict[str, ca.SX]:
+        """As Q is dropped, give the law's integrators what they would hold without it, if a watch has kept track.
+
+        Q's mean cannot do that for a cascade, whose outer integrator has taken up a surplus of its own.
+        """
+        s = self.supervisor.read(ports)
+        known = (watch.without_q(s) for watch in self.supervisor.watches)
+        alone = next((c for c in known if c is not None), None)
+        if alone is None:
+            return {}
+        memory = self.base.graphs.memory
+        stored = memory.split(ports["estimates"])
+        change = times(self.base.alignment.integrating, memory.split(alone)["law"] - stored["law"])
+        stored["law"] += only_if(written["has_dropped"], change)
+        handed_over = only_if(ca.logic_not(written["has_dropped"]), written["handed_over"])
+        return {"estimates": memory.join(**stored), "handed_over": handed_over}
+
+    def _at_the_setpoint(self, c: ca.SX, s: Memory) -> dict[str, ca.SX]:
+        """Turn Q's output into an offset of the setpoint. The weight comes last, so that none is left without Q."""
+        graphs = self.base.graphs
+        offset, steering = graphs.offset(c, s["action"])
+        return {
+            "estimates": graphs.memory.join(**graphs.memory.split(c) | {"steering": steering}),
+            "correction": ca.SX.zeros(self.base.model.n_inputs),
+            "full_offset": offset,
+            "at_setpoint": s["weight"] * offset,
+        }
+
+    def _offset(self, ports: Symbols) -> ca.SX:
+        return ports["at_setpoint"] if self.base.graphs.n_offsets else stack()
 
     def _aim(self, ports: Symbols) -> Written:
         """Work out what the base law should put out if there is to be no bump, and for which arguments.
@@ -197,6 +240,8 @@ class Program:
         stored = base.graphs.memory.split(c)
         each = base.each(ports["aimed_at"])
         _, known = base.graphs.known(base.started(c), *each)
+        offset = self._offset(ports)
+        known += stack(offset, np.zeros(known.numel() - offset.numel()))
         x_hat = c[: base.model.n_states]
         stored["law"] = base.alignment.step(stored["law"], x_hat, each[0], known, ports["target"], ports["depth"])
         return {"estimates": base.graphs.memory.join(**stored)}
@@ -207,7 +252,8 @@ class Program:
         c = base.started(ports["estimates"])
         s = self.supervisor.read(ports)
         each = base.each(ports["given"])
-        v = base.graphs.base(c, *each)
+        moved = self._offset(ports)
+        v = base.graphs.steered(c, *each, moved)
         if base.circuit.wiring == "direct":  # the action is the whole input, so a smaller weight blends it
             action = ports["correction"] + only_if(s["weight"] < 1, (1 - s["weight"]) * v)
             own = action
@@ -215,7 +261,7 @@ class Program:
             action = ports["correction"]
             own = v + action
         offset = ca.if_else(ports["is_tracking"], ports["applied"] - own, self.supervisor.offset_decay * s["offset"])
-        u, c_next = base.graphs.act_or_follow(c, *each, action + offset, ports["is_given"], ports["applied"])
+        u, c_next = base.graphs.act_or_follow(c, *each, action + offset, moved, ports["is_given"], ports["applied"])
         c_next = base.turned_back(c_next)
 
         memory = s | {"offset": offset}
@@ -234,7 +280,7 @@ class Program:
 
     def _be_harmless(self, ports: Symbols) -> Written:
         unused = "correction", "applied", "is_given", "is_tracking", "beginning"
-        zeros = {name: np.zeros(self.sizes[name]) for name in unused}
+        zeros = {name: np.zeros(self.sizes[name]) for name in (*unused, "at_setpoint") if name in self.sizes}
         return {"given": self.base.usual_arguments, "is_usable": 1, **zeros}
 
     def _release(self, ports: Symbols) -> Written:

@@ -85,13 +85,14 @@ class Supervisor:
         memory["wait"] = only_if(ca.logic_not(needs_no_wait), self.base.n_steps)
         return memory
 
-    def decide(self, ports: Symbols, action: ca.SX, is_lost: ca.SX) -> dict[str, ca.SX]:
+    def decide(self, ports: Symbols, action: ca.SX, is_lost: ca.SX, lacks_data: ca.SX) -> dict[str, ca.SX]:
         """Return the ports that a step writes, in which Q puts out `action` and its observer may be lost.
 
+        A step that `lacks_data` loses the observer too, but that is no fault of Q's, and so does not latch.
         "handed_over" is what the base law's integrators should take over from Q, or give to it, as its weight changes.
         """
         s = self.read(ports)
-        broken = [(is_lost, Reason.OBSERVER), (ports["has_failed"], Reason.NETWORK)]
+        broken = [(ca.logic_or(is_lost, lacks_data), Reason.OBSERVER), (ports["has_failed"], Reason.NETWORK)]
         is_whole = first_of(*broken) == 0
         signs = Signs(ports["signals"], ports["innovation"], only_if(is_whole, action))
         memory = dict(s)
@@ -105,7 +106,7 @@ class Supervisor:
 
         fell_back = ports["fell_back"]
         if alarms[Effect.LATCH]:
-            is_grave = first_of(*broken, *alarms[Effect.LATCH]) > 0
+            is_grave = ca.logic_and(first_of(*broken, *alarms[Effect.LATCH]) > 0, ca.logic_not(lacks_data))
             fell_back = ca.logic_or(fell_back, ca.logic_and(is_grave, s["fade"] > 0))
         fault = first_of(*broken, *alarms[Effect.LATCH], *alarms[Effect.DROP])
         fading = first_of(*alarms[Effect.FADE])
@@ -129,6 +130,7 @@ class Supervisor:
         return self.written(memory) | {
             "correction": weight * signs.action,
             "handed_over": (s["weight"] - weight) * s["mean"],
+            "has_dropped": ca.logic_and(is_dropped, s["weight"] > 0),
             "is_whole": is_whole,
             "fell_back": fell_back,
             "reason": reason,

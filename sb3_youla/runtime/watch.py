@@ -25,6 +25,7 @@ class Reason(IntEnum):
     RANGE = 6
     STARTING = 7
     STUCK = 8
+    MANUAL = 9
 
     @property
     def word(self) -> str | None:
@@ -41,6 +42,7 @@ MEANINGS = {
     Reason.RANGE: "a signal is outside the range of the training",
     Reason.STARTING: "the observer and the network are settling after a start",
     Reason.STUCK: "a reading stands still, although by the model it should move",
+    Reason.MANUAL: "the applied input does not fit the base law, as when that is in manual or has been retuned",
 }
 
 
@@ -111,3 +113,7 @@ class Watch(ABC):
     def follow(self, s: Memory, acted: Acted) -> Memory:
         """Return the parts that change once the input is chosen."""
         return {}
+
+    def without_q(self, s: Memory) -> ca.SX | None:
+        """Return the base controller's memory as it would be had Q never acted, if this watch knows that."""
+        return None

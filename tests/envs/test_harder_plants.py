@@ -228,7 +228,7 @@ def test_the_stiff_column_agrees_with_radau_over_its_whole_range_of_flows():
     for u in [*corners, *np.exp(rng.uniform(np.log([5, 10]), np.log([500, 1000]), (12, 2)))]:
         ours = model.step(ours, u, model.nominal).full().ravel()
         solved = scipy.integrate.solve_ivp(
-            lambda t, x, u=u: np.concatenate(column["stages"](x, u, p)), (0, 1), theirs, "Radau", rtol=1e-7, atol=1e-9
+            lambda t, x, u=u: column["stages"](x, u, p), (0, 3600), theirs, "Radau", rtol=1e-7, atol=1e-9
         )
         theirs = solved.y[:, -1]
         np.testing.assert_allclose(ours, theirs, atol=1e-3)

@@ -14,6 +14,7 @@ from trained import trained
 
 import sb3_youla as sy
 import youla_envs as ye
+from benchmarks.setpoint import after_dropout
 from youla_envs.loop.episodes import Episodes
 from youla_envs.tracing.graph import reads
 
@@ -99,6 +100,18 @@ def test_after_any_fault_of_a_sensor_the_c_does_what_the_base_does_or_better(env
             most = base_costs[seed, -1] + 0.25 * (abs(base_costs[seed, -1]) + usual)
             if costs[seed, -1] > most:  # a policy may lose an episode, but not because of the fault
                 assert costs[seed, -1] == pytest.approx(after_fault(learned, loop, "none", seed)[-1], rel=0.02), kind
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The base law clamps")
+@pytest.mark.parametrize("correction", ["input", "setpoint"])
+def test_after_the_motors_dropouts_few_episodes_cost_far_more_than_the_bases(correction):
+    env = gym.make("DCMotor-v0", correction=correction)
+    model = sy.APG(sy.YoulaRENPolicy, env, keep_response=False, seed=0).learn(3_000_000)
+    assert sy.evaluate(model, env, 1000).relative_cost < 0.85
+    controllers = CController(model, env), CController(None, env)
+    costs, base_costs = (np.array([after_dropout(each, env, seed) for seed in range(96)]) for each in controllers)
+    assert np.sum(costs > 3 * base_costs) <= 2
 
 
 @BOTH

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from youla_envs.checks import Array, check_choice
 from youla_envs.loop.parts import Parts
 from youla_envs.loop.setpoints import SetpointLine
+from youla_envs.loop.steering import CORRECTIONS, inverse, washout
 from youla_envs.modelling.angles import Periods, shortest
 from youla_envs.modelling.model import Model, saturate
 from youla_envs.modelling.systems import LinearSystem, Matrices, read_filter
@@ -96,7 +97,9 @@ class ControllerGraphs:
     "given" stands for one argument for each of `inputs`.
 
     :ivar memory: The layout of its memory c: the observers' "estimates", the innovation "filter", the "law", a flag
-        that it has "started", the "past_inputs", newest first, and the "setpoints" of a `SetpointLine`.
+        that it has "started", the "past_inputs", newest first, the "setpoints" of a `SetpointLine`, and the filter of
+        a correction at the setpoint, its "steering".
+    :ivar n_offsets: The size of the offset r̃ that such a correction adds to the setpoint; otherwise 0.
     """
 
     initial: Array
@@ -108,12 +111,26 @@ class ControllerGraphs:
     act_with: ca.Function  # (c, given, action, gains) -> u, c⁺, the u that reaches the plant now, du
     memory: Parts
     inputs: tuple[ControllerInput, ...]
-    _make_act_or_follow: Callable[[], ca.Function]
+    n_offsets: int
+    offset: ca.Function  # (c, action) -> r̃, and the next "steering"
+    _make_deployed: Callable[[], tuple[ca.Function, ca.Function]]
 
     @cached_property
+    def _deployed(self) -> tuple[ca.Function, ca.Function]:
+        return self._make_deployed()
+
+    @property
+    def steered(self) -> ca.Function:
+        """(c, given, r̃) -> the law's output."""
+        return self._deployed[0]
+
+    @property
     def act_or_follow(self) -> ca.Function:
-        """(c, given, action, is_given, applied) -> u, c⁺. It is `act`, but if `is_given`, u is the `applied` input."""
-        return self._make_act_or_follow()
+        """(c, given, what is added to the input, r̃, is_given, applied) -> u, c⁺. The "steering" stays as it is.
+
+        If `is_given`, u is the `applied` input.
+        """
+        return self._deployed[1]
 
     @property
     def law_entries(self) -> range:
@@ -126,6 +143,8 @@ class Circuit:
 
     :ivar watched: Keeps the whole base controller running in any wiring, for a guard or a planner.
     :ivar gains: In place of the task's `retuned`; an empty mapping means the law's own.
+    :ivar correction: Where Q's output enters, unless it is the whole input.
+    :ivar matches_input: Whether a correction at the setpoint is to do exactly what it would at the input.
     """
 
     task: Task
@@ -133,8 +152,11 @@ class Circuit:
     innovation_filter: "LinearSystem | None" = None
     watched: bool = False
     gains: Mapping[str, ArrayLike] | None = None
+    correction: str = "input"
+    matches_input: bool = False
 
     def __post_init__(self) -> None:
+        check_choice("correction", self.correction, CORRECTIONS)
         check_choice("wiring", self.wiring, WIRINGS)
         if self.innovation_filter is not None and self.wiring != "youla":
             raise ValueError(f"The {self.wiring} wiring has no innovation to filter. Use the youla wiring.")
@@ -150,6 +172,14 @@ class Circuit:
         return self.gain_values != self.task.model.law.gains
 
     @cached_property
+    def steering(self) -> Matrices | None:
+        """The filter from Q's output to the offset of the setpoint, if it enters there."""
+        if self.correction == "input" or self.wiring == "direct":
+            return None
+        design = inverse if self.matches_input else washout
+        return design(self.task, tuple(self.gain_values.values()))
+
+    @cached_property
     def graphs(self) -> ControllerGraphs:
         return self._graphs(self.wiring, self.watched)
 
@@ -161,18 +191,23 @@ class Circuit:
     def _graphs(self, wiring: str, watched: bool) -> ControllerGraphs:
         model = self.task.model
         F = read_filter(self.innovation_filter, self.task.dt, model.n_measurements)
-        return _shared_controller(model, wiring, pickle.dumps(F), watched, tuple(self.gain_values.values()))
+        return _shared_controller(
+            model, wiring, pickle.dumps((F, self.steering)), watched, tuple(self.gain_values.values())
+        )
 
 
 @lru_cache(maxsize=32)
 def _shared_controller(
-    model: Model, wiring: str, pickled_filter: bytes, watched: bool, gains: tuple[float, ...]
+    model: Model, wiring: str, pickled_filters: bytes, watched: bool, gains: tuple[float, ...]
 ) -> ControllerGraphs:
     """Wire the controller once for all loops that differ only in their plant. Arrays cannot be keys, but bytes can."""
-    return wire_controller(model, wiring, pickle.loads(pickled_filter), watched, gains)
+    F, steering = pickle.loads(pickled_filters)
+    return wire_controller(model, wiring, F, watched, gains, steering)
 
 
-def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains: Sequence[float]) -> ControllerGraphs:
+def wire_controller(
+    model: Model, wiring: str, F: Matrices, watched: bool, gains: Sequence[float], steering: Matrices | None = None
+) -> ControllerGraphs:
     """Build the graphs of a `Circuit` whose innovation filter is `F`."""
     law = model.law
     inputs = controller_inputs(model)
@@ -183,6 +218,7 @@ def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains
         started=min(law.n_states + SetpointLine.length(model), 1),
         past_inputs=model.n_past_inputs * model.n_inputs,
         setpoints=SetpointLine.length(model) * model.n_references,
+        steering=0 if steering is None else len(steering.A),
     )
     c, stored = memory.symbols()
     estimates = ca.vertsplit(stored["estimates"], model.n_states)
@@ -196,7 +232,7 @@ def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains
     known = model.known(r, d, ahead=named["r"])
     action = ca.SX.sym("action", model.n_inputs)
     g = ca.SX.sym("g", len(gains))
-    A, B, C, D = (ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in F)
+    A, B, C, D = _sparse(F)
 
     innovation = model.innovation(estimates[-1], y)
     seen = [shortest(_minus(y, model.measurement_center), model.angles), line.seen(), _minus(d, model.measured_center)]
@@ -206,25 +242,29 @@ def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains
     z = stored["law"]
     if law.n_states:
         z = ca.if_else(stored["started"], z, law.initial(y, known, g))
-    v = law.output(z, estimates[0], y, known, g)
     # SB3 clips actions to their bounds. After a plain law's own saturation, that matters only without input limits.
     bound = action_bound(model.input_low, model.input_high, wiring)
-    if law.is_plain:
-        v = model.saturate(v)
+    if law.is_plain and steering is None:
         bound[np.isfinite(model.input_high - model.input_low)] = np.inf
     correction = saturate(action, -bound, bound)
-    u = model.saturate(correction if wiring == "direct" else correction + v)
-    du = 0 * u
-    if past:
-        u = limit_rate(u, past[0], model.input_step)
-        du = u - past[0]
-    sent = model.arriving([u, *past])
 
-    def remember(u: ca.SX) -> ca.SX:
+    def steered(offset: ca.SX) -> ca.SX:
+        """Return what the law knows, with its setpoint moved."""
+        return model.known(r + offset, d, ahead=named["r"]) if offset.numel() else known
+
+    def output(offset: ca.SX) -> ca.SX:
+        v = law.output(z, estimates[0], y, steered(offset), g)
+        return model.saturate(v) if law.is_plain else v
+
+    def chosen(added: ca.SX, offset: ca.SX) -> ca.SX:
+        u = model.saturate(added if wiring == "direct" else added + output(offset))
+        return limit_rate(u, past[0], model.input_step) if past else u
+
+    def remember(u: ca.SX, added: ca.SX, offset: ca.SX, steering_next: ca.SX) -> ca.SX:
         """Return the next memory, after a step with the input `u`."""
         driving = stack(model.with_reference(model.arriving([u, *past]), r), d)
         updated = [observer(x, driving, y) for observer, x in zip(model.observers, estimates, strict=True)]
-        z_next = law.update(z, estimates[0], y, known, u if wiring == "direct" else u - correction, g)
+        z_next = law.update(z, estimates[0], y, steered(offset), u if wiring == "direct" else u - added, g)
         if wiring == "feedback" and not watched:  # only the base law's observer is read, so the other stands still
             updated[1:] = estimates[1:]
         elif wiring == "direct" and not watched:  # nothing of the base controller is read
@@ -237,31 +277,53 @@ def wire_controller(model: Model, wiring: str, F: Matrices, watched: bool, gains
             started=ca.SX.ones(memory.sizes["started"]),
             past_inputs=stack(*[u, *past][: len(past)]),
             setpoints=line.kept,
+            steering=steering_next,
         )
 
-    def make_act_or_follow() -> ca.Function:
-        is_given = ca.SX.sym("is_given")
-        applied = ca.SX.sym("applied", model.n_inputs)
-        chosen = ca.if_else(is_given, applied, u)
-        results = ca.substitute([chosen, remember(chosen)], [g], [stack(*gains)])
-        return function("act_or_follow", [c, *given, action, is_given, applied], results)
+    offset, steering_next = _filtered(steering, stored["steering"], correction)
+    added = correction if steering is None else ca.SX.zeros(model.n_inputs)
+    u = chosen(added, offset)
+    du = u - past[0] if past else 0 * u
+    sent = model.arriving([u, *past])
+
+    def make_deployed() -> tuple[ca.Function, ca.Function]:
+        _, (moved, is_given, applied) = pieces("deployed", [offset.numel(), 1, model.n_inputs])
+        u = ca.if_else(is_given, applied, chosen(correction, moved))
+        results = [output(moved), u, remember(u, correction, moved, stored["steering"])]
+        v, *acted = ca.substitute(results, [g], [stack(*gains)])
+        act_or_follow = function("act_or_follow", [c, *given, action, moved, is_given, applied], acted)
+        return function("steered", [c, *given, moved], [v]), act_or_follow
 
     initial = np.zeros(memory.size)
     initial[memory["estimates"]] = np.tile(model.initial_estimate, len(estimates))
     initial[memory["past_inputs"]] = np.tile(model.initial_input, len(past))
-    act_with = function("act", [c, *given, action, g], [u, remember(u), sent, du])
+    act_with = function("act", [c, *given, action, g], [u, remember(u, added, offset, steering_next), sent, du])
     return ControllerGraphs(
         initial=initial,
         observe=function("observe", [c, *given], [stack(*seen)]),
         act=function("act", [c, *given, action], act_with(c, *given, action, stack(*gains))[:2]),
         innovation=function("innovation", [c, y], [innovation]),
-        base=function("base", [c, *given], [ca.substitute(v, g, stack(*gains))]),
+        base=function("base", [c, *given], [ca.substitute(output(stack()), g, stack(*gains))]),
         known=function("known", [c, *given], [r, known]),
         act_with=act_with,
         memory=memory,
         inputs=inputs,
-        _make_act_or_follow=make_act_or_follow,
+        n_offsets=offset.numel(),
+        offset=function("offset", [c, action], [offset, steering_next]),
+        _make_deployed=make_deployed,
     )
+
+
+def _sparse(system: Matrices) -> list[ca.DM]:
+    return [ca.sparsify(ca.DM(matrix).reshape(matrix.shape)) for matrix in system]
+
+
+def _filtered(system: Matrices | None, state: ca.SX, signal: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """Return a filter's output and its next state. Both are empty if there is none."""
+    if system is None:
+        return stack(), stack()
+    A, B, C, D = _sparse(system)
+    return ca.densify(C @ state + D @ signal), ca.densify(A @ state + B @ signal)
 
 
 def action_bound(low: Array, high: Array, wiring: str) -> Array:

@@ -53,6 +53,7 @@ class ClosedLoop:
         task: Task,
         *,
         wiring: str = "youla",
+        correction: str = "input",
         innovation_filter: "LinearSystem | None" = None,
         watched: bool = False,
         gains: Mapping[str, ArrayLike] | None = None,
@@ -72,7 +73,7 @@ class ClosedLoop:
             _check_length(task, episode_length)
         if names_a_weight(gains):
             task = with_tunable_weight(task)
-        circuit = Circuit(task, wiring, copy.deepcopy(innovation_filter), watched, copy.deepcopy(gains))
+        circuit = Circuit(task, wiring, copy.deepcopy(innovation_filter), watched, copy.deepcopy(gains), correction)
         draws = Draws(
             task=task,
             noise_scale=noise_scale,
@@ -91,6 +92,7 @@ class ClosedLoop:
         setpoint, disturbance = self.draws.signals
         return {
             "wiring": self.circuit.wiring,
+            "correction": self.circuit.correction,
             "innovation_filter": self.circuit.innovation_filter,
             "watched": self.circuit.watched,
             "gains": self.circuit.gains,

@@ -71,6 +71,8 @@ def _later_settings(model: Model) -> dict[str, Any]:
 def _settings(loop: ClosedLoop) -> dict[str, Any]:
     model = loop.model
     stated = {name: _text(value) for name, value in _later_settings(model).items() if value}
+    if loop.circuit.steering is not None:
+        stated["correction"] = "at the setpoint"
     return settings_of(loop.task.dt, model.input_low, model.input_high, loop.circuit.gain_values) | {
         **stated,
         "wiring": loop.circuit.wiring,
@@ -87,6 +89,11 @@ def settings_of(dt: float | None, low: Array, high: Array, gains: Mapping[str, A
     """Return the part of a signature that is stated, not probed. It is all that a wrapped env has."""
     stated = {"input range": f"{_text(low)} to {_text(high)}"} | {name: _text(gain) for name, gain in gains.items()}
     return stated | ({} if dt is None else {"sample time": f"{_text(dt)} s"})
+
+
+def correction_of(signature: Mapping[str, Any] | None) -> str:
+    """Say where Q's output enters: "at the input" or "at the setpoint"."""
+    return (signature or {}).get("settings", {}).get("correction", "at the input")
 
 
 def sample_time(signature: Mapping[str, Any] | None) -> float | None:
@@ -119,7 +126,7 @@ def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any
     then = signature["settings"]
     settings = _settings(now) if isinstance(now, ClosedLoop) else now["settings"]
     if isinstance(now, ClosedLoop):
-        absent = dict.fromkeys(_later_settings(now.model), "none")
+        absent = dict.fromkeys(_later_settings(now.model), "none") | {"correction": "at the input"}
         then = absent | then
         settings = absent | settings
     changed = [name for name in then if name in settings and then[name] != settings[name]]
