@@ -40,6 +40,7 @@ nav:
       - Check the margins: margins.md
       - Attack it: robustness.md
       - Deploy: deployment.md
+      - Leave your controller where it is: setpoint.md
       - Switch on at the machine: switching.md
       - Run a sweep: experiments.md
       - Change the code: contributing.md

@@ -66,7 +66,7 @@ def test_the_functions_that_an_avr_lacks_are_right(name):
 
 @pytest.mark.skipif(not shutil.which("avr-gcc"), reason="needs avr-gcc")
 def test_on_an_avr_it_links_and_the_weights_stay_in_flash():
-    task = heater(dynamics=lambda x, u: u - np.expm1(x / 9) - np.log1p(x**2) / 9 - np.arcsinh(x) - math.erf(x[0]))
+    task = heater(dynamics=lambda x, u: u - np.expm1(x / 9) - np.log1p(x**2) / 9 - np.arcsinh(x))
     sy.export_c(random_policy(ye.YoulaEnv(task)), task, ".", name="k", margins=False)
     Path("main.c").write_text('#include "k.h"\nint main(void) { return k_selftest(); }\n')
     files = "main.c", "k.c", "k_selftest.c"

@@ -142,6 +142,7 @@ def test_the_header_declares_all_that_a_released_one_did_and_in_its_order():
         return re.sub(r"/\*.*?\*/|(?<=supervision)\[\d+\]", "", path.read_text(), flags=re.DOTALL).split()
 
     _, header = sy.export_c(None, heater(), ".", name="k")
+    header.write_text(header.read_text().replace("#define K_REASON_MANUAL 9", ""))  # which has been added since
     assert declarations(header) == declarations(ROOT / "tests/data/released/47968ce/k.h")
 
 
