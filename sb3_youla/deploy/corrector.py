@@ -1,7 +1,6 @@
 """The block that stands in front of the user's own controller, and the range of what it does."""
 
 import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,17 +9,15 @@ from numpy.typing import ArrayLike
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.deploy.deployed import Deployed
-from sb3_youla.episodes.stepping import policy_driver, total_costs
+from sb3_youla.episodes.stepping import policy_driver
 from sb3_youla.guard.guard import Guard, choose_guard
 from sb3_youla.guard.watches import setpoint_program_of
 from sb3_youla.policies.provenance import require_same_loop
 from sb3_youla.runtime.batch import Runtime
-from sb3_youla.runtime.setpoint_program import steered_circuit
 from sb3_youla.runtime.stages import Start
 from youla_envs.checks import Array, as_array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import Episodes
-from youla_envs.tracing.graph import Batched
 
 _N_EPISODES = 200
 
@@ -92,26 +89,26 @@ class SetpointCorrector(Deployed):
 
     @cached_property
     def usual_range(self) -> tuple[Array, Array]:
-        """The lowest and the highest correction of each setpoint in 200 of the task's episodes, before any limit."""
+        """The lowest and the highest correction of each setpoint in 200 of the task's episodes, without your limits."""
         return offset_range(self._policy, self._loop)
 
 
 def offset_range(policy: PolicyLike, loop: ClosedLoop) -> tuple[Array, Array]:
-    nominal = loop.changed(spread=None)
-    loop = replace(nominal, circuit=steered_circuit(nominal.circuit))
-    offset = Batched(loop.controller.offset, _N_EPISODES)
+    """Run the block, without a guard or a user's limits, beside episodes in which the policy acts."""
+    loop = loop.changed(spread=None)
+    block = Runtime(setpoint_program_of(loop.circuit, None, policy, None, None), policy, _N_EPISODES)
+    block.reset(start=Start.EPISODE)
     act = policy_driver(policy, loop)
-    seen = []
-
-    def drive(episodes: Episodes) -> Array:
-        action = act(episodes)
-        seen.append(offset(episodes.controller_memory, action)[0])
-        return action
-
     rng = np.random.default_rng(0)
     episodes = Episodes(loop, _N_EPISODES)
     episodes.reset(rng)
-    total_costs(drive, episodes, rng)
+    seen = []
+    u: Array | float = 0.0
+    with np.errstate(all="ignore"):
+        while not episodes.finished:
+            block.step(np.hstack(list(episodes.given.values())), applied=u)
+            seen.append(block.ports["setpoint"] - episodes.reference)
+            _, u = episodes.step(rng, act(episodes))
     return np.nanmin(seen, axis=(0, 1)), np.nanmax(seen, axis=(0, 1))
 
 

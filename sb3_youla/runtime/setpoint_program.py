@@ -1,7 +1,7 @@
 """The block that only hands the user's own controller a setpoint, as lists of stages.
 
 It learns of each input one sample late. So a step first ends the last sample, and then begins this one. The base law
-runs in it only as a copy, for the watches: nothing that it puts out leaves the block.
+runs in it only as a copy, for the watches and for `Conditioning`: no input leaves the block.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_youla.runtime.conditioning import Conditioning
 from sb3_youla.runtime.deployed_base import DeployedBase
 from sb3_youla.runtime.estimates import times
 from sb3_youla.runtime.law_watch import LawWatch
@@ -65,11 +66,15 @@ class SetpointLimits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _LastSample(LawWatch):
-    """It also keeps the last step's arguments and offset. "n_samples" counts the steps since a start, up to 2."""
+    """It also keeps the last step's arguments, the offset that Q asked for and the one that was handed out.
+
+    "gap" is that of `Conditioning`, and "n_samples" counts the steps since a start, up to 2.
+    """
 
     def sizes(self) -> dict[str, int]:
-        kept = {"last_given": self.base.n_given, "last_offset": self.base.graphs.n_offsets, "n_samples": 1}
-        return super().sizes() | kept
+        base = self.base
+        offsets = dict.fromkeys(("last_wish", "last_offset"), base.graphs.n_offsets)
+        return super().sizes() | offsets | {"last_given": base.n_given, "gap": base.model.law.n_states, "n_samples": 1}
 
 
 class SetpointProgram(Program):
@@ -84,6 +89,7 @@ class SetpointProgram(Program):
         limits: SetpointLimits,
     ) -> None:
         self._law_watch = _LastSample(base)
+        self._conditioning = Conditioning(base)
         self.limits = limits
         super().__init__(base, has_network, [self._law_watch, *watches], first_limit)
 
@@ -125,10 +131,13 @@ class SetpointProgram(Program):
         u = ports["applied"]
         c, memory = self._beside_the_law(ports, s, each)
         _, c_next = graphs.act_or_follow(c, *each, 0, s["last_offset"], True, u)
+        gap = self._conditioning.next_gap(c, c_next, each, s["last_wish"], s["gap"], u)
+        memory["gap"] = only_if(s["weight"] > 0, gap)
         c_next = base.turned_back(c_next)
         for watch in self.supervisor.watches:
             memory |= watch.follow(s, Acted(c, c_next, each, u, ca.SX(0)))
-        overflows = ca.logic_not(is_finite(stack(base.own_part(c_next), memory["miss_power"], memory["move_power"])))
+        lasting = stack(base.own_part(c_next), memory["gap"], memory["miss_power"], memory["move_power"])
+        overflows = ca.logic_not(is_finite(lasting))
         return {
             "estimates": c_next,
             **self.supervisor.written(memory),
@@ -160,16 +169,19 @@ class SetpointProgram(Program):
         return ports["is_rejected"]
 
     def _hand_out(self, ports: Symbols) -> Written:
-        """Limit the offset, and add it. A setpoint that is beyond its limits already is not moved further out."""
+        """Work out the setpoint, and keep what the next step needs to end this sample."""
         base = self.base
         s = self.supervisor.read(ports)
-        largest, low, high = self.limits
-        r, _ = base.graphs.known(base.started(ports["estimates"]), *base.each(ports["given"]))
-        offset = ca.fmin(ca.fmax(ports["at_setpoint"], -largest), largest)
-        moved = ca.fmin(ca.fmax(r + offset, ca.fmin(low, r)), ca.fmax(high, r))
-        is_acting = ca.logic_and(s["weight"] > 0, is_finite(ports["at_setpoint"]))
+        c = base.started(ports["estimates"])
+        each = base.each(ports["given"])
+        r, _ = base.graphs.known(c, *each)
+        wish = self._limited(r, ports["at_setpoint"]) - r
+        offset = wish + s["weight"] * self._conditioning.change(c, each, wish, s["gap"])
+        moved = self._limited(r, offset)
+        is_acting = ca.logic_and(s["weight"] > 0, is_finite(stack(ports["at_setpoint"], offset)))
         kept = {
             "last_given": ports["given"],
+            "last_wish": only_if(is_acting, wish),
             "last_offset": only_if(is_acting, moved - r),
             "n_samples": ca.fmin(s["n_samples"] + 1, 2),
         }
@@ -180,6 +192,12 @@ class SetpointProgram(Program):
             "status": Status.OK,
             "may_retry": 0,
         }
+
+    def _limited(self, r: ca.SX, offset: ca.SX) -> ca.SX:
+        """Add the offset, within the limits. A setpoint that is beyond them already is not moved further out."""
+        largest, low, high = self.limits
+        moved = r + ca.fmin(ca.fmax(offset, -largest), largest)
+        return ca.fmin(ca.fmax(moved, ca.fmin(low, r)), ca.fmax(high, r))
 
 
 def _finite_or(values: ca.SX, others: ca.SX) -> ca.SX:

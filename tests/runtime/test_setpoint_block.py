@@ -227,8 +227,34 @@ def test_the_fmu_does_what_the_block_does():
     closed(env, act, 60)
 
 
+@pytest.mark.parametrize("anti_windup", [0.0, 2.0])
+def test_the_correction_takes_the_law_to_a_limit_and_no_further_than_it_goes_by_itself(anti_windup):
+    task = heater(input_limits=TIGHT, base_law=ye.PID(1.0, 0.5, anti_windup=anti_windup))
+    env = ye.YoulaEnv(task)
+    policy = random_policy(env, scale=0.2)
+    corrector, silent = (sy.SetpointCorrector(each, env, guard=False) for each in (policy, None))
+    integral, u, beyond = 0.0, 0.0, []
+
+    def act(signals):
+        nonlocal integral, u
+        (y,), (r,) = signals["y"], signals["r"]
+        assert silent.step([y], [r], [u]) == r
+        (setpoint,) = corrector.step([y], [r], [u])
+        wanted = integral + setpoint - y
+        beyond.append(abs(wanted) - max(abs(integral + r - y), 1.0))
+        u = np.clip(wanted, -1.0, 1.0)
+        integral += 0.05 * (setpoint - y) + 0.1 * anti_windup * (u - wanted)
+        return np.array([u])
+
+    whole = sy.Controller(policy, env, guard=False)
+    inputs = closed(env, act)
+    np.testing.assert_allclose(inputs, closed(env, lambda signals: whole.step(**signals)), atol=1e-6)
+    assert np.mean(np.abs(inputs) > 1 - 1e-9) > 0.05
+    assert max(beyond) < 1e-9
+
+
 def test_replay_gives_the_offset_of_the_setpoint():
-    env = ye.YoulaEnv(LOOPS["PI"], correction="setpoint")
+    env = ye.YoulaEnv(heater(), correction="setpoint")
     policy = random_policy(env, scale=0.1)
     run = sy.simulate(policy, env, 1, episode_length=200)
     found = sy.replay(policy, env, sy.Log(run.u[0], run.y[0], run.t, r=run.r[0]), guard=False)

@@ -27,6 +27,10 @@ _LIMITING = "fmin", "fmax", "tanh", "lt", "le"
 _TRAIN_FOR_IT = 'Train on the env with correction="setpoint" (in the shell, --correction setpoint).'
 
 
+class NoInverse(ValueError):
+    """The error for a law whose input no offset of the setpoint can move at will."""
+
+
 class LinearLaw(NamedTuple):
     """The law near the operating point, while no limit is active: from its setpoints, and from what follows those."""
 
@@ -134,7 +138,7 @@ def inverse(task: Task, gains: tuple[float, ...]) -> Matrices:
     if not follows_a_setpoint(model):
         raise ValueError("The setpoint form needs a base law that follows a setpoint, and this task has none.")
     if not _is_linear(model, gains):
-        raise ValueError(
+        raise NoInverse(
             "This policy adds to the input of a law that is not linear, or that has limits of its own. No change of "
             f"the setpoint does the same. {_TRAIN_FOR_IT}"
         )
@@ -144,7 +148,7 @@ def inverse(task: Task, gains: tuple[float, ...]) -> Matrices:
         found = Matrices(A - B @ G @ C, B @ G, -G @ C, G)
         if not len(A) or spectral_radius(found.A) < 1 - 1e-9:
             return _with_all_setpoints(found, model)
-    raise ValueError(
+    raise NoInverse(
         "This policy adds to the input, and the law's way from its setpoints to its inputs has no stable, causal "
         f"inverse, as with a setpoint weight of 0 or more inputs than setpoints. {_TRAIN_FOR_IT}"
     )
