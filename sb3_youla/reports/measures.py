@@ -24,6 +24,7 @@ class Measure:
     :ivar test: The kind of test, and `name` that of the figure, with its unit.
     :ivar values: The mean over those tests, for the "base", the "learned" and any "retuned" controller.
     :ivar worst: For the last two, the largest ratio to the base's in any one test.
+    :ivar noticed: The same, with a difference that is too small to notice added to the base's. It is what is judged.
     """
 
     figure: str
@@ -31,12 +32,13 @@ class Measure:
     name: str
     values: dict[str, float]
     worst: dict[str, float]
+    noticed: dict[str, float]
 
     def is_worse(self, who: str = "learned") -> bool:
-        return self.worst[who] > NOTICEABLE
+        return self.noticed[who] > NOTICEABLE
 
     def misses(self, ceilings: Mapping[str, float], who: str = "learned") -> bool:
-        return self.figure in ceilings and self.worst[who] > NOTICEABLE * ceilings[self.figure]
+        return self.figure in ceilings and self.noticed[who] > NOTICEABLE * ceilings[self.figure]
 
 
 class Label(NamedTuple):
@@ -98,6 +100,9 @@ class _Row(NamedTuple):
     name: str
     factor: float = 1.0
 
+    def of(self, figures: Figures, tests: Array) -> Array:
+        return getattr(figures, self.figure)[tests, self.column]
+
 
 def _rows(bench: Bench, group: Group) -> Iterator[_Row]:
     model = bench.loop.model
@@ -122,9 +127,11 @@ def step_measures(bench: Bench, figures: Mapping[str, Figures]) -> list[Measure]
                 continue
             values = {}
             for who, each in {"base": bench.base, **figures}.items():
-                values[who] = row.factor * float(getattr(each, row.figure)[tests, row.column].mean())
-            worst = {who: float(getattr(each, row.figure)[tests, row.column].max()) for who, each in ratios.items()}
-            found.append(Measure(row.figure, group.title, row.name, values, worst))
+                values[who] = row.factor * float(row.of(each, tests).mean())
+            base = np.maximum(row.of(bench.base, tests), row.of(bench.slack, tests))
+            worst = {who: float((row.of(each, tests) / base).max()) for who, each in figures.items()}
+            noticed = {who: float(row.of(each, tests).max()) for who, each in ratios.items()}
+            found.append(Measure(row.figure, group.title, row.name, values, worst, noticed))
     return found
 
 
@@ -141,9 +148,9 @@ def limit_measures(model: Model, base: Excursions, others: Mapping[str, Excursio
                 values = {who: float(getattr(each, side)[column]) for who, each in everyone.items()}
                 worst = {who: float(each.furthest[column]) for who, each in ratios.items()}
                 found.append(
-                    Measure("limits", title, f"{label.titled(f'{side} value')}, limit {limit:g}", values, worst)
+                    Measure("limits", title, f"{label.titled(f'{side} value')}, limit {limit:g}", values, worst, worst)
                 )
         values = {who: 100 * float(each.share[column]) for who, each in everyone.items()}
         worst = {who: float(each.share[column]) for who, each in ratios.items()}
-        found.append(Measure("limits", title, f"time of {label.name} beyond its limit [%]", values, worst))
+        found.append(Measure("limits", title, f"time of {label.name} beyond its limit [%]", values, worst, worst))
     return found

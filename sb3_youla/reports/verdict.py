@@ -59,7 +59,11 @@ class Findings:
         if report is None:
             return False
         is_unproved = report.proof is not None and not report.proof.holds
-        return is_unproved or not report.kept or report.fails_far_more
+        return is_unproved or not report.kept
+
+    @property
+    def _fails_far_more(self) -> bool:
+        return self.margins is not None and self.margins.fails_far_more
 
     @property
     def _retuning_does_as_well(self) -> bool:
@@ -116,14 +120,17 @@ class Findings:
         parts = []
         for figure, (with_ratio, without_end) in _WORDS.items():
             if figure in figures:
-                worst = max(each.worst["learned"] for each in self.measures if each.figure == figure)
+                worst = max(
+                    each.worst["learned"] for each in self.measures if each.figure == figure and each.is_worse()
+                )
                 parts.append(with_ratio.format(f"{worst:.1f}") if math.isfinite(worst) else without_end)
         return "; ".join(parts)
 
     def _margins_line(self) -> str:
         if self.margins is None:
             return f"Margins: NOT MEASURED. {self.no_margins}".strip()
-        return f"{'WARNING' if self._has_lost_margins else 'Margins'}: {short_verdict(self.margins)}"
+        is_warning = self._has_lost_margins or self._fails_far_more
+        return f"{'WARNING' if is_warning else 'Margins'}: {short_verdict(self.margins)}"
 
     def _advice(self) -> str:
         if self._retuning_does_as_well:
@@ -137,6 +144,11 @@ class Findings:
             return "Do not deploy it, if that limit protects anything."
         if not self.costs.is_lower:
             return "Keep your controller."
+        if self._fails_far_more:
+            return (
+                "Deploy it only if your model's errors are well within your own controller's margins. Otherwise "
+                "train with a larger margin_share."
+            )
         if self.margins is None:
             return "Its margins are unknown, so find them out before you deploy it."
         return "Try it on the machine, under its guard. Then give a log from before and after to sb3-youla compare."
