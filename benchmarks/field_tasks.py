@@ -38,10 +38,18 @@ def train(env_id: str, *flags: str) -> tuple[Any, ye.Task, str]:
     return policy, task, f"{seconds:.0f} s, share {report['share']:.3f}, proved {report['proved_share']}, {verdict}"
 
 
+def env_of(policy: Any, task: ye.Task) -> ye.YoulaEnv:
+    """The task's env, with the correction where the command has chosen it."""
+    options = policy.observation_space.origin["kwargs"] if policy else {}
+    return ye.YoulaEnv(task, correction=options.get("correction", "input"))
+
+
 def relative(policy: Any, task: ye.Task, n_episodes: int = 4000, **options: Any) -> str:
     """Over the cost under the user's own gains."""
     own = sy.evaluate(None, task, n_episodes, seed=SEED, gains={}, **options)
-    return f"{sy.evaluate(policy, task, n_episodes, seed=SEED, **options).mean_cost / own.mean_cost:.3f}"
+    return (
+        f"{sy.evaluate(policy, env_of(policy, task), n_episodes, seed=SEED, **options).mean_cost / own.mean_cost:.3f}"
+    )
 
 
 def report_command(tasks: list[str]) -> None:
@@ -54,7 +62,7 @@ def report_command(tasks: list[str]) -> None:
         rows = {"base": (None, learned[1], ""), "learned": learned, "retuned": retuned, "both": on_top}
         for name, (policy, task, remark) in rows.items():
             long = [relative(policy, task, 200, episode_length=20 * task.episode_length, noise_scale=s) for s in (1, 0)]
-            beyond = ", ".join(map(str, violations(Runner.of(policy, traced_loop(task)), SEED, 4000)))
+            beyond = ", ".join(map(str, violations(Runner.of(policy, traced_loop(env_of(policy, task))), SEED, 4000)))
             costs = relative(policy, task), relative(policy, replace(task, limit_penalty=0))
             print_row(env_id, name, *costs, *long, beyond, remark)
             if env_id == TASKS[0]:

@@ -28,10 +28,10 @@ class Trained:
 
 @cache
 def trained(env_id):
-    """The policy that ships for this env, or else that of a short run with APG's defaults."""
+    """The policy that ships for this env, or else that of a short run of APG without ceilings, so that Q acts."""
     if (ROOT / f"sb3_youla/pretrained/{env_id}_best.npz").exists():
         return Trained(sy.load_pretrained(env_id), env_id)
-    return Trained(sy.APG(sy.YoulaRENPolicy, env_id, seed=0).learn(3_000_000).policy, env_id)
+    return Trained(sy.APG(sy.YoulaRENPolicy, env_id, keep_response=False, seed=0).learn(3_000_000).policy, env_id)
 
 
 @cache

@@ -25,6 +25,7 @@ from sb3_youla.common.files import PathLike
 from sb3_youla.experiments.entries import entry_for, read_settings
 from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.ren import YoulaRENPolicy
+from sb3_youla.response.ceilings import read_ceilings
 from youla_envs.checks import as_count, as_positive, check_choice
 from youla_envs.identified import ENV_ID, env_options, is_fit_file, register
 
@@ -112,6 +113,9 @@ class Recipe:
         arguments = inspect.signature(ALGORITHMS[self.algo]).parameters
         for key, value in self.settings.items():
             check_choice(f"setting of {self.algo}", key, [*_ZOO_KEYS, *(a for a in arguments if a not in _SET_BY_US)])
+            if key == "keep_response":  # which may also be ceilings
+                read_ceilings(value)
+                continue
             default = arguments[key].default if key in arguments else None
             if isinstance(default, bool) and not isinstance(value, bool):
                 raise ValueError(f"{key} must be true or false, got {value!r}.")

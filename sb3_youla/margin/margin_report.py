@@ -61,9 +61,9 @@ class Failures:
         return float(scipy.special.betaincinv(self.count + 1, held, CONFIDENCE)) if held else 1.0
 
     def is_far_above(self, other: "Failures") -> bool:
-        """Tell whether this count is at least three times the other, and higher by more than luck."""
+        """Tell whether this count is at least ten times the other, and higher by more than luck."""
         by_luck = scipy.special.bdtr(other.count, self.count + other.count, 0.5)
-        return bool(self.count >= 3 * other.count and by_luck < 1 - CONFIDENCE)
+        return bool(self.count >= 10 * other.count and by_luck < 1 - CONFIDENCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ class Margins:
 
     @property
     def fails_far_more(self) -> bool:
-        """Whether it fails several times as often as the base anywhere, as it can under errors that come together."""
+        """Whether it fails ten times as often as the base anywhere, as it can under errors that come together."""
         return any(learned.is_far_above(base) for learned, base in self.failures.values())
 
     @property

@@ -61,8 +61,8 @@ def headline(report: Report) -> str:
     """Say whether the margins are kept, and with what share."""
     if report.kept and report.fails_far_more:
         return (
-            "The learned controller fails far more often than the base, although it holds against each error alone"
-            f"{_share_clause(report)}"
+            "The learned controller fails far more often than the base, although it keeps the base controller's "
+            f"margins against each error alone{_share_clause(report)}"
         )
     if report.kept:
         return f"The learned controller keeps the base controller's margins{_share_clause(report)}"

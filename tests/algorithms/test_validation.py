@@ -74,9 +74,10 @@ def test_the_trial_prefers_ars_where_the_gradient_is_blind():
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", [env_id for env_id in FIELD_TASKS if env_id != "CruiseControl-v0"])
 def test_default_ars_improves_on_the_base(env_id):
-    model = sy.ARS(sy.YoulaRENPolicy, env_id, seed=0).learn(30_000_000)
+    env = gym.make(env_id, correction="setpoint" if env_id == "DCMotor-v0" else "input")  # as train chooses it
+    model = sy.ARS(sy.YoulaRENPolicy, env, seed=0).learn(30_000_000)
     assert model.improved
-    assert sy.evaluate(model, env_id, 2000).relative_cost < 0.8
+    assert sy.evaluate(model, env, 2000).relative_cost < 0.8
 
 
 @pytest.mark.slow

@@ -128,6 +128,7 @@ def test_a_config_gives_the_same_run_however_it_is_saved(saved):
     ("old", "new", "message"),
     [
         ("learning_rate", "lerning_rate", "Did you mean 'learning_rate'"),
+        ("n_delta: 4", "keep_response: {setling: 2}", "Did you mean 'settling'"),
         ("gamma", "gama", "Did you mean 'gamma'"),
         ("YoulaRENPolicy", "YoulaRenPolicy", "Did you mean 'YoulaRENPolicy'"),
         ("0.001", "0,001", "learning_rate must be a number"),

@@ -140,7 +140,7 @@ def test_evaluate_reports_without_its_figures_and_keeps_what_was_there(capsys):
     assert main([*quick, "--figure", "a_file/figure.png"]) == 0
     printed = capsys.readouterr()
     assert "relative cost" in printed.out
-    assert printed.err.count("was not written") == 2
+    assert printed.err.count("was not written") == 3
     Path("p_attacks.png").write_text("mine")
     assert main(quick) == 0
     assert Path("p_attacks.png.1.bak").read_text() == "mine"

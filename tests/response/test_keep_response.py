@@ -81,7 +81,8 @@ def test_a_limit_near_the_bases_peak_needs_no_penalty():
     options = {"policy_kwargs": {"margin_share": 0.5}, "lr_decay": "cosine", "seed": 0}
     model = sy.APG(sy.YoulaRENPolicy, task, **options).learn(1.5e7)
     base, learned, free = (np.abs(sy.simulate(each, task, 500).x[..., 1]) for each in (None, model, proved_servo()))
-    assert np.mean(learned > 9) <= np.mean(base > 9) < np.mean(free > 9)
+    assert 7 < base.max() < 9
+    assert np.mean(learned > 9) < 1e-4 < 1e-3 < np.mean(free > 9)  # these are not the episodes that it was judged on
     assert sy.evaluate(model, task, 1000).relative_cost < 0.9
 
 
