@@ -67,7 +67,7 @@ class _Shares:
         with suppress(NotLinearisable):
             rest = Rest.of(self._loop)
             rest.require_smooth()
-            self._rest = rest
+            self._rest = None if rest.is_at_a_limit else rest
             self._T_own = complementary_sensitivity(rest, self._sizes)
             self._angles = telling_angles([self._T_own], 1e-4, 150)
             self._tolerated = np.maximum(gain(response(self._T_own, self._angles)), FLOOR)
@@ -79,7 +79,9 @@ class _Shares:
         quantities = loop.graphs.state["quantities"]
         still[:, quantities] = loop.draws.with_gains(still[:, quantities], gains)
         moved = rest.nearby(still[0])
-        return None if moved is None else complementary_sensitivity(moved, self._sizes)
+        if moved is None or moved.is_at_a_limit:  # where no feedback passes, T is 0 and says nothing
+            return None
+        return complementary_sensitivity(moved, self._sizes)
 
     def rough(self, gains: dict[str, float]) -> float:
         """Measure it on a grid, which is quick."""

@@ -8,6 +8,8 @@ from helpers import scalar_task
 import sb3_youla as sy
 import youla_envs as ye
 from sb3_youla.evaluation.figures import training_figure
+from sb3_youla.retuning.tuning import _Shares
+from youla_envs.loop.closed_loop import plain_loop
 
 
 def gain_task(gain, weight):
@@ -93,3 +95,10 @@ def test_it_says_when_there_is_nothing_to_gain_or_to_tune():
 def test_the_training_figure_says_which_gains_it_compares_with(gains, label):
     curve, left, *_ = training_figure(None, ye.YoulaEnv(gain_task(1.0, 0.3), gains=gains).closed_loop, [[0, 1, 1]]).axes
     assert curve.lines[0].get_label() == left.get_title() == label
+
+
+def test_gains_under_which_the_loop_rests_at_a_limit_keep_no_share():
+    law = ye.DynamicLaw(output=lambda z, x_hat, y, r, g: g.bias - g.k * y, gains={"k": 0.3, "bias": 0.01})
+    shares = _Shares(plain_loop(scalar_task(base_law=law, input_limits=(-0.5, 0.5))))
+    assert shares.rough({"k": 0.3, "bias": 0.01}) == pytest.approx(1.0)
+    assert shares.rough({"k": 0.3, "bias": 9.0}) == shares.sure({"k": 0.3, "bias": 9.0}) == 0

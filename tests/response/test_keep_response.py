@@ -76,14 +76,14 @@ def test_a_wrong_ceiling_is_refused_at_once(given, message):
 
 
 @pytest.mark.slow
-def test_a_limit_near_the_bases_peak_needs_no_penalty():
-    task = servo(state_limits=([-np.inf, -9.0], [np.inf, 9.0]), limit_penalty=0.0)
+def test_a_limit_that_the_base_itself_passes_needs_no_penalty():
+    task = servo(state_limits=([-np.inf, -5.0], [np.inf, 5.0]), limit_penalty=0.0)
     options = {"policy_kwargs": {"margin_share": 0.5}, "lr_decay": "cosine", "seed": 0}
     model = sy.APG(sy.YoulaRENPolicy, task, **options).learn(1.5e7)
     base, learned, free = (np.abs(sy.simulate(each, task, 500).x[..., 1]) for each in (None, model, proved_servo()))
-    assert 7 < base.max() < 9
-    assert np.mean(learned > 9) < 1e-4 < 1e-3 < np.mean(free > 9)  # these are not the episodes that it was judged on
-    assert sy.evaluate(model, task, 1000).relative_cost < 0.9
+    assert np.mean(learned > 5) < 1.1 * np.mean(base > 5) < 0.5 * np.mean(free > 5)
+    assert learned.max() < base.max()
+    assert sy.evaluate(model, task, 1000).relative_cost < 0.8
 
 
 def test_the_priced_gradient_is_that_of_finite_differences(monkeypatch):
