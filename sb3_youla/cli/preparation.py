@@ -21,8 +21,8 @@ from sb3_youla.experiments.recipes import (
     shipped_trainers,
 )
 from sb3_youla.margin.at_rest import LEAST_SHARE
-from sb3_youla.proofs.design import NoDesign
-from sb3_youla.proofs.error_bounds import read_bound
+from sb3_youla.proofs.designing import NoDesign
+from sb3_youla.proofs.error_bounds import take_bound
 from sb3_youla.reports.costs import gains_text
 from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from sb3_youla.retuning.tuning import tuned_gains
@@ -216,9 +216,10 @@ def _check_network_stays(arguments: argparse.Namespace, recipe: Recipe, old: Any
     asked = recipe.policy_kwargs if arguments.config else {}
     if arguments.gamma is not None:
         asked["gamma"] = None if arguments.gamma == math.inf else arguments.gamma
-    bound = read_bound(asked.pop("margin_share", None), asked.pop("model_error", None))
+    bound = take_bound(asked)
     asked |= bound.as_option() if bound else {}
-    stored = dict.fromkeys(("gamma", "margin_share", "model_error")) | getattr(old, "policy_kwargs", {}) | options
+    stored = dict.fromkeys(("gamma", "margin_share", "model_error", "through_saturation"))
+    stored |= getattr(old, "policy_kwargs", {}) | options
     for name, value in asked.items():
         if name in stored and stored[name] != value:
             raise ValueError(

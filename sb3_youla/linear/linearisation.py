@@ -22,8 +22,9 @@ class Linearisation:
 
     Its state is the moving part of the loop's, and then that of each system with which it was `closed`.
 
-    :ivar inputs: The "action", "push" and "shift" of `LoopGraphs.opened`, the "noise", and the states of the "signals".
-    :ivar outputs: The "observation", "sent" and "applied" of `LoopGraphs.opened`, and the "next_signals".
+    :ivar inputs: The "action", "push", "shift" and "cut" of `LoopGraphs.opened`, the "noise", and the states of the
+        "signals".
+    :ivar outputs: The "observation", "sent", "applied" and "u" of `LoopGraphs.opened`, and the "next_signals".
     """
 
     matrices: Matrices
@@ -94,15 +95,19 @@ def _by_ports(graphs: LoopGraphs) -> tuple[ca.Function, Parts, Parts]:
     """Arrange a step as (moving state, inputs, quantities, k) -> the next moving state and the outputs, stacked."""
     state = graphs.state
     _, n_noises, n_measurements, n_inputs = map(graphs.advance.nnz_in, range(4))
-    inputs = Parts(action=n_inputs, push=n_inputs, shift=n_measurements, noise=n_noises, signals=state.sizes["signals"])
+    n_signals = state.sizes["signals"]
+    inputs = Parts(
+        action=n_inputs, push=n_inputs, shift=n_measurements, cut=n_inputs, noise=n_noises, signals=n_signals
+    )
     vector, given = inputs.symbols()
     moving = ca.SX.sym("moving", graphs.n_moving)
     quantities = ca.SX.sym("quantities", state.sizes["quantities"])
     k = ca.SX.sym("k")
     s = stack(moving, quantities, given["signals"], k)
-    arguments = s, given["noise"], 0, given["action"], given["push"], given["shift"]
-    after, observation, sent, applied = graphs.opened(*arguments)
-    results = {"observation": observation, "sent": sent, "applied": applied, "next_signals": after[state["signals"]]}
+    arguments = s, given["noise"], 0, given["action"], given["push"], given["shift"], given["cut"]
+    after, *seen = graphs.opened(*arguments)
+    results = dict(zip(("observation", "sent", "applied", "u"), seen, strict=True))
+    results["next_signals"] = after[state["signals"]]
     outputs = Parts(**{name: result.numel() for name, result in results.items()})
     stacked = stack(after[: graphs.n_moving], outputs.join(**results))
     return function("by_ports", [moving, vector, quantities, k], [stacked]), inputs, outputs

@@ -11,6 +11,7 @@ import scipy.linalg
 
 from sb3_youla.linear.linearisation import connected_part
 from youla_envs.checks import Array
+from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import Matrices
 
 #: The rows and the columns of a part of a system.
@@ -36,16 +37,33 @@ class Least(NamedTuple):
     bound: float
 
 
+class Discs(NamedTuple):
+    """A complex function's value in the middle of each band, and how far from that it stays in the whole band."""
+
+    center: Array
+    radius: Array
+
+
 def conditioned(system: Matrices) -> Matrices:
     """Return the same system without idle states, and with the others scaled by powers of two to similar sizes."""
-    A, B, C, D = connected_part(system)
+    system = connected_part(system)
+    return in_units(system, state_scales(system))
+
+
+def state_scales(system: Matrices) -> Array:
+    """Find the units, as powers of two, in which a system's states are of similar sizes."""
+    A, B, C, _ = system
     n = len(A)
     links = np.zeros((n + 1, n + 1))  # the last row and column stand for all inputs and outputs
     links[:n, :n] = np.abs(A - np.diag(np.diag(A)))
     links[:n, n] = np.linalg.norm(B, axis=1)
     links[n, :n] = np.linalg.norm(C, axis=0)
     _, (scales, _) = scipy.linalg.matrix_balance(links, permute=False, separate=True)
-    scales = scales[:n] / scales[n]
+    return scales[:n] / scales[n]
+
+
+def in_units(system: Matrices, scales: Array) -> Matrices:
+    A, B, C, D = system
     return Matrices(A * scales / scales[:, None], B / scales[:, None], C * scales, D)
 
 
@@ -109,6 +127,24 @@ def enclose(system: Matrices, blocks: Sequence[Block], middles: Array, radii: Ar
     return found
 
 
+def discs(system: Matrices, middles: Array, radii: Array) -> Discs:
+    """Enclose each entry of the response in bands of frequency, (bands, outputs, inputs), by the same series."""
+    A, B, C, D = system
+    found = Discs(np.empty((len(middles), *D.shape), dtype=complex), np.empty((len(middles), *D.shape)))
+    for batch, R in _resolvents(A, middles):
+        h = radii[batch, None, None]
+        RB = R @ B
+        RRB = R @ RB
+        CR = C @ R
+        room = 1 - h * np.linalg.norm(R, axis=(1, 2), keepdims=True)
+        is_valid = room > 0.01
+        ends = np.linalg.norm(CR @ R, axis=2, keepdims=True) * np.linalg.norm(RRB, axis=1, keepdims=True)
+        radius = h * np.abs(CR @ RB) + h**2 * np.abs(CR @ RRB) + h**3 * ends / np.where(is_valid, room, 1.0)
+        found.center[batch] = C @ RB + D
+        found.radius[batch] = np.where(is_valid, radius, np.inf)
+    return found
+
+
 def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float = np.inf, rtol: float = 2e-3) -> Least:
     """Bound a function of frequency from below, by splitting the bands in which it may be least.
 
@@ -142,6 +178,16 @@ def least(function: Callable[[Array, Array], tuple[Array, Array]], enough: float
 
 def peak_gain(system: Matrices, rtol: float = 1e-6) -> float:
     """Bound the largest gain of a stable system from above."""
+    bound = _least_inverse_gain(system, np.inf, rtol)
+    return 1 / bound if bound else np.inf
+
+
+def has_gain_below_one(system: Matrices) -> bool:
+    """Tell whether a system is stable, and its gain at most 1 at every frequency."""
+    return spectral_radius(connected_part(system).A) < 1 and _least_inverse_gain(system, 1.0, 0.1) >= 1
+
+
+def _least_inverse_gain(system: Matrices, enough: float, rtol: float) -> float:
     system = conditioned(system)
 
     @np.errstate(divide="ignore")
@@ -149,5 +195,4 @@ def peak_gain(system: Matrices, rtol: float = 1e-6) -> float:
         (found,) = enclose(system, [WHOLE], middles, radii)
         return 1 / found.value, 1 / found.high
 
-    bound = least(inverse, rtol=rtol).bound
-    return 1 / bound if bound else np.inf
+    return least(inverse, enough, rtol).bound

@@ -201,10 +201,20 @@ class Rest:
         return spectral_radius(connected_part(self.from_push()).A) < 1
 
     @property
+    def loop(self) -> ClosedLoop:
+        """The loop that rests, without any rounding of its measurement."""
+        return self._system.loop
+
+    @property
+    def u(self) -> Array:
+        """The input at rest."""
+        return self._system(self.z[None])[1][0]
+
+    @property
     def is_at_a_limit(self) -> bool:
         """Whether an input rests at one of its limits, where no feedback passes."""
-        model = self._system.loop.model
-        (u,) = self._system(self.z[None])[1]
+        model = self.loop.model
+        u = self.u
         return bool(((u <= model.input_low) | (u >= model.input_high)).any())
 
     def from_push(self) -> Matrices:

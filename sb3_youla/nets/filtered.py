@@ -1,4 +1,4 @@
-"""A REN of gain below 1 behind a fixed filter. `proofs.design` chooses the filter, so that no weights cost a margin."""
+"""A REN of gain below 1 behind a fixed filter. `proofs.designing` chooses the filter, so that no weights cost a margin."""
 
 import math
 from collections.abc import Callable

@@ -143,7 +143,6 @@ class Inequality:
 
     def _solve(self, rate: float, contraction_only: bool, slack: float) -> Self | None:
         cp = import_extra("cvxpy", "sdp")
-        _ = import_extra("cvxopt", "sdp")
         n = len(self.G)
         q = len(self.N)
         size = self.G.shape[1]
@@ -172,7 +171,7 @@ class Inequality:
         try:
             with warnings.catch_warnings(action="ignore"):
                 cp.Problem(cp.Minimize(value), constraints).solve(
-                    cp.CVXOPT, abstol=slack, reltol=1e-4, feastol=slack / 4
+                    cp.CLARABEL, tol_gap_abs=slack, tol_gap_rel=1e-4, tol_feas=slack / 100
                 )
         except (cp.SolverError, ArithmeticError):
             return None

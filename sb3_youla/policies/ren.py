@@ -13,14 +13,16 @@ from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.proofs.design import Design, design_for
-from sb3_youla.proofs.error_bounds import read_bound
+from sb3_youla.proofs.design import Design
+from sb3_youla.proofs.designing import design_for
+from sb3_youla.proofs.error_bounds import take_bound
 from youla_envs.checks import as_count
 from youla_envs.loop.signature import sample_time
 from youla_envs.modelling.systems import is_system
 
 # A model zip holds only the arguments that were set, so it relies on these. They must stay as they are.
 _DEFAULTS: dict[str, Any] = {"n_states": 8, "n_neurons": 32, "rank": 16, "init": "memory"}
+_OF_THE_BOUND = "margin_share", "model_error", "through_saturation"
 
 
 def _behind_filter(design: Design, window: int | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -55,15 +57,18 @@ class YoulaRENPolicy(NetworkPolicy):
     - `model_error`: It tolerates a relative error of up to this size. That is a number, a python-control system
       whose magnitude is the size at each frequency, or {"num": [...], "den": [...]} of a transfer function in s.
 
+    With `through_saturation=True`, either holds from any start, however far the input runs into its limits. That is
+    for a linear loop with one input, and leaves the network less room.
+
     :ivar design: For either, the filter and the linearised loops that it is for. Otherwise None.
     """
 
     design: Design | None = None
     net: EquilibriumNetwork
-    _net_arguments = (*list(inspect.signature(REN).parameters)[2:], "explicit", "margin_share", "model_error")
+    _net_arguments = (*list(inspect.signature(REN).parameters)[2:], "explicit", *_OF_THE_BOUND)
 
     def _make_net(self, n_inputs: int, n_outputs: int, **options: Any) -> EquilibriumNetwork:
-        bound = read_bound(options.pop("margin_share", None), options.pop("model_error", None), self._sample_time)
+        bound = take_bound(options, self._sample_time)
         is_explicit = options.pop("explicit", False)
         if bound is not None:
             if is_explicit or options.pop("gamma", None) not in (None, np.inf):

@@ -45,6 +45,11 @@ class Certificate:
         """The proved share of the base controller's margins, or None."""
         return None if self.loop is None else self.loop.share
 
+    @property
+    def saturated_share(self) -> float | None:
+        """The share that is proved from any start, through the input's limits. If it is None, printing says why."""
+        return None if self.loop is None else self.loop.saturated_share
+
     def __bool__(self) -> bool:
         return self.holds
 

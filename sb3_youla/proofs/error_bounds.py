@@ -4,7 +4,7 @@ The real plant is the model times (1 + Δ), at its input. A bound is a size W(ω
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -20,16 +20,24 @@ FLOOR = 0.02
 
 @dataclass(frozen=True)
 class Share:
-    """The bound W = `share`/max(|T|, 0.02), where T is the complementary sensitivity under the user's controller."""
+    """The bound W = `share`/max(|T|, 0.02), where T is the complementary sensitivity under the user's controller.
+
+    :ivar through_saturation: Whether it must be tolerated from any start, with the input at its limits too.
+    """
 
     share: float
+    through_saturation: bool = False
     name: ClassVar[str] = "margin_share"
 
     def as_option(self) -> dict[str, Any]:
-        return {self.name: self.share}
+        return {self.name: self.share} | _saturation_option(self.through_saturation)
 
     def sizes(self, angles: Array, dt: float, T_own: Array) -> Array:
         return self.share / np.maximum(T_own, FLOOR)
+
+    def largest(self, middles: Array, radii: Array, dt: float, least_T_own: Array) -> Array:
+        """Bound W from above in bands of frequency."""
+        return self.sizes(middles, dt, least_T_own)
 
 
 @dataclass(frozen=True)
@@ -39,13 +47,18 @@ class Weight:
     num: tuple[float, ...]
     den: tuple[float, ...] = (1.0,)
     is_discrete: bool = False
+    through_saturation: bool = False
     name: ClassVar[str] = "model_error"
 
     def as_option(self) -> dict[str, Any]:
-        return {self.name: {"num": list(self.num), "den": list(self.den), "discrete": self.is_discrete}}
+        weight = {"num": list(self.num), "den": list(self.den), "discrete": self.is_discrete}
+        return {self.name: weight} | _saturation_option(self.through_saturation)
 
     def sizes(self, angles: Array, dt: float, T_own: Array) -> Array:
         return self.enclose(angles, 0 * angles, dt).value
+
+    def largest(self, middles: Array, radii: Array, dt: float, least_T_own: Array) -> Array:
+        return self.enclose(middles, radii, dt).high
 
     def enclose(self, middles: Array, radii: Array, dt: float) -> Enclosure:
         """Enclose W in bands of frequency. In each, no distance to a pole or a zero changes by more than its radius."""
@@ -65,6 +78,24 @@ class Weight:
 
 
 ErrorBound = Share | Weight
+
+
+def _saturation_option(is_asked: bool) -> dict[str, bool]:
+    """State it only if it is on, since stored designs are found by their options."""
+    return {"through_saturation": True} if is_asked else {}
+
+
+def take_bound(options: dict[str, Any], dt: float | None = None) -> ErrorBound | None:
+    """Take the entries that state a bound out of these `policy_kwargs`, and read them."""
+    bound = read_bound(options.pop("margin_share", None), options.pop("model_error", None), dt)
+    through_saturation = options.pop("through_saturation", False)
+    if not isinstance(through_saturation, bool | np.bool_):
+        raise ValueError(f"through_saturation must be True or False, got {through_saturation!r}.")
+    if not through_saturation:
+        return bound
+    if bound is None:
+        raise ValueError("through_saturation extends the proof of a margin_share or a model_error. Give one of them.")
+    return replace(bound, through_saturation=True)
 
 
 def read_bound(margin_share: Any, model_error: Any, dt: float | None = None) -> ErrorBound | None:

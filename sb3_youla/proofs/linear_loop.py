@@ -56,10 +56,16 @@ def is_linear(loop: ClosedLoop) -> bool:
     model = loop.model
     if loop.draws.nonlinear_imperfections or not np.isinf([model.input_low, model.input_high, model.input_step]).all():
         return False
+    return plant_is_linear(loop) and controller_is_linear(loop)
+
+
+def controller_is_linear(loop: ClosedLoop) -> bool:
+    """Decide whether the observers and the law are affine."""
+    model = loop.model
     gains = list(loop.circuit.gain_values.values())
     parts = [(f.sx_in(), f.call(f.sx_in())[0]) for f in model.observers]
     parts += [(f.sx_in()[:-1], f(*f.sx_in()[:-1], gains)) for f in (model.law.output, model.law.update)]
-    return plant_is_linear(loop) and all(_is_affine(*part) for part in parts)
+    return all(_is_affine(*part) for part in parts)
 
 
 def _ranges(loop: ClosedLoop) -> dict[str, tuple[float, float]]:
@@ -95,9 +101,13 @@ def parameter_vector(loop: ClosedLoop, values: Mapping[str, float]) -> Array:
 
 def plant_matrices(loop: ClosedLoop, values: Mapping[str, float]) -> Matrices:
     model = loop.model
+    return plant_near(loop, values, np.zeros(model.n_states), np.zeros(model.n_inputs))
+
+
+def plant_near(loop: ClosedLoop, values: Mapping[str, float], x: Array, u: Array) -> Matrices:
+    """Linearise the plant alone, with these values of its parameters."""
+    model = loop.model
     p = parameter_vector(loop, values)
-    x = np.zeros(model.n_states)
-    u = np.zeros(model.n_inputs)
     A, B = jacobians(model.step, x, u, p, by=[0, 1])
     after = jacobians(model.constraint, x, p, by=[0])[0]
     (C,) = jacobians(model.measure, x, p, by=[0])

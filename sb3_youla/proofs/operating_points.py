@@ -1,6 +1,7 @@
 """The constant setpoints, loads and parameters at which a loop's margins are checked."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ from youla_envs.modelling.signals import Signal
 NOMINAL = "the nominal point"
 #: With more ranges than this, only one at a time is at its end.
 _MOST_FOR_CORNERS = 3
+#: Within the range of a parameter, neighbouring points are at most this factor apart, up to so many points.
+_SPACING = 1.2
+_MOST_WITHIN = 7
 
 
 class _End(NamedTuple):
-    """One end of a range, as a change of the loop's nominal state."""
+    """One end of a range, or a point within it, as a change of the loop's nominal state."""
 
     name: str
     change: Array
@@ -29,14 +33,17 @@ class _End(NamedTuple):
 def operating_points(loop: ClosedLoop) -> dict[str, Array]:
     """Return a whole state of the loop for each point, by its name. The nominal one is first.
 
-    The others have a range at one of its ends, or each of a few ranges that are held.
+    The others have a range at one of its ends, or each of a few ranges that are held. The last have a parameter or an
+    imperfection between its ends.
     """
     (nominal,) = whole_states(loop, np.zeros((1, loop.graphs.n_moving)))
-    ranges = [*_signal_ranges(loop, nominal), *_quantity_ranges(loop, nominal)]
+    quantities = _quantity_ranges(loop, nominal)
+    ranges = [*_signal_ranges(loop, nominal), *([low, high] for low, *_, high in quantities)]
     choices: list[tuple[_End, ...]] = [(end,) for ends in ranges for end in ends]
     held = [ends for ends in ranges if ends[0].is_held]
     if 1 < len(held) <= _MOST_FOR_CORNERS:
         choices += itertools.product(*held)
+    choices += [(value,) for values in quantities for value in values[1:-1]]
     points = {NOMINAL: nominal}
     for ends in choices:
         points[" and ".join(end.name for end in ends)] = nominal + sum(end.change for end in ends)
@@ -44,7 +51,7 @@ def operating_points(loop: ClosedLoop) -> dict[str, Array]:
 
 
 def _quantity_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:
-    """List the ends of each random parameter and imperfection. A `Normal` ends at three standard deviations."""
+    """List values across each random parameter and imperfection. A `Normal` ends at three standard deviations."""
     draws = loop.draws
     seeds = {name for names in seed_quantities(draws.signals) for name in names}
     ranges = []
@@ -54,8 +61,17 @@ def _quantity_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:
             continue
         label = name.removeprefix(parameter_quantity(""))
         unit = np.eye(1, len(nominal), column)[0]
-        ranges.append([_End(f"{label} = {end:.4g}", (end - nominal[column]) * unit) for end in (low, high)])
+        values = _across(low, high)
+        ranges.append([_End(f"{label} = {value:.4g}", (value - nominal[column]) * unit) for value in values])
     return ranges
+
+
+def _across(low: float, high: float) -> Array:
+    """Return the ends of a range, and the values between them at which to check."""
+    if low * high <= 0:
+        return np.linspace(low, high, _MOST_WITHIN + 2)
+    n_steps = math.ceil(abs(math.log(high / low)) / math.log(_SPACING))
+    return np.geomspace(low, high, min(n_steps, _MOST_WITHIN + 1) + 1)
 
 
 def _signal_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:

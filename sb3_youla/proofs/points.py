@@ -10,6 +10,7 @@ from sb3_youla.linear.rest import NoRest, NotLinearisable, Rest
 from sb3_youla.nets.network import Network
 from sb3_youla.proofs.operating_points import NOMINAL, operating_points
 from sb3_youla.proofs.ports import ERROR, blocks_of, opened_at
+from sb3_youla.proofs.saturation import limited_at, obstacle_in
 from sb3_youla.proofs.small_gain import Point, are_alike, complementary_sensitivity
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -31,6 +32,13 @@ class Points(NamedTuple):
     distinct: list[Point]
     checked: list[str]
     left_out: dict[str, str]
+
+    def joined(self, other: "Points") -> "Points":
+        """Add the linearisations of the same operating points in another loop. What either leaves out is left out."""
+        left_out = self.left_out | other.left_out
+        checked = [name for name in self.checked if name not in left_out]
+        new = [point for point in other.distinct if not any(map(point.is_like, self.distinct))]
+        return Points([*self.distinct, *new], checked, left_out)
 
 
 class _Rests(NamedTuple):
@@ -87,9 +95,20 @@ def _plain_loops(loop: ClosedLoop) -> tuple[ClosedLoop, ClosedLoop]:
 
 
 def base_points(loop: ClosedLoop, input_sizes: Array) -> Points:
-    """Linearise the loop where it rests while Q is silent."""
+    """Linearise the loop where it rests while Q is silent. It must rest wherever the user's own controller does."""
     plain, own = _plain_loops(loop)
-    return _points(_base_rests(plain), _base_rests(own), input_sizes)
+    rests = _base_rests(plain)
+    own_rests = _base_rests(own)
+    for name in own_rests.found:
+        if rests.left_out.get(name) == NO_REST:
+            raise NoRest(
+                f"With the retuned gains the loop does not come to rest at {name}, though with your own it does."
+            )
+    return _points(rests, own_rests, input_sizes, with_limit=obstacle_in(plain) is None)
+
+
+def nominal_rest(loop: ClosedLoop) -> Rest:
+    return _base_rests(_plain_loops(loop)[0]).found[NOMINAL]
 
 
 def trained_points(loop: ClosedLoop, network: Network, window: int | None, input_sizes: Array) -> Points:
@@ -100,7 +119,7 @@ def trained_points(loop: ClosedLoop, network: Network, window: int | None, input
     return _points(_rests(Rest.of(plain, network, window), states), own_rests, input_sizes)
 
 
-def _points(rests: _Rests, own_rests: _Rests, input_sizes: Array) -> Points:
+def _points(rests: _Rests, own_rests: _Rests, input_sizes: Array, with_limit: bool = False) -> Points:
     points = Points([], [], rests.left_out | own_rests.left_out)
     seen: list[tuple[Matrices, Matrices]] = []
     for name, rest in rests.found.items():
@@ -115,7 +134,8 @@ def _points(rests: _Rests, own_rests: _Rests, input_sizes: Array) -> Points:
         T_own = None
         if not are_alike(_without_action(opened), _without_action(own)):
             T_own = complementary_sensitivity(own_rests.found[name], input_sizes)
-        points.distinct.append(Point(name, connected_part(opened), T_own))
+        limited = limited_at(rest, input_sizes) if with_limit else None
+        points.distinct.append(Point(name, connected_part(opened), T_own, limited))
     return points
 
 

@@ -8,11 +8,12 @@ So the loop is stable while the last port's gain times what it sees is below 1, 
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sb3_youla.linear.linearisation import Linearisation
 from sb3_youla.linear.responses import Block
 from sb3_youla.linear.rest import Rest
 from youla_envs.checks import Array
@@ -32,18 +33,26 @@ class Port(NamedTuple):
 ERROR = Port("error", reads="sent", drives="push")
 Q = Port("Q", reads="observation", drives="action")
 PORTS = ERROR, Q
+#: The input's limit. It is no port of the small-gain formula; see `saturation`.
+LIMIT = Port("limit", reads="u", drives="cut")
 #: At each frequency, by (the port that reads, the port that drives).
 Gains = Mapping[tuple[Port, Port], Array]
 
 
 def opened_at(rest: Rest, input_sizes: Array) -> Matrices:
     """Return the loop without its Q, from all ports to all. What is like u is in units of `input_sizes`."""
-    loop = rest.open_loop
+    return between_ports(rest.open_loop, input_sizes, PORTS, PORTS)
+
+
+def between_ports(
+    loop: Linearisation, input_sizes: Array, driving: Sequence[Port], reading: Sequence[Port]
+) -> Matrices:
+    """Return the system from what the `driving` ports add to what the `reading` ones see, in the same units."""
     A, B, C, D = loop.matrices
-    units = dict.fromkeys(PORTS, input_sizes) | {Q: np.ones(loop.inputs.sizes["shift"])}
-    columns = [i for port in PORTS for i in loop.inputs.entries(port.drives)]
-    rows = [i for port in PORTS for i in loop.outputs.entries(port.reads)[: len(units[port])]]
-    into = np.tile(input_sizes, len(PORTS))
+    units = {port: np.ones(loop.inputs.sizes["shift"]) if port == Q else input_sizes for port in reading}
+    columns = [i for port in driving for i in loop.inputs.entries(port.drives)]
+    rows = [i for port in reading for i in loop.outputs.entries(port.reads)[: len(units[port])]]
+    into = np.tile(input_sizes, len(driving))
     out_of = np.concatenate(list(units.values()))[:, None]
     return Matrices(A, B[:, columns] * into, C[rows] / out_of, D[np.ix_(rows, columns)] * into / out_of)
 

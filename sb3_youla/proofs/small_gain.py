@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from sb3_youla.linear.responses import WHOLE, Enclosure, Least, conditioned, enclose, least
+from sb3_youla.linear.responses import WHOLE, Enclosure, Least, conditioned, enclose, in_units, least, state_scales
 from sb3_youla.linear.rest import Rest
 from sb3_youla.nets.filtered import Filter
 from sb3_youla.proofs.error_bounds import FLOOR, Weight
@@ -50,9 +50,17 @@ def measured_share(T_learned: Matrices, T_own: Matrices) -> Least:
 
 def are_alike(first: Matrices, second: Matrices) -> bool:
     """Tell whether two linearisations are the same but for rounding."""
-    if first.A.shape != second.A.shape:
+    if first.A.shape != second.A.shape or first.D.shape != second.D.shape:
         return False
-    return all(np.allclose(one, other, rtol=1e-7, atol=1e-12) for one, other in zip(first, second, strict=True))
+    scales = state_scales(first)
+    _, _, C, D = in_units(first, scales)
+    outputs = np.linalg.norm(np.hstack([C, D]), axis=1, keepdims=True) + 1e-300
+
+    def without_units(system: Matrices) -> Array:
+        A, B, C, D = in_units(system, scales)
+        return np.block([[A, B], [C / outputs, D / outputs]])
+
+    return np.allclose(without_units(first), without_units(second), rtol=1e-7, atol=1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +69,22 @@ class Point:
 
     :ivar opened: The loop, as `opened_at` gives it.
     :ivar T_own: −T under the user's own gains and without Q. None if that is the T of `opened`.
+    :ivar limited: The loop as `saturation.limited_at` gives it, if that proof applies.
     """
 
     name: str
     opened: Matrices
     T_own: Matrices | None = None
+    limited: Matrices | None = None
+
+    def is_like(self, other: "Point") -> bool:
+        if self.T_own is None or other.T_own is None:
+            return self.T_own is other.T_own and are_alike(self.opened, other.opened)
+        return are_alike(self.opened, other.opened) and are_alike(self.T_own, other.T_own)
 
     def proved_share(self, around: Filter, enough: float = np.inf) -> Least:
         """Find the share of the user's margins that every Q of gain below 1 keeps here, inside this filter."""
-        system = self._filtered(around)
+        system = filtered(self.opened, around)
 
         def ratio(middles: Array, radii: Array) -> tuple[Array, Array]:
             T, seen = _seen_by_error(system, middles, radii)
@@ -85,7 +100,7 @@ class Point:
 
     def proved_multiple(self, around: Filter, weight: Weight, dt: float, enough: float = np.inf) -> Least:
         """Find the multiple of `weight` that the loop tolerates here with every such Q."""
-        system = self._filtered(around)
+        system = filtered(self.opened, around)
 
         def ratio(middles: Array, radii: Array) -> tuple[Array, Array]:
             _, seen = _seen_by_error(system, middles, radii)
@@ -97,18 +112,19 @@ class Point:
 
         return least(ratio, enough) if spectral_radius(system.A) < 1 else Least(0.0, 0.0, 0.0)
 
-    def _filtered(self, around: Filter) -> Matrices:
-        """Return `opened` with the filter on ỹ. The filter's output gains must be the sizes that it is in units of."""
-        A, B, C, D = self.opened
-        n_y = around.n_filtered
-        n_others = len(C) - n_y
-        A_f, B_f, C_f = around.matrices()
-        B_f = np.pad(B_f[:, :n_y], ((0, 0), (n_others, 0)))
-        C_f = np.pad(C_f[:n_y], ((n_others, 0), (0, 0)))
-        gains = np.append(np.ones(n_others), around.input_gains[:n_y])[:, None]
-        joined = scipy.linalg.block_diag(A, A_f)
-        joined[len(A) :, : len(A)] = B_f @ C
-        return conditioned(Matrices(joined, np.vstack([B, B_f @ D]), gains * np.hstack([C, C_f]), gains * D))
+
+def filtered(system: Matrices, around: Filter) -> Matrices:
+    """Put the filter on a system's last outputs, ỹ. Its output gains must be the sizes that u is in units of."""
+    A, B, C, D = system
+    n_y = around.n_filtered
+    n_others = len(C) - n_y
+    A_f, B_f, C_f = around.matrices()
+    B_f = np.pad(B_f[:, :n_y], ((0, 0), (n_others, 0)))
+    C_f = np.pad(C_f[:n_y], ((n_others, 0), (0, 0)))
+    gains = np.append(np.ones(n_others), around.input_gains[:n_y])[:, None]
+    joined = scipy.linalg.block_diag(A, A_f)
+    joined[len(A) :, : len(A)] = B_f @ C
+    return conditioned(Matrices(joined, np.vstack([B, B_f @ D]), gains * np.hstack([C, C_f]), gains * D))
 
 
 def _seen_by_error(system: Matrices, middles: Array, radii: Array) -> tuple[Enclosure, Enclosure]:

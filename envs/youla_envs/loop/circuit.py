@@ -114,6 +114,12 @@ class ControllerGraphs:
     n_offsets: int
     offset: ca.Function  # (c, action) -> r̃, and the next "steering"
     _make_deployed: Callable[[], tuple[ca.Function, ca.Function]]
+    _make_cut: Callable[[], ca.Function]
+
+    @cached_property
+    def act_with_cut(self) -> ca.Function:
+        """`act_with`, with one more argument that is taken off u as a limit would take it, in sight of the law."""
+        return self._make_cut()
 
     @cached_property
     def _deployed(self) -> tuple[ca.Function, ca.Function]:
@@ -282,9 +288,14 @@ def wire_controller(
 
     offset, steering_next = _filtered(steering, stored["steering"], correction)
     added = correction if steering is None else ca.SX.zeros(model.n_inputs)
-    u = chosen(added, offset)
-    du = u - past[0] if past else 0 * u
-    sent = model.arriving([u, *past])
+
+    def acted(u: ca.SX) -> list[ca.SX]:
+        du = u - past[0] if past else 0 * u
+        return [u, remember(u, added, offset, steering_next), model.arriving([u, *past]), du]
+
+    def make_cut() -> ca.Function:
+        cut = ca.SX.sym("cut", model.n_inputs)
+        return function("act_with_cut", [c, *given, action, g, cut], acted(chosen(added, offset) - cut))
 
     def make_deployed() -> tuple[ca.Function, ca.Function]:
         _, (moved, is_given, applied) = pieces("deployed", [offset.numel(), 1, model.n_inputs])
@@ -297,7 +308,7 @@ def wire_controller(
     initial = np.zeros(memory.size)
     initial[memory["estimates"]] = np.tile(model.initial_estimate, len(estimates))
     initial[memory["past_inputs"]] = np.tile(model.initial_input, len(past))
-    act_with = function("act", [c, *given, action, g], [u, remember(u, added, offset, steering_next), sent, du])
+    act_with = function("act", [c, *given, action, g], acted(chosen(added, offset)))
     return ControllerGraphs(
         initial=initial,
         observe=function("observe", [c, *given], [stack(*seen)]),
@@ -311,6 +322,7 @@ def wire_controller(
         n_offsets=offset.numel(),
         offset=function("offset", [c, action], [offset, steering_next]),
         _make_deployed=make_deployed,
+        _make_cut=make_cut,
     )
 
 

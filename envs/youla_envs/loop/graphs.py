@@ -64,17 +64,18 @@ class LoopGraphs:
     def opened(self) -> ca.Function:
         """One step, with a way in and a way out on each side of the plant:
 
-            (s, noise, delta, action, push, shift) -> s⁺, observation, sent, applied
+            (s, noise, delta, action, push, shift, cut) -> s⁺, observation, sent, applied, u
 
         The actuator gets `sent` + `push`, and gives the plant `applied`. The sensor gets the plant's output + `shift`.
+        The controller's output `u` is `sent` after its delay. It is less by `cut`, as at a limit.
         """
         return self._make_opened()
 
     @cached_property
     def pushed(self) -> ca.Function:
         """The loop, opened at the plant's input alone: (s, noise, delta, action, push) -> s⁺, sent."""
-        *arguments, _ = self.opened.sx_in()
-        after, _, sent, _ = self.opened(*arguments, 0)
+        *arguments, _, _ = self.opened.sx_in()
+        after, _, sent, *_ = self.opened(*arguments, 0, 0)
         return function("pushed", arguments, [after, sent])
 
     @cached_property
@@ -143,7 +144,13 @@ def join(
     r_next = _next_state(setpoint, r_state, draws["r"], values.get(HOLDS))
     d_next = _next_state(disturbance, d_state, draws["d"], values.get(HOLDS))
 
-    def step(push: ca.SX | int = 0, shift: ca.SX | int = 0, announced: ca.SX = own_r, d: ca.SX = own_d) -> _Step:
+    def step(
+        push: ca.SX | int = 0,
+        shift: ca.SX | int = 0,
+        announced: ca.SX = own_r,
+        d: ca.SX = own_d,
+        act: Callable[..., list[ca.SX]] = controller.act_with,
+    ) -> _Step:
         others = {"r": announced, "d": model.measured_part(d)}
         if any(model.measured_noise):
             others["d"] += draws["measured"] * model.measured_noise * noise_size
@@ -151,7 +158,7 @@ def join(
         sensed, sensor_next = sensor(model.measure(x, p) + shift, now["sensor"], values, k == 0)
         sources = {"y": sensed + measurement_noise + delta, **others}
         given = [sources[each.symbol] for each in controller.inputs]
-        u, controller_next, sent, du = controller.act_with(now["controller"], *given, action, g)
+        u, controller_next, sent, du = act(now["controller"], *given, action, g)
         applied, actuator_next = actuator(model.with_reference(sent + push, r), now["actuator"], values, k == 0)
         cost = model.full_cost(x, u, r, du)
         meter_next = now["meter"]
@@ -175,9 +182,10 @@ def join(
     def make_opened() -> ca.Function:
         push = ca.SX.sym("push", model.n_inputs)
         shift = ca.SX.sym("shift", model.n_measurements)
-        found = step(push, shift)
-        results = [found.after, found.observation, found.sent, found.applied]
-        return function("opened", [s, noise, delta, action, push, shift], results)
+        cut = ca.SX.sym("cut", model.n_inputs)
+        found = step(push, shift, act=lambda *arguments: controller.act_with_cut(*arguments, cut))
+        results = [found.after, found.observation, found.sent, found.applied, found.u]
+        return function("opened", [s, noise, delta, action, push, shift, cut], results)
 
     def make_driven() -> ca.Function:
         _, (r, d) = pieces("signals", [setpoint.size, disturbance.size])
