@@ -235,7 +235,11 @@ def add_export(commands: Commands) -> None:
         action=argparse.BooleanOptionalAction,
         help="fall back to the base controller under large errors (default: if trained with keep_margins)",
     )
-    parser.add_argument("--insist", action="store_true", help="export a policy that learned in another loop")
+    parser.add_argument(
+        "--insist",
+        action="store_true",
+        help="export a policy that learned in another loop, or on a model in grave doubt",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace files of these names, and keep no backup")
     parser.set_defaults(run=partial(_run, "export", "run"))
 

@@ -17,6 +17,7 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import CONDITIONS, conditions_of
 from youla_envs.loop.episodes import Episodes, signal_sizes
 from youla_envs.loop.signature import signature_of
+from youla_envs.modelling.doubts import doubts_of, plain_doubts
 from youla_envs.modelling.fitted import read_fit, with_fit
 from youla_envs.modelling.task import Task
 from youla_envs.rendering import RENDER_MODES, Renderer
@@ -184,8 +185,9 @@ class YoulaEnv(gym.Env[Array, Array]):
             conditions=conditions_of(loop),
             controller=signature_of(loop),
             link=LoopLink(loop) if type(self).step is YoulaEnv.step else None,
+            doubts=plain_doubts(doubts_of(loop.task)),
         )
-        bound = action_bound(loop.model.input_low, loop.model.input_high, wiring)
+        bound = action_bound(loop.model.input_low, loop.model.input_high, wiring, loop.model.widest_action)
         self.action_space = SignalBox(bound, action_sizes, wiring)
         self.render_mode = render_mode
         self._renderer = Renderer(loop, render_mode)

@@ -17,7 +17,7 @@ def windowed(space: gym.Space[Any], window: int) -> SignalBox:
             "gym.make(...) or to a YoulaWrapper."
         )
     window = as_count("window", window, most=100_000)
-    known = space.origin, space.conditions, space.controller, space.link
+    known = space.origin, space.conditions, space.controller, space.link, space.doubts
     return SignalBox(np.inf, np.array(space.sizes), space.wiring, window, *known)
 
 

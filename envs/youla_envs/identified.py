@@ -1,6 +1,7 @@
 """The task of a plant that was identified from a log, and its fit file.
 
-The file is JSON, with `format`, `version` (2), the printed `report`, and under `identified` these keys:
+The file is JSON, with `format`, `version` (2, or 3 with `doubts`), the printed `report`, and under `identified`
+these keys:
 
 - `dt`, `episode_length`, `measurement_noise` and `input_limits`: as in a `Task`. A limit of null is none.
 - `input_names`, `measurement_names`, `disturbance_names` and `columns`: the log's headers, and how it was read, for
@@ -14,6 +15,7 @@ The file is JSON, with `format`, `version` (2), the printed `report`, and under 
 - `load`: the largest unknown load on each input. `disturbance_ranges`: the range of each measured one.
 - `usual_errors`, `usual_changes`, `square_price` and `travel_price`: with e and du over their usual sizes, a step costs
   e² + square_price·du² + travel_price·(√(du² + 1) − 1).
+- `doubts`: if there are any, the fields of each `Doubt`. Delete one that you have settled.
 """
 
 import json
@@ -32,6 +34,7 @@ import numpy as np
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, as_vector
 from youla_envs.loop.parts import Parts
 from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.doubts import Doubt, DoubtedPlant, plain_doubts, read_doubts
 from youla_envs.modelling.fitted import FORMAT, VERSION
 from youla_envs.modelling.integrators import rk4
 from youla_envs.modelling.paths import Path
@@ -50,7 +53,7 @@ def is_fit_file(name: object) -> bool:
 
 
 def fit_file(description: Description) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, "identified": description}
+    return {"format": FORMAT, "version": 3 if "doubts" in description else 2, "identified": description}
 
 
 def read_description(path: str | os.PathLike[str]) -> Description | None:
@@ -65,7 +68,21 @@ def read_description(path: str | os.PathLike[str]) -> Description | None:
         raise ValueError(f"{path} is no fit. Give the file that sb3-youla identify wrote.")
     if is_newer:
         raise ValueError(f"{path} was written by a newer release. Upgrade sb3-youla.")
-    return record.get("identified")
+    description = record.get("identified")
+    doubts = _doubts_in(record.get("report", ())) if record["version"] < 3 else []
+    if description is None or not doubts:
+        return description
+    return description | {"doubts": plain_doubts(doubts)}
+
+
+def _doubts_in(report: Sequence[str]) -> list[Doubt]:
+    """Find the doubts of a file from before version 3, which has them only as lines of its report."""
+    doubts = []
+    for line in report:
+        text = line.removeprefix("Note: ")
+        if text.startswith(("The linear model misses", "The model's error may be", "The gains do not match")):
+            doubts.append(Doubt(text, is_grave="Do not deploy" in text or "and the log shows" in text))
+    return doubts
 
 
 def env_options(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -179,7 +196,7 @@ def _waves(middle: float, sizes: Array, rise: float, number: int, t: float, p: S
 
 
 @dataclass(frozen=True, eq=False)
-class _Plant:
+class _Plant(DoubtedPlant):
     """The sum of the paths, about an operating point.
 
     A path's states are its output, before any lead, and that one's changes over a sample's time, its square and so on.
@@ -194,6 +211,7 @@ class _Plant:
     levels: Array
     input_delays: list[int]
     layout: Parts
+    doubts: tuple[Doubt, ...]
 
     @classmethod
     def of(cls, description: Description) -> "_Plant":
@@ -205,7 +223,8 @@ class _Plant:
             delays = [int(path.delay) for (_, j), path in paths.items() if j == column] or [0]
             shortest.append(min(delays) if column < len(levels) else 0)
             sizes[f"past {column}"] = max(delays) - shortest[-1]
-        return cls(description["dt"], paths, at_rest, levels, shortest[: len(levels)], Parts(**sizes))
+        doubts = read_doubts(description.get("doubts", ()))
+        return cls(description["dt"], paths, at_rest, levels, shortest[: len(levels)], Parts(**sizes), doubts)
 
     @property
     def n_inputs(self) -> int:

@@ -10,8 +10,9 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from youla_envs.checks import Array
-from youla_envs.loop.circuit import UNLIMITED, WIRINGS, action_bound
+from youla_envs.loop.circuit import WIRINGS, action_bound
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.model import UNLIMITED
 
 __all__ = ["UNLIMITED", "WIRINGS", "SignalBox", "action_bound", "vector_space"]
 
@@ -64,12 +65,14 @@ class SignalBox(Box):
     :param conditions: What the plant is like in training; see `youla_envs.loop.conditions`.
     :param controller: The signature of the controller around Q; see `youla_envs.loop.signature`.
     :param link: The way back to the loop, if the env has a traced one.
+    :param doubts: Those on a model that came from a log, as plain data; see `youla_envs.modelling.doubts`.
     """
 
     # The spaces in earlier models have none of these.
     link: LoopLink | None = None
     conditions: dict[str, Any] | None = None
     controller: dict[str, Any] | None = None
+    doubts: list[dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class SignalBox(Box):
         conditions: dict[str, Any] | None = None,
         controller: dict[str, Any] | None = None,
         link: LoopLink | None = None,
+        doubts: list[dict[str, Any]] | None = None,
     ) -> None:
         shape = (len(sizes),) if window is None else (window, len(sizes) + 1)
         high = np.broadcast_to(bound, shape).astype(np.float32)
@@ -92,6 +96,7 @@ class SignalBox(Box):
         self.conditions = conditions
         self.controller = controller
         self.link = link
+        self.doubts = doubts
 
     def under(self, conditions: dict[str, Any] | None) -> "SignalBox":
         """Return a copy with other `conditions`."""

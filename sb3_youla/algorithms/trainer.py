@@ -48,6 +48,7 @@ from sb3_youla.response.specification import Specification
 from youla_envs.checks import Array, as_count, as_positive, check_choice
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
+from youla_envs.loop.precision import float32_fault
 from youla_envs.modelling.task import Task
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
@@ -320,6 +321,9 @@ class Trainer(Options, BaseAlgorithm):
         if isinstance(path, str):
             return _Course(self.env, obstacle=path)
         loop = path.loop
+        fault = float32_fault(loop)
+        if fault:
+            warnings.warn(f"Training runs in float32, and may learn little: {fault}", stacklevel=4)
         if self.keep_margins:
             try:
                 # Whoever states the model's error has said that the base's own limits are further than need be.
@@ -333,8 +337,8 @@ class Trainer(Options, BaseAlgorithm):
         self._supply = Supply(partial(self._rng, _EPISODES))
         self._pricing = None
         if course.path is not None:
-            self._pricing = self._make_pricing(course.path.loop)
             remember_training(self, conditions=conditions_of(course.path.loop))
+            self._pricing = self._make_pricing(course.path.loop)
             return
         remember_training(self)
         lacking = " or ".join(name for name in ("keep_margins", "keep_response") if getattr(self, name))

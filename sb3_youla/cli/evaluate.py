@@ -19,7 +19,7 @@ from sb3_youla.common.env_access import NotTraced, as_vec_env, is_traced, traced
 from sb3_youla.common.files import strict_json
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.evaluation.figures import attack_figure, save_figure
-from sb3_youla.policies.provenance import mismatch
+from sb3_youla.policies.belonging import mismatch
 from sb3_youla.proofs.certificate import certify
 from sb3_youla_launcher.parser import add_evaluate as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import as_count

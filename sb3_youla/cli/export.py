@@ -11,7 +11,8 @@ from sb3_youla.deploy.c_export import Form, c_paths, export_c, exportable
 from sb3_youla.deploy.fmu_export import export_fmu
 from sb3_youla.deploy.onnx_export import onnx_model
 from sb3_youla.deploy.targets import check_name, export_paths, write_export
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
+from sb3_youla.policies.doubts import require_no_grave_doubt
 from sb3_youla_launcher.parser import add_export as add_commands  # noqa: F401  (a released name)
 from youla_envs.progress import waiting
 
@@ -44,7 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
     model, env = model_and_env(arguments)
     # All that can be refused is, before the wait for the verdict.
     paths = c_paths(folder, name, overwrite) if kind == "c" else export_paths(folder, name, [kind], overwrite)
-    found = require_same_loop(exportable(model, env), as_vec_env(env), arguments.insist)
+    policy = exportable(model, env)
+    require_no_grave_doubt(policy, as_vec_env(env), arguments.insist)
+    found = require_same_loop(policy, as_vec_env(env), arguments.insist)
     if kind != "onnx":
         form.program(traced_loop(env, "This export").base, None, None)
     beside = model_file(arguments.model).parent

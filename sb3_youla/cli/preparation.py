@@ -27,6 +27,7 @@ from sb3_youla.reports.costs import gains_text
 from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from sb3_youla.retuning.tuning import tuned_gains
 from youla_envs.checks import as_count
+from youla_envs.identified import env_options, is_fit_file
 from youla_envs.loop.steering import limits_inside
 from youla_envs.modelling.fitted import read_fit
 
@@ -198,13 +199,25 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
     name = plain_id(arguments.env_id)
     same_run = command and _is_same_env(command["env_id"], arguments.env_id) and arguments.algo in (None, earlier)
     if command and same_run and not (arguments.config or arguments.fit):
-        return Recipe(arguments.env_id, command["algo"], command["settings"]).changed(arguments.timesteps)
+        return _with_todays_fit(Recipe(arguments.env_id, command["algo"], command["settings"])).changed(
+            arguments.timesteps
+        )
     recipe = _recipe(arguments, arguments.algo or (None if arguments.config else earlier))
     origin = getattr(old.observation_space, "origin", None)
     if origin and origin["id"] == name:
         kwargs = {name: value for name, value in origin["kwargs"].items() if name != "wiring"}
         recipe.settings["env_kwargs"] = kwargs | (recipe.settings.get("env_kwargs") or {})
     return recipe
+
+
+def _with_todays_fit(recipe: Recipe) -> Recipe:
+    """Put what a fit file holds now in place of what the run stored of it."""
+    if not is_fit_file(recipe.env_id):
+        return recipe
+    options = env_options(recipe.env_id)
+    if options["description"] != recipe.settings["env_kwargs"]["description"]:
+        print(f"{recipe.env_id} has changed since that run. Training goes on with it as it is now.", flush=True)
+    return recipe.with_env_options(**options)
 
 
 def _is_same_env(earlier: str, now: str) -> bool:

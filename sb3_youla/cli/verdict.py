@@ -1,21 +1,21 @@
 """The lines that train, evaluate and export lead with, and how a run's folder keeps them."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any, TextIO
 
-from sb3_youla.common.env_access import EnvLike, is_traced, traced_loop
+from sb3_youla.common.env_access import EnvLike, as_vec_env, is_traced
 from sb3_youla.common.files import strict_json, write_atomically
 from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.deploy.description import Stated, verdict_paragraphs
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.belonging import subject_of
 from sb3_youla.reports.comparing import compare
 from sb3_youla.reports.report import Report
 
 REPORT_FILE = "margins.json"
 #: Raise it with any change to how a verdict is reached, so that no stored one is stated any more.
-_METHOD = 4
+_METHOD = 5
 
 
 def lead_with_verdict(model: PolicyLike, env: EnvLike, file: TextIO | None = None, **options: Any) -> Report:
@@ -48,13 +48,8 @@ def lead_with_stored_verdict(model: PolicyLike, env: EnvLike, folder: Path) -> S
 
 
 def _digest(model: PolicyLike, env: EnvLike) -> str | None:
-    """Hash all that a verdict depends on, or return None for a policy or an env that is not ours."""
+    """Name all that a verdict depends on, or return None for a policy or an env that is not ours."""
     policy = getattr(model, "policy", model)
     if not (isinstance(policy, NetworkPolicy) and is_traced(env)):
         return None
-    loop = traced_loop(env).changed(spread=None)
-    own = loop.changed(gains={})
-    numbers = [tensor.numpy(force=True).tobytes() for tensor in policy.net.state_dict().values()]
-    options = sorted(policy.net.options.items())
-    known = _METHOD, numbers, options, policy.window, loop.identity, own.identity, list(loop.draws.axes)
-    return hashlib.sha256(repr(known).encode()).hexdigest()
+    return f"{_METHOD}:{subject_of(policy, as_vec_env(env))}"

@@ -27,7 +27,8 @@ from sb3_youla.guard.watches import program_of, setpoint_program_of
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.nets.network import Network
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
+from sb3_youla.policies.doubts import require_no_grave_doubt
 from sb3_youla.reports.report import Report
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.setpoint_program import SetpointProgram
@@ -36,6 +37,7 @@ from sb3_youla.runtime.watch import MEANINGS
 from youla_envs.checks import check_choice
 from youla_envs.loop.circuit import ControllerInput, input_parts
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.loop.precision import float32_fault
 
 
 def exportable(source: PolicyLike, env: EnvLike) -> NetworkPolicy:
@@ -115,8 +117,10 @@ def export_c(
     :param dtype: "float" or "double".
     :param guard: As for `Controller`.
     :param margins: Make the tests of `compare`, state its verdict in the header, and warn if a margin is lost or a
-        ceiling missed. Or pass this policy's report from `compare` or from `margins`, to state that.
-    :param insist: As for `Controller`. The header then states the mismatch.
+        ceiling missed. Or pass this policy's report from `compare` or from `margins`, to state that. One of other
+        weights or of another loop is measured anew.
+    :param insist: As for `Controller`. It also exports a policy whose model `identify` had a grave doubt on. The
+        header states either.
     :param overwrite: Replace files of these names. Otherwise an earlier export is kept beside the new one, as
         NAME.c.1.bak, and any other file is refused.
     :param form: "controller" for all of it. "setpoint" for the block of `SetpointCorrector`, which hands your own
@@ -171,7 +175,8 @@ def translate(
     findings = []
     if policy is not None:
         policy = exportable(policy, env)
-        warning = require_same_loop(policy, env, insist)
+        require_no_grave_doubt(policy, env, insist)
+        warning = require_same_loop(policy, env, insist, guard)
         if warning:
             findings.append(f"WARNING: {warning}")
         if dtype == "float":
@@ -188,6 +193,8 @@ def translate(
         findings.append(block_paragraph(program))
     elif dtype == "float":
         findings += warn_of_dead_band(program)
+    if dtype == "float":
+        findings += _warn_of_levels(loop)
     has_filter = getattr(policy, "design", None) is not None
     description = description_lines(program.base, certificate, findings, has_filter)
     writer = CWriter("f" if dtype == "float" else "")
@@ -205,6 +212,16 @@ def translate(
     }
     fields |= _form_fields(program, fields)
     return Translation(policy, runner.loop, program, chosen, description, writer, fields)
+
+
+def _warn_of_levels(loop: ClosedLoop) -> list[str]:
+    """Warn of signals that `float` cannot hold. Return the warnings."""
+    fault = float32_fault(loop)
+    if fault is None:
+        return []
+    text = f'This export is in float, and {fault} Or export it with dtype="double".'
+    warnings.warn(text, stacklevel=4)
+    return [f"WARNING: {text}"]
 
 
 def _form_fields(program: Program, fields: dict[str, object]) -> dict[str, object]:

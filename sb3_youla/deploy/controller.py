@@ -12,7 +12,8 @@ from sb3_youla.deploy.deployed import Deployed
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.guard.guard import Guard, choose_guard
 from sb3_youla.guard.watches import program_of
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
+from sb3_youla.policies.doubts import warn_of_grave_doubts
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.stages import Call, Status
@@ -55,7 +56,7 @@ class Controller(Deployed):
     :param guard: Fall back to the base controller when Q does harm; see `Guard`. By default, on for a policy that
         was trained with `keep_margins`. Calibrating it takes some seconds, and a traced env. A `Guard` is used as
         it is.
-    :param insist: Accept a policy that learned with another sample time, base law, observer, filter or limit.
+    :param insist: Accept a policy or a guard that is for another sample time, base law, observer, filter or limit.
     """
 
     def __init__(
@@ -64,7 +65,9 @@ class Controller(Deployed):
         env = as_vec_env(env)
         policy = copy.deepcopy(policy_for(policy, env))
         program: Program | WrappedProgram
-        require_same_loop(policy, env, insist)
+        require_same_loop(policy, env, insist, guard)
+        if policy is not None:
+            warn_of_grave_doubts(policy, env)
         try:
             loop = traced_loop(env, "The guard" if guard else "Without a YoulaWrapper, Controller")
         except NotTraced:

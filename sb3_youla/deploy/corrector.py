@@ -12,7 +12,8 @@ from sb3_youla.deploy.deployed import Deployed
 from sb3_youla.episodes.stepping import policy_driver
 from sb3_youla.guard.guard import Guard, choose_guard
 from sb3_youla.guard.watches import setpoint_program_of
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
+from sb3_youla.policies.doubts import warn_of_grave_doubts
 from sb3_youla.runtime.batch import Runtime
 from sb3_youla.runtime.stages import Start
 from youla_envs.checks import Array, as_array
@@ -57,7 +58,9 @@ class SetpointCorrector(Deployed):
         env = as_vec_env(env)
         self._loop = traced_loop(env, "SetpointCorrector")
         self._policy = copy.deepcopy(policy_for(policy, env))
-        require_same_loop(self._policy, env, insist)
+        require_same_loop(self._policy, env, insist, guard)
+        if policy is not None:
+            warn_of_grave_doubts(self._policy, env)
         circuit = self._loop.circuit
         setpoint_program_of(circuit, None, None, largest_correction, setpoint_limits)  # refuses before the long wait
         self.guard = choose_guard(guard, self._policy, self._loop)

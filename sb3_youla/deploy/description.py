@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.common.env_access import EnvLike, is_traced
+from sb3_youla.common.env_access import EnvLike, as_vec_env, is_traced
 from sb3_youla.guard.guard import Guard
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margin_text import classical_sentence
 from sb3_youla.policies.base import NetworkPolicy
+from sb3_youla.policies.belonging import is_about, subject_of
+from sb3_youla.policies.doubts import doubt_lines, open_doubts
 from sb3_youla.proofs.certificate import certify
 from sb3_youla.reports.comparing import compare
 from sb3_youla.reports.report import Report
@@ -20,8 +22,8 @@ from sb3_youla.runtime.setpoint_program import SetpointProgram
 from youla_envs.loop.circuit import Circuit
 
 _LOOP_SCOPE = (
-    "That is in exact arithmetic on the weights in the file. It says nothing of saturation, of large motions of a "
-    "nonlinear plant, or of an error in one sensor among several."
+    "That is in exact arithmetic on the weights in the file. It says nothing of large motions of a nonlinear plant, "
+    "or of an error in one sensor among several."
 )
 
 
@@ -54,6 +56,9 @@ def findings_of(
     policy: NetworkPolicy, env: EnvLike, given: bool | Margins | Report | Stated, guard: Guard | None
 ) -> list[str]:
     """Write the paragraphs that the header leads with."""
+    env = as_vec_env(env)
+    if isinstance(given, Report) and not is_about(given, subject_of(policy, env)):
+        given = True
     if isinstance(given, Stated):
         verdict = given.paragraphs
     elif isinstance(given, Report):
@@ -64,7 +69,7 @@ def findings_of(
         if given is True and (report.has_objection or report.margins is None):
             warnings.warn(report.verdict, stacklevel=4)
     else:
-        verdict = ["The cost, the response and the margins were NOT MEASURED."]
+        verdict = [*doubt_lines(open_doubts(policy, env)), "The cost, the response and the margins were NOT MEASURED."]
     watching = (
         "There is a guard. Past one of its limits it sets fell_back and reason, and only the base controller acts."
         if guard

@@ -14,7 +14,8 @@ from sb3_youla.deploy.c_export import exportable
 from sb3_youla.deploy.description import certificate_text
 from sb3_youla.nets.explicit import EquilibriumNetwork
 from sb3_youla.nets.network import Network
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
+from sb3_youla.policies.doubts import doubt_lines, open_doubts, require_no_grave_doubt
 from youla_envs.checks import Array, import_extra
 from youla_envs.loop.setpoints import taps
 from youla_envs.modelling.model import Model
@@ -106,7 +107,7 @@ def export_onnx(policy: PolicyLike, env: EnvLike, path: PathLike, *, insist: boo
     :param policy: A model or a policy of ours.
     :param env: The `Task`, env or id that it was made for.
     :param path: The file to write.
-    :param insist: As for `Controller`.
+    :param insist: As for `export_c`.
     :return: That path.
     """
     return write_atomically(path, onnx_model(policy, env, insist))
@@ -115,6 +116,7 @@ def export_onnx(policy: PolicyLike, env: EnvLike, path: PathLike, *, insist: boo
 def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     env = as_vec_env(env)
     policy = exportable(policy, env).float()
+    require_no_grave_doubt(policy, env, insist)
     warning = require_same_loop(policy, env, insist)
     builder = _Builder(policy.net)
     onnx = builder.onnx
@@ -145,6 +147,8 @@ def onnx_model(policy: PolicyLike, env: EnvLike, insist: bool) -> bytes:
     model.doc_string = f"The network Q alone. Certificate: {certificate_text(policy, env)}."
     if warning:
         model.doc_string += f" WARNING: {warning}"
+    for line in doubt_lines(open_doubts(policy, env)):
+        model.doc_string += f" {line}"
     with suppress(NotTraced):
         model.doc_string += _observation_text(traced_loop(env).model)
     onnx.checker.check_model(model)

@@ -1,13 +1,14 @@
 """Policy files: a numpy .npz with a JSON header and no pickle.
 
-These are the arrays of version 4:
+These are the arrays of version 5:
 
 - `header`: JSON, with `format`, `version`, `kind` ("ren" or "lstm") and the network's `options`. Under `observation`
   and `action` are the typical `sizes`, `wiring`, `window`, `origin` (the env's id and arguments), `conditions` (the
   spread, imperfections, noise and episode length of its training) and `controller` (the record of the controller that
   it learned in). `training` has the algorithm, and whether signals were rescaled. Version 1 lacks the last three.
   For a `margin_share` or a `model_error`, `designs` holds the linearised loops on which `certify` checks it. That came
-  with version 4.
+  with version 4. Version 5 added the `doubts` on the model under `observation`, the option `through_saturation`, and in
+  `designs` the loops for that proof and for lags shorter than a sample.
 - `initial` and `offset`: their sum is the free parameters, flattened in the order of `policy.net.shapes`.
 - `input_scale` and `output_scale`; and `balance`, for a REN with a γ. Versions 1 and 2 lack that, and mean 1.
 - `sections`, `input_gains` and `output_gains`: the filter of a policy with a `margin_share` or a `model_error`.
@@ -37,7 +38,7 @@ from youla_envs.checks import check_choice
 from youla_envs.spaces import LoopLink, SignalBox
 
 FORMAT = "sb3-youla policy"
-VERSION = 4
+VERSION = 5
 _KINDS: dict[str, type[NetworkPolicy]] = {"ren": YoulaRENPolicy, "lstm": LSTMPolicy}
 
 
@@ -51,7 +52,7 @@ def write_policy(source: PolicyLike, file: io.BytesIO) -> None:
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "options": policy.net.options}
     for name, space in (("observation", policy.observation_space), ("action", policy.action_space)):
         arrays |= {f"{name}_low": space.low, f"{name}_high": space.high}
-        fields = ("sizes", "wiring", "window", "origin", "conditions", "controller")
+        fields = ("sizes", "wiring", "window", "origin", "conditions", "controller", "doubts")
         header[name] = {field: getattr(space, field) for field in fields} if isinstance(space, SignalBox) else None
     header["training"] = getattr(policy.observation_space, "training", None)
     design = getattr(policy, "design", None)
@@ -118,7 +119,7 @@ def load_policy(path: PathLike) -> NetworkPolicy:
 
 @torch.inference_mode(False)
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> NetworkPolicy:
-    if header["format"] != FORMAT or header["version"] not in (1, 2, 3, VERSION):  # earlier ones only lack entries
+    if header["format"] != FORMAT or header["version"] not in range(1, VERSION + 1):  # earlier ones only lack entries
         raise ValueError("unknown format")
     spaces = []
     for name in ("observation", "action"):

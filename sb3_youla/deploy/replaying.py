@@ -20,7 +20,7 @@ from sb3_youla.logs.columns import OPTIONS
 from sb3_youla.logs.log import MOST_FILTERED, Log, Stretch, gathered
 from sb3_youla.logs.notes import announced
 from sb3_youla.logs.reading import Logs, Reading, as_logs
-from sb3_youla.policies.provenance import require_same_loop
+from sb3_youla.policies.belonging import require_same_loop
 from sb3_youla.runtime.watch import MEANINGS, Reason
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -159,7 +159,7 @@ def replay(
     loop = traced_loop(env, "replay")
     policy = policy_for(policy, env)
     model = loop.model
-    other_loop = require_same_loop(policy, env, insist)
+    other_loop = require_same_loop(policy, env, insist, guard)
     read = as_logs(logs, env, columns)
     for log in read:
         _check(log, loop, policy)

@@ -72,10 +72,12 @@ class Trial:
     presets: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def draw(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int) -> Self:
+    def draw(
+        cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, n_steps: int, dtype: DTypeLike = np.float32
+    ) -> Self:
         """Draw quickly, and without the spread's errors. The spread says how large those of `Runner.costs` may be."""
         starts, values = loop.draws.draw_without_errors(rng, n_episodes)
-        return cls(starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps)
+        return cls(starts, values, Rollouts.draw_noise(loop.lasting(n_steps), rng, n_episodes), n_steps).in_type(dtype)
 
     @classmethod
     def like_an_env(cls, loop: ClosedLoop, rng: np.random.Generator, n_episodes: int, x0: Array | None) -> Self:
@@ -88,6 +90,13 @@ class Trial:
     @property
     def n_episodes(self) -> int:
         return len(self.starts)
+
+    def in_type(self, dtype: DTypeLike) -> Self:
+        """Return the same episodes, to be run in this precision."""
+        if self.noise is None or np.dtype(dtype) == self.noise.dtype:
+            return replace(self, dtype=dtype)
+        (noise,) = from_blocks(self.noise, self.n_episodes)
+        return replace(self, noise=to_blocks(noise, dtype)[None], dtype=dtype)
 
     def with_gains(self, gains: Mapping[str, float]) -> Self:
         return replace(self, gains=gains)

@@ -19,7 +19,7 @@ from sb3_youla.experiments.recipes import Recipe, find_config, plain_id
 from sb3_youla.experiments.runs import Run, Test
 from sb3_youla.experiments.superseded import superseded_by
 from sb3_youla.experiments.yaml_files import read_yaml
-from sb3_youla.policies.provenance import mismatch
+from sb3_youla.policies.belonging import mismatch
 from youla_envs.checks import as_array, as_count, check_choice
 
 

@@ -23,6 +23,7 @@ from sb3_youla.logs.reading import Logs, Reading, as_logs
 from youla_envs.checks import Array, as_array, check_choice
 from youla_envs.modelling.dead_times import NAME, is_matrix
 from youla_envs.modelling.distributions import Distribution
+from youla_envs.modelling.doubts import Doubt
 from youla_envs.modelling.fitted import as_written, fit_record, observer_follows
 from youla_envs.modelling.freeing import OFFSET, fields_with, has_coefficients, usual_coefficients
 from youla_envs.modelling.model import Model
@@ -99,7 +100,8 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
         notes.append(Note("The search had not settled when it stopped. Start it from these values.", Kind.VALUES))
     notes += as_notes(_parameter_notes(as_written(task), names, parameters, values, doubt), Kind.VALUES)
     notes += as_notes(_model_notes(as_written(task), comparison, names), Kind.FORM)
-    notes += as_notes(_form_notes(restated, dt, search, ranges, theta, comparison, names), Kind.FORM)
+    on_form = list(map(Doubt, _form_notes(restated, dt, search, ranges, theta, comparison, names)))
+    notes += [Note.of(each, Kind.FORM) for each in on_form]
 
     best = dict(zip(names, values.tolist(), strict=True))
     spreads = _around(best, np.where(np.isfinite(doubt.pinned), doubt.pinned, 0), parameters)
@@ -112,10 +114,11 @@ def fit(env: EnvLike, logs: Logs, free: Free = (), *, method: str = "prediction"
         intervals[name] = low * ratio, high * ratio
     origin = getattr(env.observation_space, "origin", None)
     if plant.is_matrix:
-        record = fit_record(task, origin, best | delays, spreads | {name: intervals[name] for name in delays}, v, w)
+        spreads |= {name: intervals[name] for name in delays}
+        record = fit_record(task, origin, best | delays, spreads, v, w, doubts=on_form)
     else:
         whole = [round(delay * ratio) for delay in search.delays.values()]
-        record = fit_record(task, origin, best, spreads, v, w, whole if ranges else None)
+        record = fit_record(task, origin, best, spreads, v, w, whole if ranges else None, on_form)
     return Fit(best | delays, intervals, tied, v, w, announced(notes), comparison, task, record)
 
 

@@ -1,6 +1,6 @@
 """The guard: it falls back to the base controller when Q does harm, and fades Q out where it never learned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from sb3_youla.guard.watches import program_of
 from youla_envs.checks import as_array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import under_conditions
+from youla_envs.loop.signature import signature_of
 
 _FACTOR = 1.5
 _N_EPISODES = 2000
@@ -38,7 +39,10 @@ class Guard(Limits):
         e ← 0.7·e + 0.3·(ỹ/limit)² passes 1, so on one that stays above its limit, or on a single one of 1.83 times
         that. The first innovations are large, so the limits fall with the time since the reset.
     :ivar envelope: The other limits, as `calibrate` measured them.
+    :ivar controller: The signature of the controller that they were measured with.
     """
+
+    controller: dict[str, Any] | None = field(default=None, repr=False)
 
     @classmethod
     def calibrate(
@@ -53,7 +57,9 @@ class Guard(Limits):
         factor = as_positive("factor", factor)
         n_episodes = as_count("n_episodes", n_episodes, most=10**7)
         _require_base(loop)
-        return cls(**vars(measure_limits(policy_for(policy, env), loop, factor, n_episodes)))
+        return cls(
+            **vars(measure_limits(policy_for(policy, env), loop, factor, n_episodes)), controller=signature_of(loop)
+        )
 
 
 def _require_base(loop: ClosedLoop) -> None:
@@ -91,7 +97,8 @@ def choose_guard(choice: bool | Guard | None, policy: Any, loop: ClosedLoop) -> 
         raise ValueError("The guard switches off a policy's correction, and a planner has none. Leave out guard.")
     _require_base(loop)
     if choice is True:
-        return Guard(**vars(measure_limits(policy, under_conditions(loop, conditions), _FACTOR, _N_EPISODES)))
+        limits = measure_limits(policy, under_conditions(loop, conditions), _FACTOR, _N_EPISODES)
+        return Guard(**vars(limits), controller=signature_of(loop))
     model = loop.model
     as_array("The guard's limits", choice.limits, (None, model.n_measurements))
     if choice.envelope is not None:

@@ -16,12 +16,13 @@ from sb3_youla.identification.rig_model import EPISODE, RigModel
 from sb3_youla.identification.rig_result import Identified
 from sb3_youla.identification.rig_runs import compared
 from sb3_youla.logs.columns import OPTIONS, as_list
-from sb3_youla.logs.notes import Kind, Note, about, announced, as_notes
+from sb3_youla.logs.notes import Kind, Note, about, announced, doubts_among
 from sb3_youla.logs.reading import Logs, Reading, asked_columns, read_each, read_signals
 from youla_envs.checks import as_array, as_count, as_positive, as_vector
 from youla_envs.identified import identified_task, travel
 from youla_envs.loop.closed_loop import ClosedLoop, plain_loop
 from youla_envs.loop.soundness import require_sound
+from youla_envs.modelling.doubts import Doubt, plain_doubts
 from youla_envs.modelling.operating import NotHeld
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.task import Task
@@ -83,7 +84,7 @@ def identify(
     log.require_excitation()
     with threadpool_limits(1):  # on these many small products, threads only wait for each other
         gains, on_gains = _gains(log, base_law)
-        notes += as_notes(on_gains, Kind.GAINS)
+        notes += [Note.of(doubt, Kind.GAINS) for doubt in on_gains if doubt]
         model = RigModel(log, [find_paths(record, i) for i, record in enumerate(log.records)])
 
     description = model.description(_pid(log, gains, base_law))
@@ -104,13 +105,17 @@ def identify(
     task = identified_task(description)
 
     error = model.error(task)
-    notes += as_notes(model.notes(error, settling), Kind.FORM)
+    notes += [Note.of(doubt, Kind.FORM) for doubt in model.doubts(error, settling)]
+    doubts = doubts_among(notes)
+    if doubts:
+        description["doubts"] = plain_doubts(doubts)
+        task = identified_task(description)
     comparison = compared(log, model.paths, task, description)
     return Identified(task, tuple(gains), error, announced(notes), comparison, description)
 
 
-def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[str | None]]:
-    """Return each loop's gains: those that were `stated`, with a note if the log has others; or else the log's."""
+def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[Doubt | None]]:
+    """Return each loop's gains: those that were `stated`, with a doubt if the log has others; or else the log's."""
     loops = []
     for i in range(log.n_loops if log.r is not None else 0):
         signals = [np.column_stack([part.u[:, i], part.y[:, i], np.asarray(part.r)[:, i]]) for part in log.stretches]
@@ -121,7 +126,7 @@ def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[str | Non
             cause = "no PID on the setpoint explains its input" if found else "it has no setpoint column"
             raise ValueError(f"The gains cannot be found from this log, since {cause}. Give base_law= (--pid).")
         note = "The gains are estimated from the log. Check them: they are what the export falls back to."
-        return [gains for gains in found if gains], [note]
+        return [gains for gains in found if gains], [Doubt(note)]
     if stated.measurements is not None or stated.inputs is not None:
         raise ValueError("Name the columns so that input i acts on measurement i, and leave those out of the PID.")
     lag = stated.derivative_filter
@@ -140,7 +145,7 @@ def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[str | Non
     if lag is None:
         gains = [each._replace(derivative_filter=abs(each.kd / each.kp) / 10 if each.kp else log.dt) for each in gains]
     if not loops:
-        return gains, ["The log has no setpoint, so the gains are not checked against it."]
+        return gains, [Doubt("The log has no setpoint, so the gains are not checked against it.")]
     return gains, list(map(LoggedLoop.mismatch, loops, gains, log.names["u"]))
 
 

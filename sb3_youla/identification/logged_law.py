@@ -11,6 +11,7 @@ import scipy.signal
 
 from sb3_youla.estimation.rules import least_squares
 from youla_envs.checks import Array
+from youla_envs.modelling.doubts import Doubt
 
 #: Changes are summed with this leak, so that rounding in the log matters less than what the law does.
 _LEAK = 0.9
@@ -117,7 +118,7 @@ class LoggedLoop:
         good = [k for k, share in enumerate(left) if (1 - _EARNS) * share <= min(left) + 1e-4]
         return candidates[min(good, key=lambda k: (candidates[k][0], left[k]))][1]
 
-    def mismatch(self, stated: Gains, name: str) -> str | None:
+    def mismatch(self, stated: Gains, name: str) -> Doubt | None:
         """Say how the `stated` gains differ from those that made the input `name`, if they do."""
         if self.left_by(stated) < 0.02:
             return None
@@ -125,7 +126,7 @@ class LoggedLoop:
         if found is None:
             if self.left_by(stated) < _EXPLAINS:
                 return None
-            return (
+            return Doubt(
                 f"The gains do not match the logged {name}, and no PID on this setpoint does. That is as it should be "
                 "if the log was taken in manual, or with a test signal or feedforward. Otherwise check the columns."
             )
@@ -134,7 +135,7 @@ class LoggedLoop:
             return None
         slips = [_slip(stated, found, key, self.dt) for key in differing]
         text = f"The gains do not match the logged {name}: you gave {stated}, and the log shows {found}."
-        return " ".join([text, *filter(None, slips)])
+        return Doubt(" ".join([text, *filter(None, slips)]), is_grave=True)
 
     def _is_same(self, stated: Gains, found: Gains, key: str) -> bool:
         """Tell whether one of the gains is near the one that was found, or else makes next to no difference."""

@@ -16,6 +16,7 @@ from sb3_youla.linear.responses import telling_angles
 from sb3_youla.linear.rest import NotLinearisable
 from youla_envs.checks import Array
 from youla_envs.identified import rise_time
+from youla_envs.modelling.doubts import Doubt
 from youla_envs.modelling.task import Task
 
 #: A setpoint holds for at most so many settling times. Longer holds would only spend training on rest.
@@ -133,7 +134,7 @@ class RigModel:
         judged = self._angles >= _LOWEST * bandwidth
         return ModelError(self._angles[judged] / self.log.dt, size[judged], tolerated[judged])
 
-    def notes(self, error: ModelError, settling: int) -> list[str]:
+    def doubts(self, error: ModelError, settling: int) -> list[Doubt]:
         """Say what the linear model misses, and whether its error is more than a learned controller is sure to take."""
         notes = []
         for i, (name, misfit) in enumerate(zip(self.log.names["u"], self._misfits, strict=True)):
@@ -149,12 +150,15 @@ class RigModel:
                     f"The linear model misses a friction: about {friction:.2g} of {name} works against the "
                     "direction of motion. Training takes it for a load. To model it, write a Task and use fit."
                 )
-        if error.share > 0.5:
-            advice = "Do not deploy one before the model is surer."
-            if error.share < 0.95:
-                advice = f"Train with a margin share of {error.share + 0.05:.1f}, or make the model surer."
-            notes.append(
-                f"The model's error may be {error.share:.2g} of what your PID is sure to tolerate, and by default a "
-                f"learned controller is proved for 0.5. {advice} {scenario.EXPERIMENT}"
-            )
-        return notes
+        doubts = list(map(Doubt, notes))
+        if error.share <= 0.5:
+            return doubts
+        size = (
+            f"The model's error may be {error.share:.2g} of what your PID is sure to tolerate, and by default a "
+            "learned controller is proved for 0.5."
+        )
+        if error.share < 0.95:
+            advice = f"Train with a margin share of {error.share + 0.05:.1f}, or make the model surer."
+            return [*doubts, Doubt(f"{size} {advice} {scenario.EXPERIMENT}", settled_by=error.share)]
+        advice = "Do not deploy one before the model is surer."
+        return [*doubts, Doubt(f"{size} {advice} {scenario.EXPERIMENT}", is_grave=True)]

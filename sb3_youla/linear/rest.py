@@ -25,6 +25,10 @@ _N_STARTS = 4
 #: Relative to each signal's size: how far beside a point its slopes are taken, and the nudge that tests them.
 _BESIDE = 1e-9
 _NUDGE = 1e-6
+#: A size is at least this share of the signal's level.
+_LEAST_SIZE = 1e-3
+#: Rounding at one signal's level can move all others by this share of their sizes in each step.
+_ROUNDED = 1e-9
 
 
 class NotLinearisable(ValueError):
@@ -149,7 +153,7 @@ class Rest:
     """The point at which a controller's loop comes to rest without noise, and the loop near it.
 
     :ivar z: The loop's moving state, and then Q's memory.
-    :ivar sizes: Of each entry of z, and `input_sizes` of each input: the largest on the way there.
+    :ivar sizes: Of each entry of z, and `input_sizes` of each input: how far it moved on the way there.
     :ivar open_loop: The loop with Q open, which anyone may close with a Q. `q` is the controller's own.
     """
 
@@ -230,13 +234,13 @@ class Rest:
     def require_smooth(self) -> None:
         """Raise `NotLinearisable` unless a small nudge to either side moves the loop as its linearisation says."""
         A, B, C, D = self.open_loop.with_q(self.q).between("push", "sent")
-        slopes = np.block([[A, B], [C, D]])
-        up = self._answer_to_nudges(1)
-        down = self._answer_to_nudges(-1)
-        size = np.abs(up) + np.abs(down)
         sizes = np.append(self.sizes, self.input_sizes)
-        rounding = 1e-12 * sizes[:, None] / (_NUDGE * sizes)  # which swamps the nudge of a state that hardly moves
-        allowed = 1e-2 * size + 1e-4 * size.max(axis=1, keepdims=True) + 1e-6 + rounding
+        without_units = sizes / sizes[:, None]
+        slopes = np.block([[A, B], [C, D]]) * without_units
+        up = self._answer_to_nudges(1) * without_units
+        down = self._answer_to_nudges(-1) * without_units
+        size = np.abs(up) + np.abs(down)
+        allowed = 1e-2 * size + 1e-4 * np.maximum(size.max(axis=1, keepdims=True), 2.0)
         worst = np.maximum(np.abs(up - down), np.abs((up + down) / 2 - slopes))
         if not (worst <= allowed).all():
             raise NotLinearisable(
@@ -295,13 +299,10 @@ def _fixed_point(system: _NoiseFreeLoop, starts: Array | None = None) -> tuple[A
         for _ in range(len(steps), min(max(3 * len(steps), _FIRST_LOOK), most)):
             z, u = system(z)
             steps.append(np.hstack([z, u]))
-        for signals, usual in zip(np.swapaxes(steps, 0, 1), np.abs(first), strict=False):
-            largest = np.abs(signals).max(axis=0)
-            if not (largest < 1e30).all():
+        for signals, usual in zip(np.swapaxes(steps, 0, 1), first, strict=False):
+            if not (np.abs(signals) < 1e30).all():
                 continue
-            if starts is not None:  # which may be at rest already, and then show no size
-                largest[:n_states] = np.fmax(largest[:n_states], usual)
-            sizes, input_sizes = np.split(np.where(largest > 1e-12, largest, 1.0), [n_states])
+            sizes, input_sizes = np.split(_sizes(signals, usual), [n_states])
             point = _by_newton(system, signals[-1, :n_states], sizes)
             if point is None:
                 continue
@@ -313,6 +314,18 @@ def _fixed_point(system: _NoiseFreeLoop, starts: Array | None = None) -> tuple[A
         f"Without noise the loop does not come to rest within {len(steps):,} steps: it diverges, cycles or is very "
         "slow. So it has no loop transfer function. Raise episode_length for a slow loop; margins works on any."
     )
+
+
+def _sizes(signals: Array, usual: Array) -> Array:
+    """Measure how far each signal of a run is from its end, there or in the `usual` first state.
+
+    One that all but stands still gets a share of its level, since rounding must not swamp a nudge of it.
+    """
+    end = signals[-1]
+    moved = np.abs(signals - end).max(axis=0)
+    moved[: len(usual)] = np.fmax(moved[: len(usual)], np.abs(usual - end[: len(usual)]))
+    sizes = np.maximum(moved, _LEAST_SIZE * np.abs(end))
+    return np.where(sizes > 1e-12 * min(sizes.max(), 1.0), sizes, 1.0)
 
 
 def _has_settled(run: Array, episode_length: int) -> bool:
@@ -332,4 +345,4 @@ def _by_newton(system: _NoiseFreeLoop, z: Array, sizes: Array) -> Array | None:
         if not (np.isfinite(A).all() and np.isfinite(miss).all()):
             return None
         z = z + sizes * np.linalg.lstsq(np.eye(len(z)) - A, miss, rcond=1e-12)[0]
-    return None
+    return z if np.abs(miss).max() < _ROUNDED else None

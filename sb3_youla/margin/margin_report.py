@@ -16,6 +16,7 @@ from sb3_youla.proofs.proof import LoopProof
 from sb3_youla.response.violations import Violation
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import SHARE, SMALL
+from youla_envs.modelling.doubts import Doubt
 
 
 class AxisMargin(NamedTuple):
@@ -76,6 +77,8 @@ class Margins:
     :ivar limits: For each state that has limits, how they are passed in 1,000 nominal episodes.
     :ivar comes_to_rest: False if, on the nominal plant, the learned loop goes on moving where the base's does not.
     :ivar proof: For a policy with a `margin_share` or a `model_error`, what is proved of it on this env.
+    :ivar doubts: Those on the model, if it came from a log.
+    :ivar subject: A hash of the weights and the loop that it is about.
     """
 
     axes: dict[str, AxisMargin]
@@ -91,6 +94,8 @@ class Margins:
     measured: MeasuredShare | None = None
     comes_to_rest: bool = True
     proof: LoopProof | None = None
+    doubts: Sequence[Doubt] = ()
+    subject: str = ""
 
     @property
     def share(self) -> float | None:
@@ -104,6 +109,11 @@ class Margins:
     def proved_share(self) -> float | None:
         """The share that the policy's filter proves at all points of rest that were checked, or None."""
         return None if self.proof is None else self.proof.share
+
+    @property
+    def saturated_share(self) -> float | None:
+        """The share that is proved from any start, through the input's limits. If it is None, the verdict says why."""
+        return None if self.proof is None else self.proof.saturated_share
 
     @property
     def lost(self) -> list[str]:
@@ -151,6 +161,7 @@ class Margins:
             "fails_far_more": self.fails_far_more,
             "share": self.share,
             "proved_share": self.proved_share,
+            "saturated_share": self.saturated_share,
             "proof": self.proof and asdict(self.proof),
             "comes_to_rest": self.comes_to_rest,
             "cost_factor": self.cost_factor,

@@ -19,6 +19,7 @@ from sb3_youla.response.meters import tracked_outputs
 from youla_envs.checks import Array, as_count, as_positive
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.imperfections import SAMPLES
+from youla_envs.loop.precision import precision_of
 from youla_envs.loop.soundness import require_sound
 from youla_envs.loop.spread import HOLDS, OVERREACH, SHARE, SMALL, ordinary_part
 from youla_envs.modelling.operating import NotHeld
@@ -147,9 +148,9 @@ class MarginSearch:
         loop = loop.changed(spread=caps)
         observed = Runner.own(loop)
         own = observed.unobserved()
-        trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), n_steps)
+        trial = Trial.draw(loop, rng, as_count("n_episodes", n_episodes, most=10**6), n_steps, precision_of(loop))
         long = float(own.costs(trial).mean())
-        short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps)).mean())
+        short = float(own.costs(Trial.draw(loop, rng, n_episodes, loop.n_steps, trial.dtype)).mean())
         if diverges(abs(short), abs(long)):
             raise NoYardstick(
                 f"The base controller does not hold the nominal plant: its cost is {short:.4g} in one episode, and "

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 from sb3_youla.common.text_tables import aligned
 from sb3_youla.linear.classical import LARGEST_GAIN, ClassicalMargins, worst_input
 from sb3_youla.margin.at_rest import LEAST_SHARE
-from sb3_youla.proofs.proof import round_down
+from sb3_youla.policies.doubts import doubt_lines
+from sb3_youla.proofs.proof import percent, round_down
 from sb3_youla.response.ceilings import NOTICEABLE
 
 #: A `Margins`, whose module imports this one.
@@ -24,14 +25,23 @@ _CLASSICAL = (
 
 
 def verdict(report: Report) -> str:
-    sentences = [headline(report), classical_sentence(report), _axes_sentence(report), *_failure_sentences(report)]
-    return " ".join(filter(None, sentences))
+    sentences = [headline(report), _saturation_sentence(report), classical_sentence(report), _axes_sentence(report)]
+    return " ".join(filter(None, [*sentences, *_failure_sentences(report), *doubt_lines(report.doubts)]))
 
 
 def short_verdict(report: Report) -> str:
-    """Say what `verdict` does, but of the classical and the simulated margins only those that are worse."""
+    """Say what `verdict` does, but no doubt, and of the classical and simulated margins only the worse ones."""
     axes = _axes_sentence(report) if any(axis.lost for axis in report.axes.values()) else ""
-    return " ".join(filter(None, [headline(report), _smaller_sentence(report), axes, *_failure_sentences(report)]))
+    sentences = [headline(report), _saturation_sentence(report), _smaller_sentence(report), axes]
+    return " ".join(filter(None, [*sentences, *_failure_sentences(report)]))
+
+
+def _saturation_sentence(report: Report) -> str:
+    if report.proved_share is None:
+        return ""
+    if report.saturated_share is None:
+        return f"Nothing is proved through saturation, since {report.proof.not_saturated}."
+    return f"Through saturation, {round_down(report.saturated_share)} is proved."
 
 
 def _smaller_sentence(report: Report) -> str:
@@ -197,6 +207,9 @@ def _rows_at_rest(report: Report) -> list[Row]:
         rows.append(_row(name, round_down(share), "1", _remark(report, "share")))
     if report.proved_share is not None:
         rows.append(_row("proved share", round_down(report.proved_share), ""))
+        saturated = "n/a" if report.saturated_share is None else round_down(report.saturated_share)
+        rows.append(_row("proved share through saturation", saturated, ""))
+        rows.append(_row("proved for a gain that varies by", percent(report.proof.varying_gain), ""))
     if not report.comes_to_rest:
         rows.append(_row("comes to rest", "no", "yes", "lost"))
     for i, name in enumerate(report.input_names):

@@ -11,6 +11,8 @@ from sb3_youla.evaluation.simulation import simulate_loop
 from sb3_youla.margin.at_rest import AtRest, Pair, share_of
 from sb3_youla.margin.margin_report import AxisMargin, Failures, Margins
 from sb3_youla.margin.margin_search import MarginSearch, NoYardstick, Yardstick
+from sb3_youla.policies.belonging import subject_of
+from sb3_youla.policies.doubts import open_doubts
 from sb3_youla.proofs.proof import loop_proof
 from sb3_youla.response.violations import Violation, violations
 from youla_envs.checks import as_count
@@ -55,7 +57,8 @@ def margins(
     :param cost_factor: A controller fails at this many times the base controller's cost.
     :param max_error: The search ends at this share of a parameter or a gain. By default, where the base fails.
     :param max_delay: It ends at so many samples of delay, of lag, or of a resonance's period.
-    :return: The report. Print it, or read its `verdict`, `kept`, `lost`, `share` and `proved_share`.
+    :return: The report. Print it, or read its `verdict`, `kept`, `lost`, `share`, `proved_share` and
+        `saturated_share`.
     """
     env = as_vec_env(env)
     loop = traced_loop(env, "margins").changed(spread=None)
@@ -80,7 +83,7 @@ def margins(
     }
     trials = {"nominal": search.trial}
     if not loop.model.is_batch:
-        trials["long run"] = Trial.draw(search.loop, rng, n_episodes, 2 * LONG * loop.n_steps)
+        trials["long run"] = Trial.draw(search.loop, rng, n_episodes, 2 * LONG * loop.n_steps, search.trial.dtype)
     trials["quiet sensor"] = search.trial.without_noise()
     costs = {name: _costs_per_step(search, runners, trial) for name, trial in trials.items()}
     if not all(math.isfinite(pair.base) for pair in costs.values()):
@@ -112,6 +115,8 @@ def margins(
         measured=share_of(at_rest, loop.task.dt),
         comes_to_rest=not has_lost_rest and bool(search.settling.rests(runners.learned, [{}])[0]),
         proof=loop_proof(policy, loop),
+        doubts=open_doubts(policy, env),
+        subject=subject_of(policy, env),
     )
 
 
@@ -150,7 +155,7 @@ def _failures(
     at_once = max(32, 30_000_000 // (n_steps * loop.draws.n_noises))  # 120 MB of noise
     counts = np.zeros(2, dtype=int)
     for first in range(0, n_draws, at_once):
-        trial = Trial.draw(loop, rng, min(at_once, n_draws - first), n_steps)
+        trial = Trial.draw(loop, rng, min(at_once, n_draws - first), n_steps, search.trial.dtype)
         errors = draw_errors(rng, trial.n_episodes, spread, loop.draws.axes)
         counts += [np.count_nonzero(search.costs(runner, trial, [errors]) > too_costly) for runner in runners]
     return Pair(*(Failures(int(count), n_draws) for count in counts))

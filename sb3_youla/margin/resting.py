@@ -13,6 +13,8 @@ from youla_envs.modelling.settling import NEGLIGIBLE, settles, swing, swing_gap
 _N_EPISODES = 16
 #: A swing is seen at single moments, and so at any phase. To be dying out, it must clearly have fallen.
 _DYING = 0.5
+#: In steps of rounding at a state's level. That is a hundredth of it in float32.
+_LEAST_SIZE = 84_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,9 @@ class Settling:
             return cls(trial, np.zeros(0), np.zeros(0, dtype=bool))
         moments = sorted({2, max(own.loop.n_steps // 2, 2), trial.n_steps - 1})
         states = own.states_at(trial, [{}], moments)[:, 0]
-        # A state that hardly varies is judged by its level, since float32 cannot show less.
-        sizes = np.maximum(states.std(axis=1), 0.01 * np.abs(states.mean(axis=1))).max(axis=0)
+        # A state that hardly varies is judged by its level, since rounding hides what is less.
+        least = _LEAST_SIZE * np.finfo(np.dtype(trial.dtype)).eps
+        sizes = np.maximum(states.std(axis=1), least * np.abs(states.mean(axis=1))).max(axis=0)
         quiet = trial.undisturbed(_N_EPISODES)
         found = cls(quiet, np.where(sizes > 0, sizes, np.inf), np.ones(quiet.n_episodes, dtype=bool))
         return replace(found, counts=found._swings(own, quiet, [{}], quiet.n_steps)[0] < NEGLIGIBLE / 10)

@@ -1,4 +1,4 @@
-"""A REN of gain below 1 behind a fixed filter. `proofs.designing` chooses the filter, so that no weights cost a margin."""
+"""A REN of gain below 1 behind a fixed filter. `proofs.designing` chooses that, so no weights cost a margin."""
 
 import math
 from collections.abc import Callable
@@ -115,6 +115,12 @@ class FilteredREN(REN):
         """The filter, with the numbers that run."""
         parts = self.sections, self.input_gains, self.output_gains
         return Filter(*(part.double().numpy(force=True) for part in parts))
+
+    @torch.no_grad()
+    def load_filter(self, around: Filter) -> None:
+        """Put another filter of the same shape in this one's place."""
+        for name, values in vars(around).items():
+            self.get_buffer(name).copy_(torch.from_numpy(values))
 
     def load_linear(self, system: LinearSystem, dt: float | None = None) -> None:
         raise ValueError(

@@ -125,7 +125,8 @@ class NetworkPolicy(RecurrentActorCriticPolicy):
             )
         space = copy.copy(self.observation_space)
         origin = vars(getattr(source, "policy", source).observation_space)
-        vars(space).update({name: origin[name] for name in ("conditions", "controller", "training") if name in origin})
+        names = "conditions", "controller", "training", "doubts"
+        vars(space).update({name: origin[name] for name in names if name in origin})
         self.observation_space = space  # until it learns again, it is what the source was trained on
         self.net.load_state_dict(
             theirs.state_dict() | {"initial": theirs.initial + theirs.offset, "offset": torch.zeros_like(theirs.offset)}

@@ -5,13 +5,13 @@ import functools
 import warnings
 from typing import Any
 
-import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_youla.common.policy_access import env_rescales
 from sb3_youla.policies.base import NetworkPolicy
-from youla_envs.loop.signature import differences
+from sb3_youla.policies.belonging import move_design
+from sb3_youla.policies.doubts import warn_of_grave_doubts
 from youla_envs.loop.soundness import require_sound
 from youla_envs.loop.steering import BYPASSED, limits_inside
 from youla_envs.spaces import SignalBox
@@ -32,7 +32,11 @@ def remember_training(model: BaseAlgorithm, **known: Any) -> None:
     policy = getattr(model, "policy", None)  # which an algorithm that is not ours need not have
     if env is None or policy is None or not (isinstance(space, SignalBox) or isinstance(policy, NetworkPolicy)):
         return
-    stated = {name: getattr(env.observation_space, name, None) for name in ("origin", "conditions", "controller")}
+    names = "origin", "conditions", "controller", "doubts"
+    stated = {name: getattr(env.observation_space, name, None) for name in names}
+    link = move_design(policy, env)
+    if link is not None:
+        stated["link"] = link
     if hasattr(env.observation_space, "wiring"):
         stated["wiring"] = env.observation_space.wiring
     annotate(
@@ -80,40 +84,9 @@ def follow_every_algorithm() -> None:
         require_sound_base(model.get_env())
         warn_of_a_bypassed_limit(model.get_env())
         remember_training(model)
+        env = model.get_env()
+        if env is not None:
+            warn_of_grave_doubts(getattr(model, "policy", None), env)
         return setup(model, *args, **kwargs)
 
     BaseAlgorithm._setup_learn = setup_and_remember  # type: ignore[method-assign, assignment]
-
-
-def mismatch(policy: Any, env: VecEnv) -> str | None:
-    """Say how the controller around Q in `env` is not the one that `policy` learned in. The plant may differ."""
-    space = getattr(policy, "observation_space", None)
-    signature = getattr(space, "controller", None) or _signature_at_origin(space)
-    now = getattr(env.observation_space, "controller", None)
-    if env.has_attr("closed_loop") and not env.has_attr("base_controller"):
-        now = env.get_attr("closed_loop", 0)[0]
-    found = differences(signature, now) if signature and now else []
-    return f"The policy learned in another loop than this env's: {'; '.join(found)}." if found else None
-
-
-def _signature_at_origin(space: object) -> dict[str, Any] | None:
-    """Return the signature of the env that a file of version 1 names, since it holds none.
-
-    Our envs have not changed since.
-    """
-    origin = getattr(space, "origin", None) or {"id": None}
-    task = gym.registry[origin["id"]].kwargs.get("task") if origin["id"] in gym.registry else None
-    if not (isinstance(task, str) and task.startswith("youla_envs.tasks.")):
-        return None
-    return getattr(gym.make(origin["id"], **origin["kwargs"]).observation_space, "controller", None)
-
-
-def require_same_loop(policy: Any, env: VecEnv, insist: bool) -> str | None:
-    """Refuse a `mismatch`, or return it if the user insists. A file of version 1 may be out of date on its env."""
-    found = mismatch(policy, env)
-    if found and not insist:
-        advice = "Pass the env that it was trained on, or train it further on this one."
-        if getattr(policy.observation_space, "controller", None):
-            raise ValueError(f"{found} {advice} To use it as it is, pass insist=True (in the shell, --insist).")
-        warnings.warn(f"{found} {advice}", stacklevel=3)
-    return found

@@ -13,12 +13,13 @@ from sb3_youla.nets.explicit import EquilibriumNetwork, ExplicitREN
 from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.ren import REN
 from sb3_youla.policies.base import NetworkPolicy
-from sb3_youla.proofs.design import Design
+from sb3_youla.proofs.design import Design, design_key
 from sb3_youla.proofs.designing import design_for
 from sb3_youla.proofs.error_bounds import take_bound
 from youla_envs.checks import as_count
 from youla_envs.loop.signature import sample_time
 from youla_envs.modelling.systems import is_system
+from youla_envs.spaces import LoopLink
 
 # A model zip holds only the arguments that were set, so it relies on these. They must stay as they are.
 _DEFAULTS: dict[str, Any] = {"n_states": 8, "n_neurons": 32, "rank": 16, "init": "memory"}
@@ -91,7 +92,9 @@ class YoulaRENPolicy(NetworkPolicy):
         A linear system is discrete-time (A, B, C, D), or one of python-control's; see `REN.load_linear`.
         """
         if not (is_system(source) or isinstance(source, tuple | list)):
-            return super().start_from(source)
+            super().start_from(source)
+            self._take_design(getattr(source, "policy", source))
+            return self
         if not isinstance(self.net, REN) or self.window:
             raise ValueError(
                 "A linear start needs the REN's whole memory and its free parameters. Leave out HistoryWrapper or "
@@ -99,6 +102,15 @@ class YoulaRENPolicy(NetworkPolicy):
             )
         self.net.load_linear(source, self._sample_time)
         return self
+
+    def _take_design(self, source: Any) -> None:
+        """Take over the design along with the filter, since both are for the source's loop."""
+        if source.design is None:
+            return
+        link = source.observation_space.link
+        key = design_key(source.design.bound, self.window)
+        vars(self.observation_space)["link"] = LoopLink(link.loop, {key: source.design.to_dict()})
+        self.design = source.design
 
     @classmethod
     def from_explicit(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +63,18 @@ def _quantity_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:
         label = name.removeprefix(parameter_quantity(""))
         unit = np.eye(1, len(nominal), column)[0]
         values = _across(low, high)
-        ranges.append([_End(f"{label} = {value:.4g}", (value - nominal[column]) * unit) for value in values])
+        changes = [(value - nominal[column]) * unit for value in values]
+        ranges.append(list(map(_End, _names(label, values), changes)))
     return ranges
+
+
+def _names(label: str, values: Sequence[float] | Array) -> list[str]:
+    """Name values in as many digits as tell them apart, since a point is known by its name."""
+    for digits in range(4, 18):
+        names = [f"{label} = {value:.{digits}g}" for value in values]
+        if len(set(names)) == len(set(values)):
+            break
+    return names
 
 
 def _across(low: float, high: float) -> Array:
@@ -88,16 +99,16 @@ def _signal_ranges(loop: ClosedLoop, nominal: Array) -> list[list[_End]]:
             entry = int(np.abs(values[1] - values[0]).argmax())
             label = role if signal.size == 1 else f"{role}[{entry}]"
             ends = []
-            for end, value in zip(states, values, strict=True):
+            for end, name in zip(states, _names(label, [value[entry] for value in values]), strict=True):
                 change = np.zeros(len(nominal))
                 change[own] = end - signal.rest
-                ends.append(_End(f"{label} = {value[entry]:.4g}", change, is_held))
+                ends.append(_End(name, change, is_held))
             ranges.append(ends)
         early = loop.model.preview if role == "setpoint" else 0  # which is given so many steps before it holds
         moments |= {max(k - early, 1) for k in _extreme_steps(loop, signal)}
     if moments:
         unit = np.eye(1, len(nominal), state["step"].start)[0]
-        ranges.append([_End(f"the signals of {k * loop.task.dt:.4g} s", (k - 1) * unit) for k in sorted(moments)])
+        ranges.append([_End(f"the signals of {k * loop.task.dt:.9g} s", (k - 1) * unit) for k in sorted(moments)])
     return ranges
 
 

@@ -105,8 +105,7 @@ def _judge(design: Design, trained: Points | None) -> LoopProof:
     for point in points.distinct:
         varying_gain = tolerated_variation(point, design.filter, enough=varying_gain)
     sentences.append(
-        f"Instead, the plant's gain may vary by up to {_two_digits(100 * varying_gain)}%, in time or along a valve's "
-        "curve."
+        f"Instead, the plant's gain may vary by up to {percent(varying_gain)}, in time or along a valve's curve."
     )
     saturated = _through_saturation(design, share)
     sentences.append(saturated.sentence)
@@ -173,6 +172,10 @@ def _not_covered(design: Design, left_out: tuple[str, ...]) -> list[str]:
 
 def _two_digits(size: float) -> str:
     return f"{100 * float(round_down(size / 100)):.6g}"
+
+
+def percent(share: float) -> str:
+    return f"{_two_digits(100 * share)}%"
 
 
 def round_down(share: float) -> str:

@@ -21,7 +21,7 @@ _FACTORS = 0.99, 0.95, 0.8, 0.5
 
 
 def tolerated_variation(point: Point, around: Filter, enough: float = 1.0) -> float:
-    """Find the δ that is proved at a stable `point`, with every Q of gain below 1. It looks no further than `enough`."""
+    """Find the δ that is proved at a stable `point`, with every Q of gain below 1. It looks up to `enough`."""
     system = filtered(point.opened, around)
     m = len(around.output_gains)
     G = response(system, telling_angles([system], 1e-4, 120))

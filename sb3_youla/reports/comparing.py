@@ -13,6 +13,8 @@ from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margin_search import NoYardstick
 from sb3_youla.margin.margins import margins as measure_margins
+from sb3_youla.policies.belonging import is_about, subject_of
+from sb3_youla.policies.doubts import open_doubts
 from sb3_youla.reports.costs import Costs, measure_costs, rival_gains
 from sb3_youla.reports.measures import Measure, limit_measures, step_measures
 from sb3_youla.reports.report import Report
@@ -72,9 +74,13 @@ def compare(
     except NotTraced as error:
         costs = Costs.of(evaluate(policy, env, 20 if n_episodes is None else n_episodes, seed=seed))
         cause = f"That needs the plant's model, but {error.reason}."
-        return Report(costs, [], in_force, None, Findings(costs, [], in_force, None, cause, cause), None)
+        doubts = open_doubts(getattr(policy, "policy", policy), env)
+        return Report(costs, [], in_force, None, Findings(costs, [], in_force, None, cause, cause, doubts=doubts), None)
     n_episodes = as_count("n_episodes", 2000 if n_episodes is None else n_episodes, most=10**8)
     policy = policy_for(policy, env)
+    subject = subject_of(policy, env)
+    if isinstance(margins, Margins) and not is_about(margins, subject):
+        margins = True
     found, no_margins = _margins(policy, env, seed, margins)
 
     gains: dict[str, float] = {}
@@ -93,8 +99,9 @@ def compare(
     no_steps = "" if is_stepped else "No steps were made, since the task has none that the base controller follows."
     can_be_kept = bool(tracked_outputs(loop.model))
     bypasses = policy is not None and loop.circuit.steering is None and limits_inside(loop.model)
-    findings = Findings(costs, measures, in_force, found, no_steps, no_margins, can_be_kept, bypasses)
-    return Report(costs, measures, in_force, found, findings, draw)
+    doubts = open_doubts(policy, env)
+    findings = Findings(costs, measures, in_force, found, no_steps, no_margins, can_be_kept, bypasses, doubts)
+    return Report(costs, measures, in_force, found, findings, draw, subject)
 
 
 def _margins(policy: PolicyLike, env: EnvLike, seed: int, given: bool | Margins) -> tuple[Margins | None, str]:

@@ -22,6 +22,7 @@ class Report:
     :ivar measures: The rows of the table, each with its `figure`, its `values` and its `worst` ratio to the base's.
     :ivar ceilings: Those that it is judged by.
     :ivar margins: What `margins` found, or None.
+    :ivar subject: A hash of the weights and the loop that it is about.
     """
 
     costs: Costs
@@ -30,6 +31,7 @@ class Report:
     margins: Margins | None
     _findings: Findings = field(repr=False)
     _draw: Callable[[], Figure] | None = field(repr=False)
+    subject: str = field(default="", repr=False)
 
     @property
     def worse(self) -> list[str]:
@@ -43,7 +45,7 @@ class Report:
 
     @property
     def has_objection(self) -> bool:
-        """Whether the verdict warns of the cost, a missed ceiling, a bypassed limit or the margins."""
+        """Whether the verdict warns of the model, the cost, a missed ceiling, a bypassed limit or the margins."""
         return any(line.startswith("WARNING") for line in self._findings.lines())
 
     @property

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margin_text import short_verdict
+from sb3_youla.policies.doubts import doubt_lines
 from sb3_youla.reports.costs import Costs, gains_text
 from sb3_youla.reports.measures import Measure
 from youla_envs.loop.steering import BYPASSED
+from youla_envs.modelling.doubts import Doubt
 
 #: Retuning does as well if the policy saves no more than this share of the base's cost beyond it.
 _AS_WELL = 0.03
@@ -30,6 +32,7 @@ class Findings:
     :ivar no_response: Why no steps were made, if none were; and `no_margins` why the margins were not measured.
     :ivar can_be_kept: Whether training can keep this loop's response.
     :ivar bypasses: Whether the correction passes by a limit inside the base law.
+    :ivar doubts: Those on the model, on which all else was measured.
     """
 
     costs: Costs
@@ -40,10 +43,11 @@ class Findings:
     no_margins: str = ""
     can_be_kept: bool = True
     bypasses: bool = False
+    doubts: Sequence[Doubt] = ()
 
     def lines(self) -> list[str]:
-        """Answer each question. Any warnings come first, and that of the margins before all."""
-        answers = [self._cost_line(), self._response_line(), self._margins_line()]
+        """Answer each question. Any warnings come first, those of the model and of the margins before all."""
+        answers = [self._cost_line(), self._response_line(), self._margins_line(), *doubt_lines(self.doubts)]
         if self.bypasses:
             answers.insert(0, f"WARNING: {BYPASSED}")
         warnings = [line for line in reversed(answers) if line.startswith("WARNING")]
@@ -133,6 +137,8 @@ class Findings:
         return f"{'WARNING' if is_warning else 'Margins'}: {short_verdict(self.margins)}"
 
     def _advice(self) -> str:
+        if any(doubt.is_grave for doubt in self.doubts):
+            return "Do not deploy it. All this was measured on a model that may be wrong, so settle that first."
         if self._retuning_does_as_well:
             return f"Retune your controller instead, to {gains_text(self.costs.retuned_gains)}."
         if self._has_lost_margins:

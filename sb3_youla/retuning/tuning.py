@@ -25,6 +25,7 @@ from youla_envs.checks import Array, as_count
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.episodes import signal_sizes
 from youla_envs.loop.imperfections import SAMPLES
+from youla_envs.loop.precision import precision_of
 from youla_envs.loop.spread import OVERREACH, SHARE, SMALL
 from youla_envs.modelling.systems import Matrices
 from youla_envs.modelling.task import Task, with_retuned
@@ -122,8 +123,9 @@ class _Problem(Judge[Array]):
         spread = with_spread(loop) if keeps_all else _with_common_errors(loop, self.search.own_margins)
         self.runner = Runner.own(spread).unobserved()
         starts, values = spread.draws.draw(rng, n_episodes)
-        self.trial = Trial(starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps)
-        self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps)
+        dtype = precision_of(loop)
+        self.trial = Trial(starts, values, Rollouts.draw_noise(spread, rng, n_episodes), loop.n_steps).in_type(dtype)
+        self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps, dtype)
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
         self.checks = {"nominal": self._costs_no_more, "margins": lambda steps: not self.lost(steps)}

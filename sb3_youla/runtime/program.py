@@ -166,7 +166,7 @@ class Program:
         is_lost = ca.SX(0)
         if self._needs_observer:
             is_lost = ca.logic_not(all_of(ca.fabs(ports["innovation"]) <= _LOST * base.anchor.y_size))
-        bound = action_bound(base.model.input_low, base.model.input_high, base.circuit.wiring)
+        bound = action_bound(base.model.input_low, base.model.input_high, base.circuit.wiring, base.model.widest_action)
         action = saturate(ports["action"], -bound, bound)  # as SB3's `predict` does, and so the C must
         written = self.supervisor.decide(ports, action, is_lost, self._lacks_data(ports))
         written["start"] = ca.if_else(written.pop("is_whole"), Start.NOTHING, Start.OBSERVER)

@@ -15,15 +15,13 @@ from youla_envs.loop.parts import Parts
 from youla_envs.loop.setpoints import SetpointLine
 from youla_envs.loop.steering import CORRECTIONS, inverse, washout
 from youla_envs.modelling.angles import Periods, shortest
-from youla_envs.modelling.model import Model, saturate
+from youla_envs.modelling.model import UNLIMITED, Model, saturate
 from youla_envs.modelling.systems import LinearSystem, Matrices, read_filter
 from youla_envs.modelling.task import Task
 from youla_envs.tracing.arithmetic import clamp
 from youla_envs.tracing.graph import function, pieces, stack
 
 WIRINGS = ("youla", "feedback", "direct")
-#: SB3 needs finite action bounds, also for an input without limits.
-UNLIMITED = 1e9
 
 
 class ControllerInput(NamedTuple):
@@ -249,7 +247,7 @@ def wire_controller(
     if law.n_states:
         z = ca.if_else(stored["started"], z, law.initial(y, known, g))
     # SB3 clips actions to their bounds. After a plain law's own saturation, that matters only without input limits.
-    bound = action_bound(model.input_low, model.input_high, wiring)
+    bound = action_bound(model.input_low, model.input_high, wiring, model.widest_action)
     if law.is_plain and steering is None:
         bound[np.isfinite(model.input_high - model.input_low)] = np.inf
     correction = saturate(action, -bound, bound)
@@ -338,12 +336,12 @@ def _filtered(system: Matrices | None, state: ca.SX, signal: ca.SX) -> tuple[ca.
     return ca.densify(C @ state + D @ signal), ca.densify(A @ state + B @ signal)
 
 
-def action_bound(low: Array, high: Array, wiring: str) -> Array:
+def action_bound(low: Array, high: Array, wiring: str, widest: float = UNLIMITED) -> Array:
     """Return a bound on the action that is so wide that clipping to it never changes the saturated input."""
     span = high - low
     if wiring == "direct":
         span = np.max([span, np.abs(low), np.abs(high)], axis=0)
-    return np.minimum(span, UNLIMITED)
+    return np.minimum(span, widest)
 
 
 def limit_rate(u: ca.SX, last: ca.SX, largest: Array) -> ca.SX:

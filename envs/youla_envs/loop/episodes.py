@@ -157,17 +157,25 @@ def _measure_sizes(loop: ClosedLoop, whole_input: bool) -> tuple[Array, Array]:
     no_action = np.zeros((episodes.size, loop.model.n_inputs))
     seen = []
     applied = []
+    levels = np.zeros(loop.n_given)
     for _ in range(min(loop.n_steps, 20_000)):
         seen.append(episodes.observation)
+        levels = np.fmax(levels, np.abs(np.hstack(list(episodes.given.values()))).max(axis=0))
         _, u = episodes.step(rng, no_action)
         applied.append(u)
     with np.errstate(over="ignore", invalid="ignore"):
         observation = np.sqrt(np.mean(np.square(seen), axis=(0, 1)))
         level = np.sqrt(np.mean(np.square(applied), axis=(0, 1)))
         spread = np.std(applied, axis=(0, 1))
-    action = level if whole_input else np.where(spread > 1e-6 * level, spread, level)
-    return _or_one(observation), _or_one(action)
+    action = level if whole_input else np.where(spread > 1e-8 * level, spread, level)
+    of_y, of_others = np.split(levels, [loop.model.n_measurements])
+    taken_from = np.append(of_y, np.full(len(observation) - len(of_y), of_others.max(initial=0.0)))
+    if len(levels) == len(observation):  # without a preview or an angle, Q sees each of those once
+        taken_from = levels
+    span = loop.model.input_high - loop.model.input_low
+    return _or_one(observation, taken_from), _or_one(action, np.minimum(span, 1.0))
 
 
-def _or_one(sizes: Array) -> Array:
-    return np.where((sizes > 1e-12) & (sizes < 1e12), sizes, 1.0)
+def _or_one(sizes: Array, levels: Array) -> Array:
+    """Put 1 in place of a size that is only the rounding of its level, or whose square float32 cannot hold."""
+    return np.where((sizes > 1e-12 * levels) & (sizes > 1e-18) & (sizes < 1e18), sizes, 1.0)

@@ -3,11 +3,12 @@
 A fit file is JSON, with these keys:
 
 - `format`: "sb3-youla fit".
-- `version`: 1; or 2 if a dead time, a sensor's offset or a linear system's coefficient was fitted.
+- `version`: 1; or 2 if a dead time, a sensor's offset or a linear system's coefficient was fitted; or 3 with `doubts`.
 - `env`: the env's id and arguments, or null. `dt`: the task's sample time.
 - `parameters`: for each name the `value`, and the `low` and `high` of its spread.
 - `delay`: if it was fitted, that of each input.
 - `measurement_noise` and `process_noise`: standard deviations, per step.
+- `doubts`: if there are any, the fields of each `Doubt`.
 - `report`: the printed lines, which nothing reads.
 """
 
@@ -25,6 +26,7 @@ import numpy as np
 
 from youla_envs.checks import Array, check_choice
 from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.doubts import Doubt, plain_doubts, read_doubts
 from youla_envs.modelling.freeing import OFFSET, fields_with
 from youla_envs.modelling.observers import Kalman, Luenberger
 from youla_envs.modelling.parameters import entry_names
@@ -35,7 +37,7 @@ from youla_envs.tracing.tracer import named_values
 
 FORMAT = "sb3-youla fit"
 #: A file has the oldest version that can hold it, so that earlier releases open what they can.
-VERSION = 2
+VERSION = 3
 _NEEDED = "format", "version", "dt", "parameters", "measurement_noise", "process_noise"
 FitSource = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -48,6 +50,7 @@ def fit_record(
     measurement_noise: Array,
     process_noise: Array,
     delays: Sequence[int] | None = None,
+    doubts: Sequence[Doubt] = (),
 ) -> dict[str, Any]:
     """Make the content of a fit file.
 
@@ -70,7 +73,9 @@ def fit_record(
     if delays is not None:
         record["delay"] = list(delays)
     if delays is not None or not set(_earlier(task) | own) <= set(as_written(task).model.parameters):
-        record["version"] = VERSION
+        record["version"] = 2
+    if doubts:
+        record |= {"version": 3, "doubts": plain_doubts(doubts)}
     return record
 
 
@@ -92,7 +97,8 @@ def read_fit(source: FitSource) -> dict[str, Any]:
         is_identified = "identified" in record
         if not (newer or is_identified):
             found = {key: record[key] for key in _NEEDED} | {"env": record.get("env")}
-            found |= {"delay": record["delay"]} if "delay" in record else {}
+            found |= {key: record[key] for key in ("delay", "doubts") if key in record}
+            read_doubts(found.get("doubts", ()))
             _spreads(found)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(

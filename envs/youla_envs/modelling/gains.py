@@ -69,12 +69,41 @@ def as_weight(name: str, value: ArrayLike, size: int) -> Array:
 def _hidden_mode(A: Array, B: Array) -> complex | None:
     """Find an unstable eigenvalue of A that B cannot move, by the Hautus test."""
     for mode in np.linalg.eigvals(A):
-        if abs(mode) >= 1 - 1e-9 and np.linalg.matrix_rank(np.hstack([A - mode * np.eye(len(A)), B])) < len(A):
+        if abs(mode) < 1 - 1e-9:
+            continue
+        rows, columns = _units_of(np.hstack([np.abs(A) + np.eye(len(A)), np.abs(B)]))
+        if np.linalg.matrix_rank(np.hstack([A - mode * np.eye(len(A)), B]) / rows / columns) < len(A):
             return mode
     return None
 
 
+def _units_of(sizes: Array) -> tuple[Array, Array]:
+    """Find a unit for each row and each column, in which the largest of its `sizes` is about 1."""
+    rows = np.ones((len(sizes), 1))
+    columns = np.ones(sizes.shape[1])
+    for _ in range(8):
+        scaled = sizes / rows / columns
+        rows *= np.sqrt(scaled.max(axis=1, keepdims=True))
+        columns *= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1.0))
+    return rows, columns
+
+
+def _root_of_diagonal(weight: Array) -> Array:
+    """Return the roots of a weight's diagonal, as powers of two so that nothing is rounded. Zeros get the largest."""
+    diagonal = weight.diagonal()
+    filled = np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0)
+    return 2.0 ** np.round(np.log2(filled) / 2)
+
+
 def _riccati_gain(A: Array, B: Array, Q: Array, R: Array, weights: str) -> Array:
+    """Solve in the units in which each state and each input has a weight of about 1."""
+    x = _root_of_diagonal(Q)
+    u = _root_of_diagonal(R)
+    K = _scaled_riccati_gain(A * x[:, None] / x, B * x[:, None] / u, Q / np.outer(x, x), R / np.outer(u, u), weights)
+    return K * x / u[:, None]
+
+
+def _scaled_riccati_gain(A: Array, B: Array, Q: Array, R: Array, weights: str) -> Array:
     advice = f"The Riccati equation has no stabilising solution. Make {weights} positive definite."
     try:
         P = scipy.linalg.solve_discrete_are(A, B, Q, R)

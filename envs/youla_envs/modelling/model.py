@@ -17,6 +17,9 @@ from youla_envs.tracing.arithmetic import clamp
 from youla_envs.tracing.graph import Symbolic, entries_read, function, reads, stack
 from youla_envs.tracing.tracer import Shapes
 
+#: SB3 needs finite action bounds, also for an input without limits.
+UNLIMITED = 1e9
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -27,6 +30,7 @@ class Model:
     :ivar delay: The longest of the inputs' `delays`, in samples. `unequal_delays` is empty if they are all the same.
     :ivar measured: The entries of the disturbance that the controller gets, and `measured_noise` the noise on each.
     :ivar largest_parameters: The names of those that have a largest value, each with it.
+    :ivar widest_action: The bound on Q's output, where the input's limits give none that is smaller.
     """
 
     disturbed_step: ca.Function  # (x, u, p, d)
@@ -68,6 +72,7 @@ class Model:
     rounding: Rounding | None = None
     is_batch: bool = False
     largest_parameters: tuple[tuple[str, float], ...] = ()
+    widest_action: float = UNLIMITED
 
     @property
     def n_states(self) -> int:

@@ -89,8 +89,8 @@ def _kalman_at(model: Model, point: OperatingPoint, x: Array, u: Array) -> Kalma
     unknown[list(model.measured)] = model.measured_noise
     spread = np.where(point.x_spread > 0, point.x_spread, 1e-3 * np.abs(point.x) + 1e-6)
     pushes = np.hstack([E * unknown, B * point.u_spread / 10, np.diag(model.noise_std[n_y:] + spread / 300)])
-    variances = model.noise_std[:n_y] ** 2 + rounded + (np.abs(C) @ spread / 300) ** 2 + 1e-24
-    return Kalman(pushes @ pushes.T, variances, x, u)
+    variances = model.noise_std[:n_y] ** 2 + rounded + (np.abs(C) @ spread / 300) ** 2
+    return Kalman(pushes @ pushes.T, np.where(variances > 0, variances, 1e-24), x, u)
 
 
 def _is_linear(model: Model) -> bool:
@@ -106,7 +106,7 @@ def has_diverged(innovation: Array, y: Array) -> Array:
     n_steps = len(innovation)
     early = np.abs(innovation[: max(n_steps // 10, 1)]).max(axis=0)
     late = np.abs(innovation[n_steps // 2 :]).max(axis=0)
-    reach = np.ptp(y, axis=(0, 1)) + 1e-6 * np.abs(y).max(axis=(0, 1)) + 1e-12
+    reach = np.ptp(y, axis=(0, 1)) + 1e-6 * np.abs(y).max(axis=(0, 1))
     return ~(np.isfinite(late) & (late <= np.maximum(reach, 3 * early))).all(axis=1)
 
 

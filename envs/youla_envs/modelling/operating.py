@@ -13,6 +13,8 @@ from youla_envs.tracing.graph import Batched, evaluate_once, function
 _N_EPISODES = 32
 #: Runs that measure a task at its definition are cut off here.
 LONGEST_RUN = 2000
+#: States that have grown by this factor since their first step are no longer held.
+_GROWTH = 1e12
 
 
 class NotHeld(ValueError):
@@ -100,7 +102,9 @@ def known_at_center(model: Model) -> Array:
 
 def is_held(x: Array) -> Array:
     """Tell for each episode whether its states, (steps, episodes, states), are still numbers to design with."""
-    return np.asarray((np.abs(x) < 1e12).all(axis=(0, 2)))
+    first = np.abs(x[:1])
+    unit = np.max(first, initial=1.0, where=np.isfinite(first))
+    return np.asarray((np.abs(x) < _GROWTH * unit).all(axis=(0, 2)))
 
 
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:

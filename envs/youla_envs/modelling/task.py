@@ -20,7 +20,7 @@ from youla_envs.modelling.dead_times import NAME, is_matrix, read_delays
 from youla_envs.modelling.distributions import Distribution, Uniform
 from youla_envs.modelling.integration import Integration
 from youla_envs.modelling.laws import DynamicLaw, Law, Sizes, trace_dynamic_law, trace_plain_law
-from youla_envs.modelling.model import Model, saturate
+from youla_envs.modelling.model import UNLIMITED, Model, saturate
 from youla_envs.modelling.observer_design import design_observer
 from youla_envs.modelling.observers import Kalman, Luenberger, trace_observer
 from youla_envs.modelling.operating import (
@@ -298,6 +298,8 @@ def build_model(task: Task) -> Model:
     found: dict[str, Any] = {"observers": tuple(trace_observer(model, given, measured_by) for given in observers)}
     if task.observer is None and task.initial_estimate is None:
         found["initial_estimate"] = point().x
+    if task.observer is None and 30 * point().u_spread.max() > UNLIMITED:
+        found["widest_action"] = 10.0 ** math.ceil(math.log10(1000 * point().u_spread.max()))
     if model.n_past_inputs and task.initial_input is None:
         found["initial_input"] = point().u
     if task.observer is None or (model.has_setpoint and not model.law.is_plain):
