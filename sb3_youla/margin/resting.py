@@ -38,7 +38,7 @@ class Settling:
         moments = sorted({2, max(own.loop.n_steps // 2, 2), trial.n_steps - 1})
         states = own.states_at(trial, [{}], moments)[:, 0]
         # A state that hardly varies is judged by its level, since rounding hides what is less.
-        least = _LEAST_SIZE * np.finfo(np.dtype(trial.dtype)).eps
+        least = _LEAST_SIZE * float(np.spacing(np.ones((), trial.dtype)))
         sizes = np.maximum(states.std(axis=1), least * np.abs(states.mean(axis=1))).max(axis=0)
         quiet = trial.undisturbed(_N_EPISODES)
         found = cls(quiet, np.where(sizes > 0, sizes, np.inf), np.ones(quiet.n_episodes, dtype=bool))

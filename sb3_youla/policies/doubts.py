@@ -28,7 +28,7 @@ def doubt_lines(doubts: Sequence[Doubt]) -> list[str]:
 
 def _grave_text(policy: object, env: VecEnv) -> str:
     texts = [doubt.text for doubt in open_doubts(policy, env) if doubt.is_grave]
-    return " ".join(["The model that came from your log is in grave doubt.", *texts]) if texts else ""
+    return " ".join(["The model is in grave doubt.", *texts]) if texts else ""
 
 
 def warn_of_grave_doubts(policy: object, env: VecEnv) -> None:
@@ -41,5 +41,5 @@ def require_no_grave_doubt(policy: object, env: VecEnv, insist: bool) -> None:
     text = _grave_text(policy, env)
     if text and not insist:
         raise ValueError(
-            f"{text} Mend that and train again. To export it as it is, pass insist=True (in the shell, --insist)."
+            f"{text} Settle that, and train again. To export it as it is, pass insist=True (in the shell, --insist)."
         )

@@ -76,7 +76,7 @@ class Design:
     def to_dict(self) -> dict[str, Any]:
         """Return all but the bound, as plain data."""
         points = self.points.distinct
-        short = self.short_errors and [[name, size, _plain_system(loop)] for name, size, loop in self.short_errors]
+        short = [[name, multiple, _plain_system(loop)] for name, multiple, loop in self.short_errors or ()]
         return {
             "filter": {name: _plain(values) for name, values in vars(self.filter).items()},
             "points": [[each.name, *map(_plain_system, (each.opened, each.T_own, each.limited))] for each in points],
@@ -84,7 +84,7 @@ class Design:
             "left_out": self.points.left_out,
             "dt": self.dt,
             "n_steps": self.n_steps,
-            "short_errors": short,
+            "short_errors": None if self.short_errors is None else short,
             "obstacle": self.obstacle,
             "multipliers": {name: coefficients.tolist() for name, coefficients in self.multipliers.items()},
         }

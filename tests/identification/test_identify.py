@@ -160,7 +160,7 @@ def test_a_constant_setpoint_is_refused_with_the_experiment(has_setpoint, decima
 def test_gains_that_do_not_match_are_named(stated, words):
     log = lagging()[1]
     found = LoggedLoop.of(0.25, [np.hstack([log.u, log.y, log.r]).round(4)], -5, 5).mismatch(stated, "u")
-    assert found is None if words is None else words in found
+    assert found is None if words is None else words in found.text
 
 
 @pytest.mark.slow
@@ -203,7 +203,7 @@ def test_the_fit_file_is_the_same_task_and_stands_for_an_env():
     with pytest.raises(ValueError, match="with --fit"):
         sy.evaluate(None, str(ROOT / "tests/data/fit_v1.json"))
     record = json.loads(path.read_text())
-    for change, words in [({"version": 3}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
+    for change, words in [({"version": 4}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
         path.write_text(json.dumps(record | change))
         with pytest.raises(ValueError, match=words):
             sy.evaluate(None, path)

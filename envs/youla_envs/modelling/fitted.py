@@ -98,7 +98,7 @@ def read_fit(source: FitSource) -> dict[str, Any]:
         if not (newer or is_identified):
             found = {key: record[key] for key in _NEEDED} | {"env": record.get("env")}
             found |= {key: record[key] for key in ("delay", "doubts") if key in record}
-            read_doubts(found.get("doubts", ()))
+            read_doubts(record.get("doubts", ()))
             _spreads(found)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
