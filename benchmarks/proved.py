@@ -1,6 +1,7 @@
 """What a proved share of the margins costs, in the result and in time: `python -m benchmarks.proved`."""
 
 import argparse
+import itertools
 import re
 import time
 from dataclasses import replace
@@ -59,6 +60,22 @@ def report_servo() -> None:
         print_row(task.preview, *retuned, relative(model, task))
 
 
+def report_saturation() -> None:
+    """Train with the usual filter and with `through_saturation`. Each cost is the mean of two seeds."""
+    columns = ["Task", "Correction", "through_saturation", "Share through saturation", "Varying gain", "Cost"]
+    print_header("What is proved through saturation at a share of 0.5, and its price.", columns)
+    makers = {"servo": partial(ye.YoulaEnv, readmes_servo()), "exchanger": partial(gym.make, "HeatExchanger-v0")}
+    for name, correction, is_asked in itertools.product(makers, ("input", "setpoint"), (False, True)):
+        env = makers[name](correction=correction)
+        options = {"policy_kwargs": {"margin_share": 0.5, "through_saturation": is_asked}, "lr_decay": "cosine"}
+        models = [sy.APG(sy.YoulaRENPolicy, env, seed=seed, **options).learn(N_TIMESTEPS) for seed in (0, 1)]
+        cost = sum(sy.evaluate(model, env, 4000, seed=SEED).relative_cost for model in models) / len(models)
+        proof = sy.certify(models[0]).loop
+        print_row(
+            name, correction, str(is_asked), f"{proof.saturated_share:.3f}", f"{proof.varying_gain:.1%}", f"{cost:.3f}"
+        )
+
+
 def updates(model: Any, n_steps: int) -> None:
     model.learn(N_UPDATES * n_steps, log_interval=None)
 
@@ -82,7 +99,7 @@ def report_speed() -> None:
         print_row(name, f"{seconds:.1f} s", *ratios)
 
 
-PARTS = {"speed": report_speed, "costs": report_costs, "servo": report_servo}
+PARTS = {"speed": report_speed, "costs": report_costs, "servo": report_servo, "saturation": report_saturation}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

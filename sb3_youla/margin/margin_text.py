@@ -40,8 +40,10 @@ def _saturation_sentence(report: Report) -> str:
     if report.proved_share is None:
         return ""
     if report.saturated_share is None:
-        return f"Nothing is proved through saturation, since {report.proof.not_saturated}."
-    return f"Through saturation, {round_down(report.saturated_share)} is proved."
+        found = f"Nothing is proved through saturation, since {report.proof.not_saturated}."
+    else:
+        found = f"Through saturation, {round_down(report.saturated_share)} is proved."
+    return f"{found} That is LESS than was asked for." if report.proof.fails_only_through_saturation else found
 
 
 def _smaller_sentence(report: Report) -> str:
@@ -101,7 +103,7 @@ def _share_clause(report: Report) -> str:
         proved = "not proved"
     elif report.proved_share is None:
         proved = "its proof FAILS here"
-    elif report.proof.holds:
+    elif report.proof.holds or report.proof.fails_only_through_saturation:
         proved = f"{round_down(report.proved_share)} proved"
     else:
         proved = f"{round_down(report.proved_share)} proved, which is LESS than was asked for"

@@ -16,6 +16,7 @@ from sb3_youla.proofs.short_errors import ShortError, short_errors
 from sb3_youla.proofs.small_gain import Point
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import Matrices
 
 _NOT_STORED = "this file is older than that proof, so pass env to check it"
@@ -60,11 +61,13 @@ class Design:
 
     def saturated_multiple(self, bound: ErrorBound) -> float:
         """Find the multiple of `bound`, up to 1, that is proved through saturation at all points."""
-        if self.obstacle:
+        points = self.points.distinct
+        # A state that only the cut reaches is not among those whose stability the other proof has seen.
+        if any(point.limited is None or spectral_radius(point.limited.A) >= 1 for point in points):
             return 0.0
         return min(
             Saturated.of(point, self.n_steps).proved(self.filter, bound, self.dt, self.multipliers.get(point.name))
-            for point in self.points.distinct
+            for point in points
         )
 
     def holds(self) -> bool:

@@ -28,6 +28,7 @@ class LoopProof:
         None, `not_saturated` says why.
     :ivar varying_gain: While no input is at a limit, the plant's gain may vary in time by this share of itself, or
         along a valve's curve.
+    :ivar fails_only_through_saturation: Whether `through_saturation` is all that keeps it from holding.
     """
 
     holds: bool
@@ -38,6 +39,7 @@ class LoopProof:
     saturated_share: float | None = None
     not_saturated: str = ""
     varying_gain: float | None = None
+    fails_only_through_saturation: bool = False
 
 
 def _failure(cause: str) -> LoopProof:
@@ -101,9 +103,7 @@ def _judge(design: Design, trained: Points | None) -> LoopProof:
     ]
     if multiple < 1:
         sentences.append(f"That is LESS than was asked for, because of {weakest}.")
-    varying_gain = 1.0
-    for point in points.distinct:
-        varying_gain = tolerated_variation(point, design.filter, enough=varying_gain)
+    varying_gain = min(tolerated_variation(point, design.filter) for point in points.distinct)
     sentences.append(
         f"Instead, the plant's gain may vary by up to {percent(varying_gain)}, in time or along a valve's curve."
     )
@@ -111,15 +111,22 @@ def _judge(design: Design, trained: Points | None) -> LoopProof:
     sentences.append(saturated.sentence)
     if trained is None:
         sentences.append(
-            "All that is for the loop which this file holds, where it rests without Q. Q can move that point on a "
-            "nonlinear plant: pass env to check."
+            "All that is for the loop that is stored with the policy, where it rests without Q. Q can move that "
+            "point on a nonlinear plant: pass env to check."
         )
     left_out = tuple(f"{name} ({cause})" for name, cause in points.left_out.items())
     sentences.append(f"Not covered: {'; '.join(_not_covered(design, left_out))}.")
-    holds = multiple == 1 and saturated.is_enough
-    statement = " ".join(sentences)
-    checked = tuple(points.checked)
-    return LoopProof(holds, share, statement, checked, left_out, saturated.share, saturated.reason, varying_gain)
+    return LoopProof(
+        holds=multiple == 1 and saturated.is_enough,
+        share=share,
+        statement=" ".join(sentences),
+        checked=tuple(points.checked),
+        left_out=left_out,
+        saturated_share=saturated.share,
+        not_saturated=saturated.reason,
+        varying_gain=varying_gain,
+        fails_only_through_saturation=multiple == 1 and not saturated.is_enough,
+    )
 
 
 class _Saturation(NamedTuple):

@@ -20,8 +20,8 @@ from youla_envs.modelling.systems import Matrices
 _FACTORS = 0.99, 0.95, 0.8, 0.5
 
 
-def tolerated_variation(point: Point, around: Filter, enough: float = 1.0) -> float:
-    """Find the δ that is proved at a stable `point`, with every Q of gain below 1. It looks up to `enough`."""
+def tolerated_variation(point: Point, around: Filter) -> float:
+    """Find the δ that is proved at a stable `point`, with every Q of gain below 1. It is at most 1."""
     system = filtered(point.opened, around)
     m = len(around.output_gains)
     G = response(system, telling_angles([system], 1e-4, 120))
@@ -30,7 +30,7 @@ def tolerated_variation(point: Point, around: Filter, enough: float = 1.0) -> fl
         lambda log_d: -_on_grid(G, m, np.exp(log_d)), bounds=np.log([least_d, 1e3 * least_d]), options={"xatol": 0.02}
     )
     for factor in _FACTORS:
-        size = min(-factor * float(found.fun), enough)
+        size = min(-factor * float(found.fun), 1.0)
         if size > 0 and _holds(system, m, np.exp(found.x), size):
             return size
     return 0.0

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sb3_youla.linear.responses import WHOLE, enclose, gain, response
+from sb3_youla.linear.responses import WHOLE, discs, enclose, gain, response
 from sb3_youla.nets.filtered import Filter
 from sb3_youla.proofs.error_bounds import read_bound
 from sb3_youla.proofs.filter_fit import fit_sections
@@ -27,11 +27,13 @@ def constant(value):
 
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([0.5, 0.99]), st.sampled_from([1e-3, 0.02, 0.2]))
-def test_a_gain_stays_within_its_enclosure(seed, n_signals, radius, width):
+def test_a_gain_and_each_entry_stay_within_their_enclosures(seed, n_signals, radius, width):
     rng = np.random.default_rng(seed)
     system, middles = random_system(rng, n_signals, radius), rng.uniform(0, np.pi, 30)
     (found,) = enclose(system, [WHOLE], middles, np.full(30, width))
+    centers, reaches = discs(system, middles, np.full(30, width))
     for shift in np.linspace(-width, width, 21):
+        assert (np.abs(response(system, middles + shift) - centers) <= reaches + 1e-12).all()
         exact = gain(response(system, middles + shift))
         assert (found.low <= exact + 1e-12).all()
         assert (exact <= found.high + 1e-12).all()

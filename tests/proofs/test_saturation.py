@@ -3,6 +3,8 @@
 The plant, the PI, the observer and the limit are simulated here, and share no code with the design or its proof.
 """
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -153,6 +155,26 @@ def test_a_stated_model_error_can_be_kept_through_saturation_too():
     assert sy.certify(through).holds
     through.net.load_filter(plain.net.filter)
     assert "input's limits. That is LESS than was asked for" in sy.certify(through).reason
+
+
+def test_the_verdict_states_it_and_warns_if_it_is_less_than_was_asked_for():
+    env = ye.YoulaEnv(heater())
+    policy = random_policy(env, scale=0.0, **THROUGH)
+    policy.net.load_filter(random_policy(env, **HALF).net.filter)
+    report = sy.margins(policy, env, n_episodes=32, n_draws=64)
+    assert report.saturated_share == report.to_dict()["saturated_share"] == sy.certify(policy).saturated_share
+    assert re.search(r"\(0\.5 proved\)\. Through saturation, 0\.4\d* is proved\. That is LESS", report.verdict)
+    assert "proved for a gain that varies by" in report.table()
+
+
+def test_a_state_that_only_the_limit_reaches_must_be_stable():
+    law = ye.DynamicLaw(
+        output=lambda z, x_hat, y, r: r - y + 1e-6 * z,
+        update=lambda z, x_hat, y, r, u: 1.01 * z + (u - (r - y + 1e-6 * z)),
+        initial=0.0,
+    )
+    loop = ye.YoulaEnv(heater(base_law=law, input_limits=(-50.0, 50.0)))
+    assert sy.certify(random_policy(loop, **HALF)).saturated_share is None
 
 
 def test_fast_anti_windup_proves_less():
