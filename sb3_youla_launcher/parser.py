@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,16 @@ from typing import Any, TypeAlias
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
+class _Parser(argparse.ArgumentParser):
+    """A parser that takes -2e-05 and -inf for values. By itself, argparse takes them for flags."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
+
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser: argparse.ArgumentParser = _Parser(
         prog="sb3-youla", description="Improve a working controller by reinforcement learning, with a Youla-REN."
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")

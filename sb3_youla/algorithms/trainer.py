@@ -46,6 +46,7 @@ from sb3_youla.policies.ren import YoulaRENPolicy
 from sb3_youla.response.ceilings import read_ceilings
 from sb3_youla.response.specification import Specification
 from youla_envs.checks import Array, as_count, as_positive, check_choice
+from youla_envs.identified import is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.loop.precision import float32_fault
@@ -142,6 +143,8 @@ class Trainer(Options, BaseAlgorithm):
         rate = RATE if given["learning_rate"] is None else given["learning_rate"]
         names = "policy", "env", "policy_kwargs", "stats_window_size", "tensorboard_log", "seed", "verbose"
         arguments = {name: given[name] for name in names}
+        if is_fit_file(given["env"]):  # which SB3 would take for an id
+            arguments["env"] = as_env(given["env"])
         super().__init__(learning_rate=rate, device=_engine_device(given["device"]), **arguments, **more)
         self._take_options(given)
         is_sized_by_user = any(given[name] is not None for name in self._SIZES)
@@ -187,8 +190,8 @@ class Trainer(Options, BaseAlgorithm):
 
     @staticmethod
     def _wrap_env(env: EnvLike, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        """Wrap an env as SB3 does. It takes an id or a `Task` too, also in `load` and `set_env`."""
-        if isinstance(env, str | Task | VectorEnv):
+        """Wrap an env as SB3 does. It takes an id, a fit file or a `Task` too, also in `load` and `set_env`."""
+        if isinstance(env, str | Path | Task | VectorEnv):
             env = as_env(env)
         return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 

@@ -20,7 +20,7 @@ import youla_envs as ye
 from benchmarks import emps, rigs
 from sb3_youla.identification.black_box import frequency_response, response
 from sb3_youla.identification.logged_law import Gains, LoggedLoop
-from sb3_youla_launcher import main
+from sb3_youla_launcher import main, make_parser
 from youla_envs.modelling.paths import Path as PlantPath
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(The model's error may|The linear model misses)")
@@ -246,3 +246,17 @@ def test_emps_gains_and_friction(reference):
     assert (gains.kp / gains.kd, gains.kd) == pytest.approx((160.18, 243.45), rel=0.02)
     assert "misses a friction" in str(fit)
     assert emps.fitted(reference("") / "emps.mat").parameters == pytest.approx(emps.PUBLISHED, rel=0.01)
+
+
+@pytest.mark.parametrize("algorithm", [sy.ARS, sy.APG])
+@pytest.mark.parametrize("name", [FIT_FILE, str(FIT_FILE)], ids=["path", "text"])
+def test_a_fit_file_is_an_env_for_a_trainer(algorithm, name):
+    model = algorithm(sy.YoulaRENPolicy, name)
+    model.set_env(name)
+    assert model.get_env().observation_space.origin == model.observation_space.origin
+    assert model.observation_space.origin["kwargs"]["description"]["pid"]["kp"] == [0.8]
+
+
+def test_a_flag_takes_any_negative_number():
+    arguments = make_parser().parse_args(shlex.split("identify log.csv --pid -.8 -2e-05 --limits -inf -1E2"))
+    assert (arguments.pid, arguments.limits) == ([[-0.8, -2e-05]], [[-np.inf, -100.0]])
