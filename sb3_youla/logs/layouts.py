@@ -18,19 +18,23 @@ _VALUE_HEADERS = "value", "state", "val", "reading", "y"
 _MOST_ROWS = 20_000_000
 
 
-def pivoted(table: Table, wanted: Collection[str], notes: list[str]) -> Table:
-    """Give each signal a column, in a table that has a row for each value and the `wanted` names in its cells."""
+def pivoted(table: Table, wanted: Collection[str], time: str | None, notes: list[str]) -> Table:
+    """Give each signal a column, in a table that has a row for each value and the `wanted` names in its cells.
+
+    `time` is the column of the stamps, if the user named it.
+    """
     columns = table.columns
-    if all(columns.has(name) for name in wanted):
+    missing = [name for name in wanted if not columns.has(name)]
+    if not missing:
         return table
     first = next(table.chunks)
     texts = [i for i in range(len(columns.headers)) if not pd.api.types.is_numeric_dtype(first[i])]
-    named = [i for i in texts if first[i].isin(wanted).any() and holds_no_numbers(first[i], table.decimal)]
+    named = [i for i in texts if first[i].isin(missing).any() and holds_no_numbers(first[i], table.decimal)]
     chunks = itertools.chain([first], table.chunks)
     if not named:
         return table._replace(chunks=chunks)
     whole = pd.concat(chunks, ignore_index=True)
-    clock = find_clock(columns, first, table.decimal, named)
+    clock = find_clock(columns, first, table.decimal, named) if time is None else columns.find(time)
     value = _value_column(columns, first, table.decimal, [*named, clock])
     if clock is None or value is None:
         raise ValueError(
@@ -41,8 +45,7 @@ def pivoted(table: Table, wanted: Collection[str], notes: list[str]) -> Table:
     frame = pd.concat([whole[clock], *(whole[value].where(names == name) for name in signals)], axis=1)
     frame = frame[names.isin(signals)].set_axis(range(frame.shape[1]), axis=1).reset_index(drop=True)
     notes.append(f"It has a row for each value, with the signal's name in the column {columns.headers[named[0]]!r}.")
-    clock_header = "time" if holds_no_numbers(whole[clock], table.decimal) else columns.headers[clock]
-    return Table(Columns(columns.source, [clock_header, *signals]), iter([frame]), table.decimal)
+    return Table(Columns(columns.source, [columns.headers[clock], *signals]), iter([frame]), table.decimal)
 
 
 def _value_column(columns: Columns, rows: pd.DataFrame, decimal: str, others: Collection[int | None]) -> int | None:
@@ -78,6 +81,14 @@ def possible_clocks(columns: Columns, rows: pd.DataFrame, decimal: str, used: Co
         if i not in used and len(steps) and np.mean(np.abs(steps - np.median(steps)) < np.median(steps) / 2) > 0.75:
             found.append(header)
     return found
+
+
+def is_newest_first(stamps: pd.Series, decimal: str) -> bool:
+    """Tell whether the time runs back from row to row, as in a database's export."""
+    first = stamps.dropna().iloc[:1000]
+    times = stamps_as_seconds(first) if holds_no_numbers(first, decimal) else as_floats(first, decimal)
+    steps = np.diff(times[np.isfinite(times)])
+    return bool((steps < 0).sum() > 3 * (steps > 0).sum())
 
 
 def is_sparse(signals: Mapping[str, Array]) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.logs.columns import OPTIONS, Choice, Labels, Names, as_list, labels_of
-from sb3_youla.logs.layouts import find_clock, is_sparse, on_one_grid, pivoted, possible_clocks
+from sb3_youla.logs.layouts import find_clock, is_newest_first, is_sparse, on_one_grid, pivoted, possible_clocks
 from sb3_youla.logs.log import Log
 from sb3_youla.logs.notes import Kind, Note
 from sb3_youla.logs.sources import open_table
@@ -93,9 +93,11 @@ def read_signals(
         as_positive("dt", dt)
     asked = asked_columns(options)
     notes: list[str] = []
-    table = open_table(source, options.get("sheet"), notes)
     wanted = [name for key in labels for name in as_list(asked[key]) or _names(labels[key])]
-    columns, chunks, decimal = pivoted(table, wanted, notes)
+    table = open_table(source, options.get("sheet"), wanted, notes)
+    columns, chunks, decimal = pivoted(table, wanted, time, notes)
+    if time is not None and columns is not table.columns:  # it may be named by its letter, and is now the first
+        time = columns.headers[0]
     scales = options.get("scales") or {}
     factors = {columns.find(k): float(as_array(f"The scale of {k!r}", v, ())) for k, v in scales.items()}
     chosen = Choice(columns, asked, factors, notes).of_all(labels, measured)
@@ -120,6 +122,11 @@ def read_signals(
     if len(values) < len(used):
         raise ValueError(f"The column {time!r} is chosen for the time and for a signal. {columns}")
     signals = {key: np.column_stack([values[i] for i in numbers]) for key, numbers in chosen.items() if numbers}
+
+    if clock is not None and is_newest_first(cells[clock], decimal):
+        notes.append("Its newest row comes first, so it is read from the bottom up.")
+        signals = {key: signal[::-1] for key, signal in signals.items()}
+        cells = cells.iloc[::-1]
 
     is_resampled = time is not None and dt is not None
     needs_grid = is_resampled or is_sparse(signals)

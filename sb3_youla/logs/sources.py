@@ -4,7 +4,7 @@ import io
 import os
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +28,8 @@ class Table(NamedTuple):
     decimal: str = "."
 
 
-def open_table(source: PathLike | pd.DataFrame, sheet: str | None, notes: list[str]) -> Table:
-    """Open it. What is unusual about it is added to `notes`, also while its rows are read."""
+def open_table(source: PathLike | pd.DataFrame, sheet: str | None, wanted: Collection[str], notes: list[str]) -> Table:
+    """Open it, to look for the `wanted` columns. What is unusual is added to `notes`, also while its rows are read."""
     if isinstance(source, pd.DataFrame):
         return _of_frame("The DataFrame", source)
     if not isinstance(source, str | os.PathLike):
@@ -38,12 +38,12 @@ def open_table(source: PathLike | pd.DataFrame, sheet: str | None, notes: list[s
     with path.open("rb") as file:
         head = file.read(16)
     if head.startswith(b"PK\x03\x04"):
-        return _of_text(path.name, _sheet_as_text(path, sheet), notes)
+        return _of_text(path.name, _sheet_as_text(path, sheet), wanted, notes)
     if sheet is not None:
         raise ValueError(f"{path.name} is no .xlsx workbook, so it has no sheets. Leave out sheet.")
     if head.startswith((b"MATLAB 5", b"MATLAB 7")) or (path.suffix.lower() == ".mat" and 0 in head):
         return _of_frame(path.name, _mat_as_frame(path))
-    return _of_text(path.name, as_table(open_text(path), notes), notes)
+    return _of_text(path.name, as_table(open_text(path), notes), wanted, notes)
 
 
 def _of_frame(name: str, frame: pd.DataFrame) -> Table:
@@ -54,8 +54,8 @@ def _of_frame(name: str, frame: pd.DataFrame) -> Table:
     return Table(Columns(name, list(map(str, frame.columns))), iter([numbered]))
 
 
-def _of_text(name: str, open_: Opener, notes: list[str]) -> Table:
-    table = find_table(name, open_)
+def _of_text(name: str, open_: Opener, wanted: Collection[str], notes: list[str]) -> Table:
+    table = find_table(name, open_, wanted)
     return Table(Columns(name, table.headers), table.chunks(notes), table.decimal)
 
 

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,14 +14,14 @@ from typing import TextIO
 import charset_normalizer
 import pandas as pd
 
-from sb3_youla.logs.units import is_unit, name_and_unit
+from sb3_youla.logs.headers import headers_above, labels_in
 
 #: Of those that explain a line equally well, the first wins.
 _DELIMITERS = ",;\t| "
 _MARKS = ".,"
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 _DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T /_]+"
-_STAMP = re.compile(rf"({_DATE})?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?")
+_STAMP = re.compile(rf"({_DATE})?\d\d?:\d\d(:\d\d([.,]\d+)?|\.\d+)?( ?[AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?")
 _NUMBERS = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d+|\.?)|\{mark}\d+)([eE][+-]?\d+)?") for mark in _MARKS}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _SNIFFED_CHARACTERS = 2**20
@@ -99,8 +99,8 @@ def first_lines(open_: Opener) -> list[str]:
         return (file.read(_SNIFFED_CHARACTERS) + file.readline()).split("\n")
 
 
-def find_table(name: str, open_: Opener) -> TextTable:
-    """Find the table in a text, which messages call `name`."""
+def find_table(name: str, open_: Opener, wanted: Collection[str] = ()) -> TextTable:
+    """Find the table in a text, which messages call `name`. The `wanted` names of columns help to find its header."""
     lines = first_lines(open_)
     sample = [line for line in lines[:: len(lines) // 200 + 1] if line.strip()]
     delimiter, decimal = _dialect(sample)
@@ -109,7 +109,7 @@ def find_table(name: str, open_: Opener) -> TextTable:
     if not widths:
         raise ValueError(f"{name} holds no table of numbers. A log needs a column for each input and measurement.")
     width = widths.most_common(1)[0][0]
-    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
     numeric = [i for i, cells in enumerate(columns) if 2 * sum(_is_value(c, decimal) for c in cells) >= widths[width]]
 
     def is_data(line: str) -> bool:
@@ -130,8 +130,9 @@ def find_table(name: str, open_: Opener) -> TextTable:
     above = [_cells(line.lstrip("#% "), delimiter) for line in lines[:n_above] if line.strip(f" {delimiter}")]
     is_usual = sum(count for size, count in widths.items() if size < width) <= max(widths[width] / 10, 1)
     fewest = width if is_usual else 1  # else rows leave out their empty last cells
-    width = max([width, *map(len, above[-1:])])
-    return TextTable(open_, delimiter, decimal, n_above, _headers(above, width, len(numeric)), fewest)
+    headers = headers_above(above, len(numeric), wanted) or labels_in(columns, numeric)
+    headers += [""] * (max([width, *map(len, above[-1:])]) - len(headers))
+    return TextTable(open_, delimiter, decimal, n_above, tuple(headers), fewest)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -162,19 +163,3 @@ def _explained(line: str, delimiter: str, decimal: str) -> int:
     """Count the digits that this dialect reads as part of a number or a time stamp."""
     values = "".join(cell for cell in _cells(line, delimiter) if _is_value(cell, decimal))
     return sum(map(str.isdigit, values))
-
-
-def _headers(above: list[list[str]], width: int, n_numeric: int) -> tuple[str, ...]:
-    """Read the headers from the lines above the numbers: any titles, then the names, and perhaps a line of units."""
-
-    def is_wide(row: list[str]) -> bool:
-        return sum(map(bool, row)) >= max(2, n_numeric - 1)
-
-    units: list[str] = []
-    if len(above) > 1 and is_wide(above[-2]) and 2 * sum(map(is_unit, above[-1])) > sum(map(bool, above[-1])):
-        *above, units = above
-    names = above[-1] if above and is_wide(above[-1]) else []
-    pairs = itertools.zip_longest(names, units, range(width), fillvalue="")
-    return tuple(
-        f"{name} [{unit.strip('[]()')}]" if unit and not name_and_unit(name)[1] else name for name, unit, _ in pairs
-    )[:width]

@@ -10,6 +10,7 @@ from youla_envs.checks import Array
 
 DAY = 86_400.0
 _DATE_AND_TIME = re.compile(r"(\d+)([-./])\d+\2(\d+)([T /_]+)\d+:\d+(:\d+)?(\.\d+)?( ?[AP]M)?( ?)(Z|[+-]\d\d:?\d\d)?")
+_TWO_FIELDS = r"(\d+):([0-5]\d(?:[.,]\d+)?)"
 
 
 class Sampling(NamedTuple):
@@ -37,6 +38,8 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
     known = text.dropna()
     if not len(known):
         return np.full(len(text), np.nan)
+    if has_two_fields(known):
+        return _from_two_fields(text)
     has_date = ":" not in known.iloc[0][:3]
     text = text if has_date else "2000-01-01 " + text
     readings = [_parsed(text, "ISO8601")]
@@ -46,6 +49,35 @@ def stamps_as_seconds(stamps: pd.Series) -> Array:
     if not has_date:
         seconds[np.isfinite(seconds)] = np.unwrap(seconds[np.isfinite(seconds)], period=DAY)  # over midnight
     return seconds
+
+
+def has_two_fields(stamps: pd.Series) -> bool:
+    """Tell whether stamps are as in "12:30", which may be hours and minutes, or minutes and seconds."""
+    first = stamps.dropna().iloc[:100].astype(str).str.strip()
+    return bool(2 * first.str.fullmatch(_TWO_FIELDS).sum() > len(first))
+
+
+def are_surely_minutes(stamps: pd.Series) -> bool:
+    """Tell whether such stamps cannot be times of day, since they pass 24:00 or have a fraction."""
+    minutes, seconds = _two_fields(stamps)
+    return bool((minutes > 24).any() or (seconds % 1 > 0).any())
+
+
+def _two_fields(stamps: pd.Series) -> Array:
+    fields = stamps.astype("string").str.strip().str.replace(",", ".").str.extract(f"^{_TWO_FIELDS}$")
+    return fields.apply(pd.to_numeric).to_numpy(float, na_value=np.nan).T
+
+
+def _from_two_fields(stamps: pd.Series) -> Array:
+    """Read them as hours and minutes, unless they cannot be. Either count may start again at 0."""
+    first, second = _two_fields(stamps)
+    counts = 60 * first + second
+    known = np.isfinite(counts)
+    if not are_surely_minutes(stamps):
+        counts[known] = 60 * np.unwrap(counts[known], period=DAY / 60)
+    elif first[known].max() < 60:
+        counts[known] = np.unwrap(counts[known], period=3600)
+    return counts - counts[known][0]
 
 
 def _forms(stamp: str) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sb3_youla.logs.columns import Columns, letter
-from sb3_youla.logs.timing import DAY, stamps_as_seconds
+from sb3_youla.logs.timing import DAY, are_surely_minutes, has_two_fields, stamps_as_seconds
 from sb3_youla.logs.units import SECONDS, states_time_unit, time_unit
 from youla_envs.checks import Array
 
@@ -47,7 +47,7 @@ class CellReader:
     def seconds(self, cells: pd.Series, i: int, scale: float | None, expected: float | None) -> Array:
         """Read a time column. `scale` is the user's factor to seconds, and `expected` the task's sample time."""
         if holds_no_numbers(cells, self._decimal):
-            return self._checked(stamps_as_seconds(cells), cells, i)
+            return self._of_stamps(cells, i, scale, expected)
         header = self._columns.headers[i]
         values = self.numbers(cells, i)
         if scale is not None:
@@ -72,6 +72,27 @@ class CellReader:
         raise ValueError(
             f"The column {header!r} may be in seconds, or be a spreadsheet's dates, in days. {advice}: 1 or 86400."
         )
+
+    def _of_stamps(self, cells: pd.Series, i: int, scale: float | None, expected: float | None) -> Array:
+        """Read dates or times of day. Of stamps such as "12:30", `scale` is the seconds in 0:01."""
+        header = self._columns.headers[i]
+        seconds = self._checked(stamps_as_seconds(cells), cells, i)
+        if not has_two_fields(cells) or are_surely_minutes(cells):
+            if scale not in (None, 1):
+                raise ValueError(f"The column {header!r} holds times whose unit is clear. Leave out its scale.")
+            return seconds
+        counts = seconds / 60
+        if scale is not None:
+            return scale * counts
+        step = float(np.nanmedian(np.diff(counts)))
+        if expected and abs(step / expected - 1) < 0.1:
+            self._notes.append(f"The column {header!r} is taken as minutes and seconds.")
+            return counts
+        self._notes.append(
+            f"The column {header!r} is taken as hours and minutes. If it is minutes and seconds, give it a scale of 1 "
+            f"(--scale {letter(i)}=1)."
+        )
+        return seconds
 
     def _checked(self, values: Array, cells: pd.Series, i: int) -> Array:
         """Name the cells that gave no value, and refuse a column that is mostly such."""

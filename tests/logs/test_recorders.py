@@ -42,6 +42,19 @@ FORMS = {
     "stamped table": ["23:59:54.900 -> pwm\ttemp", *lines("{clock} -> {u}\t{y}")],
     "terminal's stamps": ["[23:59:54.900] time_ms;pwm;temp", *lines("[{clock}] {ms};{u};{y}")],
     "scope": [*SCOPE, *lines("{t:.4e},{u},{y}")],
+    "settings below the names": ["time,pwm,temp", "Data-Type,REAL64,REAL64", "Scale,auto,2", *lines("{t:.1f},{u},{y}")],
+    "message below the names": ["time_ms,pwm,temp", "Sensor ready", *lines("{ms},{u},{y}")],
+    "labels as cells": lines("t,{t:.1f},pwm,{u},temp,{y}"),
+    "newest first": ["time,pwm,temp", *reversed(lines("{t:.1f},{u},{y}"))],
+    "newest first, over midnight": ["time,pwm,temp", *reversed(lines("{clock},{u},{y}"))],
+    "newest first, in days": [
+        "time,pwm,temp",
+        *reversed([f"{46095 + t / 86400:.12f},{u},{y}" for t, u, y in zip(T, U, Y, strict=True)]),
+    ],
+    "minutes and seconds, over the hour": [
+        "time,pwm,temp",
+        *(f"{at:%M:%S.%f}"[:7] + f",{u},{y}" for at, u, y in zip(STAMPS, U, Y, strict=True)),
+    ],
     "offset": ["when,pwm,temp", *lines("{at:%d/%m/%Y %H:%M:%S.%f} +02:00,{u},{y}")],
     "slashed": ["time,pwm,temp", *lines("{at:%Y/%m/%d/%H:%M:%S.%f},{u},{y}")],
     "nanoseconds": ["%time,pwm,temp", *lines("1773532{ms:06d}000000,{u},{y}")],
@@ -110,3 +123,36 @@ def test_a_matlab_file_with_vectors_structs_or_a_matrix():
     Path("c.mat").write_bytes(Path("a.mat").read_bytes()[:300])
     with pytest.raises(ValueError, match="damaged"):
         sy.read_log("c.mat", TASK, **NAMES)
+
+
+def test_a_log_with_its_newest_row_first_is_turned_round_also_if_dt_is_given():
+    log = read(FORMS["newest first"], dt=0.1)
+    assert_whole(log)
+    assert any("newest row comes first" in note for note in log.notes)
+
+
+@pytest.mark.parametrize(
+    ("first", "options", "dt", "words"),
+    [
+        (0, {}, 60.0, "taken as hours and minutes"),
+        (0, {"scales": {"time": 1}}, 1.0, None),
+        (0, {"scales": {"time": 60}}, 60.0, None),
+        (1470, {}, 1.0, None),
+    ],
+)
+def test_stamps_of_two_fields_are_read_with_a_note_unless_their_unit_is_clear(first, options, dt, words):
+    rows = [f"{k // 60:02}:{k % 60:02},{u},{y}" for k, (u, y) in enumerate(zip(U, Y, strict=True), first)]
+    log = read(["time,pwm,temp", *rows], **options)
+    assert_whole(log, dt)
+    assert [words in note for note in log.notes] == [True] if words else not log.notes
+
+
+def test_stamps_of_two_fields_that_fit_the_task_are_minutes_and_seconds():
+    table = pd.DataFrame({"time": [f"{k // 60}:{k % 60:02}" for k in range(len(U))], "u": U, "y": Y})
+    assert sy.read_log(table, heater(dt=1.0)).dt == 1.0
+
+
+@pytest.mark.parametrize("time", ["last_changed", "C", None])
+def test_the_time_of_a_table_with_a_row_for_each_value_keeps_its_name(time):
+    text = ["entity_id,state,last_changed", *lines("pwm,{u},{at:%F %T.%f}"), *lines("temp,{y},{at:%F %T.%f}")]
+    assert_whole(read(text, time=time))
