@@ -40,7 +40,8 @@ def train(env_id: str, *flags: str) -> tuple[Any, ye.Task, str]:
 
 def env_of(policy: Any, task: ye.Task) -> ye.YoulaEnv:
     """The task's env, with the correction where the command has chosen it."""
-    options = policy.observation_space.origin["kwargs"] if policy else {}
+    origin = policy and policy.observation_space.origin
+    options = origin["kwargs"] if origin else {}
     return ye.YoulaEnv(task, correction=options.get("correction", "input"))
 
 
