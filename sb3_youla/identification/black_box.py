@@ -22,7 +22,7 @@ from youla_envs.modelling.systems import zero_order_hold
 _N_LAGS = 8
 _MEMORIES = 4, 12, 40, 120
 #: The first rows of a stretch only fill that past.
-_SETTLING = 20
+SETTLING = 20
 #: An error beyond so many standard deviations, as at a step of a load, has less say.
 _LARGE = 3.0
 SHORTEST_LAG = 0.25
@@ -54,14 +54,14 @@ class Record:
             known = np.isfinite(y)
             bridged = np.interp(rows, rows[known], y[known]) if known.any() else 0 * rows
             changes.append(np.diff(bridged, prepend=bridged[0]))
-            weights.append(known & np.roll(known, 1) & (rows >= _SETTLING))
+            weights.append(known & np.roll(known, 1) & (rows >= SETTLING))
         u = np.vstack(inputs)
         first = np.concatenate([np.arange(len(y)) == 0 for y in measurements])
         return cls(u - u.mean(axis=0), np.concatenate(changes), first, np.concatenate(weights).astype(float))
 
     def part(self, rows: slice) -> Self:
         weights = self.weights[rows].copy()
-        weights[:_SETTLING] = 0
+        weights[:SETTLING] = 0
         return replace(self, u=self.u[rows], changes=self.changes[rows], first=self.first[rows], weights=weights)
 
     def only(self, rows: Array) -> Self:

@@ -15,6 +15,7 @@ from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_model import EPISODE, RigModel
 from sb3_youla.identification.rig_result import Identified
 from sb3_youla.identification.rig_runs import compared
+from sb3_youla.identification.scenario import OUT_OF_REACH
 from sb3_youla.logs.columns import OPTIONS, as_list
 from sb3_youla.logs.notes import Kind, Note, about, announced, doubts_among
 from sb3_youla.logs.reading import Logs, Reading, asked_columns, read_each, read_signals
@@ -86,6 +87,10 @@ def identify(
         gains, on_gains = _gains(log, base_law)
         notes += [Note.of(doubt, Kind.GAINS) for doubt in on_gains if doubt]
         model = RigModel(log, [find_paths(record, i) for i, record in enumerate(log.records)])
+    if model.clipped_dead_time:
+        notes.append(Note.of(Doubt(model.clipped_dead_time, is_grave=True), Kind.VALUES))
+    if setpoint_range is None:
+        notes += _on_setpoints(log)
 
     description = model.description(_pid(log, gains, base_law))
     description["columns"] = {name: columns.get(name) for name in (*OPTIONS.values(), "time", "dt", "scales", "sheet")}
@@ -149,6 +154,15 @@ def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[Doubt | N
     return gains, list(map(LoggedLoop.mismatch, loops, gains, log.names["u"]))
 
 
+def _on_setpoints(log: RigLog) -> list[Note]:
+    notes = []
+    for i, name in enumerate([] if log.r is None else log.names["y"]):
+        left_out = np.asarray(log.r)[log.is_out_of_reach(i), i]
+        if len(left_out):
+            notes.append(Note(f"Training leaves out setpoints that {name} never reached, such as {left_out[0]:.4g}."))
+    return notes
+
+
 def _pid(log: RigLog, gains: Sequence[Gains], stated: PID | None) -> dict[str, Any]:
     """Return the arguments of the task's PID. An integrator starts from the log's mean input, unless it has a bias."""
     arguments: dict[str, Any] = {key: [getattr(each, key) for each in gains] for key in Gains._fields}
@@ -168,6 +182,9 @@ def _held_task(description: dict[str, Any], notes: Sequence[Note]) -> Task:
         task = identified_task(description)
         require_sound(plain_loop(task))
     except NotHeld as error:
+        on_model = about(Kind.VALUES, notes)
+        if on_model:
+            raise ValueError(on_model) from error
         doubts = about(Kind.GAINS, notes)
         raise ValueError(
             f"These gains do not hold the model that the log gives. {doubts or 'Check their signs and units.'} If they "
@@ -193,7 +210,9 @@ def _weights(task: Task, effort: float) -> dict[str, Any]:
     run = simulate_loop(Runner.of(None, plain_loop(task)), 64)
     errors = np.sqrt(np.mean((run.y - run.r) ** 2, axis=(0, 1)))
     changes = np.diff(run.u, axis=1)
-    usual = np.abs(changes).mean(axis=(0, 1)) + 1e-300
+    usual = np.abs(changes).mean(axis=(0, 1))
+    if not usual.all():
+        raise ValueError(OUT_OF_REACH)
     return {
         "usual_errors": errors.tolist(),
         "usual_changes": usual.tolist(),

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from sb3_youla.identification import scenario
-from sb3_youla.identification.black_box import Record
+from sb3_youla.identification.black_box import SETTLING, Record
+from sb3_youla.identification.spikes import without_spikes
 from sb3_youla.logs.log import Log, Stretch, different_sample_times, gathered, joined
 from sb3_youla.logs.notes import Kind, Note, about, as_notes
 from youla_envs.checks import Array
@@ -66,7 +67,8 @@ class RigLog:
             signal = getattr(first, key)
             numbered = [f"{key}{i + 1}" for i in range(0 if signal is None else signal.shape[1])]
             names[key] = list(first.headers.get(key) or numbered)
-        return cls(dt, stretches, low, high, names, notes)
+        stretches, on_spikes = without_spikes(stretches, names["y"])
+        return cls(dt, stretches, low, high, names, notes + on_spikes)
 
     @property
     def n_loops(self) -> int:
@@ -98,16 +100,29 @@ class RigLog:
         inputs = [np.hstack([stretch.u, np.asarray(stretch.d)]) for stretch in self.stretches]
         return [Record.of(inputs, [stretch.y[:, i] for stretch in self.stretches]) for i in range(self.n_loops)]
 
+    def is_out_of_reach(self, i: int) -> Array:
+        """Mark the rows whose setpoint `i` was never reached and held the input at a limit, as one that means "off"."""
+        r = np.asarray(self.r)[:, i]
+        is_limited = (self.u[:, i] <= self.low[i]) | (self.u[:, i] >= self.high[i])
+        marks = np.zeros(len(r), dtype=bool)
+        for is_beyond in (r < np.nanmin(self.y[:, i]), r > np.nanmax(self.y[:, i])):
+            if 2 * (is_beyond & is_limited).sum() > is_beyond.sum():
+                marks |= is_beyond
+        return marks
+
     def require_excitation(self) -> None:
         """Refuse a log from which no plant can be told."""
         for name, signal in zip([*self.names["y"], *self.names["d"]], [*self.y.T, *self.d.T], strict=True):
             if not np.nanmax(signal) > np.nanmin(signal):
                 raise ValueError(f"{name} is constant in this log. Check its column. {scenario.EXPERIMENT}")
+        y = np.where(self.records[0].first[:, None], np.nan, self.y)  # so that no jump between stretches counts
         for i, name in enumerate(self.names["u"]):
             has_steps = self.r is not None and np.ptp(self.r[:, i]) > _LEAST_STEP * scenario.roughness(self.y[:, i])
             if not np.ptp(self.u[:, i]):
                 cause = f"{name} is constant"
-            elif has_steps or scenario.has_test_signal(self.u[:, i], self.y, self.low[i], self.high[i]):
+            elif not any(np.ptp(stretch.u[SETTLING:, i]) for stretch in self.stretches):
+                cause = f"{name} moves only in its first {SETTLING} rows, so start it that long before the first step"
+            elif has_steps or scenario.has_test_signal(self.u[:, i], y, self.low[i], self.high[i]):
                 continue
             else:
                 cause = f"the setpoint is constant, or all but, and {name} only answers the measurement"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_youla.estimation.rules import longest_delay
 from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.identification import scenario
 from sb3_youla.identification.black_box import Paths, frequency_response
@@ -68,13 +69,28 @@ class RigModel:
 
     @cached_property
     def _setpoints(self) -> list[dict[str, Any]]:
-        """Each as it was logged; or, if that was constant or not at all, as steps over the measurement's range."""
+        """Each as it was logged, where it was within reach. Failing that, steps over the measurement's range."""
         log = self.log
         setpoints = [{"range": ends} for ends in np.nanquantile(log.y, [0.02, 0.98], axis=0).T.tolist()]
-        for i in range(log.n_loops):
-            if log.r is not None and np.ptp(log.r[:, i]) > 0:
-                setpoints[i] = scenario.setpoint_of(log.r[:, i], log.dt)
+        for i in range(0 if log.r is None else log.n_loops):
+            followed = np.asarray(log.r)[~log.is_out_of_reach(i), i]
+            if len(np.unique(followed)) > 1:
+                setpoints[i] = scenario.setpoint_of(followed, log.dt)
         return setpoints
+
+    @property
+    def clipped_dead_time(self) -> str | None:
+        """Say so if a loop's dead time is at the end of where it was looked for, and so is probably longer."""
+        log = self.log
+        longest = longest_delay(len(log.t))
+        for i, name in enumerate(log.names["u"]):
+            if self.paths[i][i].delay >= 0.99 * longest:
+                return (
+                    f"The dead time of {name} seems to be over {longest * log.dt:.3g} s. That is {longest} samples, "
+                    "the most that is looked for in this log. If the log is faster than your controller, resample it "
+                    "with time= and dt= (--time and --dt). Otherwise log for longer."
+                )
+        return None
 
     def _inputs_at_rest(self) -> list[float]:
         """Return the mean inputs; but for a path that integrates, the input at which the measurement stands still."""
@@ -122,7 +138,10 @@ class RigModel:
         try:
             L = np.moveaxis(loop_transfer(None, task)(np.exp(1j * self._angles), squeeze=False), -1, 0)
         except NotLinearisable as error:
-            raise ValueError(f"These gains do not bring the model that the log gives to rest. {error}") from error
+            cause = f"These gains do not bring the model that the log gives to rest. {error}"
+            raise ValueError(self.clipped_dead_time or cause) from error
+        if not L.any():
+            raise ValueError(scenario.OUT_OF_REACH)
         sizes = self.log.u.std(axis=0)
 
         def largest(matrices: Array) -> Array:

@@ -21,6 +21,10 @@ EXPERIMENT = (
     "Log the loop while you step its setpoint up and down about ten times, each by ten times the noise or more, and "
     "wait until it has settled. In manual, step the input instead."
 )
+OUT_OF_REACH = (
+    "In the middle of the setpoint's range, the model's input rests at its limit. Give a range that the plant can "
+    f"reach, as setpoint_range= (--setpoint-range). If it can reach this one, the model is wrong. {EXPERIMENT}"
+)
 
 
 def rounding_step(signal: Array) -> float:
@@ -44,10 +48,12 @@ def has_test_signal(u: Array, y: Array, low: float, high: float) -> bool:
     change = u[rows] - u[rows - 1]
     past_changes = [u[rows - lag] - u[rows - lag - 1] for lag in range(1, 6)]
     readings = [y[rows - lag] - y[rows].mean(axis=0) for lag in range(7)]
-    regressors = np.column_stack([*past_changes, *readings, np.ones(len(rows))])
-    left = unexplained_by(regressors, change)
-    is_beyond_rounding = np.abs(left).max() > 3 * rounding_step(u) or np.mean(change == 0) > 0.9
-    return bool(left.std() > 0.1 * change.std() and is_beyond_rounding and np.ptp(u) > 0)
+    own_past = np.column_stack([*past_changes, np.ones(len(rows))])
+    new = unexplained_by(own_past, change)
+    left = unexplained_by(np.column_stack([own_past, *readings]), change)
+    if left.std() >= 0.9 * new.std():  # the readings say nothing of it, as in manual
+        return bool(np.ptp(u) > 0)
+    return bool(left.std() > 0.1 * new.std() and np.abs(left).max() > 3 * rounding_step(u))
 
 
 def setpoint_of(r: Array, dt: float) -> dict[str, Any]:
