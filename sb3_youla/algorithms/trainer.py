@@ -326,7 +326,7 @@ class Trainer(Options, BaseAlgorithm):
         loop = path.loop
         fault = float32_fault(loop)
         if fault:
-            warnings.warn(f"Training runs in float32, and may learn little: {fault}", stacklevel=4)
+            warnings.warn(f"Training runs in float32, and may learn little, since {fault}", stacklevel=4)
         if self.keep_margins:
             try:
                 # Whoever states the model's error has said that the base's own limits are further than need be.

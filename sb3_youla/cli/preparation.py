@@ -211,11 +211,12 @@ def _recipe_to_resume(arguments: argparse.Namespace, old: Any, earlier: str | No
 
 
 def _with_todays_fit(recipe: Recipe) -> Recipe:
-    """Put what a fit file holds now in place of what the run stored of it."""
-    if not is_fit_file(recipe.env_id):
+    """Put what a fit file holds now in place of what the run stored of it, unless the file is gone."""
+    if not (is_fit_file(recipe.env_id) and Path(recipe.env_id).exists()):
         return recipe
     options = env_options(recipe.env_id)
-    if options["description"] != recipe.settings["env_kwargs"]["description"]:
+    no_doubts = {"doubts": None}  # which a run of an earlier release did not store
+    if options["description"] | no_doubts != recipe.settings["env_kwargs"]["description"] | no_doubts:
         print(f"{recipe.env_id} has changed since that run. Training goes on with it as it is now.", flush=True)
     return recipe.with_env_options(**options)
 

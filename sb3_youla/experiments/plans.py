@@ -31,7 +31,7 @@ def read_starts_file(path: PathLike, env_id: str) -> list[list[float]]:
     except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} must be a .npy file of starts, or a .npz file with them under 'x0'.") from error
     as_count(f"The number of starts in {path}", len(np.atleast_1d(starts)))
-    return as_array(f"The starts in {path}", starts, (None, traced_loop(gym.make(env_id)).model.n_states)).tolist()
+    return as_array(f"The starts in {path}", starts, (None, traced_loop(env_id).model.n_states)).tolist()
 
 
 def _listed(value: Any) -> list[Any]:
@@ -71,7 +71,7 @@ def _check(recipe: Recipe, env: gym.Env[Any, Any]) -> None:
 def _base_run(task: str, recipe: Recipe, name: str, test: Test, known: dict[Any, str]) -> list[Run]:
     """Return the base controller's run, once for each plant among a task's models. `known` has those so far."""
     options = recipe.settings.get("env_kwargs") or {}
-    loop = traced_loop(gym.make(recipe.env_id, **options), "A sweep")
+    loop = traced_loop(gym.make(plain_id(recipe.env_id), **options), "A sweep")
     key = task, loop.changed(wiring="youla", innovation_filter=None).identity
     if key in known:
         return []
@@ -111,7 +111,7 @@ def sweep_runs(path: PathLike) -> list[Run]:
         runs += _base_run(task, recipe, name, test, plants)
         for gamma in _listed(model.get("gamma")) or [None]:
             variant = recipe.changed(gamma=gamma)
-            _check(variant, gym.make(env_id, **variant.settings.get("env_kwargs") or {}))
+            _check(variant, gym.make(plain_id(env_id), **variant.settings.get("env_kwargs") or {}))
             label = name + ("" if gamma is None else f", γ = {gamma:g}")
             if any((run.task, run.label) == (task, label) for run in runs):
                 raise ValueError(f"Two models on {task} are called {label!r}. Give each a `name`.")

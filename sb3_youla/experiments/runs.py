@@ -24,7 +24,7 @@ from sb3_youla.common.files import PathLike
 from sb3_youla.deploy.policy_file import write_policy
 from sb3_youla.evaluation.cost import evaluate
 from sb3_youla.evaluation.nmpc import NMPC
-from sb3_youla.experiments.recipes import Recipe
+from sb3_youla.experiments.recipes import Recipe, plain_id
 from sb3_youla.proofs.certificate import certify
 
 TEST_SEED = 2023
@@ -89,7 +89,7 @@ def execute(run: Run, folder: PathLike | None = None) -> tuple[dict[str, Any], b
     torch.set_num_threads(1)  # the runs are what is parallel
     started = time.perf_counter()
     test = run.test
-    env = gym.make(run.env_id, **run.settings.get("env_kwargs") or {})
+    env = gym.make(plain_id(run.env_id), **run.settings.get("env_kwargs") or {})
     loop = traced_loop(env, "A sweep")
     result: dict[str, Any] = {}
     starts = (

@@ -51,8 +51,8 @@ def has_test_signal(u: Array, y: Array, low: float, high: float) -> bool:
     own_past = np.column_stack([*past_changes, np.ones(len(rows))])
     new = unexplained_by(own_past, change)
     left = unexplained_by(np.column_stack([own_past, *readings]), change)
-    if left.std() >= 0.9 * new.std():  # the readings say nothing of it, as in manual
-        return bool(np.ptp(u) > 0)
+    if left.std() >= 0.9 * new.std():  # the readings say nothing of it, as in manual, or if it only hunts by a digit
+        return bool(np.ptp(u) > 3 * rounding_step(u) or np.mean(np.diff(u) == 0) > 0.9)
     return bool(left.std() > 0.1 * new.std() and np.abs(left).max() > 3 * rounding_step(u))
 
 

@@ -32,8 +32,10 @@ def remember_training(model: BaseAlgorithm, **known: Any) -> None:
     policy = getattr(model, "policy", None)  # which an algorithm that is not ours need not have
     if env is None or policy is None or not (isinstance(space, SignalBox) or isinstance(policy, NetworkPolicy)):
         return
-    names = "origin", "conditions", "controller", "doubts"
-    stated = {name: getattr(env.observation_space, name, None) for name in names}
+    stated = {name: getattr(env.observation_space, name, None) for name in ("origin", "conditions", "controller")}
+    doubts = getattr(env.observation_space, "doubts", None)
+    if doubts is not None:  # an env without a model settles none
+        stated["doubts"] = doubts
     link = move_design(policy, env)
     if link is not None:
         stated["link"] = link

@@ -18,6 +18,8 @@ from hypothesis import strategies as st
 import sb3_youla as sy
 import youla_envs as ye
 from benchmarks import emps, rigs
+from sb3_youla.experiments.plans import sweep_runs
+from sb3_youla.experiments.runs import execute
 from sb3_youla.identification.black_box import frequency_response, response
 from sb3_youla.identification.logged_law import Gains, LoggedLoop
 from sb3_youla_launcher import main, make_parser
@@ -255,6 +257,17 @@ def test_a_fit_file_is_an_env_for_a_trainer(algorithm, name):
     model.set_env(name)
     assert model.get_env().observation_space.origin == model.observation_space.origin
     assert model.observation_space.origin["kwargs"]["description"]["pid"]["kp"] == [0.8]
+
+
+@pytest.mark.slow
+def test_a_fit_file_is_an_env_for_a_sweep():
+    shutil.copy(FIT_FILE, "fit.json")
+    plan = "models: [{env: fit.json, algo: youla_apg}]\nn_timesteps: 1000\ntest_episodes: 2\nattack_sizes: [0.0, 0.1]\n"
+    Path("sweep.yml").write_text(plan)
+    base, learned = sweep_runs("sweep.yml")
+    assert learned.settings["env_kwargs"] == base.settings["env_kwargs"]
+    result, _ = execute(base)
+    assert 0 < result["cost"] == result["base_cost"] < np.inf
 
 
 def test_a_flag_takes_any_negative_number():
