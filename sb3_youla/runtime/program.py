@@ -187,7 +187,8 @@ class Program:
     def _without_q(self, ports: Symbols, written: Memory) -> dict[str, ca.SX]:
         """As Q is dropped, give the law's integrators what they would hold without it, if a watch has kept track.
 
-        Q's mean cannot do that for a cascade, whose outer integrator has taken up a surplus of its own.
+        Q's mean cannot do that for a cascade, whose outer integrator has taken up a surplus of its own. Q may also
+        have left the plant elsewhere, so the law is then moved to put out what it would without Q.
         """
         s = self.supervisor.read(ports)
         known = (watch.without_q(s) for watch in self.supervisor.watches)
@@ -198,8 +199,15 @@ class Program:
         stored = memory.split(ports["estimates"])
         change = times(self.base.alignment.integrating, memory.split(alone)["law"] - stored["law"])
         stored["law"] += only_if(written["has_dropped"], change)
-        handed_over = only_if(ca.logic_not(written["has_dropped"]), written["handed_over"])
-        return {"estimates": memory.join(**stored), "handed_over": handed_over}
+        c = memory.join(**stored)
+        surplus = self._expected_output(c, ports["given"]) - self._expected_output(alone, ports["given"])
+        return {"estimates": c, "handed_over": ca.if_else(written["has_dropped"], -surplus, written["handed_over"])}
+
+    def _expected_output(self, c: ca.SX, given: ca.SX) -> ca.SX:
+        """Return what the base law puts out for the reading that its observer expects, which no fault has touched."""
+        graphs = self.base.graphs
+        _, *others = self.base.each(given)
+        return graphs.base(self.base.started(c), -graphs.innovation(c, 0), *others)
 
     def _at_the_setpoint(self, c: ca.SX, s: Memory) -> dict[str, ca.SX]:
         """Turn Q's output into an offset of the setpoint. The weight comes last, so that none is left without Q."""
