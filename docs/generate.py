@@ -31,14 +31,14 @@ _JOBS = {
         "deploy.replaying.Replay estimation.comparison.Compared",
         "Train": "tune APG ARS algorithms.trainer.Trainer YoulaRENPolicy LSTMPolicy policies.base.NetworkPolicy lqg_q "
         "LQGStart margin_spread YoulaVecEnv HistoryWrapper",
-        "Watch the training": "CostCallback MarginCallback CertificateCallback RobustnessCallback",
+        "Watch the training": "CostCallback ResponseCallback MarginCallback CertificateCallback RobustnessCallback",
         "See what it gains": "evaluate evaluation.cost.Evaluation simulate evaluation.simulation.Simulation "
-        "response_figure NMPC",
+        "response_figure compare reports.report.Report compare_logs NMPC",
         "Check the margins and the proofs": "margins margin.margin_report.Margins loop_transfer certify "
         "proofs.certificate.Certificate check_task safe_gamma lipschitz_lower_bound lipschitz_upper_bound",
         "Attack it": "attack attacks.attacks.Attack attack_curve attacks.attacks.AttackCurve critical_attack_size",
-        "Deploy": "Controller RejectedMeasurement Guard export_c export_fmu export_onnx save_policy load_policy "
-        "load_pretrained",
+        "Deploy": "Controller SetpointCorrector RejectedMeasurement Guard export_c export_fmu export_onnx "
+        "save_policy load_policy load_pretrained",
         "The networks": "REN LSTM EquivalentQ",
     },
     "youla_envs": {
