@@ -176,17 +176,40 @@ def after_dropout(controller: Any, env: Any, seed: int) -> float:
     return sum(costs[end:])
 
 
-def report_dropouts() -> None:
-    print_header("The motor after 96 dropouts", ["Correction", "Over 3 times the base", "Worst", "Sum"])
+class BlockAndLaw:
+    """The setpoint block in front of the task's own law, which it cannot touch."""
+
+    def __init__(self, model: Any, env: Any) -> None:
+        self._block = sy.SetpointCorrector(model, env)
+        self._law = sy.Controller(None, env)
+        self.reset()
+
+    def reset(self) -> None:
+        self._block.reset()
+        self._law.reset()
+        self._u = np.zeros(1)
+
+    def step(self, y: Any, r: Any) -> Any:
+        self._u = self._law.step(y, self._block.step(y, r, self._u))
+        return self._u
+
+
+def report_dropouts(n_dropouts: int = 960) -> None:
+    columns = ["Form", "Over 3 times the base", "Under a third of it", "Worst", "Sum"]
+    print_header(f"The motor after {n_dropouts} dropouts", columns)
     base = sy.Controller(None, "DCMotor-v0")
-    base_costs = np.array([after_dropout(base, "DCMotor-v0", seed) for seed in range(96)])
+    base_costs = np.array([after_dropout(base, "DCMotor-v0", seed) for seed in range(n_dropouts)])
     for correction in CORRECTIONS:
         env = gym.make("DCMotor-v0", correction=correction)
         model = sy.APG(sy.YoulaRENPolicy, env, keep_response=False, seed=0).learn(3_000_000)
-        controller = sy.Controller(model, env)
-        costs = np.array([after_dropout(controller, env, seed) for seed in range(96)])
-        ratios = costs / base_costs
-        print_row(correction, np.sum(ratios > 3), f"{ratios.max():.1f}", f"{costs.sum() / base_costs.sum():.2f}")
+        controllers: dict[str, Any] = {correction: sy.Controller(model, env)}
+        if correction == "setpoint":
+            controllers["block"] = BlockAndLaw(model, env)
+        for name, controller in controllers.items():
+            costs = np.array([after_dropout(controller, env, seed) for seed in range(n_dropouts)])
+            ratios = costs / base_costs
+            counts = np.sum(ratios > 3), np.sum(ratios < 1 / 3)
+            print_row(name, *counts, f"{ratios.max():.1f}", f"{costs.sum() / base_costs.sum():.2f}")
 
 
 if __name__ == "__main__":

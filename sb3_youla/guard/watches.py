@@ -48,7 +48,7 @@ class InnovationWatch(CalibratedWatch):
         energy = next_energy(s["energy"], signs.innovation / limit)
         level = ca.sqrt(ca.mmax(energy))
         memory = {"energy": energy, "n_steps": ca.fmin(s["n_steps"] + 1, first_steps[-1])}
-        return Sight(ca.logic_not(level <= 1), memory, level)
+        return Sight(ca.logic_not(level <= 1), memory, level, faulty=ca.logic_not(energy <= 1))
 
     def calibrated(self, limits: Limits, evidence: Evidence) -> Limits:
         records = evidence.short["innovation"], evidence.long["innovation"]
@@ -107,7 +107,8 @@ class StuckWatch(CalibratedWatch):
         noise = model.noise_std[: model.n_measurements]
         expected = ca.if_else(y == s["reading"], s["expected"], signs.innovation)
         most = np.where(noise > 0, _STUCK * noise + 3 * model.rounding_steps, np.inf) + 1e-6 * ca.fabs(y)
-        return Sight(ca.mmax(ca.fabs(signs.innovation - expected) > most), {"reading": y, "expected": expected})
+        is_stuck = ca.fabs(signs.innovation - expected) > most
+        return Sight(ca.mmax(is_stuck), {"reading": y, "expected": expected}, faulty=is_stuck)
 
 
 #: A guard without an envelope has only the first.

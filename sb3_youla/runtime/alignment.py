@@ -31,7 +31,7 @@ class Depth(IntEnum):
 
     #: The integrators that hold the input.
     OUTPUT = 0
-    #: Also the integrators that feed those, as in a cascade. They come to rest.
+    #: Also the integrators that feed those, as in a cascade. They get the drift that is asked for.
     INTEGRATORS = 1
     #: Also the filters.
     ALL = 2
@@ -39,25 +39,17 @@ class Depth(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """A step of Newton's method towards the law's state that puts out `target`, and rests as far as it can.
+    """A step of Newton's method towards the law's state that puts out `target`, and changes by `drift` in a step.
+
+    With a `drift` of 0 it rests, as far as it can.
 
     :ivar n_steps: How many it takes. 0 for a law without a state.
     :ivar slopes: The law's A and B at the anchor, by z and by y, while no limit is active.
     """
 
-    step: ca.Function  # (z, x̂, y, `Model.known`, target, depth) -> z
+    step: ca.Function  # (z, x̂, y, `Model.known`, target, drift, depth) -> z
     n_steps: int
     slopes: tuple[Array, Array]
-
-    @property
-    def integrating(self) -> Array:
-        """The matrix that takes a change of z to the part of it that the integrators hold."""
-        A, _ = self.slopes
-        if not len(A):
-            return A
-        left = left_modes(A, slow=True)
-        right = left_modes(A.T, slow=True).T
-        return right @ np.linalg.solve(left @ right, left)
 
 
 def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
@@ -65,8 +57,9 @@ def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
     gains = list(circuit.gain_values.values())
     z, x_hat, y, r, _ = law.output.sx_in()
     target = ca.SX.sym("target", len(anchor.u))
+    drift = ca.SX.sym("drift", law.n_states)
     depth = ca.SX.sym("depth")
-    arguments = [z, x_hat, y, r, target, depth]
+    arguments = [z, x_hat, y, r, target, drift, depth]
     if not law.n_states:
         return Alignment(function("align", arguments, [z]), 0, (np.zeros((0, 0)), np.zeros((0, len(anchor.y)))))
 
@@ -77,7 +70,7 @@ def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
     by_z, by_y = (np.nan_to_num(part, posinf=0, neginf=0) for part in slopes)
     A, C = np.vsplit(by_z, [law.n_states])
     fast, slow, held, directions = _equations(A, C)
-    rest = z_next - z
+    rest = z_next - z - drift
     errors = ca.vertcat(times(fast, rest), times(slow, rest), times(held, (v - target) / anchor.u_size))
     counts = ca.vertcat(
         ca.repmat(depth >= Depth.ALL, len(fast), 1),

@@ -93,7 +93,7 @@ class DeployedBase:
         first = evaluate_once(self.model.law.initial, anchor.y, anchor.known, gains)[0][0]
         z = first
         for _ in range(self.alignment.n_steps):
-            arguments = anchor.x, anchor.y, anchor.known, self.model.initial_input, Depth.OUTPUT
+            arguments = anchor.x, anchor.y, anchor.known, self.model.initial_input, 0 * first, Depth.OUTPUT
             z = evaluate_once(self.alignment.step, z, *arguments)[0][0]
         return np.nan_to_num(z - first, posinf=0, neginf=0)
 

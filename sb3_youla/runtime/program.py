@@ -8,7 +8,6 @@ import numpy as np
 
 from sb3_youla.runtime.alignment import Depth
 from sb3_youla.runtime.deployed_base import DeployedBase
-from sb3_youla.runtime.estimates import times
 from sb3_youla.runtime.stages import NETWORK, Call, Stage, Start, Status, Symbols, all_of, first_of, is_finite
 from sb3_youla.runtime.supervisor import BatchEnd, Supervisor
 from sb3_youla.runtime.watch import Acted, Memory, Watch
@@ -176,38 +175,21 @@ class Program:
             written |= self._at_the_setpoint(ports["estimates"], self.supervisor.parts.split(written["supervision"]))
         if base.circuit.wiring == "direct" or base.graphs.n_offsets:
             written["handed_over"] = ca.SX.zeros(base.model.n_inputs)
-        else:
-            written |= self._without_q(ports, written)
         hands_over = ca.logic_not(all_of(written["handed_over"] == 0))
+        if self._without_q(ports) is not None:
+            hands_over = ca.logic_or(hands_over, written["has_dropped"])
         return {**written, "aligns": ca.logic_or(ports["is_tracking"], hands_over)}
 
     def _lacks_data(self, ports: Symbols) -> ca.SX:
         return ca.logic_not(is_finite(ports["given"][self.base.n_needed :, :]))
 
-    def _without_q(self, ports: Symbols, written: Memory) -> dict[str, ca.SX]:
-        """As Q is dropped, give the law's integrators what they would hold without it, if a watch has kept track.
-
-        Q's mean cannot do that for a cascade, whose outer integrator has taken up a surplus of its own. Q may also
-        have left the plant elsewhere, so the law is then moved to put out what it would without Q.
-        """
+    def _without_q(self, ports: Symbols) -> ca.SX | None:
+        """Return the memory that the base controller would have if Q had never acted, if a watch has kept track."""
+        if self.base.circuit.wiring == "direct":
+            return None
         s = self.supervisor.read(ports)
         known = (watch.without_q(s) for watch in self.supervisor.watches)
-        alone = next((c for c in known if c is not None), None)
-        if alone is None:
-            return {}
-        memory = self.base.graphs.memory
-        stored = memory.split(ports["estimates"])
-        change = times(self.base.alignment.integrating, memory.split(alone)["law"] - stored["law"])
-        stored["law"] += only_if(written["has_dropped"], change)
-        c = memory.join(**stored)
-        surplus = self._expected_output(c, ports["given"]) - self._expected_output(alone, ports["given"])
-        return {"estimates": c, "handed_over": ca.if_else(written["has_dropped"], -surplus, written["handed_over"])}
-
-    def _expected_output(self, c: ca.SX, given: ca.SX) -> ca.SX:
-        """Return what the base law puts out for the reading that its observer expects, which no fault has touched."""
-        graphs = self.base.graphs
-        _, *others = self.base.each(given)
-        return graphs.base(self.base.started(c), -graphs.innovation(c, 0), *others)
+        return next((c for c in known if c is not None), None)
 
     def _at_the_setpoint(self, c: ca.SX, s: Memory) -> dict[str, ca.SX]:
         """Turn Q's output into an offset of the setpoint. The weight comes last, so that none is left without Q."""
@@ -235,11 +217,37 @@ class Program:
             tracked = tracked - ports["correction"]
         usual = ca.SX(ca.DM(base.usual_arguments))
         v = base.graphs.base(base.started(ports["estimates"]), *base.each(usual))
-        return {
+        aim = {
             "target": ca.if_else(is_tracking, tracked, v + ports["handed_over"]),
+            "drift": ca.SX.zeros(base.model.law.n_states),
             "aimed_at": ca.if_else(is_tracking, ports["given"], usual),
             "depth": first_of((ports["beginning"] == Start.RUNNING, Depth.ALL), (is_tracking, Depth.INTEGRATORS)),
         }
+        alone = self._without_q(ports)
+        if alone is None:
+            return aim
+        takes_back = ca.logic_and(ports["has_dropped"], ca.logic_not(is_tracking))
+        at_drop = self._aim_at_drop(ports, alone)
+        return {name: ca.if_else(takes_back, at_drop[name], usually) for name, usually in aim.items()}
+
+    def _aim_at_drop(self, ports: Symbols, alone: ca.SX) -> dict[str, ca.SX]:
+        """As Q is dropped, let the law go on as it would `alone`: with that output, and its integrators at that rate.
+
+        Q may have left the plant elsewhere, so each law gets the readings that its observer expects. But a faulty
+        sensor would tell both the same.
+        """
+        base = self.base
+        graphs = base.graphs
+        _, *others = base.each(ports["given"])
+        y = -graphs.innovation(ports["estimates"], 0)
+        y_alone = ca.if_else(ports["faulty"], y, -graphs.innovation(alone, 0))
+        started = base.started(alone)
+        v = graphs.steered(started, y_alone, *others, 0)
+        _, known = graphs.known(started, y_alone, *others)
+        z = graphs.memory.split(alone)["law"]
+        gains = list(base.circuit.gain_values.values())
+        z_next = base.model.law.update(z, alone[: base.model.n_states], y_alone, known, v, gains)
+        return {"target": v, "drift": z_next - z, "aimed_at": stack(y, *others), "depth": ca.SX(Depth.INTEGRATORS)}
 
     def _align(self, ports: Symbols) -> Written:
         """Move the law's state one step towards that."""
@@ -251,7 +259,8 @@ class Program:
         offset = self._offset(ports)
         known += stack(offset, np.zeros(known.numel() - offset.numel()))
         x_hat = c[: base.model.n_states]
-        stored["law"] = base.alignment.step(stored["law"], x_hat, each[0], known, ports["target"], ports["depth"])
+        aim = ports["target"], ports["drift"], ports["depth"]
+        stored["law"] = base.alignment.step(stored["law"], x_hat, each[0], known, *aim)
         return {"estimates": base.graphs.memory.join(**stored)}
 
     def _act(self, ports: Symbols) -> Written:

@@ -168,6 +168,9 @@ class SetpointProgram(Program):
     def _lacks_data(self, ports: Symbols) -> ca.SX:
         return ports["is_rejected"]
 
+    def _without_q(self, ports: Symbols) -> None:
+        """The law that runs is the user's, and out of reach. Its copy must stay like it."""
+
     def _hand_out(self, ports: Symbols) -> Written:
         """Work out the setpoint, and keep what the next step needs to end this sample."""
         base = self.base

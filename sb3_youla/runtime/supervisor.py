@@ -98,11 +98,13 @@ class Supervisor:
         memory = dict(s)
         alarms: dict[Effect, list[tuple[ca.SX, Reason]]] = {effect: [] for effect in Effect}
         levels = dict.fromkeys(Effect, ca.SX(0))
+        faulty = ca.SX.zeros(self.base.model.n_measurements)
         for watch in self.watches:
             sight = watch.look(s, signs)
             memory |= sight.memory
             alarms[watch.effect].append((sight.is_alarmed, watch.reason))
             levels[watch.effect] = ca.fmax(levels[watch.effect], sight.level)
+            faulty = ca.fmax(faulty, sight.faulty)
 
         fell_back = ports["fell_back"]
         if alarms[Effect.LATCH]:
@@ -131,6 +133,7 @@ class Supervisor:
             "correction": weight * signs.action,
             "handed_over": (s["weight"] - weight) * s["mean"],
             "has_dropped": ca.logic_and(is_dropped, s["weight"] > 0),
+            "faulty": faulty,
             "is_whole": is_whole,
             "fell_back": fell_back,
             "reason": reason,

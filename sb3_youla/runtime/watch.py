@@ -67,11 +67,13 @@ class Sight(NamedTuple):
 
     :ivar memory: The parts of its memory that change.
     :ivar level: It is 1 at the limit of a watch that latches. One that fades takes at least this off Q's weight.
+    :ivar faulty: For each measurement, whether its reading has raised the alarm.
     """
 
     is_alarmed: ca.SX
     memory: Memory
     level: Symbolic = 0
+    faulty: Symbolic = 0
 
 
 class Acted(NamedTuple):
