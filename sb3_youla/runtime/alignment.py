@@ -51,6 +51,16 @@ class Alignment:
     n_steps: int
     slopes: tuple[Array, Array]
 
+    @property
+    def integrating(self) -> Array:
+        """The matrix that takes a change of z to the part of it that the integrators hold."""
+        A, _ = self.slopes
+        if not len(A):
+            return A
+        left = left_modes(A, slow=True)
+        right = left_modes(A.T, slow=True).T
+        return right @ np.linalg.solve(left @ right, left)
+
 
 def alignment_of(circuit: Circuit, anchor: Anchor) -> Alignment:
     law = circuit.task.model.law

@@ -8,6 +8,7 @@ import numpy as np
 
 from sb3_youla.runtime.alignment import Depth
 from sb3_youla.runtime.deployed_base import DeployedBase
+from sb3_youla.runtime.estimates import times
 from sb3_youla.runtime.stages import NETWORK, Call, Stage, Start, Status, Symbols, all_of, first_of, is_finite
 from sb3_youla.runtime.supervisor import BatchEnd, Supervisor
 from sb3_youla.runtime.watch import Acted, Memory, Watch
@@ -218,6 +219,7 @@ class Program:
         usual = ca.SX(ca.DM(base.usual_arguments))
         v = base.graphs.base(base.started(ports["estimates"]), *base.each(usual))
         aim = {
+            "estimates": ports["estimates"],
             "target": ca.if_else(is_tracking, tracked, v + ports["handed_over"]),
             "drift": ca.SX.zeros(base.model.law.n_states),
             "aimed_at": ca.if_else(is_tracking, ports["given"], usual),
@@ -247,7 +249,15 @@ class Program:
         z = graphs.memory.split(alone)["law"]
         gains = list(base.circuit.gain_values.values())
         z_next = base.model.law.update(z, alone[: base.model.n_states], y_alone, known, v, gains)
-        return {"target": v, "drift": z_next - z, "aimed_at": stack(y, *others), "depth": ca.SX(Depth.INTEGRATORS)}
+        stored = graphs.memory.split(ports["estimates"])
+        stored["law"] += times(base.alignment.integrating, z - stored["law"])  # ours may be wound up into a clamp
+        return {
+            "estimates": graphs.memory.join(**stored),
+            "target": v,
+            "drift": z_next - z,
+            "aimed_at": stack(y, *others),
+            "depth": ca.SX(Depth.INTEGRATORS),
+        }
 
     def _align(self, ports: Symbols) -> Written:
         """Move the law's state one step towards that."""
