@@ -100,6 +100,18 @@ def _free(text: str) -> tuple[str, tuple[float, float] | None]:
         raise argparse.ArgumentTypeError(f"write NAME or NAME=LOW:HIGH, as in offset=-1:1, not {text!r}") from None
 
 
+def _pid_setting(text: str) -> float | tuple[str, Any]:
+    """Read a number, or NAME=VALUE."""
+    name, is_named, value = text.rpartition("=")
+    words = {"yes": True, "true": True, "no": False, "false": False}
+    try:
+        return (name, float(value)) if is_named else float(value)
+    except ValueError:
+        if not is_named:
+            raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor NAME=VALUE, such as ti=30") from None
+        return name, words.get(value.lower(), value)
+
+
 def add_identify(commands: Commands) -> None:
     parser = commands.add_parser("identify", help="make a task from a log and a PID's gains, with no equations")
     _add_log_arguments(parser)
@@ -107,9 +119,18 @@ def add_identify(commands: Commands) -> None:
     parser.add_argument(
         "--pid",
         nargs="+",
-        metavar="GAIN",
-        help="KP, KI per second, and KD; once for each loop (default: estimated from the log)",
-        **each_loop,
+        type=_pid_setting,
+        action="append",
+        metavar="SETTING",
+        help="KP, KI per second, and KD; or the maker's settings, such as band=40 ti=2 time_unit=min "
+        "anti_windup=clamp; once for each loop (default: estimated from the log)",
+    )
+    parser.add_argument("--period", type=float, help="of the controller, in seconds (default: that of the log)")
+    parser.add_argument(
+        "--check-gains",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="against the log; not if more than the PID has acted in it, such as a learned controller",
     )
     parser.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of the input", **each_loop)
     parser.add_argument("--effort", type=float, default=1.0, help="more gives a calmer input (default: 1)")

@@ -1,14 +1,15 @@
 """The task of a plant that was identified from a log, and its fit file.
 
-The file is JSON, with `format`, `version` (2, or 3 with `doubts`), the printed `report`, and under `identified`
-these keys:
+The file is JSON, with `format`, `version` (2; 3 with `doubts`; 4 with `curves` or a named anti-windup), the printed
+`report`, and under `identified` these keys:
 
 - `dt`, `episode_length`, `measurement_noise` and `input_limits`: as in a `Task`. A limit of null is none.
 - `input_names`, `measurement_names`, `disturbance_names` and `columns`: the log's headers, and how it was read, for
   `replay`.
 - `paths`: each goes `to` a measurement `from` an input or a disturbance. It has a `gain`, `integrates`, `damping`;
   `lags`, `mode` (1/ω) and `lead` in seconds; and a `delay` in samples.
-- `inputs_at_rest` and `levels`: the operating point.
+- `curves`: if the plant is not linear, for each loop the tables of `Curves` that it has, as lists of points.
+- `inputs_at_rest` and `levels`: the operating point, on the inner side of any curves.
 - `pid`: the arguments of `PID`.
 - `setpoint`: the `range` of each, and any `waves` as (size, slowest, fastest in rad/s).
 - `hold`: the seconds between steps. `start`: the range of the first measurements.
@@ -19,10 +20,8 @@ these keys:
 """
 
 import json
-import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path as FilePath
 from types import SimpleNamespace
@@ -32,15 +31,15 @@ import gymnasium as gym
 import numpy as np
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, as_vector
-from youla_envs.loop.parts import Parts
+from youla_envs.modelling.curves import Curves
 from youla_envs.modelling.distributions import Uniform
-from youla_envs.modelling.doubts import Doubt, DoubtedPlant, plain_doubts, read_doubts
+from youla_envs.modelling.doubts import Doubt, plain_doubts, read_doubts
 from youla_envs.modelling.fitted import FORMAT, VERSION
-from youla_envs.modelling.integrators import rk4
 from youla_envs.modelling.paths import Path
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Steps
 from youla_envs.modelling.task import Task
+from youla_envs.path_plant import PathPlant
 from youla_envs.registration import register_task
 
 #: Its env has the argument `description`, so a policy that was trained on it no longer needs the file.
@@ -53,7 +52,11 @@ def is_fit_file(name: object) -> bool:
 
 
 def fit_file(description: Description) -> dict[str, Any]:
-    return {"format": FORMAT, "version": 3 if "doubts" in description else 2, "identified": description}
+    """Return the file's content, with the oldest version that holds it."""
+    version = 3 if "doubts" in description else 2
+    if "curves" in description or isinstance(description["pid"].get("anti_windup"), str):
+        version = 4
+    return {"format": FORMAT, "version": version, "identified": description}
 
 
 def read_description(path: str | os.PathLike[str]) -> Description | None:
@@ -109,7 +112,7 @@ def identified_task(description: Description) -> Task:
 
 def _task(description: Description) -> Task:
     dt = as_positive("dt", description["dt"])
-    plant = _Plant.of(description)
+    plant = _plant(description)
     m = plant.n_inputs
     setpoint, parameters = _setpoint(description["setpoint"], description["hold"])
     measured = [Steps(low, high, description["hold"]) for low, high in description["disturbance_ranges"]]
@@ -150,7 +153,7 @@ def _task(description: Description) -> Task:
 
 def resting_state(description: Description, y: Array) -> Array:
     """Return the state in which the measurements stand at `y`."""
-    return _Plant.of(description).start(np.column_stack([y, y])).center
+    return _plant(description).start(np.column_stack([y, y])).center
 
 
 def travel(change: Any) -> Any:
@@ -166,6 +169,15 @@ def read_paths(description: Description) -> dict[tuple[int, int], Path]:
         path = Path(**numbers)._replace(lags=tuple(as_positive("A lag", lag) for lag in entry["lags"]))
         paths[entry["to"], entry["from"]] = path._replace(delay=as_count("A path's delay", path.delay, 0, 10_000))
     return paths
+
+
+def read_curves(description: Description) -> list[Curves]:
+    """Return those of each loop."""
+    n_loops = len(description["levels"])
+    curves = list(map(Curves.read, description.get("curves", [{}] * n_loops)))
+    if len(curves) != n_loops:
+        raise ValueError(f"The fit file has curves for {len(curves)} loops, and {n_loops} loops. Give each an entry.")
+    return curves
 
 
 def _setpoint(described: Sequence[Mapping[str, Any]], hold: Any) -> tuple[list[Any], dict[str, Uniform]]:
@@ -195,97 +207,7 @@ def _waves(middle: float, sizes: Array, rise: float, number: int, t: float, p: S
     return middle - np.expm1(-((t / rise) ** 2)) * np.sum(waves)
 
 
-@dataclass(frozen=True, eq=False)
-class _Plant(DoubtedPlant):
-    """The sum of the paths, about an operating point.
-
-    A path's states are its output, before any lead, and that one's changes over a sample's time, its square and so on.
-    Then come the past inputs for those dead times that are longer than the input's shortest.
-
-    :ivar at_rest: The inputs and the measured disturbances at which the measurements are `levels`.
-    """
-
-    dt: float
-    paths: dict[tuple[int, int], Path]
-    at_rest: Array
-    levels: Array
-    input_delays: list[int]
-    layout: Parts
-    doubts: tuple[Doubt, ...]
-
-    @classmethod
-    def of(cls, description: Description) -> "_Plant":
-        paths = read_paths(description)
-        at_rest, levels = (as_array(key, description[key], (None,)) for key in ("inputs_at_rest", "levels"))
-        sizes = {f"path {i} {j}": path.order for (i, j), path in paths.items()}
-        shortest = []
-        for column in range(len(at_rest)):
-            delays = [int(path.delay) for (_, j), path in paths.items() if j == column] or [0]
-            shortest.append(min(delays) if column < len(levels) else 0)
-            sizes[f"past {column}"] = max(delays) - shortest[-1]
-        doubts = read_doubts(description.get("doubts", ()))
-        return cls(description["dt"], paths, at_rest, levels, shortest[: len(levels)], Parts(**sizes), doubts)
-
-    @property
-    def n_inputs(self) -> int:
-        return len(self.levels)
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        found: dict[str, float] = {}
-        for place, path in self.paths.items():
-            found |= {self._name(name, place): value for name, value in path.numbers().items()}
-        return found
-
-    def _name(self, name: str, place: tuple[int, int]) -> str:
-        return name if len(self.paths) == 1 else f"{name}_{place[0] + 1}_{place[1] + 1}"
-
-    def start(self, ranges: Array) -> Uniform:
-        """Start each measurement at rest, anywhere in its range."""
-        ends = np.zeros((2, self.layout.size))
-        for i, (level, span) in enumerate(zip(self.levels, ranges, strict=True)):
-            ends[:, self.layout[f"path {i} {i}"].start] = span - level
-        return Uniform(*ends)
-
-    def _under(self, place: tuple[int, int], p: SimpleNamespace) -> Path:
-        path = self.paths[place]
-        return path.with_numbers({name: getattr(p, self._name(name, place)) for name in path.numbers()})
-
-    def step(self, x: Array, u: Array, p: SimpleNamespace, d: Array) -> list[Any]:
-        n_measured = len(self.at_rest) - self.n_inputs
-        inputs = np.append(u, d[:n_measured]) - self.at_rest
-        lines = [np.append(now, x[self.layout[f"past {j}"]]) for j, now in enumerate(inputs)]
-        after = []
-        for (i, j), nominal in self.paths.items():
-            arriving = lines[j][int(nominal.delay) - (self.input_delays[j] if j < self.n_inputs else 0)]
-            if i == j:
-                arriving = arriving + d[n_measured + i]
-            n_substeps = math.ceil(2 * self.dt / min([*nominal.lags, nominal.mode or np.inf, 2 * self.dt]))
-            field = self._field(self._under((i, j), p), arriving, self.dt / n_substeps)
-            states = x[self.layout[f"path {i} {j}"]]
-            for _ in range(as_count("The substeps that a path's shortest lag needs", n_substeps, most=50)):
-                states = rk4(field, states, 1 / n_substeps)
-            after.append(states)
-        return [*after, *(line[:-1] for line in lines)]
-
-    def _field(self, path: Path, arriving: Any, substep: float) -> Callable[[Array], Array]:
-        """Return the states' change in a sample's time. No error of a parameter makes it too fast for a `substep`."""
-        path = path._replace(lags=tuple(np.maximum(lag, substep / 2) for lag in path.lags))
-        if path.has_mode:
-            path = path._replace(mode=np.maximum(path.mode, substep), damping=np.minimum(path.damping, 1.2))
-        *lower, highest = (coefficient / self.dt**k for k, coefficient in enumerate(path.denominator()))
-
-        def field(states: Array) -> Array:
-            pull = path.gain * arriving - sum(a * state for a, state in zip(lower, states, strict=True))
-            return np.append(states[1:], pull / highest)
-
-        return field
-
-    def measure(self, x: Array, p: SimpleNamespace) -> list[Any]:
-        outputs = list(self.levels)
-        for (i, j), nominal in self.paths.items():
-            states = x[self.layout[f"path {i} {j}"]]
-            outputs[i] = outputs[i] + states[0]
-            if nominal.lead:
-                outputs[i] = outputs[i] + self._under((i, j), p).lead / self.dt * states[1]
-        return outputs
+def _plant(description: Description) -> PathPlant:
+    at_rest, levels = (as_array(key, description[key], (None,)) for key in ("inputs_at_rest", "levels"))
+    doubts = read_doubts(description.get("doubts", ()))
+    return PathPlant.of(description["dt"], read_paths(description), read_curves(description), at_rest, levels, doubts)

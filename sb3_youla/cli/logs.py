@@ -48,19 +48,37 @@ def _save(found: Fit | Identified, path: Path) -> None:
 
 def identify(arguments: argparse.Namespace) -> None:
     _check_out(arguments)
-    law = None
-    if arguments.pid:
-        if any(len(gains) > 3 for gains in arguments.pid):
-            raise ValueError("--pid takes KP, KP KI or KP KI KD. For several loops, give it once for each.")
-        law = PID(*np.transpose([[*gains, 0, 0][:3] for gains in arguments.pid]))
+    law = _side_by_side(list(map(_pid, arguments.pid))) if arguments.pid else None
     limits = _ends(arguments.limits)
-    names = "effort", "hold", "load", "measurement_noise", "episode_length"
+    names = "period", "check_gains", "effort", "hold", "load", "measurement_noise", "episode_length"
     options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": _ends(arguments.setpoint_range)}
     with warnings.catch_warnings(record=True) as caught:
         found = identifying.identify(arguments.logs, law, limits, **options, **_columns(arguments))
     _report(found, caught)
     _save(found, arguments.out)
     print(f"To train on it: sb3-youla train {arguments.out}")
+
+
+def _pid(given: list[Any]) -> PID:
+    """Read one --pid: first any numbers for kp, ki and kd, and then settings by their names."""
+    numbers = [each for each in given if isinstance(each, float)]
+    if len(numbers) > 3:
+        raise ValueError("--pid takes KP, KP KI or KP KI KD. For several loops, give it once for each.")
+    settings = [*zip(("kp", "ki", "kd"), numbers, strict=False), *(each for each in given if isinstance(each, tuple))]
+    if len(dict(settings)) < len(settings):
+        raise ValueError("--pid has a setting twice. For several loops, give the flag once for each.")
+    return PID.from_settings(**dict(settings))
+
+
+def _side_by_side(laws: list[PID]) -> PID:
+    fields = {}
+    for name, first in vars(laws[0]).items():
+        values = [getattr(law, name) for law in laws]
+        is_shared = len(set(values)) == 1
+        if not is_shared and any(isinstance(value, str | None) for value in values):
+            raise ValueError(f"Give {name} as a number in each --pid, or as the same in all.")
+        fields[name] = first if is_shared else values
+    return PID(**fields)
 
 
 def _ends(pairs: list[list[float]] | None) -> Any:

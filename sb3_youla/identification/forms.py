@@ -1,50 +1,69 @@
-"""Chooses the form and the dead time of each path, on rows that were held out of its fit."""
+"""Chooses the form and the dead time of each path, and any curves, on rows that were held out of their fit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.signal
 
-from sb3_youla.estimation.rules import least_squares, longest_delay
-from sb3_youla.identification.black_box import (
-    SHORTEST_LAG,
-    Paths,
-    Record,
-    Whitening,
-    fitted,
-    past_of,
-    response,
-    whitened,
-)
+from sb3_youla.estimation.rules import longest_delay
+from sb3_youla.identification.predictions import FreeRun, Prediction, Whitening, misses_ahead
+from sb3_youla.identification.record import LARGE, Record
+from sb3_youla.identification.search import SHORTEST_LAG, Guess, fitted
 from youla_envs.checks import Array
+from youla_envs.modelling.curves import Curves
 from youla_envs.modelling.paths import Path
 
 #: Forms are compared on at most so many rows. These are cut into blocks, of which every third is held out in turn.
 _MOST_ROWS = 15_000
 _N_BLOCKS = 24
 _N_FOLDS = 3
+#: By so many standard errors, a larger form must be better than a smaller one, and a curve than none.
+_FOR_A_FORM = 1.0
+_FOR_A_CURVE = 2.0
+#: A slope or a lag that varies by less than this factor is left to the model's error.
+_LEAST_VARIATION = 1.2
+#: A horizon of prediction fits so many times into the record.
+_FEWEST_HORIZONS = 12
+#: A curve gains two coefficients at a time, up to so many.
+_HIGHEST_DEGREE = 4
 
 
 class _Candidate(NamedTuple):
-    """Paths, with the loss of their form in each row while that was held out."""
+    """A model, with the loss of its form in each row while that was held out."""
 
-    paths: Paths
+    guess: Guess
     losses: Array
 
+    def lead_over(self, other: "_Candidate", blocks: Array | None = None) -> float:
+        """Return by how many standard errors it is better: those between rows, or else between `blocks`."""
+        gaps = other.losses - self.losses
+        if blocks is not None:
+            gaps = np.bincount(blocks, gaps)
+        return float(gaps.mean() / (gaps.std() / np.sqrt(len(gaps)) + 1e-300))
 
-def find_paths(record: Record, own: int) -> Paths:
-    """Find the paths to a measurement. That from its `own` input is always there; any other must earn its place."""
-    chooser = _Chooser.of(_liveliest(record))
-    paths = chooser.first_guess(own)
-    for j in sorted(paths, key=lambda j: j != own):
-        paths = chooser.best_form(paths, j, is_own=j == own)
-    for _ in range(2):
-        record = record.wary_of(Whitening.of(record, paths).errors)
-        paths = fitted(record, paths, chooser.longest_delay)
-    whole = {j: _with_whole_delay(path) for j, path in paths.items()}
-    return {j: _tidy(path) for j, path in fitted(record, whole, None).items()}
+
+def find_model(record: Record) -> Guess:
+    """Find a model. The path from the loop's own input is always there; any other must earn its place.
+
+    The prediction-error method comes first. The other takes over if a plain fit of two lags by it predicts better.
+    """
+    lively = _liveliest(record)
+    chooser = _Chooser(Whitening, lively, longest_delay(len(lively.u)))
+    guess = chooser.best_forms(chooser.first_guess())
+    rival = replace(chooser, method=FreeRun)
+    plain = rival.with_two_lags(guess)
+    if _miss_at_all_horizons(lively, plain) < _miss_at_all_horizons(lively, guess):
+        chooser = rival
+        guess = rival.best_forms(plain)
+    return chooser.finished(chooser.with_curves(_tidied(guess)), record)
+
+
+def _miss_at_all_horizons(record: Record, guess: Guess) -> float:
+    """Return the geometric mean of a model's errors 1, 4, 16 ... rows ahead, as far as the record tells them."""
+    horizons = [4**k for k in range(10) if 4**k <= len(record.y) / _FEWEST_HORIZONS]
+    spreads = [record.spread_of(misses_ahead(*guess.on(record), horizon)) for horizon in horizons]
+    return float(np.exp(np.log(spreads).mean()))
 
 
 def _liveliest(record: Record) -> Record:
@@ -55,8 +74,15 @@ def _liveliest(record: Record) -> Record:
     return record.part(slice(best, best + _MOST_ROWS))
 
 
-def _with_whole_delay(path: Path) -> Path:
-    return path._replace(delay=round(path.delay))
+def _blocks(sizes: Array) -> Array:
+    """Give each row the number of its block, such that the `sizes` of each block's rows add up to the same."""
+    return (_N_BLOCKS * (np.cumsum(sizes) - sizes) / sizes.sum()).astype(int)
+
+
+def _tidied(guess: Guess) -> Guess:
+    if "lag" in guess.bends:  # the one that varies stays the first
+        return guess
+    return guess._replace(paths={j: _tidy(path) for j, path in guess.paths.items()})
 
 
 def _tidy(path: Path) -> Path:
@@ -78,33 +104,62 @@ def _with_another_lag(path: Path, share: float) -> Path:
     return path._replace(lags=(), mode=mode, damping=(lag + path.lags[0]) / (2 * mode))
 
 
+def _with_slow_tail(path: Path, n_rows: int) -> Path:
+    """Add as much gain again, which comes slowly, as when a heater also warms its housing."""
+    return path._replace(gain=2 * path.gain, lags=(*path.lags, n_rows / 4), lead=n_rows / 8)
+
+
+def _as_plain_lags(path: Path, n_rows: int) -> Path:
+    """Return a like path that has only lags, since only such a one can have a lag that varies."""
+    if path.integrates:
+        path = path._replace(gain=path.gain * n_rows / 4, lags=(*path.lags, n_rows / 4), integrates=False)
+    return _tidy(path._replace(lead=0.0, damping=max(path.damping, 1.1) if path.has_mode else 0.0))
+
+
 @dataclass(frozen=True, eq=False)
 class _Chooser:
+    method: type[Prediction]
     record: Record
-    folds: Array
     longest_delay: float
 
-    @classmethod
-    def of(cls, record: Record) -> "_Chooser":
-        n_rows = len(record.u)
-        blocks = np.arange(n_rows) * _N_BLOCKS // n_rows
-        return cls(record, blocks % _N_FOLDS, longest_delay(n_rows))
+    @property
+    def inputs(self) -> list[int]:
+        """The loop's own comes first."""
+        return sorted(range(self.record.u.shape[1]), key=lambda j: j != self.record.own)
 
-    def first_guess(self, own: int) -> Paths:
+    def _predicted(self, guess: Guess) -> Prediction:
+        return self.method(*guess.on(self.record))
+
+    def _fitted(self, guess: Guess, n_steps: int = 25) -> Guess:
+        return fitted(self.method, self.record, guess, self.longest_delay, n_steps)
+
+    def _wary_of(self, guess: Guess) -> tuple[Self, float]:
+        """Give less say to the rows that `guess` misses by far. Also return how far that is."""
+        misses = self._predicted(guess).misses
+        return replace(self, record=self.record.wary_of(misses)), LARGE * self.record.spread_of(misses)
+
+    def first_guess(self) -> Guess:
         """Give each input a single lag, starting from how a long ARX model predicts the measurement."""
         record = self.record
-        past = past_of(record.changes)
-        steps = np.pad(np.diff(record.u, axis=0, prepend=record.u[:1]), ((int(self.longest_delay) + 1, 0), (0, 0)))
-        inputs = np.lib.stride_tricks.sliding_window_view(steps[:-1], int(self.longest_delay) + 1, axis=0)
-        regressors = np.hstack([past, inputs.reshape(len(past), -1)]) * record.weights[:, None]
-        coefficients = least_squares(regressors, record.changes * record.weights)[: past.shape[1]]
-        paths: Paths = {}
+        n_lags = int(self.longest_delay) + 1
+        steps = np.pad(np.diff(record.u, axis=0, prepend=record.u[:1]), ((n_lags, 0), (0, 0)))
+        past_steps = np.lib.stride_tricks.sliding_window_view(steps[:-1], n_lags, axis=0)
+        prediction: Prediction = Whitening(record, {}, past_steps.reshape(len(record.u), -1))
+        guess = Guess({}, {})
         for _ in range(2):
-            for j in sorted(range(record.u.shape[1]), key=lambda j: j != own):
-                paths[j] = self._on_grid(paths, j, coefficients, self._shapes(1, False))
-            paths = fitted(record, paths, self.longest_delay)
-            coefficients = Whitening.of(record, paths).coefficients
-        return paths
+            for j in self.inputs:
+                prediction.paths = guess.paths
+                path = prediction.best_of(j, self._shapes(1, False), self.longest_delay)
+                guess = Guess(guess.paths | {j: path}, {})
+            guess = self._fitted(guess)
+            prediction = self._predicted(guess)
+        return guess
+
+    def with_two_lags(self, guess: Guess) -> Guess:
+        """Put the best two lags and a dead time in place of the loop's own path."""
+        own = self.record.own
+        path = self._predicted(guess).best_of(own, self._shapes(2, False), self.longest_delay)
+        return self._fitted(Guess(guess.paths | {own: path}, {}))
 
     def _shapes(self, n_lags: int, integrates: bool) -> list[Path]:
         times = np.geomspace(0.7, len(self.record.u) / 4, 16).tolist()
@@ -112,66 +167,88 @@ class _Chooser:
             return [Path(1.0, mode=time, damping=damping) for time in times for damping in (0.2, 1.0)]
         return [Path(1.0, (time,), integrates=integrates) for time in times] if n_lags else [Path(1.0, integrates=True)]
 
-    def _on_grid(self, paths: Paths, j: int, coefficients: Array, shapes: list[Path]) -> Path:
-        """Find the best of `shapes` for input `j`, at all whole dead times at once. The other paths stay."""
-        record = self.record
-        others = {k: path for k, path in paths.items() if k != j}
-        target = whitened(record.unexplained(others), coefficients)
-        target = (target - target.mean()) * (record.weights > 0)
-        best = 0.0, shapes[0]
-        for shape in shapes:
-            signal = whitened(response(shape, record.u[:, j]), coefficients)
-            signal -= signal.mean()
-            products = scipy.signal.correlate(target, signal)[len(signal) - 1 :][: int(self.longest_delay) + 1]
-            delay = int(np.abs(products).argmax())
-            gain = float(products[delay] / (signal @ signal + 1e-300))
-            if gain * products[delay] > best[0]:
-                best = gain * products[delay], shape._replace(gain=gain, delay=delay)
-        return best[1]
+    def best_forms(self, guess: Guess) -> Guess:
+        for j in list(guess.paths):
+            guess = self._best_form(guess, j)
+        return guess
 
-    def best_form(self, paths: Paths, j: int, is_own: bool) -> Paths:
-        """Return the simplest form of path `j` that is within a standard error of the best on the held-out rows."""
-        candidates = list(self._candidates(paths, j, is_own))
+    def _best_form(self, guess: Guess, j: int) -> Guess:
+        """Return the simplest form of path `j` that is about as good as the best."""
+        wary, scale = self._wary_of(guess)
+        motion = np.abs(self.record.answer(guess.paths[j], j))
+        blocks = _blocks(motion + motion.mean() + 1e-300)  # so that one step is not all in one block
+        candidates = [wary._held_out(each, blocks, scale) for each in wary._forms(guess, j)]
         best = min(candidates, key=lambda each: each.losses.mean())
+        good = [each for each in candidates if best.lead_over(each) <= _FOR_A_FORM]
+        return min(good, key=lambda each: (each.guess.size, each.losses.mean())).guess
 
-        def is_as_good(candidate: _Candidate) -> bool:
-            gaps = candidate.losses - best.losses
-            return bool(gaps.mean() <= gaps.std() / np.sqrt(len(gaps)))
+    def _forms(self, guess: Guess, j: int) -> list[Guess]:
+        prediction = self._predicted(guess)
 
-        def size(candidate: _Candidate) -> tuple[int, float]:
-            return sum(len(path.numbers()) for path in candidate.paths.values()), candidate.losses.mean()
-
-        return min(filter(is_as_good, candidates), key=size).paths
-
-    def _candidates(self, paths: Paths, j: int, is_own: bool) -> Iterator[_Candidate]:
-        whitening = Whitening.of(self.record, paths)
-        training = self.record.wary_of(whitening.errors)
-        counts = self.record.weights > 0
-        scale = 3 * np.sqrt(np.mean(whitening.errors[counts] ** 2)) + 1e-300
-
-        def best_of(*starts: Path) -> Paths:
-            found = [fitted(training, paths | {j: start}, self.longest_delay) for start in starts]
-            return min(found, key=lambda each: np.linalg.norm(Whitening.of(training, each).errors * training.weights))
+        def best_of(*starts: Path) -> Guess:
+            found = [self._fitted(Guess(guess.paths | {j: start}, {})) for start in starts]
+            return min(found, key=lambda each: np.linalg.norm(self._predicted(each).weighted))
 
         def on_grid(n_lags: int, integrates: bool) -> Path:
-            return self._on_grid(paths, j, whitening.coefficients, self._shapes(n_lags, integrates))
+            return prediction.best_of(j, self._shapes(n_lags, integrates), self.longest_delay)
 
-        one = best_of(paths[j])
-        two = best_of(_with_another_lag(one[j], 0.3), on_grid(2, False))
+        one = best_of(on_grid(1, False))
+        two = best_of(_with_another_lag(one.paths[j], 0.3), on_grid(2, False))
         pure = best_of(on_grid(0, True))
-        lagging = best_of(_with_another_lag(pure[j], 0.3), on_grid(1, True))
+        lagging = best_of(_with_another_lag(pure.paths[j], 0.3), on_grid(1, True))
         found = [one, two, pure, lagging]
-        if is_own:
-            found += [best_of(*(_with_another_lag(each[j], share) for share in (0.2, 0.6))) for each in (two, lagging)]
-            inverse = two[j]._replace(lead=-0.8 * two[j].delay - 0.5, delay=0.2 * two[j].delay)
-            found.append(best_of(inverse, two[j]._replace(lead=two[j].mode / 3)))
-        else:
-            found.append(fitted(training, {k: path for k, path in paths.items() if k != j}, self.longest_delay))
-        for each in found:
-            errors = np.empty(len(counts))
-            for fold in range(_N_FOLDS):
-                is_held_out = self.folds == fold
-                others = training.only(~is_held_out)
-                refitted = fitted(others, each, self.longest_delay, n_steps=6)
-                errors[is_held_out] = Whitening.of(training, refitted).errors[is_held_out]
-            yield _Candidate(each, np.log1p((errors[counts] / scale) ** 2))
+        if j != self.record.own:
+            return [*found, self._fitted(Guess({k: path for k, path in guess.paths.items() if k != j}, {}))]
+        for each in (two, lagging):
+            found.append(best_of(*(_with_another_lag(each.paths[j], share) for share in (0.2, 0.6))))
+        if self.method is FreeRun:  # which would take any drift for a slow lag with a lead
+            return found
+        mode = two.paths[j]
+        inverse = mode._replace(lead=-0.8 * mode.delay - 0.5, delay=0.2 * mode.delay)
+        found.append(best_of(inverse, mode._replace(lead=mode.mode / 3)))
+        tails = [best_of(_with_slow_tail(each.paths[j], len(self.record.u))) for each in (one, two)]
+        return found + [each for each in tails if 0 < each.paths[j].lead < max(each.paths[j].lags)]
+
+    def with_curves(self, guess: Guess) -> Guess:
+        """Add the curve that helps most, or bend one further, for as long as that is clearly better."""
+        if not self.record.levels.show_curves:
+            return guess
+        wary, scale = self._wary_of(guess)
+        blocks = _blocks(np.ones(len(self.record.u)))
+        present = wary._held_out(guess, blocks, scale)
+        while True:
+            bent = filter(self._is_notable, map(wary._fitted, self._more_bent(present.guess)))
+            candidates = [wary._held_out(each, blocks, scale) for each in bent]
+            better = [each for each in candidates if each.lead_over(present, blocks) > _FOR_A_CURVE]
+            if not better:
+                return present.guess
+            present = min(better, key=lambda each: each.losses.mean())
+
+    def _is_notable(self, guess: Guess) -> bool:
+        return min(self.record.levels.curves(guess.bends).variations.values()) > _LEAST_VARIATION
+
+    def _more_bent(self, guess: Guess) -> Iterator[Guess]:
+        own = self.record.own
+        for name in Curves._fields:
+            coefficients = guess.bends.get(name, ())
+            paths = guess.paths
+            if name == "lag" and not coefficients:
+                paths = paths | {own: _as_plain_lags(paths[own], len(self.record.u))}
+            if len(coefficients) < _HIGHEST_DEGREE:
+                yield Guess(paths, {**guess.bends, name: (*coefficients, 0.0, 0.0)})
+
+    def _held_out(self, guess: Guess, blocks: Array, scale: float) -> _Candidate:
+        misses = np.empty(len(blocks))
+        for fold in range(_N_FOLDS):
+            is_held_out = blocks % _N_FOLDS == fold
+            refitted = replace(self, record=self.record.only(~is_held_out))._fitted(guess, n_steps=6)
+            misses[is_held_out] = self._predicted(refitted).misses[is_held_out]
+        return _Candidate(guess, np.log1p((misses / scale) ** 2) * (self.record.weights > 0))
+
+    def finished(self, guess: Guess, record: Record) -> Guess:
+        """Fit it to the whole `record`, with dead times of whole samples."""
+        for _ in range(2):
+            record = record.wary_of(self.method(*guess.on(record)).misses)
+            guess = fitted(self.method, record, guess, self.longest_delay)
+        whole = {j: path._replace(delay=round(path.delay)) for j, path in guess.paths.items()}
+        return _tidied(fitted(self.method, record, guess._replace(paths=whole), None))

@@ -9,8 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.simulation import simulate_loop
-from sb3_youla.identification.forms import find_paths
-from sb3_youla.identification.logged_law import Gains, LoggedLoop
+from sb3_youla.identification.rig_law import RigLaw
 from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_model import EPISODE, RigModel
 from sb3_youla.identification.rig_result import Identified
@@ -33,6 +32,13 @@ from youla_envs.progress import waiting
 #: first holds back the kick at a step, and the second the answer to noise.
 _SQUARE_PRICE = 0.014
 _TRAVEL_PRICE = 0.065
+#: A log that is too fast is thinned out by this factor at a time, for as long as so many rows are left.
+_THINNING = 5
+_ROWS_AFTER_THINNING = 600
+_SLOW_LOOP = (
+    "The PID needs {:,} samples or more to settle, and an episode of training is cut to {:,}. Give a longer "
+    "episode_length= (--episode-length), or if the controller may run more slowly, a longer period= (--period)."
+)
 
 
 @waiting("Identifying")
@@ -41,6 +47,8 @@ def identify(
     base_law: PID | None = None,
     input_limits: tuple[ArrayLike, ArrayLike] | None = None,
     *,
+    period: float | None = None,
+    check_gains: bool = True,
     effort: float = 1.0,
     setpoint_range: tuple[ArrayLike, ArrayLike] | None = None,
     hold: tuple[float, float] | None = None,
@@ -49,7 +57,7 @@ def identify(
     episode_length: int | None = None,
     **columns: Unpack[Reading],
 ) -> Identified:
-    """Make a task from a log alone: a linear model of low order, your PID, and the work that the log shows.
+    """Make a task from a log alone: a model of low order with any curves, your PID, and the work that the log shows.
 
     The plant must be stable or integrate. Input i is that of the PID on measurement i. Each note is also a warning.
 
@@ -62,6 +70,8 @@ def identify(
     :param logs: A `Log`, a path or a DataFrame, or a list of them.
     :param base_law: The PID that you run. It is checked against the log. Without it, it is estimated from the log.
     :param input_limits: (low, high), each one number or one for each input.
+    :param period: The controller's, in seconds, if it is not the time between two rows of the log.
+    :param check_gains: Make it false for a log in which more than the PID has acted, such as a learned controller.
     :param effort: Scales the price on the input's changes. More gives a calmer controller.
     :param setpoint_range: In place of what the log shows, and so are the next four: (low, high) of steps.
     :param hold: The shortest and the longest time between two steps, in seconds.
@@ -76,33 +86,35 @@ def identify(
     if not isinstance(base_law, PID | None):
         raise ValueError(f"base_law must be a youla_envs.PID, got {base_law!r}. For another, write a Task and fit it.")
     as_positive("effort", effort)
+    if period is not None:
+        as_positive("period", period)
     asked = asked_columns(columns)
     n_loops = max(len(as_list(asked[key])) for key in "uyr") or 1
     labels = {key: [f"{key}{i + 1}" for i in range(n_loops)] for key in "uyr"}
     labels["d"] = [f"d{i + 1}" for i in range(len(as_list(asked["d"])))]
     log = RigLog.of(read_each(logs, columns, lambda source: read_signals(source, dict(labels), columns)), input_limits)
-    notes = list(log.notes)
-    log.require_excitation()
+    log.require_motion()
     with threadpool_limits(1):  # on these many small products, threads only wait for each other
-        gains, on_gains = _gains(log, base_law)
-        notes += [Note.of(doubt, Kind.GAINS) for doubt in on_gains if doubt]
-        model = RigModel(log, [find_paths(record, i) for i, record in enumerate(log.records)])
-    if model.clipped_dead_time:
-        notes.append(Note.of(Doubt(model.clipped_dead_time, is_grave=True), Kind.VALUES))
+        law = RigLaw.of(log, base_law, period, check_gains)
+        model, on_model = _model(law.log, may_resample=period is None)
+    log = model.log
+    notes = [*log.notes, *law.notes, *on_model]
     if setpoint_range is None:
         notes += _on_setpoints(log)
 
-    description = model.description(_pid(log, gains, base_law))
+    description = model.description(law.arguments)
     description["columns"] = {name: columns.get(name) for name in (*OPTIONS.values(), "time", "dt", "scales", "sheet")}
     if setpoint_range is not None:
         lows, highs = (as_vector("setpoint_range", end, log.n_loops).tolist() for end in setpoint_range)
         description["setpoint"] = [{"range": list(ends)} for ends in zip(lows, highs, strict=True)]
-    settling = _settling(_held_task(description, notes), len(log.t))
+    settling = _settling(_held_task(description, notes), round(len(log.t) * log.samples_per_row))
     description |= model.work(settling)
     if hold is not None:
         description["hold"] = as_array("hold", hold, (2,)).tolist()
     if episode_length is not None:
         description["episode_length"] = as_count("episode_length", episode_length)
+    elif settling > EPISODE[1]:
+        notes.append(Note(_SLOW_LOOP.format(settling, EPISODE[1]), Kind.TIME))
     for name, given in (("load", load), ("measurement_noise", measurement_noise)):
         if given is not None:
             description[name] = as_vector(name, given, log.n_loops).tolist()
@@ -115,43 +127,30 @@ def identify(
     if doubts:
         description["doubts"] = plain_doubts(doubts)
         task = identified_task(description)
-    comparison = compared(log, model.paths, task, description)
-    return Identified(task, tuple(gains), error, announced(notes), comparison, description)
+    comparison = compared(log, model.parts, task, description)
+    return Identified(task, tuple(law.gains), error, announced(notes), comparison, description)
 
 
-def _gains(log: RigLog, stated: PID | None) -> tuple[list[Gains], list[Doubt | None]]:
-    """Return each loop's gains: those that were `stated`, with a doubt if the log has others; or else the log's."""
-    loops = []
-    for i in range(log.n_loops if log.r is not None else 0):
-        signals = [np.column_stack([part.u[:, i], part.y[:, i], np.asarray(part.r)[:, i]]) for part in log.stretches]
-        loops.append(LoggedLoop.of(log.dt, signals, log.low[i], log.high[i]))
-    if stated is None:
-        found = [loop.estimate() for loop in loops]
-        if not found or None in found:
-            cause = "no PID on the setpoint explains its input" if found else "it has no setpoint column"
-            raise ValueError(f"The gains cannot be found from this log, since {cause}. Give base_law= (--pid).")
-        note = "The gains are estimated from the log. Check them: they are what the export falls back to."
-        return [gains for gains in found if gains], [Doubt(note)]
-    if stated.measurements is not None or stated.inputs is not None:
-        raise ValueError("Name the columns so that input i acts on measurement i, and leave those out of the PID.")
-    lag = stated.derivative_filter
-    parts = (
-        stated.kp,
-        stated.ki,
-        stated.kd,
-        0.0 if lag is None else lag,
-        stated.setpoint_weight,
-        stated.derivative_weight,
-    )
-    rows = np.transpose(
-        [as_vector(f"PID's {key}", part, log.n_loops) for key, part in zip(Gains._fields, parts, strict=True)]
-    )
-    gains = [Gains(*row) for row in rows.tolist()]
-    if lag is None:
-        gains = [each._replace(derivative_filter=abs(each.kd / each.kp) / 10 if each.kp else log.dt) for each in gains]
-    if not loops:
-        return gains, [Doubt("The log has no setpoint, so the gains are not checked against it.")]
-    return gains, list(map(LoggedLoop.mismatch, loops, gains, log.names["u"]))
+def _model(log: RigLog, may_resample: bool) -> tuple[RigModel, list[Note]]:
+    """Find the model. A log whose dead time has more rows than a task can hold is resampled."""
+    model = RigModel.of(log)
+    while may_resample and model.clipped_dead_time and len(model.log.t) >= _THINNING * _ROWS_AFTER_THINNING:
+        model = RigModel.of(log.at_period(float(f"{_THINNING * model.log.dt:.3g}")))
+    notes = []
+    if model.log is not log:
+        period = model.log.period
+        notes.append(
+            Note(
+                f"The log is far faster than the plant, and is resampled. The learned controller must run every "
+                f"{period:g} s. If yours has another period, give it as period= (--period).",
+                Kind.TIME,
+            )
+        )
+    if model.clipped_dead_time:
+        notes.append(Note.of(Doubt(model.clipped_dead_time, is_grave=True), Kind.VALUES))
+    else:
+        model.require_sure()
+    return model, notes
 
 
 def _on_setpoints(log: RigLog) -> list[Note]:
@@ -161,20 +160,6 @@ def _on_setpoints(log: RigLog) -> list[Note]:
         if len(left_out):
             notes.append(Note(f"Training leaves out setpoints that {name} never reached, such as {left_out[0]:.4g}."))
     return notes
-
-
-def _pid(log: RigLog, gains: Sequence[Gains], stated: PID | None) -> dict[str, Any]:
-    """Return the arguments of the task's PID. An integrator starts from the log's mean input, unless it has a bias."""
-    arguments: dict[str, Any] = {key: [getattr(each, key) for each in gains] for key in Gains._fields}
-    if stated is None:
-        errors = np.nanmean(np.asarray(log.r) - log.y, axis=0)
-        bias = log.u.mean(axis=0) - np.where(arguments["ki"], 0, arguments["kp"] * errors)
-    else:
-        bias = as_vector("PID's bias", stated.bias, log.n_loops)
-        bias = np.where((bias == 0) & np.not_equal(arguments["ki"], 0), log.u.mean(axis=0), bias)
-        if stated.anti_windup is not None:
-            arguments["anti_windup"] = as_vector("PID's anti_windup", stated.anti_windup, log.n_loops).tolist()
-    return arguments | {"bias": bias.tolist()}
 
 
 def _held_task(description: dict[str, Any], notes: Sequence[Note]) -> Task:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 
 from sb3_youla.estimation.rules import least_squares
 from youla_envs.checks import Array
 from youla_envs.modelling.doubts import Doubt
+from youla_envs.modelling.windup import Integrating
 
 #: Changes are summed with this leak, so that rounding in the log matters less than what the law does.
 _LEAK = 0.9
@@ -20,6 +22,11 @@ _EXPLAINS = 0.2
 #: A further term must take this share off what is left.
 _EARNS = 0.15
 _SAME = 0.1
+#: In so many first rows of a stretch, the derivative's filter settles.
+_FIRST_ROWS = 18
+#: The law is followed through so many stays at a limit, and for so many rows after each.
+_MOST_STAYS = 20
+_ROWS_AFTER = 5
 
 
 class Gains(NamedTuple):
@@ -50,19 +57,26 @@ class LoggedLoop:
     y: Array
     r: Array
     counts: Array
+    is_acting: Array
+    low: float
+    high: float
 
     @classmethod
-    def of(cls, dt: float, stretches: Sequence[Array], low: float, high: float) -> Self:
-        """Join stretches of (u, y, r). A row counts if it and those before it are known, and not at a limit."""
-        counts = []
-        for stretch in stretches:
-            is_free = np.isfinite(stretch).all(axis=1) & (stretch[:, 0] > low) & (stretch[:, 0] < high)
-            counts.append(np.convolve(is_free, np.ones(3))[: len(is_free)] == 3)
-            counts[-1][:20] = False
+    def of(cls, dt: float, stretches: Sequence[Array], low: float, high: float, is_idle: Array | None = None) -> Self:
+        """Join stretches of (u, y, r). A row counts if it and those before it are known, and not at a limit.
+
+        :param is_idle: Marks any rows in which the law was not at work.
+        """
         joined = np.vstack(stretches)
+        is_acting = np.concatenate([np.arange(len(stretch)) >= _FIRST_ROWS for stretch in stretches])
+        is_acting &= np.isfinite(joined).all(axis=1)
+        if is_idle is not None:
+            is_acting &= ~is_idle
+        is_free = is_acting & (joined[:, 0] > low) & (joined[:, 0] < high)
+        counts = np.convolve(is_free, np.ones(3))[: len(is_free)] == 3
         rows = np.arange(len(joined))
         u, y, r = (np.interp(rows, rows[np.isfinite(each)], each[np.isfinite(each)]) for each in joined.T)
-        return cls(dt, u, y, r, np.concatenate(counts))
+        return cls(dt, u, y, r, counts, is_acting, low, high)
 
     def _summed(self, changes: Array) -> Array:
         return scipy.signal.lfilter([1], [1, -_LEAK], changes * self.counts)
@@ -70,16 +84,16 @@ class LoggedLoop:
     def _change(self, signal: Array) -> Array:
         return self._summed(np.diff(signal, prepend=signal[0]))
 
-    def _derivative(self, signal: Array, lag: float) -> Array:
+    def _rate(self, lag: float, derivative_weight: float) -> Array:
+        signal = derivative_weight * self.r - self.y
         share = self.dt / (self.dt + lag)
-        rate = scipy.signal.lfilter([share / self.dt], [1, share - 1], np.diff(signal, prepend=signal[0]))
-        return self._change(rate)
+        return scipy.signal.lfilter([share / self.dt], [1, share - 1], np.diff(signal, prepend=signal[0]))
 
     def _terms(self, lag: float, derivative_weight: float) -> Array:
         """Return what kp, ki, kd and kp·(setpoint_weight − 1) multiply, (4, rows)."""
         error = self.r - self.y
         integral = self._summed(self.dt * np.roll(error, 1))
-        derivative = self._derivative(derivative_weight * self.r - self.y, lag)
+        derivative = self._change(self._rate(lag, derivative_weight))
         return np.array([self._change(error), integral, derivative, self._change(self.r)])
 
     def left_by(self, gains: Gains) -> float:
@@ -120,6 +134,8 @@ class LoggedLoop:
 
     def mismatch(self, stated: Gains, name: str) -> Doubt | None:
         """Say how the `stated` gains differ from those that made the input `name`, if they do."""
+        if not self.counts.any():
+            return Doubt(f"No PID is at work on {name} between its limits in this log, so the gains are not checked.")
         if self.left_by(stated) < 0.02:
             return None
         found = self.estimate()
@@ -128,14 +144,50 @@ class LoggedLoop:
                 return None
             return Doubt(
                 f"The gains do not match the logged {name}, and no PID on this setpoint does. That is as it should be "
-                "if the log was taken in manual, or with a test signal or feedforward. Otherwise check the columns."
+                "if the log was taken in manual, or with a test signal or feedforward. If the controller is slower "
+                "than the log, give its period= (--period). Otherwise check the columns."
             )
         differing = [key for key in Gains._fields if not self._is_same(stated, found, key)]
         if not differing:
             return None
         slips = [_slip(stated, found, key, self.dt) for key in differing]
         text = f"The gains do not match the logged {name}: you gave {stated}, and the log shows {found}."
-        return Doubt(" ".join([text, *filter(None, slips)]), is_grave=True)
+        hints = list(filter(None, slips)) or [
+            "If a learned controller or a feedforward acted beside the PID, pass check_gains=False (--no-check-gains)."
+        ]
+        return Doubt(" ".join([text, *hints]), is_grave=True)
+
+    def miss_at_limits(self, gains: Gains, windup: float | str) -> float:
+        """Run the PID with this anti-windup through the logged stays at a limit, each from the input just before.
+
+        :return: Its mean largest miss in a stay, as a share of the logged input's range. It is 0 without a stay.
+        """
+        derivative = gains.kd * self._rate(gains.derivative_filter, gains.derivative_weight)
+        others = gains.kp * (gains.setpoint_weight * self.r - self.y) + derivative
+        unweighted = gains.kp * (1 - gains.setpoint_weight) * self.y
+        steps = self.dt * gains.ki * (self.r - self.y)
+        misses = []
+        for rows in self._stays():
+            integral = self.u[rows[0]] - others[rows[0]]
+            worst = 0.0
+            for k in rows:
+                wanted = integral + others[k]
+                u = min(max(wanted, self.low), self.high)
+                worst = max(worst, abs(u - self.u[k]))
+                integrating = Integrating(steps[k], integral - unweighted[k], wanted, u - wanted)
+                integral += float(integrating.change(windup, self.dt, self.low, self.high))
+            misses.append(worst)
+        return float(np.mean(misses) / np.ptp(self.u)) if misses else 0.0
+
+    def _stays(self) -> list[range]:
+        """List the rows from just before the input reaches a limit until a little after it has left."""
+        is_limited = (self.u <= self.low) | (self.u >= self.high)
+        stays = []
+        for (rows,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_limited)[0]):
+            around = range(rows.start - 1, min(rows.stop + _ROWS_AFTER, len(self.u)))
+            if rows.start and self.counts[around.start] and self.is_acting[around].all():
+                stays.append(around)
+        return sorted(stays, key=len)[-_MOST_STAYS:]
 
     def _is_same(self, stated: Gains, found: Gains, key: str) -> bool:
         """Tell whether one of the gains is near the one that was found, or else makes next to no difference."""

@@ -2,7 +2,7 @@
 
 The errors one step ahead are regressed on filtered copies of each path's own output. The bound is the size of what
 that finds, and two of its standard deviations, and how far the gain changes with the input's level. It is an estimate
-from one log, and says nothing of levels that the log has not visited.
+from one log, and says nothing of levels that the log has not visited. With curves, it is of what those leave.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_youla.estimation.rules import remembered
-from sb3_youla.identification.black_box import Paths, Record, Whitening, response
+from sb3_youla.identification.black_box import Paths
+from sb3_youla.identification.predictions import Whitening
+from sb3_youla.identification.record import Record
 from youla_envs.checks import Array
+from youla_envs.modelling.paths import Path
 
 _SHIFTS = range(-2, 4)
 _N_BLOCKS = 16
+_SLIGHT = 1e-3
 #: A nonlinearity is named if it is so many standard deviations from none.
 _SURE = 4.0
 
@@ -30,23 +34,22 @@ class Misfit(NamedTuple):
     gain_change: float
 
 
-def misfit_of(record: Record, paths: Paths, own: int, angles: Array) -> Misfit:
+def misfit_of(record: Record, paths: Paths, angles: Array) -> Misfit:
     """Find it at these frequencies, in radians per sample."""
-    whitening = Whitening.of(record, paths)
+    own = record.own
+    whitening = Whitening(record, paths)
     memories = np.geomspace(3, max(len(record.u) / 20, 6), 5)
     back = np.exp(-1j * angles)
     columns = []
     filters: dict[int, Array] = {}
     for j, path in paths.items():
         shifts = [shift for shift in _SHIFTS if path.delay + shift >= 0]
-        columns += [response(path._replace(delay=path.delay + shift), record.u[:, j]) for shift in shifts]
-        columns += [remembered(response(path, record.u[:, j]), memory) for memory in memories]
+        columns += [record.answer(path._replace(delay=path.delay + shift), j) for shift in shifts]
+        columns += [remembered(record.answer(path, j), memory) for memory in memories]
         means = [(1 - pole) * back / (1 - pole * back) for pole in np.exp(-1 / memories)]
         filters[j] = np.array([*(back**shift for shift in shifts), *means])
 
-    u = record.u[:, own]
-    reach = np.quantile(np.abs(u), 0.95) + 1e-300
-    columns.append(response(paths[own], u**2 / (2 * reach)))
+    columns.append(_by_bending(record, paths[own]))
     found, covariance = _regressed(record, whitening, columns)
     sure = np.where(np.abs(found) > _SURE * np.sqrt(covariance.diagonal()), found, 0.0)
 
@@ -61,12 +64,22 @@ def misfit_of(record: Record, paths: Paths, own: int, angles: Array) -> Misfit:
     return Misfit(relative, float(sure[-1]))
 
 
+def _by_bending(record: Record, path: Path) -> Array:
+    """Return how the own path's answer changes, if its gain rises with the input. Two levels cannot tell that."""
+    if not record.levels.show_curves:
+        return np.zeros(len(record.y))
+    u = record.u[:, record.own] - record.means[record.own]
+    reach = np.quantile(np.abs(u), 0.95)
+    bent = record.answer(path, record.own, u + _SLIGHT * u**2 / (2 * reach))
+    return (bent - record.answer(path, record.own)) / _SLIGHT
+
+
 def _regressed(record: Record, whitening: Whitening, columns: list[Array]) -> tuple[Array, Array]:
     """Return the coefficients of `columns` in the errors, and their covariance. Each is about 1 at most, a priori.
 
     The covariance is widened to the scatter between parts of the log, which loads and nonlinearities raise.
     """
-    weights = record.weights
+    weights = record.say
     weighted = [whitening(np.where(record.first, 0.0, column)) * weights for column in columns]
     errors = whitening.errors * weights
     noise = np.sqrt(errors @ errors / np.count_nonzero(weights)) + 1e-300

@@ -1,14 +1,15 @@
 """The logs of a rig that has no task yet, checked and joined."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from sb3_youla.identification import scenario
-from sb3_youla.identification.black_box import SETTLING, Record
+from sb3_youla.identification.record import Record
 from sb3_youla.identification.spikes import without_spikes
 from sb3_youla.logs.log import Log, Stretch, different_sample_times, gathered, joined
 from sb3_youla.logs.notes import Kind, Note, about, as_notes
@@ -18,10 +19,13 @@ from youla_envs.modelling.task import input_limits
 _SHORTEST_STRETCH = 50
 _FEWEST_ROWS = 200
 _MOST_LOOPS = 4
+#: Two periods within this share are the same.
+SAME_PERIOD = 0.02
 #: A setpoint must move by so many times the noise.
 _LEAST_STEP = 3.0
 #: An input that stays at its extreme in this share of the rows, while it otherwise varies, is at a limit.
 _AT_A_LIMIT = 0.005
+_SAYS_LITTLE = "This log says too little of the plant"
 _GIVE_LIMITS = "Give the real ones as input_limits= (--limits)."
 
 
@@ -29,10 +33,12 @@ _GIVE_LIMITS = "Give the real ones as input_limits= (--limits)."
 class RigLog:
     """Stretches with one setpoint, input and measurement for each loop. `u`, `y` and the others join them.
 
+    :ivar period: The controller's. It is `dt`, the time between two rows, or else shorter.
     :ivar names: The labels of the signals, by their symbols.
     """
 
     dt: float
+    period: float
     stretches: list[Stretch]
     low: Array
     high: Array
@@ -50,7 +56,8 @@ class RigLog:
         if n_loops > _MOST_LOOPS or any(np.shape(signal)[1:] not in ((), (n_loops,)) for signal in (first.y, first.r)):
             raise ValueError(
                 f"identify takes up to {_MOST_LOOPS} loops, each with one input, one measurement and any setpoint. "
-                f"{first.name} has {n_loops} inputs and {first.y.shape[1]} measurements."
+                f"{first.name} has {n_loops} inputs and {first.y.shape[1]} measurements. For a cascade, take the inner "
+                "loop's setpoint as the input, or write the law in a Task and use fit."
             )
         low, high = _seen_limits(logs) if limits is None else input_limits(limits, n_loops)
         stretches, notes = gathered([log.cut(dt, (low, high), _SHORTEST_STRETCH, [0] * n_loops) for log in logs])
@@ -68,11 +75,15 @@ class RigLog:
             numbered = [f"{key}{i + 1}" for i in range(0 if signal is None else signal.shape[1])]
             names[key] = list(first.headers.get(key) or numbered)
         stretches, on_spikes = without_spikes(stretches, names["y"])
-        return cls(dt, stretches, low, high, names, notes + on_spikes)
+        return cls(dt, dt, stretches, low, high, names, notes + on_spikes)
 
     @property
     def n_loops(self) -> int:
         return len(self.low)
+
+    @property
+    def samples_per_row(self) -> float:
+        return self.dt / self.period
 
     @cached_property
     def t(self) -> Array:
@@ -98,7 +109,7 @@ class RigLog:
     def records(self) -> list[Record]:
         """One for each measurement. The disturbances count as further inputs."""
         inputs = [np.hstack([stretch.u, np.asarray(stretch.d)]) for stretch in self.stretches]
-        return [Record.of(inputs, [stretch.y[:, i] for stretch in self.stretches]) for i in range(self.n_loops)]
+        return [Record.of(inputs, [stretch.y[:, i] for stretch in self.stretches], i) for i in range(self.n_loops)]
 
     def is_out_of_reach(self, i: int) -> Array:
         """Mark the rows whose setpoint `i` was never reached and held the input at a limit, as one that means "off"."""
@@ -110,23 +121,80 @@ class RigLog:
                 marks |= is_beyond
         return marks
 
-    def require_excitation(self) -> None:
-        """Refuse a log from which no plant can be told."""
-        for name, signal in zip([*self.names["y"], *self.names["d"]], [*self.y.T, *self.d.T], strict=True):
-            if not np.nanmax(signal) > np.nanmin(signal):
-                raise ValueError(f"{name} is constant in this log. Check its column. {scenario.EXPERIMENT}")
-        y = np.where(self.records[0].first[:, None], np.nan, self.y)  # so that no jump between stretches counts
-        for i, name in enumerate(self.names["u"]):
-            has_steps = self.r is not None and np.ptp(self.r[:, i]) > _LEAST_STEP * scenario.roughness(self.y[:, i])
-            if not np.ptp(self.u[:, i]):
-                cause = f"{name} is constant"
-            elif not any(np.ptp(stretch.u[SETTLING:, i]) for stretch in self.stretches):
-                cause = f"{name} moves only in its first {SETTLING} rows, so start it that long before the first step"
-            elif has_steps or scenario.has_test_signal(self.u[:, i], y, self.low[i], self.high[i]):
-                continue
-            else:
-                cause = f"the setpoint is constant, or all but, and {name} only answers the measurement"
-            raise ValueError(f"This log says too little of the plant: {cause}. {scenario.EXPERIMENT}")
+    def is_tracking(self, i: int) -> Array:
+        """Mark the rows whose setpoint `i` is the reading, or the one before, as it is in manual on many systems."""
+        r = np.asarray(self.r)[:, i]
+        return (r == self.y[:, i]) | (r == np.roll(self.y[:, i], 1))
+
+    def followed(self, i: int) -> Array | None:
+        """Return setpoint `i` for as long as the loop was to follow it. Return None unless it then has a range."""
+        if self.r is None:
+            return None
+        r = self.r[~self.is_out_of_reach(i), i]
+        is_tracking = self.is_tracking(i)[~self.is_out_of_reach(i)]
+        if len(np.unique(r[~is_tracking])) < 2:
+            return None
+        return pd.Series(r).mask(is_tracking).ffill().dropna().to_numpy()
+
+    @cached_property
+    def tick(self) -> int:
+        """The number of rows of which every time between two changes of the inputs is a multiple."""
+        gaps = [np.diff(np.flatnonzero(np.diff(stretch.u, axis=0).any(axis=1))) for stretch in self.stretches]
+        return max(int(np.gcd.reduce(np.concatenate(gaps))), 1)
+
+    def _lasting(self, period: float) -> list[Stretch]:
+        return [stretch for stretch in self.stretches if len(stretch.t) * self.dt >= _SHORTEST_STRETCH * period]
+
+    def is_long_enough_for(self, period: float) -> bool:
+        return sum(len(stretch.t) for stretch in self._lasting(period)) * self.dt >= _FEWEST_ROWS * period
+
+    def at_period(self, period: float) -> Self:
+        """Return it for a controller with this period. A log that is faster than that is resampled."""
+        n_rows = period / self.dt
+        if abs(n_rows - 1) <= SAME_PERIOD:
+            return replace(self, dt=period, period=period)
+        if n_rows < 1:
+            return replace(self, period=period)
+        if not self.is_long_enough_for(period):
+            raise ValueError(f"At a period of {period:g} s this log has under {_FEWEST_ROWS} rows. Log for longer.")
+        stretches = [_thinned(stretch, n_rows, self.tick) for stretch in self._lasting(period)]
+        return replace(self, dt=period, period=period, stretches=stretches)
+
+    def require_motion(self) -> None:
+        for key in "uyd":
+            for name, signal in zip(self.names[key], getattr(self, key).T, strict=True):
+                if np.nanmax(signal) > np.nanmin(signal):
+                    continue
+                hint = "Check its column, and start the log before the first step."
+                raise ValueError(f"{_SAYS_LITTLE}: {name} is constant. {hint} {scenario.EXPERIMENT}")
+
+    def too_little_on(self, i: int) -> ValueError:
+        """Name the likely cause of a model of measurement `i` that is too unsure."""
+        u, y = self.names["u"][i], self.names["y"][i]
+        moves_all_the_time = np.mean(np.diff(self.u[:, i]) != 0) > 0.5
+        if self.r is None and moves_all_the_time:
+            cause = f"{y} shows no clear answer to {u}. In automatic, with a constant setpoint, {u} only answers {y}"
+        elif self.r is not None and np.ptp(self.r[:, i]) <= _LEAST_STEP * scenario.roughness(self.y[:, i]):
+            cause = f"the setpoint is constant, or all but, and {y} shows no clear answer to {u}"
+        else:
+            cause = f"{u} moves too little or too seldom for its effect to be told from the noise and the drift of {y}"
+        return ValueError(f"{_SAYS_LITTLE}: {cause}. {scenario.EXPERIMENT}")
+
+
+def _thinned(stretch: Stretch, n_rows: float, tick: int) -> Stretch:
+    """Keep a reading in every `n_rows`, with the inputs' means until the next. Begin where an input is set anew."""
+    changes = np.flatnonzero(np.diff(stretch.u, axis=0).any(axis=1))
+    first = (changes[0] + 1) % tick if len(changes) else 0
+    edges = np.rint(np.arange(first, len(stretch.t) + 0.5, n_rows)).astype(int)
+    rows = edges[:-1]
+
+    def means(signal: Array) -> Array:
+        about_first = signal[: edges[-1]] - np.repeat(signal[np.append(0, rows)], np.diff(edges, prepend=0), axis=0)
+        return signal[rows] + np.add.reduceat(about_first, rows) / np.diff(edges)[:, None]  # exact, if it is held
+
+    u = means(stretch.u)
+    r = None if stretch.r is None else stretch.r[rows]
+    return Stretch(stretch.t[rows], u, stretch.y[rows], r, means(np.asarray(stretch.d)), u, u[:0])
 
 
 def _sample_time(logs: Sequence[Log]) -> float:

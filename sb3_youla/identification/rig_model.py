@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,14 +10,19 @@ from sb3_youla.estimation.rules import longest_delay
 from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.identification import scenario
 from sb3_youla.identification.black_box import Paths, frequency_response
+from sb3_youla.identification.forms import find_model
 from sb3_youla.identification.model_error import Misfit, misfit_of
+from sb3_youla.identification.record import Record
 from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_result import ModelError
+from sb3_youla.identification.search import Guess
 from sb3_youla.linear.responses import telling_angles
 from sb3_youla.linear.rest import NotLinearisable
 from youla_envs.checks import Array
+from youla_envs.env import YoulaEnv
 from youla_envs.identified import rise_time
 from youla_envs.modelling.doubts import Doubt
+from youla_envs.modelling.paths import Path
 from youla_envs.modelling.task import Task
 
 #: A setpoint holds for at most so many settling times. Longer holds would only spend training on rest.
@@ -28,32 +33,70 @@ _NOTABLE = 0.1
 #: The model's error is judged from this share of the loop's bandwidth on. Below that a log cannot tell it from a load,
 #: and the PID takes it for one.
 _LOWEST = 0.2
+#: A path whose relative error may be larger than this at every frequency is not known.
+_UNSURE = 0.5
+#: Where in the setpoints' range a model with curves is judged, besides its middle.
+_LEVELS = 0.05, 0.3, 0.7, 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class RigModel:
-    """The paths to each of a log's measurements, with times in samples."""
+    """A model of each of a log's measurements, with times in rows."""
 
     log: RigLog
-    paths: list[Paths]
+    guesses: list[Guess]
+
+    @classmethod
+    def of(cls, log: RigLog) -> Self:
+        return cls(log, list(map(find_model, log.records)))
+
+    @cached_property
+    def parts(self) -> list[tuple[Record, Paths]]:
+        """For each measurement, the record between its curves, and the paths."""
+        return [guess.on(record) for guess, record in zip(self.guesses, self.log.records, strict=True)]
+
+    @property
+    def paths(self) -> list[Paths]:
+        return [guess.paths for guess in self.guesses]
+
+    @property
+    def _is_curved(self) -> bool:
+        return any(guess.bends for guess in self.guesses)
+
+    def require_sure(self) -> None:
+        """Refuse a model whose own path is not known at any frequency."""
+        for i, misfit in enumerate(self._misfits):
+            if not misfit.relative[i].min() < _UNSURE:
+                raise self.log.too_little_on(i)
+
+    def _in_seconds(self, path: Path) -> Path:
+        """Give the dead time in the controller's samples.
+
+        The fit takes an input to hold for a row, which delays it by half a row. In truth it holds for a sample.
+        """
+        n_samples = self.log.samples_per_row
+        delay = round(path.delay * n_samples + (n_samples - 1) / 2)
+        return path.in_seconds(self.log.dt)._replace(delay=delay)
 
     def description(self, pid: dict[str, Any]) -> dict[str, Any]:
         """Describe the task, with a first guess of all that depends on how quickly its loop settles."""
         log = self.log
         entries = []
         for i, paths in enumerate(self.paths):
-            entries += [{"to": i, "from": j} | path.in_seconds(log.dt)._asdict() for j, path in sorted(paths.items())]
+            entries += [{"to": i, "from": j} | self._in_seconds(path)._asdict() for j, path in sorted(paths.items())]
         setpoints = self._setpoints
         limits = np.transpose([log.low, log.high]).tolist()
-        noises = map(scenario.noise_of, log.records, self.paths, log.y.T)
+        noises = [scenario.noise_of(*part, y) for part, y in zip(self.parts, log.y.T, strict=True)]
+        curves = {"curves": [record.curves.plain() for record, _ in self.parts]} if self._is_curved else {}
         return {
-            "dt": log.dt,
+            "dt": log.period,
             "input_names": log.names["u"],
             "measurement_names": log.names["y"],
             "disturbance_names": log.names["d"],
             "paths": entries,
+            **curves,
             "inputs_at_rest": self._inputs_at_rest(),
-            "levels": np.nanmean(log.y, axis=0).tolist(),
+            "levels": [record.level for record in log.records],
             "pid": pid,
             "input_limits": [[end if np.isfinite(end) else None for end in ends] for ends in limits],
             "setpoint": setpoints,
@@ -72,9 +115,8 @@ class RigModel:
         """Each as it was logged, where it was within reach. Failing that, steps over the measurement's range."""
         log = self.log
         setpoints = [{"range": ends} for ends in np.nanquantile(log.y, [0.02, 0.98], axis=0).T.tolist()]
-        for i in range(0 if log.r is None else log.n_loops):
-            followed = np.asarray(log.r)[~log.is_out_of_reach(i), i]
-            if len(np.unique(followed)) > 1:
+        for i, followed in enumerate(map(log.followed, range(log.n_loops))):
+            if followed is not None:
                 setpoints[i] = scenario.setpoint_of(followed, log.dt)
         return setpoints
 
@@ -87,8 +129,8 @@ class RigModel:
             if self.paths[i][i].delay >= 0.99 * longest:
                 return (
                     f"The dead time of {name} seems to be over {longest * log.dt:.3g} s. That is {longest} samples, "
-                    "the most that is looked for in this log. If the log is faster than your controller, resample it "
-                    "with time= and dt= (--time and --dt). Otherwise log for longer."
+                    "the most that is looked for in this log. Log for longer, or resample it to a longer period= "
+                    "(--period)."
                 )
         return None
 
@@ -96,7 +138,7 @@ class RigModel:
         """Return the mean inputs; but for a path that integrates, the input at which the measurement stands still."""
         log = self.log
         inputs = np.append(log.u.mean(axis=0), log.d.mean(axis=0))
-        for i, (record, paths) in enumerate(zip(log.records, self.paths, strict=True)):
+        for i, (record, paths) in enumerate(self.parts):
             if paths[i].integrates:
                 inputs[i] -= record.unexplained(paths).mean() / paths[i].gain
         return inputs.tolist()
@@ -104,18 +146,20 @@ class RigModel:
     def work(self, settling: int) -> dict[str, Any]:
         """Describe the holds, the loads and the episodes of a loop that settles in so many samples."""
         log = self.log
-        shortest, longest = scenario.holds_of([] if log.r is None else list(log.r.T))
+        holds = scenario.holds_of([r for r in map(log.followed, range(log.n_loops)) if r is not None])
+        shortest, longest = np.multiply(holds, log.samples_per_row).tolist()
         longest = min(longest, _LONGEST_HOLD * settling, EPISODE[1])
         shortest = min(shortest, longest / 2)
-        loads = [
-            scenario.load_of(*pair, i, settling) for i, pair in enumerate(zip(log.records, self.paths, strict=True))
-        ]
-        rises = [4 * rise_time(each["waves"]) / log.dt for each in self._setpoints if "waves" in each]
+        loads = [scenario.load_of(*part, self._in_rows(settling)) for part in self.parts]
+        rises = [4 * rise_time(each["waves"]) / log.period for each in self._setpoints if "waves" in each]
         return {
-            "hold": [shortest * log.dt, longest * log.dt],
+            "hold": [shortest * log.period, longest * log.period],
             "load": loads,
             "episode_length": int(np.clip(max(1.5 * longest, 2 * settling, *rises), *EPISODE)),
         }
+
+    def _in_rows(self, n_samples: int) -> int:
+        return round(n_samples / self.log.samples_per_row)
 
     @cached_property
     def _angles(self) -> Array:
@@ -123,8 +167,20 @@ class RigModel:
 
     @cached_property
     def _misfits(self) -> list[Misfit]:
-        pairs = zip(self.log.records, self.paths, strict=True)
-        return [misfit_of(record, paths, i, self._angles) for i, (record, paths) in enumerate(pairs)]
+        return [misfit_of(*part, self._angles) for part in self.parts]
+
+    def _loops(self, task: Task) -> list[Array]:
+        """Return the loop's transfer in the middle of the setpoints' range; with curves, also near its ends."""
+        points = np.exp(1j * self._angles / self.log.samples_per_row)
+        envs: list[Task | YoulaEnv] = [task]
+        if self._is_curved:
+            low, high = np.transpose([each["range"] for each in self._setpoints])
+            envs += [YoulaEnv(task, setpoint=(low + share * (high - low)).tolist()) for share in _LEVELS]
+        try:
+            return [np.moveaxis(loop_transfer(None, env)(points, squeeze=False), -1, 0) for env in envs]
+        except NotLinearisable as error:
+            cause = f"These gains do not bring the model that the log gives to rest. {error}"
+            raise ValueError(self.clipped_dead_time or cause) from error
 
     def error(self, task: Task) -> ModelError:
         """Take the paths' errors to the plant's input, and set them beside what the PID is sure to tolerate there."""
@@ -135,38 +191,35 @@ class RigModel:
             if j in self.paths[i]:
                 G[:, i, j] = frequency_response(self.paths[i][j], self._angles)
                 absolute[:, i, j] = np.abs(G[:, i, j]) * self._misfits[i].relative[j]
-        try:
-            L = np.moveaxis(loop_transfer(None, task)(np.exp(1j * self._angles), squeeze=False), -1, 0)
-        except NotLinearisable as error:
-            cause = f"These gains do not bring the model that the log gives to rest. {error}"
-            raise ValueError(self.clipped_dead_time or cause) from error
-        if not L.any():
+        loops = self._loops(task)
+        if not loops[0].any():
             raise ValueError(scenario.OUT_OF_REACH)
         sizes = self.log.u.std(axis=0)
 
         def largest(matrices: Array) -> Array:
             return np.linalg.norm(matrices * sizes / sizes[:, None], 2, axis=(1, 2))
 
-        tolerated = 1 / largest(np.linalg.solve(np.eye(m) + L, L))
+        tolerated = 1 / np.max([largest(np.linalg.solve(np.eye(m) + L, L)) for L in loops], axis=0)
         size = largest(np.abs(np.linalg.pinv(G)) @ absolute)
         bandwidth = self._angles[tolerated < 2**0.5 * tolerated.min()].max()
         judged = self._angles >= _LOWEST * bandwidth
         return ModelError(self._angles[judged] / self.log.dt, size[judged], tolerated[judged])
 
     def doubts(self, error: ModelError, settling: int) -> list[Doubt]:
-        """Say what the linear model misses, and whether its error is more than a learned controller is sure to take."""
+        """Say what the model misses, and whether its error is more than a learned controller is sure to take."""
         notes = []
+        model = "model" if self._is_curved else "linear model"
         for i, (name, misfit) in enumerate(zip(self.log.names["u"], self._misfits, strict=True)):
-            friction = scenario.friction_of(self.log.records[i], self.paths[i], i, settling)
+            friction = scenario.friction_of(*self.parts[i], self._in_rows(settling))
             if abs(misfit.gain_change) > _NOTABLE:
                 side = "high" if misfit.gain_change > 0 else "low"
                 notes.append(
-                    f"The linear model misses a nonlinearity: the gain of {name} is about "
+                    f"The {model} misses a nonlinearity: the gain of {name} is about "
                     f"{abs(misfit.gain_change):.0%} above the model's at its {side} levels, and below it at the others."
                 )
             if friction > _NOTABLE * self.log.u[:, i].std():
                 notes.append(
-                    f"The linear model misses a friction: about {friction:.2g} of {name} works against the "
+                    f"The {model} misses a friction: about {friction:.2g} of {name} works against the "
                     "direction of motion. Training takes it for a load. To model it, write a Task and use fit."
                 )
         doubts = list(map(Doubt, notes))

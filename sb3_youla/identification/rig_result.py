@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from sb3_youla.common.pictures import Picture
 from sb3_youla.estimation.comparison import Comparison, Fitted
-from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR
+from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.identification.logged_law import Gains
 from youla_envs.checks import Array
-from youla_envs.identified import fit_file, read_paths
+from youla_envs.identified import fit_file, read_curves, read_paths
+from youla_envs.modelling.curves import Curves
 from youla_envs.modelling.paths import Path
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.task import Task
@@ -67,12 +68,20 @@ class Identified(Fitted):
         return read_paths(self._description)
 
     @property
+    def curves(self) -> list[Curves]:
+        """For each loop, the tables of its `input`, `output` and `lag`. Each is None where the plant is linear."""
+        return read_curves(self._description)
+
+    @property
     def _shape(self) -> tuple[int, int]:
         return len(self.gains), len(self._description["inputs_at_rest"])
 
     @property
     def system(self) -> "control.TransferFunction":
-        """The model in continuous time, without its dead times, from the inputs and then any measured disturbances."""
+        """The model in continuous time, without its dead times, from the inputs and then any measured disturbances.
+
+        Of a model with `curves`, it is what lies between those: the plant on average over the log.
+        """
         import control
 
         numerators: Any = [[[0.0] for _ in range(self._shape[1])] for _ in self.gains]
@@ -91,11 +100,17 @@ class Identified(Fitted):
         return int(delays.item()) if delays.size == 1 else delays
 
     def figure(self) -> Figure:
-        """Draw the measurements against the model, and its error beside what the PID tolerates."""
-        n_panels = self._comparison.n_panels
-        figure = Picture(9, 4 + 1.9 * n_panels)
-        above, below = figure.subfigures(2, squeeze=False, height_ratios=(n_panels, 1.6))[:, 0]
+        """Draw the measurements against the model, any curves, and the model's error beside what the PID tolerates."""
+        tables = [(i, name) for i, curves in enumerate(self.curves) for name in curves.variations]
+        heights = [self._comparison.n_panels, *[1.2] * bool(tables), 1.6]
+        figure = Picture(9, 1 + 1.9 * sum(heights))
+        above, *between, below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
         self._comparison.draw(above)
+        for part in between:
+            for axes, (i, name) in zip(part.subplots(1, len(tables), squeeze=False)[0], tables, strict=True):
+                signal, what, levels, factors = self._varying(i, name)
+                axes.plot(levels, factors, color=LEARNED_COLOR)
+                axes.set(xlabel=plain(signal), ylabel=f"factor on the {what}", ylim=(0, 1.1 * factors.max()))
         axes = below.subplots()
         frequencies, size, tolerated = self.error
         axes.loglog(frequencies, tolerated, color=BASE_COLOR, label="your PID is sure to tolerate")
@@ -104,6 +119,21 @@ class Identified(Fitted):
         axes.set(xlabel="frequency [rad/s]", ylabel="error over the model", ylim=(min(size.min(), 0.05) / 2, 100))
         axes.legend(frameon=False)
         return figure
+
+    def _varying(self, i: int, name: str) -> tuple[str, str, Array, Array]:
+        """Return the signal with which a curve of loop `i` varies, what it changes, and that factor at some levels."""
+        table = getattr(self.curves[i], name)
+        signal = self._description["input_names" if name == "input" else "measurement_names"][i]
+        if name == "lag":
+            return signal, "first time constant", table.x, table.y
+        levels = table.x if name == "input" else table.y
+        return signal, "gain", (levels[1:] + levels[:-1]) / 2, table.slopes
+
+    def _curve_in_words(self, i: int, name: str) -> str:
+        signal, what, levels, factors = self._varying(i, name)
+        places = sorted({0, int(factors.argmin()), int(factors.argmax()), len(levels) - 1})
+        listed = ", ".join(f"{factors[k]:.2g} at {levels[k]:.3g}" for k in places)
+        return f"The plant is not linear. The {what} varies with the level of {signal}, by a factor of {listed}."
 
     @property
     def _file(self) -> dict[str, Any]:
@@ -115,6 +145,7 @@ class Identified(Fitted):
         lines = []
         for (i, j), path in self._paths.items():
             lines.append(f"From {sources[j]} to {about['measurement_names'][i]}: {_in_words(path, about['dt'])}.")
+        lines += [self._curve_in_words(i, name) for i, curves in enumerate(self.curves) for name in curves.variations]
         lines += [f"PID of {name}: {gains}." for name, gains in zip(sources, self.gains, strict=False)]
         lines += self._comparison.lines()
         error = self.error

@@ -8,7 +8,9 @@ import scipy.ndimage
 import scipy.signal
 
 from sb3_youla.estimation.rules import unexplained_by
-from sb3_youla.identification.black_box import Paths, Record, Whitening
+from sb3_youla.identification.black_box import Paths
+from sb3_youla.identification.predictions import Whitening
+from sb3_youla.identification.record import Record
 from youla_envs.checks import Array
 
 #: A setpoint that changes in more than this share of the rows is a smooth one. So many waves stand for it.
@@ -37,23 +39,6 @@ def roughness(signal: Array) -> float:
     """Estimate the noise on a signal that is smooth but for that."""
     bends = np.diff(signal[np.isfinite(signal)], 2)
     return max(float(np.median(np.abs(bends))) / 1.65, rounding_step(signal) / 12**0.5)
-
-
-def has_test_signal(u: Array, y: Array, low: float, high: float) -> bool:
-    """Tell whether anything moves an input but feedback from the measurements `y`."""
-    is_free = (u > low) & (u < high) & np.isfinite(y).all(axis=1)
-    rows = 6 + np.flatnonzero(np.lib.stride_tricks.sliding_window_view(is_free, 7).all(axis=1))
-    if len(rows) < 100:  # it jumps from limit to limit
-        return bool(np.ptp(u) > 0)
-    change = u[rows] - u[rows - 1]
-    past_changes = [u[rows - lag] - u[rows - lag - 1] for lag in range(1, 6)]
-    readings = [y[rows - lag] - y[rows].mean(axis=0) for lag in range(7)]
-    own_past = np.column_stack([*past_changes, np.ones(len(rows))])
-    new = unexplained_by(own_past, change)
-    left = unexplained_by(np.column_stack([own_past, *readings]), change)
-    if left.std() >= 0.9 * new.std():  # the readings say nothing of it, as in manual, or if it only hunts by a digit
-        return bool(np.ptp(u) > 3 * rounding_step(u) or np.mean(np.diff(u) == 0) > 0.9)
-    return bool(left.std() > 0.1 * new.std() and np.abs(left).max() > 3 * rounding_step(u))
 
 
 def setpoint_of(r: Array, dt: float) -> dict[str, Any]:
@@ -86,37 +71,44 @@ def holds_of(setpoints: Sequence[Array]) -> tuple[float, float]:
 
 
 def noise_of(record: Record, paths: Paths, y: Array) -> float:
-    errors = Whitening.of(record, paths).errors[record.weights > 0]
-    return max(float(np.sqrt(np.mean(errors**2))), rounding_step(y) / 12**0.5)
+    return max(record.spread_of(Whitening(record, paths).misses), rounding_step(y) / 12**0.5)
 
 
 def _smoothed(signal: Array, settling: int) -> Array:
     return scipy.ndimage.gaussian_filter1d(signal, max(settling / 12, 1.5), mode="nearest")
 
 
-def _as_load(record: Record, paths: Paths, own: int, settling: int) -> Array:
+def _as_load(record: Record, paths: Paths, settling: int) -> Array:
     """Return the slow part of the load on the own input that would explain all that the paths do not."""
     derivative = _smoothed(np.cumsum(record.unexplained(paths)), settling)
     load = np.zeros(len(derivative))
-    for coefficient in paths[own].denominator()[:3]:
-        load += coefficient * derivative / paths[own].gain
+    path = paths[record.own]
+    if record.curves.lag is not None:
+        path = path._replace(lags=(path.lags[0] * record.curves.lag(record.readings), *path.lags[1:]))
+    for coefficient in path.denominator()[:3]:
+        load += coefficient * derivative / path.gain
         derivative = np.gradient(derivative)
     edge = min(settling // 3, len(load) // 4)
     return np.pad(load[edge : len(load) - edge], edge, mode="edge")
 
 
-def load_of(record: Record, paths: Paths, own: int, settling: int) -> float:
-    """Return the range of that load. It covers the plant's nonlinearities too."""
-    usual = _smoothed(record.u[:, own], settling).std()
-    return 3**0.5 * float(max(_as_load(record, paths, own, settling).std(), _LEAST_LOAD * usual))
+def load_of(record: Record, paths: Paths, settling: int) -> float:
+    """Return the range of that load. It covers the nonlinearities that the model lacks, too."""
+    u = record.u[:, record.own]
+    load = _as_load(record, paths, settling)
+    if record.curves.input is not None:  # it enters before the curve
+        undone = record.curves.input.inverse
+        load = undone(u + load - load.mean()) - undone(u)
+        u = undone(u)
+    return 3**0.5 * float(max(load.std(), _LEAST_LOAD * _smoothed(u, settling).std()))
 
 
-def friction_of(record: Record, paths: Paths, own: int, settling: int) -> float:
+def friction_of(record: Record, paths: Paths, settling: int) -> float:
     """Return how much of the own input works against the direction of motion, if that is most of what is missing."""
     speed = _smoothed(record.changes, settling)
-    direction = _smoothed(np.sign(speed * paths[own].gain), settling)
+    direction = _smoothed(np.sign(speed * paths[record.own].gain), settling)
     linear = np.column_stack([np.ones(len(speed)), speed, np.gradient(speed), np.cumsum(speed)])
-    both = np.column_stack([_as_load(record, paths, own, settling), direction])
+    both = np.column_stack([_as_load(record, paths, settling), direction])
     load, direction = unexplained_by(linear, both).T
     size = -(load @ direction) / (direction @ direction + 1e-300)
     return float(size) if size**2 * (direction @ direction) > _MOSTLY * (load @ load) else 0.0

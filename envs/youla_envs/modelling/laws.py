@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import as_array, as_labels
+from youla_envs.checks import Array, as_array, as_labels
 from youla_envs.modelling.angles import Periods
 from youla_envs.modelling.parameters import shapes_of, split
 from youla_envs.tracing.graph import function, with_last_joined
@@ -21,6 +21,7 @@ class Sizes(NamedTuple):
 
     :ivar n_measured: The number of measured disturbances.
     :ivar angles: The measurements that wrap.
+    :ivar input_limits: The lowest and the highest input, if they are known.
     """
 
     dt: float
@@ -31,6 +32,7 @@ class Sizes(NamedTuple):
     n_measured: int = 0
     has_preview: bool = False
     angles: Periods = ()
+    input_limits: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

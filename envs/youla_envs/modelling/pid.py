@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_count, as_subset, as_vector
+from youla_envs.checks import Array, as_count, as_subset, as_vector, check_choice
 from youla_envs.modelling.angles import periods_of, shortest
 from youla_envs.modelling.laws import DynamicLaw, Sizes, read_indices
-from youla_envs.tracing.tracer import clip
+from youla_envs.modelling.pid_settings import parallel_arguments
+from youla_envs.modelling.windup import WINDUPS, Integrating
 
 #: The name of the setpoint weight among the gains. It is there only on request, since a gain changes the draws.
 WEIGHT = "setpoint_weight"
@@ -36,7 +37,9 @@ class PID:
     :param ki: kp/Ti, per second; `kd` is kp·Td.
     :param derivative_filter: Tf, in seconds; by default Td/10.
     :param setpoint_weight: b; `derivative_weight` is c, so by default a step of the setpoint gives no kick.
-    :param anti_windup: Per second, and at most 1/dt; by default 1/Ti.
+    :param anti_windup: Per second, and at most 1/dt; by default 1/Ti, and 0 for none. Or another kind, for all inputs:
+        "velocity" adds each change to the limited input, "clamp" keeps the integral within the input's limits, and
+        "freeze" stops it while it would push further beyond one.
     :param measurements: For each input, the index of the measurement that it acts on. If that is one of the task's
         `angles`, it goes the short way round.
     :param inputs: The indices of the inputs that have a PID, if not all do. The others stay at their `bias`, which
@@ -50,9 +53,37 @@ class PID:
     derivative_filter: ArrayLike | None = None
     setpoint_weight: ArrayLike = 1.0
     derivative_weight: ArrayLike = 0.0
-    anti_windup: ArrayLike | None = None
+    anti_windup: ArrayLike | str | None = None
     measurements: Sequence[int] | int | None = None
     inputs: Sequence[int] | int | None = None
+
+    @classmethod
+    def from_settings(cls, **settings: Any) -> Self:
+        """Make one loop's PID from the settings that its maker shows.
+
+        ```python
+        law = ye.PID.from_settings(band=40, ti=2.5, td=0.4, time_unit="min", series=True, anti_windup="clamp")
+        ```
+
+        :param settings: `kp`, or the proportional `band`, which is 100/kp. `ki`, `ti` (0 for none) or
+            `repeats_per_minute`. `kd` or `td`. `derivative_filter`, or `filter_ratio`, which is Td/Tf.
+            `time_unit` is that of all these: "s", "min", "ms", or for gains per sample the period in seconds.
+            `scale` multiplies gains that are in percent per percent: the input's span over the measurement's.
+            `series=True` is the series, or interacting, form. `cooling=True` means that more input lowers the
+            measurement. `bias`, `setpoint_weight`, `derivative_weight` and `anti_windup` are those of `PID`.
+        """
+        return cls(**parallel_arguments(settings))
+
+    def _windup(self, sizes: Sizes, driven: list[int]) -> tuple[Any, Array, Array]:
+        """Return its kind of anti-windup or any rates, and the limits of the `driven` inputs."""
+        unlimited = np.full(sizes.n_inputs, np.inf)
+        low, high = (end[driven] for end in sizes.input_limits or (-unlimited, unlimited))
+        if not isinstance(self.anti_windup, str):
+            return self._read("anti_windup", len(driven)), low, high
+        check_choice("anti_windup", self.anti_windup, WINDUPS)
+        if self.anti_windup != "velocity" and not np.isfinite([low, high]).all():
+            raise ValueError(f'anti_windup="{self.anti_windup}" needs a Task with both input_limits.')
+        return self.anti_windup, low, high
 
     def _read(self, name: str, size: int) -> Any:
         given = getattr(self, name)
@@ -73,7 +104,7 @@ class PID:
         bias = self._read("bias", sizes.n_inputs)
         b, c = (self._read(name, m) for name in ("setpoint_weight", "derivative_weight"))
         stated_filter = self._read("derivative_filter", m)
-        stated_tracking = self._read("anti_windup", m)
+        stated_windup, low, high = self._windup(sizes, driven)
         seen = read_indices("PID's measurements", self.measurements, m, sizes.n_measurements)
         if sizes.n_setpoints not in (0, m):
             raise ValueError(
@@ -123,10 +154,13 @@ class PID:
             return [v.get(i, bias[i]) for i in every_input]
 
         def update(z: Array, x_hat: Array, y: Array, r: Array, u: Array, g: SimpleNamespace) -> Any:
-            cut = u[driven] - of_driven(z, y, r, g)
+            wanted = of_driven(z, y, r, g)
             y, r, kp, ki, _, lag = signals(y, r, g)
-            tracking = abs(ki) / (abs(kp) + 1e-30) if stated_tracking is None else stated_tracking
-            increments = dt * ki * shortest(r - y, angles) + clip(dt * tracking, 0, 1) * cut
+            windup = abs(ki) / (abs(kp) + 1e-30) if stated_windup is None else stated_windup
+            shares = bias[driven] - kp * (1 - weight(g)) * y
+            shares[integrals] += z[: len(integrals)]
+            integrating = Integrating(dt * ki * shortest(r - y, angles), shares, wanted, u[driven] - wanted)
+            increments = integrating.change(windup, dt, low, high)
             filtered = z[len(integrals) :] + unfiltered(z, y, r) * (dt / lag)[derivatives]
             return [z[: len(integrals)] + increments[integrals], shortest(filtered, filtered_angles)]
 

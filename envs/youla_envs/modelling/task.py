@@ -240,7 +240,7 @@ def _weighted_law(task: Task, model: Model) -> Law:
     if not isinstance(task.base_law, PID) or not model.has_setpoint or WEIGHT in model.law.gain_shapes:
         return model.law
     counts = model.n_states, model.n_inputs, model.n_measurements, model.n_references, len(model.measured)
-    sizes = Sizes(task.dt, *counts, model.preview > 0, model.angles)
+    sizes = Sizes(task.dt, *counts, model.preview > 0, model.angles, (model.input_low, model.input_high))
     return trace_dynamic_law(task.base_law.dynamic_law(sizes, tunes_weight=True), sizes, model.n_references)
 
 
@@ -375,7 +375,9 @@ def trace_functions(task: Task) -> tuple[Model, Integration | None]:
     n_y = as_count("The number of the measure function's results", measure.nnz_out(0))
     angles = read_angles(task.angles, n_y)
     n_r = setpoint.size
-    sizes = Sizes(task.dt, n, m, n_y, 0 if adds_reference else n_r, len(measured), task.preview > 0, angles)
+    low, high = input_limits(task.input_limits, m)
+    counts = n, m, n_y, 0 if adds_reference else n_r, len(measured)
+    sizes = Sizes(task.dt, *counts, task.preview > 0, angles, (low, high))
     noises = (
         as_vector("measurement_noise", task.measurement_noise, n_y),
         as_vector("process_noise", task.process_noise, n),
@@ -396,7 +398,6 @@ def trace_functions(task: Task) -> tuple[Model, Integration | None]:
         return signal.sample(rng, draw_parameters(parameters, rng), n_steps, at_rest=True).mean(axis=(0, 1))
 
     output = measure if rounding is None else rounding.smooth
-    low, high = input_limits(task.input_limits, m)
     state_low, state_high = input_limits(task.state_limits, n, "state_limits")
     same_as_states = None if task.measure or is_system(task.dynamics or task.step) else task.state_names
     first_input = as_vector("initial_input", 0.0 if task.initial_input is None else task.initial_input, m)
