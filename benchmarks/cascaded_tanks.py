@@ -1,4 +1,4 @@
-"""A grey-box fit to the measured cascaded tanks: `python -m benchmarks.cascaded_tanks`.
+"""A grey-box and a black-box model of the measured cascaded tanks: `python -m benchmarks.cascaded_tanks`.
 
 The data are from Schoukens, Mattsson, Wigren and Noël, Cascaded tanks benchmark combining soft and hard
 nonlinearities (2016). It needs them as cascaded_tanks.csv, in the folder in SB3_YOULA_REFERENCE.
@@ -15,10 +15,13 @@ import youla_envs as ye
 from benchmarks.common import reference_folder
 from sb3_youla.deploy.replaying import Replay
 from sb3_youla.fitting.result import Fit
+from sb3_youla.identification.rig_result import Identified
+from sb3_youla.logs.reading import Reading
 from youla_envs.checks import Array
 
 #: The upper level is never measured, so its unit is ours to choose: that tank is full at 10.
 FULL = 10.0
+FIRST, SECOND = (Reading(inputs=f"u{record}", measurements=f"y{record}", dt=4.0) for record in ("Est", "Val"))
 
 
 def dynamics(x: Array, u: Array, p: SimpleNamespace) -> list[Any]:
@@ -59,10 +62,17 @@ def cascaded_tanks() -> ye.Task:
 def fit_and_test(folder: Path) -> tuple[Fit, Replay]:
     task = cascaded_tanks()
     path = folder / "cascaded_tanks.csv"
-    first, second = ({"inputs": f"u{record}", "measurements": f"y{record}", "dt": 4.0} for record in ("Est", "Val"))
-    fit = sy.fit(task, path, list(task.parameters), method="simulation", **first)
-    return fit, sy.replay(None, fit.task, path, **second)
+    fit = sy.fit(task, path, list(task.parameters), method="simulation", **FIRST)
+    return fit, sy.replay(None, fit.task, path, **SECOND)
+
+
+def identify_and_test(folder: Path) -> tuple[Identified, Replay]:
+    """Do the same with no equations."""
+    path = folder / "cascaded_tanks.csv"
+    found = sy.identify(path, ye.PID(0.5, 0.002), (0.0, 10.0), **FIRST)
+    return found, sy.replay(None, found.task, path, **SECOND)
 
 
 if __name__ == "__main__":
-    print(*fit_and_test(reference_folder()), sep="\n\nOn the second record:\n")
+    for method in (fit_and_test, identify_and_test):
+        print(*method(reference_folder()), sep="\n\nOn the second record:\n", end="\n\n")

@@ -121,7 +121,7 @@ class Rig:
 
 def exported(model: Any, env: Any, folder: Path) -> Law:
     """Build the C, and return it as a law."""
-    source, _ = sy.export_c(model, env, folder, margins=False)
+    source, _ = sy.export_c(model, env, folder, margins=False, insist=True)
     subprocess.run(["cc", "-O1", "-shared", "-fPIC", source, "-o", folder / "c.so", "-lm"], check=True)
     library = ctypes.CDLL(str(folder / "c.so"))
     state = ctypes.create_string_buffer(100_000)
@@ -133,6 +133,13 @@ def exported(model: Any, env: Any, folder: Path) -> Law:
         return u.value
 
     return law
+
+
+def trained_on(fit_file: str, n_timesteps: float | None) -> Any:
+    """Train as `sb3-youla train --algo youla_apg` does."""
+    recipe = Recipe.read(fit_file, "youla_apg")
+    model = recipe.changed(n_timesteps).with_share(0.5).make_model(0)
+    return model.learn(n_timesteps or recipe.n_timesteps)
 
 
 def figures(log: sy.Log) -> Any:
@@ -164,8 +171,7 @@ def one_rig(number: int, n_timesteps: float | None) -> list[float]:
     if n_timesteps != 0:
         with tempfile.TemporaryDirectory() as folder:
             path = str(fit.save(Path(folder) / "fit.json"))
-            model = Recipe.read(path, "youla_apg").changed(n_timesteps).with_share(0.5).make_model(0)
-            model.learn(n_timesteps or Recipe.read(path, "youla_apg").n_timesteps)
+            model = trained_on(path, n_timesteps)
             law = exported(model, path, Path(folder))
             ratios = figures(rig.run(law, 60, seed=1000 + number)) / figures(rig.run(rig.pi(), 60, seed=1000 + number))
             law = exported(model, path, Path(folder) / "again")

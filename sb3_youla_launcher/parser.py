@@ -133,6 +133,7 @@ def add_identify(commands: Commands) -> None:
         help="against the log; not if more than the PID has acted in it, such as a learned controller",
     )
     parser.add_argument("--limits", nargs=2, metavar=("LOW", "HIGH"), help="of the input", **each_loop)
+    parser.add_argument("--linear", action="store_true", help="leave out any curves")
     parser.add_argument("--effort", type=float, default=1.0, help="more gives a calmer input (default: 1)")
     work = parser.add_argument_group("the work to train for", "By default, as the log shows it.")
     work.add_argument("--setpoint-range", nargs=2, metavar=("LOW", "HIGH"), **each_loop)

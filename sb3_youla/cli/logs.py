@@ -50,7 +50,7 @@ def identify(arguments: argparse.Namespace) -> None:
     _check_out(arguments)
     law = _side_by_side(list(map(_pid, arguments.pid))) if arguments.pid else None
     limits = _ends(arguments.limits)
-    names = "period", "check_gains", "effort", "hold", "load", "measurement_noise", "episode_length"
+    names = "period", "check_gains", "linear", "effort", "hold", "load", "measurement_noise", "episode_length"
     options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": _ends(arguments.setpoint_range)}
     with warnings.catch_warnings(record=True) as caught:
         found = identifying.identify(arguments.logs, law, limits, **options, **_columns(arguments))

@@ -18,9 +18,6 @@ from youla_envs.modelling.paths import Path
 _MOST_ROWS = 15_000
 _N_BLOCKS = 24
 _N_FOLDS = 3
-#: By so many standard errors, a larger form must be better than a smaller one, and a curve than none.
-_FOR_A_FORM = 1.0
-_FOR_A_CURVE = 2.0
 #: A slope or a lag that varies by less than this factor is left to the model's error.
 _LEAST_VARIATION = 1.2
 #: A horizon of prediction fits so many times into the record.
@@ -35,15 +32,15 @@ class _Candidate(NamedTuple):
     guess: Guess
     losses: Array
 
-    def lead_over(self, other: "_Candidate", blocks: Array | None = None) -> float:
-        """Return by how many standard errors it is better: those between rows, or else between `blocks`."""
+    def beats(self, other: "_Candidate", blocks: Array | None = None) -> bool:
+        """Tell whether it is better by over a standard error: that between rows, or else between `blocks`."""
         gaps = other.losses - self.losses
         if blocks is not None:
             gaps = np.bincount(blocks, gaps)
-        return float(gaps.mean() / (gaps.std() / np.sqrt(len(gaps)) + 1e-300))
+        return bool(gaps.mean() > gaps.std() / np.sqrt(len(gaps)))
 
 
-def find_model(record: Record) -> Guess:
+def find_model(record: Record, is_linear: bool = False) -> Guess:
     """Find a model. The path from the loop's own input is always there; any other must earn its place.
 
     The prediction-error method comes first. The other takes over if a plain fit of two lags by it predicts better.
@@ -56,7 +53,18 @@ def find_model(record: Record) -> Guess:
     if _miss_at_all_horizons(lively, plain) < _miss_at_all_horizons(lively, guess):
         chooser = rival
         guess = rival.best_forms(plain)
-    return chooser.finished(chooser.with_curves(_tidied(guess)), record)
+    guess = _tidied(guess)
+    if record.levels.show_curves and not is_linear:
+        guess = chooser.with_curves(guess)
+    return chooser.finished(guess, record)
+
+
+def rough_dead_time(record: Record) -> float:
+    """Return that of the loop's own path, if it is two lags, by whichever method predicts better."""
+    chooser = _Chooser(Whitening, record, longest_delay(len(record.u)))
+    first = chooser.first_guess()
+    guesses = [each.with_two_lags(first) for each in (chooser, replace(chooser, method=FreeRun))]
+    return min(guesses, key=lambda guess: _miss_at_all_horizons(record, guess)).paths[record.own].delay
 
 
 def _miss_at_all_horizons(record: Record, guess: Guess) -> float:
@@ -179,7 +187,7 @@ class _Chooser:
         blocks = _blocks(motion + motion.mean() + 1e-300)  # so that one step is not all in one block
         candidates = [wary._held_out(each, blocks, scale) for each in wary._forms(guess, j)]
         best = min(candidates, key=lambda each: each.losses.mean())
-        good = [each for each in candidates if best.lead_over(each) <= _FOR_A_FORM]
+        good = [each for each in candidates if not best.beats(each)]
         return min(good, key=lambda each: (each.guess.size, each.losses.mean())).guess
 
     def _forms(self, guess: Guess, j: int) -> list[Guess]:
@@ -211,15 +219,13 @@ class _Chooser:
 
     def with_curves(self, guess: Guess) -> Guess:
         """Add the curve that helps most, or bend one further, for as long as that is clearly better."""
-        if not self.record.levels.show_curves:
-            return guess
         wary, scale = self._wary_of(guess)
         blocks = _blocks(np.ones(len(self.record.u)))
         present = wary._held_out(guess, blocks, scale)
         while True:
             bent = filter(self._is_notable, map(wary._fitted, self._more_bent(present.guess)))
             candidates = [wary._held_out(each, blocks, scale) for each in bent]
-            better = [each for each in candidates if each.lead_over(present, blocks) > _FOR_A_CURVE]
+            better = [each for each in candidates if each.beats(present, blocks)]
             if not better:
                 return present.guess
             present = min(better, key=lambda each: each.losses.mean())

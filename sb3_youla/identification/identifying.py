@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from sb3_youla.episodes.runner import Runner
+from sb3_youla.estimation.rules import longest_delay
 from sb3_youla.evaluation.simulation import simulate_loop
+from sb3_youla.identification.forms import rough_dead_time
 from sb3_youla.identification.rig_law import RigLaw
 from sb3_youla.identification.rig_log import RigLog
 from sb3_youla.identification.rig_model import EPISODE, RigModel
@@ -32,9 +34,9 @@ from youla_envs.progress import waiting
 #: first holds back the kick at a step, and the second the answer to noise.
 _SQUARE_PRICE = 0.014
 _TRAVEL_PRICE = 0.065
-#: A log that is too fast is thinned out by this factor at a time, for as long as so many rows are left.
-_THINNING = 5
-_ROWS_AFTER_THINNING = 600
+#: A rough model is of so many rows. A log that is too fast is resampled to about so many samples of dead time.
+_ROUGH_ROWS = 1500
+_DEAD_SAMPLES = 100
 _SLOW_LOOP = (
     "The PID needs {:,} samples or more to settle, and an episode of training is cut to {:,}. Give a longer "
     "episode_length= (--episode-length), or if the controller may run more slowly, a longer period= (--period)."
@@ -49,6 +51,7 @@ def identify(
     *,
     period: float | None = None,
     check_gains: bool = True,
+    linear: bool = False,
     effort: float = 1.0,
     setpoint_range: tuple[ArrayLike, ArrayLike] | None = None,
     hold: tuple[float, float] | None = None,
@@ -72,6 +75,7 @@ def identify(
     :param input_limits: (low, high), each one number or one for each input.
     :param period: The controller's, in seconds, if it is not the time between two rows of the log.
     :param check_gains: Make it false for a log in which more than the PID has acted, such as a learned controller.
+    :param linear: Leave out any curves. The proof through saturation needs a linear model.
     :param effort: Scales the price on the input's changes. More gives a calmer controller.
     :param setpoint_range: In place of what the log shows, and so are the next four: (low, high) of steps.
     :param hold: The shortest and the longest time between two steps, in seconds.
@@ -96,9 +100,13 @@ def identify(
     log.require_motion()
     with threadpool_limits(1):  # on these many small products, threads only wait for each other
         law = RigLaw.of(log, base_law, period, check_gains)
-        model, on_model = _model(law.log, may_resample=period is None)
-    log = model.log
-    notes = [*log.notes, *law.notes, *on_model]
+        log, on_period = _coarse_enough(law.log) if period is None else (law.log, [])
+        model = RigModel.of(log, linear)
+    notes = [*log.notes, *law.notes, *on_period]
+    if model.clipped_dead_time:
+        notes.append(Note.of(Doubt(model.clipped_dead_time, is_grave=True), Kind.VALUES))
+    else:
+        model.require_sure()
     if setpoint_range is None:
         notes += _on_setpoints(log)
 
@@ -131,26 +139,20 @@ def identify(
     return Identified(task, tuple(law.gains), error, announced(notes), comparison, description)
 
 
-def _model(log: RigLog, may_resample: bool) -> tuple[RigModel, list[Note]]:
-    """Find the model. A log whose dead time has more rows than a task can hold is resampled."""
-    model = RigModel.of(log)
-    while may_resample and model.clipped_dead_time and len(model.log.t) >= _THINNING * _ROWS_AFTER_THINNING:
-        model = RigModel.of(log.at_period(float(f"{_THINNING * model.log.dt:.3g}")))
-    notes = []
-    if model.log is not log:
-        period = model.log.period
-        notes.append(
-            Note(
-                f"The log is far faster than the plant, and is resampled. The learned controller must run every "
-                f"{period:g} s. If yours has another period, give it as period= (--period).",
-                Kind.TIME,
-            )
-        )
-    if model.clipped_dead_time:
-        notes.append(Note.of(Doubt(model.clipped_dead_time, is_grave=True), Kind.VALUES))
-    else:
-        model.require_sure()
-    return model, notes
+def _coarse_enough(log: RigLog) -> tuple[RigLog, list[Note]]:
+    """Resample a log whose dead time has more rows than a task can hold. A rough model of few rows tells that."""
+    period = log.dt * (len(log.t) // _ROUGH_ROWS)
+    if period <= log.dt or not log.is_long_enough_for(period):
+        return log, []
+    dead_time = period * max(map(rough_dead_time, log.at_period(period).records))
+    if dead_time <= log.dt * longest_delay(len(log.t)):
+        return log, []
+    period = float(f"{dead_time / _DEAD_SAMPLES:.1g}")
+    text = (
+        f"The log is far faster than the plant, and is resampled. The learned controller must run every {period:g} s. "
+        "If yours has another period, give it as period= (--period)."
+    )
+    return log.at_period(period), [Note(text, Kind.TIME)]
 
 
 def _on_setpoints(log: RigLog) -> list[Note]:

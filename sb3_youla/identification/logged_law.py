@@ -173,7 +173,8 @@ class LoggedLoop:
             for k in rows:
                 wanted = integral + others[k]
                 u = min(max(wanted, self.low), self.high)
-                worst = max(worst, abs(u - self.u[k]))
+                is_free = self.low < self.u[k] < self.high
+                worst = max(worst, abs((wanted if is_free else u) - self.u[k]))
                 integrating = Integrating(steps[k], integral - unweighted[k], wanted, u - wanted)
                 integral += float(integrating.change(windup, self.dt, self.low, self.high))
             misses.append(worst)

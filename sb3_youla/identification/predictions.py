@@ -20,7 +20,7 @@ from youla_envs.modelling.paths import Path
 #: The past of v is so many last changes, and running means of them with these memories.
 _N_LAGS = 8
 _MEMORIES = 4, 12, 40, 120
-_N_DEAD_TIMES = 6
+_N_DEAD_TIMES = 12
 
 
 class Prediction(ABC):
@@ -125,7 +125,7 @@ class FreeRun(Prediction):
 
     def best_of(self, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
         record = self.record
-        delays = np.rint(np.geomspace(1, longest_delay, _N_DEAD_TIMES)).astype(int) - 1
+        delays = np.unique(np.rint(np.geomspace(1, longest_delay, _N_DEAD_TIMES)).astype(int) - 1)
         target = self._without(j)
         best = np.inf, shapes[0]
         for shape in shapes:

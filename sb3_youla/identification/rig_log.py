@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sb3_youla.identification import scenario
+from sb3_youla.identification.gaps import LONGEST_GAP, bridged
 from sb3_youla.identification.record import Record
 from sb3_youla.identification.spikes import without_spikes
-from sb3_youla.logs.log import Log, Stretch, different_sample_times, gathered, joined
+from sb3_youla.logs.log import Cut, Log, Stretch, different_sample_times, gathered, joined
 from sb3_youla.logs.notes import Kind, Note, about, as_notes
 from youla_envs.checks import Array
 from youla_envs.modelling.task import input_limits
@@ -60,7 +61,7 @@ class RigLog:
                 "loop's setpoint as the input, or write the law in a Task and use fit."
             )
         low, high = _seen_limits(logs) if limits is None else input_limits(limits, n_loops)
-        stretches, notes = gathered([log.cut(dt, (low, high), _SHORTEST_STRETCH, [0] * n_loops) for log in logs])
+        stretches, notes = gathered([_cut(log, dt, low, high) for log in logs])
         if first.d is None:
             stretches = [stretch._replace(d=stretch.u[:, :0]) for stretch in stretches]
         if limits is None:
@@ -179,6 +180,18 @@ class RigLog:
         else:
             cause = f"{u} moves too little or too seldom for its effect to be told from the noise and the drift of {y}"
         return ValueError(f"{_SAYS_LITTLE}: {cause}. {scenario.EXPERIMENT}")
+
+
+def _cut(log: Log, dt: float, low: Array, high: Array) -> Cut:
+    pieces, notes = log.cut(dt, (low, high), 1, [0] * len(low))
+    stretches = bridged(pieces, dt)
+    if len(stretches) < len(pieces):
+        count = f"{len(pieces) - len(stretches):,} of its cuts are gaps of up to {LONGEST_GAP} rows"
+        notes.append(Note(f"{log.name}: {count}, and are bridged with the inputs held.", Kind.TIME))
+    n_lost = sum(len(stretch.t) for stretch in stretches if len(stretch.t) < _SHORTEST_STRETCH)
+    if n_lost:
+        notes.append(Note(f"{log.name}: {n_lost:,} rows are left out, in stretches of under {_SHORTEST_STRETCH}."))
+    return [stretch for stretch in stretches if len(stretch.t) >= _SHORTEST_STRETCH], notes
 
 
 def _thinned(stretch: Stretch, n_rows: float, tick: int) -> Stretch:

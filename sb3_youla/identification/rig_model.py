@@ -33,8 +33,8 @@ _NOTABLE = 0.1
 #: The model's error is judged from this share of the loop's bandwidth on. Below that a log cannot tell it from a load,
 #: and the PID takes it for one.
 _LOWEST = 0.2
-#: A path whose relative error may be larger than this at every frequency is not known.
-_UNSURE = 0.5
+#: If a path's relative error may be larger than this at every frequency, not even its sign is known.
+_UNSURE = 1.0
 #: Where in the setpoints' range a model with curves is judged, besides its middle.
 _LEVELS = 0.05, 0.3, 0.7, 0.95
 
@@ -47,8 +47,8 @@ class RigModel:
     guesses: list[Guess]
 
     @classmethod
-    def of(cls, log: RigLog) -> Self:
-        return cls(log, list(map(find_model, log.records)))
+    def of(cls, log: RigLog, is_linear: bool) -> Self:
+        return cls(log, [find_model(record, is_linear) for record in log.records])
 
     @cached_property
     def parts(self) -> list[tuple[Record, Paths]]:
@@ -179,7 +179,10 @@ class RigModel:
         try:
             return [np.moveaxis(loop_transfer(None, env)(points, squeeze=False), -1, 0) for env in envs]
         except NotLinearisable as error:
-            cause = f"These gains do not bring the model that the log gives to rest. {error}"
+            cause = (
+                f"These gains do not bring the model that the log gives to rest. {error} If they hold your plant, the "
+                f"model is wrong at the loop's own frequencies. {scenario.EXPERIMENT}"
+            )
             raise ValueError(self.clipped_dead_time or cause) from error
 
     def error(self, task: Task) -> ModelError:
