@@ -48,7 +48,7 @@ def _save(found: Fit | Identified, path: Path) -> None:
 
 def identify(arguments: argparse.Namespace) -> None:
     _check_out(arguments)
-    law = _side_by_side(list(map(_pid, arguments.pid))) if arguments.pid else None
+    law = base_law_of(arguments.pid) if arguments.pid else None
     limits = _ends(arguments.limits)
     names = "period", "check_gains", "linear", "effort", "hold", "load", "measurement_noise", "episode_length"
     options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": _ends(arguments.setpoint_range)}
@@ -70,7 +70,9 @@ def _pid(given: list[Any]) -> PID:
     return PID.from_settings(**dict(settings))
 
 
-def _side_by_side(laws: list[PID]) -> PID:
+def base_law_of(flags: list[list[Any]]) -> PID:
+    """Put the PID of each --pid side by side."""
+    laws = list(map(_pid, flags))
     fields = {}
     for name, first in vars(laws[0]).items():
         values = [getattr(law, name) for law in laws]

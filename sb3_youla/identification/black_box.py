@@ -63,10 +63,13 @@ def _follow(arriving: Array, places: Array, spacing: float, shares: Array) -> Ar
     changes = arriving.copy()
     output = 0.0
     for k in range(len(arriving)):
-        place = min(max(0.0, places[k] + output / spacing), len(shares) - 1.000001)
-        i = int(place)
-        changes[k] = (shares[i] + (place - i) * (shares[i + 1] - shares[i])) * (arriving[k] - output)
-        output += changes[k]
+        change = 0.0
+        for _ in range(2):  # the second time, halfway through the row
+            place = min(max(0.0, places[k] + (output + change / 2) / spacing), len(shares) - 1.000001)
+            i = int(place)
+            change = (shares[i] + (place - i) * (shares[i + 1] - shares[i])) * (arriving[k] - output)
+        changes[k] = change
+        output += change
     return changes
 
 

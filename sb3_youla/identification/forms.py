@@ -1,6 +1,6 @@
 """Chooses the form and the dead time of each path, and any curves, on rows that were held out of their fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -40,10 +40,12 @@ class _Candidate(NamedTuple):
         return bool(gaps.mean() > gaps.std() / np.sqrt(len(gaps)))
 
 
-def find_model(record: Record, is_linear: bool = False) -> Guess:
+def find_model(record: Record, is_linear: bool = False, whole: Callable[[float], float] = round) -> Guess:
     """Find a model. The path from the loop's own input is always there; any other must earn its place.
 
     The prediction-error method comes first. The other takes over if a plain fit of two lags by it predicts better.
+
+    :param whole: Gives the nearest dead time that the task can have.
     """
     lively = _liveliest(record)
     chooser = _Chooser(Whitening, lively, longest_delay(len(lively.u)))
@@ -56,7 +58,7 @@ def find_model(record: Record, is_linear: bool = False) -> Guess:
     guess = _tidied(guess)
     if record.levels.show_curves and not is_linear:
         guess = chooser.with_curves(guess)
-    return chooser.finished(guess, record)
+    return chooser.finished(guess, record, whole)
 
 
 def rough_dead_time(record: Record) -> float:
@@ -251,10 +253,10 @@ class _Chooser:
             misses[is_held_out] = self._predicted(refitted).misses[is_held_out]
         return _Candidate(guess, np.log1p((misses / scale) ** 2) * (self.record.weights > 0))
 
-    def finished(self, guess: Guess, record: Record) -> Guess:
-        """Fit it to the whole `record`, with dead times of whole samples."""
+    def finished(self, guess: Guess, record: Record, whole: Callable[[float], float]) -> Guess:
+        """Fit it to all of the `record`, with `whole` dead times."""
         for _ in range(2):
             record = record.wary_of(self.method(*guess.on(record)).misses)
             guess = fitted(self.method, record, guess, self.longest_delay)
-        whole = {j: path._replace(delay=round(path.delay)) for j, path in guess.paths.items()}
-        return _tidied(fitted(self.method, record, guess._replace(paths=whole), None))
+        paths = {j: path._replace(delay=whole(path.delay)) for j, path in guess.paths.items()}
+        return _tidied(fitted(self.method, record, guess._replace(paths=paths), None))

@@ -28,10 +28,12 @@ class Misfit(NamedTuple):
 
     :ivar relative: For each path, the bound on its relative error at each frequency.
     :ivar gain_change: The share by which the own input's gain is higher at that input's high levels, or else 0.
+    :ivar least_noise: The standard deviation that noise alone leaves of the own path, where that is known best.
     """
 
     relative: dict[int, Array]
     gain_change: float
+    least_noise: float
 
 
 def misfit_of(record: Record, paths: Paths, angles: Array) -> Misfit:
@@ -50,18 +52,25 @@ def misfit_of(record: Record, paths: Paths, angles: Array) -> Misfit:
         filters[j] = np.array([*(back**shift for shift in shifts), *means])
 
     columns.append(_by_bending(record, paths[own]))
-    found, covariance = _regressed(record, whitening, columns)
+    found, by_noise, scatter = _regressed(record, whitening, columns)
+    covariance = by_noise + scatter
     sure = np.where(np.abs(found) > _SURE * np.sqrt(covariance.diagonal()), found, 0.0)
 
     relative = {}
+    noises = {}
     first = 0
     for j, F in filters.items():
         rows = slice(first, first + len(F))
-        variance = np.einsum("if,ij,jf->f", F.conj(), covariance[rows, rows], F).real
-        relative[j] = np.abs(found[rows] @ F) + 2 * np.sqrt(np.maximum(variance, 0))
+        relative[j] = np.abs(found[rows] @ F) + 2 * _deviations(F, covariance[rows, rows])
+        noises[j] = _deviations(F, by_noise[rows, rows])
         first = rows.stop
     relative[own] += abs(sure[-1])
-    return Misfit(relative, float(sure[-1]))
+    return Misfit(relative, float(sure[-1]), float(noises[own].min()))
+
+
+def _deviations(filters: Array, covariance: Array) -> Array:
+    """Return at each frequency that of a sum of `filters`, whose coefficients have this `covariance`."""
+    return np.sqrt(np.maximum(np.einsum("if,ij,jf->f", filters.conj(), covariance, filters).real, 0))
 
 
 def _by_bending(record: Record, path: Path) -> Array:
@@ -74,10 +83,10 @@ def _by_bending(record: Record, path: Path) -> Array:
     return (bent - record.answer(path, record.own)) / _SLIGHT
 
 
-def _regressed(record: Record, whitening: Whitening, columns: list[Array]) -> tuple[Array, Array]:
+def _regressed(record: Record, whitening: Whitening, columns: list[Array]) -> tuple[Array, Array, Array]:
     """Return the coefficients of `columns` in the errors, and their covariance. Each is about 1 at most, a priori.
 
-    The covariance is widened to the scatter between parts of the log, which loads and nonlinearities raise.
+    The covariance has two parts: that of the noise, and the scatter along the log, which loads and curves raise.
     """
     weights = record.say
     weighted = [whitening(np.where(record.first, 0.0, column)) * weights for column in columns]
@@ -88,4 +97,4 @@ def _regressed(record: Record, whitening: Whitening, columns: list[Array]) -> tu
     found = covariance @ X.T @ errors / noise
     scores = X * (errors / noise - X @ found)[:, None]
     by_block = np.array([block.sum(axis=0) for block in np.array_split(scores, _N_BLOCKS)]) @ covariance
-    return found, covariance + by_block.T @ by_block
+    return found, covariance, by_block.T @ by_block

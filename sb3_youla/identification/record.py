@@ -15,6 +15,8 @@ from youla_envs.modelling.paths import Path
 
 #: An error beyond so many standard deviations, as at a step of a load, has less say.
 LARGE = 3.0
+#: If the input moves in most of so many first rows, the plant did not start at rest. Those rows then do not count.
+_SETTLING = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +43,12 @@ class Record:
         """Join stretches. A missed measurement is bridged, and does not count."""
         bridged = []
         weights = []
-        for y in measurements:
+        for u, y in zip(inputs, measurements, strict=True):
             rows = np.arange(len(y))
             known = np.isfinite(y)
             bridged.append(np.interp(rows, rows[known], y[known]) if known.any() else 0 * rows)
-            weights.append(known & np.append(False, known[:-1]))
+            is_under_way = 2 * np.count_nonzero(np.diff(u[:_SETTLING, own])) > _SETTLING
+            weights.append(known & np.append(False, known[:-1]) & (rows >= _SETTLING * is_under_way))
         u = np.vstack(inputs)
         y = np.concatenate(bridged)
         counts = np.concatenate(weights)
@@ -87,8 +90,11 @@ class Record:
         return self.readings - self.curves.output(self.y - errors)
 
     def part(self, rows: slice) -> Self:
+        weights = self.weights[rows].copy()
+        if rows.start:
+            weights[:_SETTLING] = 0
         first = np.append(True, self.first[rows][1:])
-        return replace(self, u=self.u[rows], y=self.y[rows], first=first, weights=self.weights[rows] * ~first)
+        return replace(self, u=self.u[rows], y=self.y[rows], first=first, weights=weights)
 
     def only(self, rows: Array) -> Self:
         return replace(self, weights=self.weights * rows)

@@ -86,6 +86,17 @@ class RigLog:
     def samples_per_row(self) -> float:
         return self.dt / self.period
 
+    def dead_samples(self, n_rows: float) -> int:
+        """Turn the dead time of a fit into the controller's samples.
+
+        The fit takes an input to hold for a row, which delays it by half a row. In truth it holds for a sample.
+        """
+        return round((n_rows + 0.5) * self.samples_per_row - 0.5)
+
+    def nearest_dead_time(self, n_rows: float) -> float:
+        """Return the one, in rows, that is a whole number of the controller's samples."""
+        return max((self.dead_samples(n_rows) + 0.5) / self.samples_per_row - 0.5, 0.0)
+
     @cached_property
     def t(self) -> Array:
         return joined(self.stretches, "t")

@@ -33,8 +33,8 @@ _NOTABLE = 0.1
 #: The model's error is judged from this share of the loop's bandwidth on. Below that a log cannot tell it from a load,
 #: and the PID takes it for one.
 _LOWEST = 0.2
-#: If a path's relative error may be larger than this at every frequency, not even its sign is known.
-_UNSURE = 1.0
+#: The best of very many forms and dead times stands out of mere noise by a few standard deviations. A path needs 8.
+_UNSURE = 1 / 8
 #: Where in the setpoints' range a model with curves is judged, besides its middle.
 _LEVELS = 0.05, 0.3, 0.7, 0.95
 
@@ -48,7 +48,7 @@ class RigModel:
 
     @classmethod
     def of(cls, log: RigLog, is_linear: bool) -> Self:
-        return cls(log, [find_model(record, is_linear) for record in log.records])
+        return cls(log, [find_model(record, is_linear, log.nearest_dead_time) for record in log.records])
 
     @cached_property
     def parts(self) -> list[tuple[Record, Paths]]:
@@ -66,17 +66,11 @@ class RigModel:
     def require_sure(self) -> None:
         """Refuse a model whose own path is not known at any frequency."""
         for i, misfit in enumerate(self._misfits):
-            if not misfit.relative[i].min() < _UNSURE:
+            if not misfit.least_noise < _UNSURE:
                 raise self.log.too_little_on(i)
 
     def _in_seconds(self, path: Path) -> Path:
-        """Give the dead time in the controller's samples.
-
-        The fit takes an input to hold for a row, which delays it by half a row. In truth it holds for a sample.
-        """
-        n_samples = self.log.samples_per_row
-        delay = round(path.delay * n_samples + (n_samples - 1) / 2)
-        return path.in_seconds(self.log.dt)._replace(delay=delay)
+        return path.in_seconds(self.log.dt)._replace(delay=self.log.dead_samples(path.delay))
 
     def description(self, pid: dict[str, Any]) -> dict[str, Any]:
         """Describe the task, with a first guess of all that depends on how quickly its loop settles."""

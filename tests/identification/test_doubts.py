@@ -22,7 +22,7 @@ QUICK = {"guard": False, "margins": False}
 
 @cache
 def curved():
-    """A lag behind which the gain rises sevenfold across the setpoint's range."""
+    """A lag behind which the gain rises sevenfold across the setpoint's range, taken for linear."""
     rng = np.random.default_rng(0)
     r = np.repeat(rng.permutation(np.linspace(6.0, 8.4, 12)), 60)
     state = integral = 0.0
@@ -35,7 +35,7 @@ def curved():
         rows.append((u, y))
     u, y = np.transpose(rows)
     with warnings.catch_warnings(action="ignore"):
-        return sy.identify(sy.Log(u, y, np.arange(len(r), dtype=float), r=r), ye.PID(0.2, 0.04), (-5, 5))
+        return sy.identify(sy.Log(u, y, np.arange(len(r), dtype=float), r=r), ye.PID(0.2, 0.04), (-5, 5), linear=True)
 
 
 def with_doubts(*doubts):

@@ -143,7 +143,7 @@ def test_a_step_test_in_manual_will_do_with_gaps_and_missed_readings():
 @pytest.mark.parametrize("has_setpoint", [True, False])
 @pytest.mark.parametrize("decimals", [2, 12])
 def test_a_constant_setpoint_is_refused_with_the_experiment(has_setpoint, decimals):
-    log = log_of(lagging()[0], setpoint=0.5)
+    log = log_of(lagging()[0], 1300, setpoint=0.5)
     log = sy.Log(log.u[300:].round(decimals), log.y[300:], dt=0.25, r=log.r[300:] if has_setpoint else None)
     with pytest.raises(ValueError, match=r"says too little.*step its setpoint"):
         sy.identify(log, PI)
@@ -182,10 +182,10 @@ def test_without_gains_a_saturating_pid_is_estimated():
     assert fit.task.model.input_high == pytest.approx(0.8)
 
 
-def test_a_curved_valve_is_named():
+def test_a_curved_valve_is_named_if_the_model_must_be_linear():
     task = heater(dynamics=lambda x, u: u + 0.25 * u**2 - x, input_limits=(-1.5, 1.5), process_noise=0.0)
     with pytest.warns(UserWarning, match="misses a nonlinearity.*above the model's at its high levels"):
-        sy.identify(log_of(task, setpoint=ye.Steps(-0.6, 1.0, hold=(5, 8))), task.base_law, (-1.5, 1.5))
+        sy.identify(log_of(task, setpoint=ye.Steps(-0.6, 1.0, hold=(5, 8))), task.base_law, (-1.5, 1.5), linear=True)
 
 
 @pytest.mark.slow
@@ -205,7 +205,7 @@ def test_the_fit_file_is_the_same_task_and_stands_for_an_env():
     with pytest.raises(ValueError, match="with --fit"):
         sy.evaluate(None, str(ROOT / "tests/data/fit_v1.json"))
     record = json.loads(path.read_text())
-    for change, words in [({"version": 4}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
+    for change, words in [({"version": 5}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
         path.write_text(json.dumps(record | change))
         with pytest.raises(ValueError, match=words):
             sy.evaluate(None, path)
