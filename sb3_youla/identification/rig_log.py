@@ -169,8 +169,14 @@ class RigLog:
             return replace(self, period=period)
         if not self.is_long_enough_for(period):
             raise ValueError(f"At a period of {period:g} s this log has under {_FEWEST_ROWS} rows. Log for longer.")
-        stretches = [_thinned(stretch, n_rows, self.tick) for stretch in self._lasting(period)]
-        return replace(self, dt=period, period=period, stretches=stretches)
+        stretches = [_thinned(stretch, n_rows) for stretch in self._lasting(period)]
+        notes = list(self.notes)
+        n_lost = len(self.stretches) - len(stretches)
+        if n_lost:
+            notes.append(
+                Note(f"{n_lost:,} stretches between gaps are too short for {period:g} s a row, and are left out.")
+            )
+        return replace(self, dt=period, period=period, stretches=stretches, notes=notes)
 
     def require_motion(self) -> None:
         for key in "uyd":
@@ -205,10 +211,10 @@ def _cut(log: Log, dt: float, low: Array, high: Array) -> Cut:
     return [stretch for stretch in stretches if len(stretch.t) >= _SHORTEST_STRETCH], notes
 
 
-def _thinned(stretch: Stretch, n_rows: float, tick: int) -> Stretch:
+def _thinned(stretch: Stretch, n_rows: float) -> Stretch:
     """Keep a reading in every `n_rows`, with the inputs' means until the next. Begin where an input is set anew."""
     changes = np.flatnonzero(np.diff(stretch.u, axis=0).any(axis=1))
-    first = (changes[0] + 1) % tick if len(changes) else 0
+    first = (changes[0] + 1) % round(n_rows) if len(changes) else 0
     edges = np.rint(np.arange(first, len(stretch.t) + 0.5, n_rows)).astype(int)
     rows = edges[:-1]
 
