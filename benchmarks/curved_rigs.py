@@ -80,33 +80,33 @@ RIGS = {
 }
 
 
-def compare(name: str, n_timesteps: float | None = None) -> dict[str, float]:
-    """Return the squared error on new steps, over the PI's, of each controller that one log leads to."""
+def compare(name: str, seeds: list[int]) -> None:
+    """Run each controller that one log leads to through new steps."""
     rig = RIGS[name]
     log = rig.run(rig.pi(), 20, seed=0)
     base = figures(rig.run(rig.pi(), 60, seed=1))
-    errors = {}
     with tempfile.TemporaryDirectory() as folder:
 
         def judge(label: str, model: object, env: object, share: str) -> None:
             ratios = figures(rig.run(exported(model, env, Path(folder) / label), 60, seed=1)) / base
             print_row(name, label, share, f"{ratios[0]:.2f}", f"{ratios[2]:.2f}")
-            errors[label] = float(ratios[0])
 
         for label, linear in (("learned on a linear model", True), ("learned with curves", False)):
             found = sy.identify(log, ye.PID(rig.kp, rig.ki), LIMITS, linear=linear)
             path = str(found.save(Path(folder) / f"{label}.json"))
-            judge(label, trained_on(path, n_timesteps), path, f"{found.error.share:.2f}")
+            for seed in seeds:
+                judge(f"{label}, seed {seed}", trained_on(path, None, seed), path, f"{found.error.share:.2f}")
         judge("PI retuned with curves", None, sy.tune(found.task, margin_share=0.5), "")
     for note in found.notes:
         print(f"{name}: {note}")
-    return errors
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=RIGS, nargs="+", default=RIGS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print_header("Over the PI's, on new steps", ["Rig", "Controller", "Error's share", "Squared error", "Travel"])
-    for rig_name in parser.parse_args().only:
-        compare(rig_name)
+    for rig_name in arguments.only:
+        compare(rig_name, arguments.seeds)

@@ -135,10 +135,10 @@ def exported(model: Any, env: Any, folder: Path) -> Law:
     return law
 
 
-def trained_on(fit_file: str, n_timesteps: float | None) -> Any:
+def trained_on(fit_file: str, n_timesteps: float | None, seed: int = 0) -> Any:
     """Train as `sb3-youla train --algo youla_apg` does."""
     recipe = Recipe.read(fit_file, "youla_apg")
-    model = recipe.changed(n_timesteps).with_share(0.5).make_model(0)
+    model = recipe.changed(n_timesteps).with_share(0.5).make_model(seed)
     return model.learn(n_timesteps or recipe.n_timesteps)
 
 
