@@ -119,10 +119,8 @@ def _with_slow_tail(path: Path, n_rows: int) -> Path:
     return path._replace(gain=2 * path.gain, lags=(*path.lags, n_rows / 4), lead=n_rows / 8)
 
 
-def _as_plain_lags(path: Path, n_rows: int) -> Path:
+def _as_plain_lags(path: Path) -> Path:
     """Return a like path that has only lags, since only such a one can have a lag that varies."""
-    if path.integrates:
-        path = path._replace(gain=path.gain * n_rows / 4, lags=(*path.lags, n_rows / 4), integrates=False)
     return _tidy(path._replace(lead=0.0, damping=max(path.damping, 1.1) if path.has_mode else 0.0))
 
 
@@ -225,15 +223,19 @@ class _Chooser:
         blocks = _blocks(np.ones(len(self.record.u)))
         present = wary._held_out(guess, blocks, scale)
         while True:
-            bent = filter(self._is_notable, map(wary._fitted, self._more_bent(present.guess)))
+            bent = filter(self._is_worth_trying, map(wary._fitted, self._more_bent(present.guess)))
             candidates = [wary._held_out(each, blocks, scale) for each in bent]
             better = [each for each in candidates if each.beats(present, blocks)]
             if not better:
                 return present.guess
             present = min(better, key=lambda each: each.losses.mean())
 
-    def _is_notable(self, guess: Guess) -> bool:
-        return min(self.record.levels.curves(guess.bends).variations.values()) > _LEAST_VARIATION
+    def _is_worth_trying(self, guess: Guess) -> bool:
+        """Each curve must be notable. A lag varies with the model's own level, so that must be near the plant's."""
+        record, paths = guess.on(self.record)
+        if "lag" in guess.bends and record.spread_of(FreeRun(record, paths).misses) > self.record.y.std() / 2:
+            return False
+        return min(record.curves.variations.values()) > _LEAST_VARIATION
 
     def _more_bent(self, guess: Guess) -> Iterator[Guess]:
         own = self.record.own
@@ -241,7 +243,9 @@ class _Chooser:
             coefficients = guess.bends.get(name, ())
             paths = guess.paths
             if name == "lag" and not coefficients:
-                paths = paths | {own: _as_plain_lags(paths[own], len(self.record.u))}
+                if paths[own].integrates:
+                    continue
+                paths = paths | {own: _as_plain_lags(paths[own])}
             if len(coefficients) < _HIGHEST_DEGREE:
                 yield Guess(paths, {**guess.bends, name: (*coefficients, 0.0, 0.0)})
 
