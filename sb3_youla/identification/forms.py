@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sb3_youla.estimation.rules import longest_delay
+from sb3_youla.identification import shapes
 from sb3_youla.identification.predictions import FreeRun, Prediction, Whitening, misses_ahead
 from sb3_youla.identification.record import LARGE, Record
-from sb3_youla.identification.search import SHORTEST_LAG, Guess, fitted
+from sb3_youla.identification.search import Guess, fitted
 from youla_envs.checks import Array
 from youla_envs.modelling.curves import Curves
 from youla_envs.modelling.paths import Path
@@ -92,36 +93,7 @@ def _blocks(sizes: Array) -> Array:
 def _tidied(guess: Guess) -> Guess:
     if "lag" in guess.bends:  # the one that varies stays the first
         return guess
-    return guess._replace(paths={j: _tidy(path) for j, path in guess.paths.items()})
-
-
-def _tidy(path: Path) -> Path:
-    """Write a mode that does not swing as two lags, and put the longest lag first."""
-    if path.has_mode and path.damping >= 1:
-        apart = path.damping + (path.damping**2 - 1) ** 0.5
-        lags = *path.lags, path.mode * apart, max(path.mode / apart, SHORTEST_LAG / 2)
-        path = path._replace(lags=lags, mode=0.0, damping=0.0)
-    return path._replace(lags=tuple(sorted(path.lags, reverse=True)))
-
-
-def _with_another_lag(path: Path, share: float) -> Path:
-    """Turn a `share` of the dead time into a further lag. The first two lags are one mode, which may swing."""
-    lag = max(share * path.delay, 0.5 + share)
-    path = path._replace(delay=max(path.delay - lag, 0.0))
-    if len(path.lags) != 1 or path.has_mode:
-        return path._replace(lags=(*path.lags, lag))
-    mode = (lag * path.lags[0]) ** 0.5
-    return path._replace(lags=(), mode=mode, damping=(lag + path.lags[0]) / (2 * mode))
-
-
-def _with_slow_tail(path: Path, n_rows: int) -> Path:
-    """Add as much gain again, which comes slowly, as when a heater also warms its housing."""
-    return path._replace(gain=2 * path.gain, lags=(*path.lags, n_rows / 4), lead=n_rows / 8)
-
-
-def _as_plain_lags(path: Path) -> Path:
-    """Return a like path that has only lags, since only such a one can have a lag that varies."""
-    return _tidy(path._replace(lead=0.0, damping=max(path.damping, 1.1) if path.has_mode else 0.0))
+    return guess._replace(paths={j: shapes.tidy(path) for j, path in guess.paths.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,8 +128,9 @@ class _Chooser:
         guess = Guess({}, {})
         for _ in range(2):
             for j in self.inputs:
-                prediction.paths = guess.paths
-                path = prediction.best_of(j, self._shapes(1, False), self.longest_delay)
+                path = prediction.best_of(
+                    guess.paths, j, shapes.on_a_grid(len(self.record.u), 1, False), self.longest_delay
+                )
                 guess = Guess(guess.paths | {j: path}, {})
             guess = self._fitted(guess)
             prediction = self._predicted(guess)
@@ -166,14 +139,10 @@ class _Chooser:
     def with_two_lags(self, guess: Guess) -> Guess:
         """Put the best two lags and a dead time in place of the loop's own path."""
         own = self.record.own
-        path = self._predicted(guess).best_of(own, self._shapes(2, False), self.longest_delay)
+        path = self._predicted(guess).best_of(
+            guess.paths, own, shapes.on_a_grid(len(self.record.u), 2, False), self.longest_delay
+        )
         return self._fitted(Guess(guess.paths | {own: path}, {}))
-
-    def _shapes(self, n_lags: int, integrates: bool) -> list[Path]:
-        times = np.geomspace(0.7, len(self.record.u) / 4, 16).tolist()
-        if n_lags == 2:
-            return [Path(1.0, mode=time, damping=damping) for time in times for damping in (0.2, 1.0)]
-        return [Path(1.0, (time,), integrates=integrates) for time in times] if n_lags else [Path(1.0, integrates=True)]
 
     def best_forms(self, guess: Guess) -> Guess:
         for j in list(guess.paths):
@@ -198,23 +167,25 @@ class _Chooser:
             return min(found, key=lambda each: np.linalg.norm(self._predicted(each).weighted))
 
         def on_grid(n_lags: int, integrates: bool) -> Path:
-            return prediction.best_of(j, self._shapes(n_lags, integrates), self.longest_delay)
+            return prediction.best_of(
+                guess.paths, j, shapes.on_a_grid(len(self.record.u), n_lags, integrates), self.longest_delay
+            )
 
         one = best_of(on_grid(1, False))
-        two = best_of(_with_another_lag(one.paths[j], 0.3), on_grid(2, False))
+        two = best_of(shapes.with_another_lag(one.paths[j], 0.3), on_grid(2, False))
         pure = best_of(on_grid(0, True))
-        lagging = best_of(_with_another_lag(pure.paths[j], 0.3), on_grid(1, True))
+        lagging = best_of(shapes.with_another_lag(pure.paths[j], 0.3), on_grid(1, True))
         found = [one, two, pure, lagging]
         if j != self.record.own:
             return [*found, self._fitted(Guess({k: path for k, path in guess.paths.items() if k != j}, {}))]
         for each in (two, lagging):
-            found.append(best_of(*(_with_another_lag(each.paths[j], share) for share in (0.2, 0.6))))
+            found.append(best_of(*(shapes.with_another_lag(each.paths[j], share) for share in (0.2, 0.6))))
         if self.method is FreeRun:  # which would take any drift for a slow lag with a lead
             return found
         mode = two.paths[j]
         inverse = mode._replace(lead=-0.8 * mode.delay - 0.5, delay=0.2 * mode.delay)
         found.append(best_of(inverse, mode._replace(lead=mode.mode / 3)))
-        tails = [best_of(_with_slow_tail(each.paths[j], len(self.record.u))) for each in (one, two)]
+        tails = [best_of(shapes.with_slow_tail(each.paths[j], len(self.record.u))) for each in (one, two)]
         return found + [each for each in tails if 0 < each.paths[j].lead < max(each.paths[j].lags)]
 
     def with_curves(self, guess: Guess) -> Guess:
@@ -245,7 +216,7 @@ class _Chooser:
             if name == "lag" and not coefficients:
                 if paths[own].integrates:
                     continue
-                paths = paths | {own: _as_plain_lags(paths[own])}
+                paths = paths | {own: shapes.as_plain_lags(paths[own])}
             if len(coefficients) < _HIGHEST_DEGREE:
                 yield Guess(paths, {**guess.bends, name: (*coefficients, 0.0, 0.0)})
 

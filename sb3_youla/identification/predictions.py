@@ -33,7 +33,6 @@ class Prediction(ABC):
 
     def __init__(self, record: Record, paths: Paths) -> None:
         self.record = record
-        self.paths = paths
 
     @property
     def misses(self) -> Array:
@@ -49,11 +48,11 @@ class Prediction(ABC):
         """Return a column for each slightly different model: how the `weighted` errors change."""
 
     @abstractmethod
-    def best_of(self, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
-        """Give each of `shapes` its best gain and dead time as the path from input `j`, and return the best."""
+    def best_of(self, paths: Paths, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
+        """Give each of `shapes` its best gain and dead time as path `j` among `paths`, and return the best."""
 
-    def _without(self, j: int) -> Array:
-        return self.record.unexplained({k: path for k, path in self.paths.items() if k != j})
+    def _without(self, paths: Paths, j: int) -> Array:
+        return self.record.unexplained({k: path for k, path in paths.items() if k != j})
 
 
 class Whitening(Prediction):
@@ -87,9 +86,9 @@ class Whitening(Prediction):
             moved.append(record.misses(errors) * record.weights)
         return self.beyond_past(np.transpose(np.array(moved) - self.weighted))
 
-    def best_of(self, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
+    def best_of(self, paths: Paths, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
         """It tries all whole dead times at once."""
-        target = self(self._without(j))
+        target = self(self._without(paths, j))
         target = (target - target.mean()) * (self.record.weights > 0)
         best = 0.0, shapes[0]
         for shape in shapes:
@@ -123,15 +122,15 @@ class FreeRun(Prediction):
     def slopes(self, nudged: Sequence[tuple[Record, Paths]]) -> Array:
         return np.transpose(np.array([FreeRun(*each).weighted for each in nudged]) - self.weighted)
 
-    def best_of(self, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
+    def best_of(self, paths: Paths, j: int, shapes: Sequence[Path], longest_delay: float) -> Path:
         record = self.record
         delays = np.unique(np.rint(np.geomspace(1, longest_delay, _N_DEAD_TIMES)).astype(int) - 1)
-        target = self._without(j)
+        target = self._without(paths, j)
         best = np.inf, shapes[0]
         for shape in shapes:
             changes = record.answer(shape, j)
             late = [np.pad(changes, (delay, 0))[: len(changes)] for delay in delays]
-            own = shape if j == record.own else self.paths.get(record.own)
+            own = shape if j == record.own else paths.get(record.own)
             wanted, *signals = self._beyond_start(np.column_stack([target, *late]), own).T * record.say
             for delay, signal in zip(delays.tolist(), signals, strict=True):
                 gain = float(wanted @ signal / (signal @ signal + 1e-300))
