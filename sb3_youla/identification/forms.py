@@ -21,8 +21,11 @@ _N_BLOCKS = 24
 _N_FOLDS = 3
 #: A slope or a lag that varies by less than this factor is left to the model's error.
 _LEAST_VARIATION = 1.2
-#: A horizon of prediction fits so many times into the record.
+#: Predictions are judged at so many horizons, of which the longest fits so many times into the record.
+_N_HORIZONS = 5
 _FEWEST_HORIZONS = 12
+#: Over those, a form is as good as another if it errs by at most this factor more. Loads alone make such differences.
+_AS_GOOD = 1.1
 #: A curve gains two coefficients at a time, up to so many.
 _HIGHEST_DEGREE = 4
 
@@ -71,8 +74,8 @@ def rough_dead_time(record: Record) -> float:
 
 
 def _miss_at_all_horizons(record: Record, guess: Guess) -> float:
-    """Return the geometric mean of a model's errors 1, 4, 16 ... rows ahead, as far as the record tells them."""
-    horizons = [4**k for k in range(10) if 4**k <= len(record.y) / _FEWEST_HORIZONS]
+    """Return the geometric mean of a model's errors, from one row ahead to as far as the record tells them."""
+    horizons = np.geomspace(1, len(record.y) / _FEWEST_HORIZONS, _N_HORIZONS).round().astype(int)
     spreads = [record.spread_of(misses_ahead(*guess.on(record), horizon)) for horizon in horizons]
     return float(np.exp(np.log(spreads).mean()))
 
@@ -150,13 +153,15 @@ class _Chooser:
         return guess
 
     def _best_form(self, guess: Guess, j: int) -> Guess:
-        """Return the simplest form of path `j` that is about as good as the best."""
+        """Return the simplest form of path `j` that is about as good as the best: on held-out rows, and far ahead."""
         wary, scale = self._wary_of(guess)
         motion = np.abs(self.record.answer(guess.paths[j], j))
         blocks = _blocks(motion + motion.mean() + 1e-300)  # so that one step is not all in one block
         candidates = [wary._held_out(each, blocks, scale) for each in wary._forms(guess, j)]
         best = min(candidates, key=lambda each: each.losses.mean())
         good = [each for each in candidates if not best.beats(each)]
+        misses = [_miss_at_all_horizons(self.record, each.guess) for each in good]
+        good = [each for each, miss in zip(good, misses, strict=True) if miss <= _AS_GOOD * min(misses)]
         return min(good, key=lambda each: (each.guess.size, each.losses.mean())).guess
 
     def _forms(self, guess: Guess, j: int) -> list[Guess]:
