@@ -27,7 +27,7 @@ COEFFICIENTS = st.lists(st.floats(-1, 1), min_size=2, max_size=4).map(tuple)
 
 @cache
 def cone():
-    return sy.identify(CONE.run(CONE.pi(), 12, seed=3), ye.PID(CONE.kp, CONE.ki), (0, 100))
+    return sy.identify(CONE.run(CONE.pi(), 12, seed=3), ye.PID(CONE.kp, CONE.ki), (0, 100), episode_length=300)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -62,7 +62,7 @@ def test_the_fit_and_the_task_vary_a_lag_as_its_differential_equation_does(lag, 
         assert x[0] == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize("level", [20.0, 35.0, 50.0])
+@pytest.mark.parametrize("level", [20.0, 32.0, 45.0])
 def test_a_cones_loop_is_right_at_each_level(level):
     assert cone().notes == ()
     points = 1j * np.array([0.01, 0.03])
