@@ -1,7 +1,7 @@
 """`identify` on the experiments that people make: `python -m benchmarks.experiments`.
 
 The plants are the rigs of `benchmarks.rigs`, which the model cannot match. The rules of `identify` were chosen on the
-experiments below number 400, and from 1000 on. The results are of experiments 400 to 599.
+experiments below number 600, and from 1000 on. The results are of experiments 600 to 799.
 """
 
 import argparse
@@ -194,7 +194,7 @@ def outcome(number: int) -> tuple[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--numbers", type=int, nargs=2, default=[400, 600], metavar=("FIRST", "END"))
+    parser.add_argument("--numbers", type=int, nargs=2, default=[600, 800], metavar=("FIRST", "END"))
     warnings.simplefilter("ignore")
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     for kind, result in map(outcome, range(*parser.parse_args().numbers)):

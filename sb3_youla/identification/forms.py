@@ -207,9 +207,12 @@ class _Chooser:
             present = min(better, key=lambda each: each.losses.mean())
 
     def _is_worth_trying(self, guess: Guess) -> bool:
-        """Each curve must be notable. A lag varies with the model's own level, so that must be near the plant's."""
+        """Each curve must be notable. A lag that is too long to be told from an integrator cannot vary.
+
+        It would vary with the model's own level, which drifts away from the plant's under any load.
+        """
         record, paths = guess.on(self.record)
-        if "lag" in guess.bends and record.spread_of(FreeRun(record, paths).misses) > self.record.y.std() / 2:
+        if "lag" in guess.bends and paths[record.own].lags[0] > len(record.y) / _FEWEST_HORIZONS:
             return False
         return min(record.curves.variations.values()) > _LEAST_VARIATION
 

@@ -87,7 +87,8 @@ def test_the_curves_reach_the_proof_the_guard_and_the_c():
     assert sy.certify(policy, env=env).share >= 0.5 - 1e-6
     guard = sy.Guard.calibrate(policy, env, n_episodes=200)
     python, c = sy.Controller(policy, env, guard=guard), CController(policy, env, "double", guard=guard)
-    log = CONE.run(lambda y, r: python.step([y], [r])[0], 4, seed=4)
+    as_logged = CONE._replace(setpoints=(15.0, 48.0))
+    log = as_logged.run(lambda y, r: python.step([y], [r])[0], 4, seed=4)
     assert not python.fell_back
     np.testing.assert_allclose([c.step(y, r) for y, r in zip(log.y, log.r, strict=True)], log.u, atol=1e-2)
 
