@@ -119,6 +119,8 @@ def test_a_dead_time_beyond_the_search_is_a_grave_doubt_that_names_the_cure():
         found = sy.identify(slow_heater_log(), ye.PID(0.3, 0.004), LIMITS, period=0.1)
     doubts = ye.YoulaEnv(found.task).observation_space.doubts
     assert any(each["is_grave"] and "resample" in each["text"] for each in doubts)
+    resampled = sy.identify(slow_heater_log(), ye.PID(0.3, 0.004), LIMITS, time="time", dt=2.0)
+    assert resampled.system.dcgain() == pytest.approx(1.0, rel=0.05)
 
 
 def test_a_bump_that_drowns_in_the_noise_is_refused_for_that():
