@@ -28,6 +28,8 @@ from sb3_youla.evaluation.transfer import loop_transfer
 from sb3_youla.fitting.fitting import fit
 from sb3_youla.guard.guard import Guard
 from sb3_youla.identification.identifying import identify
+from sb3_youla.improving.improving import improve
+from sb3_youla.improving.result import Improvement
 from sb3_youla.logs.log import Log
 from sb3_youla.logs.reading import read_log
 from sb3_youla.margin.margin_search import margin_spread
@@ -59,6 +61,7 @@ __all__ = [
     "EquivalentQ",
     "Guard",
     "HistoryWrapper",
+    "Improvement",
     "LQGStart",
     "LSTMPolicy",
     "Log",
@@ -82,6 +85,7 @@ __all__ = [
     "export_onnx",
     "fit",
     "identify",
+    "improve",
     "lipschitz_lower_bound",
     "lipschitz_upper_bound",
     "load_policy",

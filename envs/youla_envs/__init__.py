@@ -1,6 +1,7 @@
 """Gymnasium envs that hold a plant, its base controller and an observer. Importing registers them."""
 
 from youla_envs.env import YoulaEnv
+from youla_envs.fmu import FMUEnv
 from youla_envs.history import HistoryWrapper
 from youla_envs.modelling.distributions import Normal, Uniform
 from youla_envs.modelling.gains import linearize, lqr_gain
@@ -18,6 +19,7 @@ from youla_envs.wrapper import YoulaWrapper
 __all__ = [
     "PID",
     "DynamicLaw",
+    "FMUEnv",
     "HistoryWrapper",
     "Kalman",
     "Luenberger",

@@ -17,14 +17,14 @@ The file is JSON, with `format`, `version` (2; 3 with `doubts`; 4 with `curves` 
 - `usual_errors`, `usual_changes`, `square_price` and `travel_price`: with e and du over their usual sizes, a step costs
   e² + square_price·du² + travel_price·(√(du² + 1) − 1).
 - `doubts`: if there are any, the fields of each `Doubt`. Delete one that you have settled.
+
+Version 5 is that of `improve`, whose keys `youla_envs.probed.probed_task` lists.
 """
 
 import json
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path as FilePath
-from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -32,7 +32,7 @@ import numpy as np
 
 from youla_envs.checks import Array, as_array, as_count, as_positive, as_sizes, as_vector
 from youla_envs.modelling.curves import Curves
-from youla_envs.modelling.distributions import Uniform
+from youla_envs.modelling.described import described_limits, described_setpoint
 from youla_envs.modelling.doubts import Doubt, plain_doubts, read_doubts
 from youla_envs.modelling.fitted import FORMAT, VERSION
 from youla_envs.modelling.paths import Path
@@ -40,6 +40,7 @@ from youla_envs.modelling.pid import PID
 from youla_envs.modelling.signals import Steps
 from youla_envs.modelling.task import Task
 from youla_envs.path_plant import PathPlant
+from youla_envs.probed.probed_task import probed_task
 from youla_envs.registration import register_task
 
 #: Its env has the argument `description`, so a policy that was trained on it no longer needs the file.
@@ -54,7 +55,9 @@ def is_fit_file(name: object) -> bool:
 def fit_file(description: Description) -> dict[str, Any]:
     """Return the file's content, with the oldest version that holds it."""
     version = 3 if "doubts" in description else 2
-    if "curves" in description or isinstance(description["pid"].get("anti_windup"), str):
+    if "equations" in description:
+        version = 5
+    elif "curves" in description or isinstance(description["pid"].get("anti_windup"), str):
         version = 4
     return {"format": FORMAT, "version": version, "identified": description}
 
@@ -105,16 +108,16 @@ def register() -> None:
 
 def identified_task(description: Description) -> Task:
     try:
-        return _task(description)
+        return probed_task(description) if "equations" in description else _task(description)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
-        raise ValueError(f"The fit file is damaged: {error!r}. Run sb3-youla identify again.") from error
+        raise ValueError(f"The fit file is damaged: {error!r}. Make it again, with identify or improve.") from error
 
 
 def _task(description: Description) -> Task:
     dt = as_positive("dt", description["dt"])
     plant = _plant(description)
     m = plant.n_inputs
-    setpoint, parameters = _setpoint(description["setpoint"], description["hold"])
+    setpoint, parameters = described_setpoint(description["setpoint"], description["hold"])
     measured = [Steps(low, high, description["hold"]) for low, high in description["disturbance_ranges"]]
     loads = as_array("load", description["load"], (m,))
     usual_changes = as_sizes("usual_changes", description["usual_changes"], m)
@@ -125,9 +128,6 @@ def _task(description: Description) -> Task:
         change = du / usual_changes
         return np.sum(((y - r) / usual_errors) ** 2 + of_square * change**2 + of_travel * travel(change))
 
-    lows, highs = zip(*description["input_limits"], strict=True)
-    low = [-np.inf if limit is None else limit for limit in lows]
-    high = [np.inf if limit is None else limit for limit in highs]
     return Task(
         dt=dt,
         step=plant.step,
@@ -137,7 +137,7 @@ def _task(description: Description) -> Task:
         n_inputs=m,
         delay=plant.input_delays,
         base_law=PID(**description["pid"]),
-        input_limits=(low, high),
+        input_limits=described_limits(description["input_limits"]),
         setpoint=setpoint,
         disturbance=[*measured, Steps(-loads, loads, description["hold"])],
         measured_disturbances=list(range(len(measured))),
@@ -178,33 +178,6 @@ def read_curves(description: Description) -> list[Curves]:
     if len(curves) != n_loops:
         raise ValueError(f"The fit file has curves for {len(curves)} loops, and {n_loops} loops. Give each an entry.")
     return curves
-
-
-def _setpoint(described: Sequence[Mapping[str, Any]], hold: Any) -> tuple[list[Any], dict[str, Uniform]]:
-    """Return each setpoint, and the parameters that they draw: steps, or else waves of random frequency and phase."""
-    signals: list[Any] = []
-    parameters = {}
-    for i, each in enumerate(described):
-        if "waves" not in each:
-            low, high = each["range"]
-            signals.append(Steps(low, high, hold))
-            continue
-        sizes, slowest, fastest = as_array("waves", each["waves"], (None, 3)).T
-        parameters[f"frequencies{i + 1}"] = Uniform(slowest, fastest)
-        parameters[f"phases{i + 1}"] = Uniform(0 * sizes, 0 * sizes + 2 * np.pi)
-        signals.append(partial(_waves, np.mean(each["range"]), sizes, rise_time(each["waves"]), i + 1))
-    return signals, parameters
-
-
-def rise_time(waves: Sequence[Sequence[float]]) -> float:
-    """Return the time in which waves come in, so that an episode starts on its setpoint and at rest."""
-    sizes, slowest, fastest = np.transpose(waves)
-    return float(2 * sizes.sum() / (sizes @ (slowest + fastest)))
-
-
-def _waves(middle: float, sizes: Array, rise: float, number: int, t: float, p: SimpleNamespace) -> Any:
-    waves = sizes * np.sin(getattr(p, f"frequencies{number}") * t + getattr(p, f"phases{number}"))
-    return middle - np.expm1(-((t / rise) ** 2)) * np.sum(waves)
 
 
 def _plant(description: Description) -> PathPlant:

@@ -14,6 +14,10 @@ AGAIN = 10.0
 _own = threading.local()
 
 
+def is_quiet() -> bool:
+    return os.environ.get("SB3_YOULA_QUIET", "0") not in ("", "0")
+
+
 @contextmanager
 def waiting(what: str) -> Iterator[None]:
     """Announce `what` if this block or function takes long.
@@ -23,7 +27,7 @@ def waiting(what: str) -> Iterator[None]:
     labels = vars(_own).setdefault("labels", [])
     done = None
     labels.append(what)
-    if len(labels) == 1 and os.environ.get("SB3_YOULA_QUIET", "0") in ("", "0"):
+    if len(labels) == 1 and not is_quiet():
         done = threading.Event()
         threading.Thread(target=_watch, args=(labels, done), daemon=True).start()
     try:

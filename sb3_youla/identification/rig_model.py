@@ -20,7 +20,7 @@ from sb3_youla.linear.responses import telling_angles
 from sb3_youla.linear.rest import NotLinearisable
 from youla_envs.checks import Array
 from youla_envs.env import YoulaEnv
-from youla_envs.identified import rise_time
+from youla_envs.modelling.described import plain_limits, rise_time
 from youla_envs.modelling.doubts import Doubt
 from youla_envs.modelling.paths import Path
 from youla_envs.modelling.task import Task
@@ -79,7 +79,6 @@ class RigModel:
         for i, paths in enumerate(self.paths):
             entries += [{"to": i, "from": j} | self._in_seconds(path)._asdict() for j, path in sorted(paths.items())]
         setpoints = self._setpoints
-        limits = np.transpose([log.low, log.high]).tolist()
         noises = [scenario.noise_of(*part, y) for part, y in zip(self.parts, log.y.T, strict=True)]
         curves = {"curves": [record.curves.plain() for record, _ in self.parts]} if self._is_curved else {}
         return {
@@ -92,7 +91,7 @@ class RigModel:
             "inputs_at_rest": self._inputs_at_rest(),
             "levels": [record.level for record in log.records],
             "pid": pid,
-            "input_limits": [[end if np.isfinite(end) else None for end in ends] for ends in limits],
+            "input_limits": plain_limits(log.low, log.high),
             "setpoint": setpoints,
             "start": [[sum(each["range"]) / 2] * 2 if "waves" in each else each["range"] for each in setpoints],
             "disturbance_ranges": np.quantile(log.d, [0.02, 0.98], axis=0).T.tolist(),

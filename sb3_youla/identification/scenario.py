@@ -17,7 +17,7 @@ from youla_envs.checks import Array
 _SMOOTH = 0.2
 _N_WAVES = 4
 #: Even if the log shows no load, training has one of this share of what the setpoints ask of the input.
-_LEAST_LOAD = 0.15
+LEAST_LOAD = 0.15
 _MOSTLY = 0.3
 EXPERIMENT = (
     "Log the loop while you step its setpoint up and down about ten times, each by ten times the noise or more, and "
@@ -100,7 +100,7 @@ def load_of(record: Record, paths: Paths, settling: int) -> float:
         undone = record.curves.input.inverse
         load = undone(u + load - load.mean()) - undone(u)
         u = undone(u)
-    return 3**0.5 * float(max(load.std(), _LEAST_LOAD * _smoothed(u, settling).std()))
+    return 3**0.5 * float(max(load.std(), LEAST_LOAD * _smoothed(u, settling).std()))
 
 
 def friction_of(record: Record, paths: Paths, settling: int) -> float:

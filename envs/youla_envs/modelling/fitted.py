@@ -37,7 +37,7 @@ from youla_envs.tracing.tracer import named_values
 
 FORMAT = "sb3-youla fit"
 #: A file has the oldest version that can hold it, so that earlier releases open what they can.
-VERSION = 4
+VERSION = 5
 _NEEDED = "format", "version", "dt", "parameters", "measurement_noise", "process_noise"
 FitSource = Mapping[str, Any] | str | os.PathLike[str]
 

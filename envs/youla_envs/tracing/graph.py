@@ -26,7 +26,8 @@ _ARITHMETIC = (
     *("add", "sub", "mul", "div", "neg", "sq", "twice", "inv", "sign"),
     *("lt", "le", "eq", "ne", "not", "and", "or", "if_else_zero"),
 )
-_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in LIBM + _ARITHMETIC} | {ca.OP_CONSTPOW: "pow"}
+OPERATIONS = LIBM + _ARITHMETIC
+_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in OPERATIONS} | {ca.OP_CONSTPOW: "pow"}
 _VERY_LARGE = 20_000
 
 

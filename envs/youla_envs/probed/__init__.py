@@ -1,0 +1,1 @@
+"""The task of an env that can only be stepped, from the description that `sb3_youla.improve` fits to it."""

@@ -1,0 +1,129 @@
+"""Runs the learned controller and the base law on the env itself, in pairs of episodes with the same seed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.special
+
+from sb3_youla.common.intervals import CONFIDENCE
+from sb3_youla.improving.acting import Acting
+from sb3_youla.improving.probe import Episode, Probe, ended_early
+from youla_envs.checks import Array
+
+FEWEST_PAIRS = 4
+_MOST_PAIRS = 200
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Those of one controller, with an entry for each episode.
+
+    :ivar travel: The mean size of each input's change in a step. `peak` is the furthest that it is from its median.
+    :ivar error: The mean size of each tracking error.
+    """
+
+    returns: list[float]
+    ended_early: list[bool]
+    travel: list[list[float]]
+    peak: list[list[float]]
+    error: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """What the env itself has shown of the `learned` controller, beside the `base` law."""
+
+    base: Figures
+    learned: Figures
+
+    @classmethod
+    def none(cls) -> Self:
+        nothing = Figures([], [], [], [], [])
+        return cls(nothing, nothing)
+
+    @classmethod
+    def on(cls, probe: Probe, base: Acting, learned: Acting, tracked: Sequence[int], n_steps: int, seed: int) -> Self:
+        """Run pairs for as long as two episodes of `n_steps` fit the budget, or until the learned one is surely worse."""
+        episodes: list[Episode] = []
+        seeds = np.random.default_rng([seed, 2**31]).integers(2**31, size=_MOST_PAIRS).tolist()
+        found = cls.none()
+        for pair_seed in seeds:
+            if probe.steps_left < 2 * n_steps or found.interval[1] < 0:
+                break
+            for each in (base, learned):
+                probe.run(each.driver(), pair_seed, episodes, n_steps)
+            found = cls._of(episodes, probe, tracked)
+        return found
+
+    @classmethod
+    def _of(cls, episodes: Sequence[Episode], probe: Probe, tracked: Sequence[int]) -> Self:
+        layout = probe.layout
+        rows = []
+        for each, is_early in zip(episodes, ended_early(episodes).tolist(), strict=True):
+            travel = np.abs(np.diff(each.u, axis=0)).sum(axis=0) / len(each.u)
+            peak = np.abs(each.u - np.median(each.u, axis=0)).max(axis=0)
+            error = np.abs(layout.y(each.observations)[:, tracked] - layout.r(each.observations)).mean(axis=0)
+            rows.append((float(each.rewards.sum()), is_early, travel.tolist(), peak.tolist(), error.tolist()))
+        base, learned = (Figures(*map(list, zip(*rows[first::2], strict=True))) for first in (0, 1))
+        return cls(base, learned)
+
+    @property
+    def gains(self) -> Array:
+        """How much higher the return is in each pair."""
+        return np.subtract(self.learned.returns, self.base.returns)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of the mean gain, by Student's t."""
+        n = len(self.gains)
+        if n < FEWEST_PAIRS:
+            return -np.inf, np.inf
+        half_width = scipy.special.stdtrit(n - 1, (1 + CONFIDENCE) / 2) * self.gains.std(ddof=1) / np.sqrt(n)
+        return float(self.gains.mean() - half_width), float(self.gains.mean() + half_width)
+
+    @property
+    def objection(self) -> str | None:
+        """Why the gain is not confirmed, or None if it is."""
+        low, high = self.interval
+        # Where rewards are negative, to end early is to earn more.
+        if sum(self.learned.ended_early) > sum(self.base.ended_early):
+            return "More episodes were terminated early than under the base law."
+        if high < 0:
+            return "The return is lower than under the base law, so the model or its cost is wrong."
+        if low <= 0:
+            return "The difference in return may be luck. A larger budget would tell."
+        return None
+
+    def lines(self) -> list[str]:
+        if not len(self.gains):
+            return []
+        base, learned = (float(np.mean(each.returns)) for each in (self.base, self.learned))
+        low, high = self.interval
+        mean = (
+            f"Return: {learned:.4g} against the base law's {base:.4g}, in {len(self.gains)} pairs of episodes. The "
+            f"difference is {learned - base:+.3g} (95% interval: {low:+.3g} to {high:+.3g})."
+        )
+        if max(self.base.returns + self.learned.returns) < 0:
+            mean += f" The cost is {learned / base:.2f} of the base law's."
+        worst = int(self.gains.argmin())
+        lines = [
+            mean,
+            f"Worst pair: {self.learned.returns[worst]:.4g} against {self.base.returns[worst]:.4g}.",
+            f"Compared with the base law: {self._ratios()}.",
+        ]
+        n_early = [sum(each.ended_early) for each in (self.learned, self.base)]
+        if any(n_early):
+            lines.append(f"Terminated early: {n_early[0]} episodes, against the base law's {n_early[1]}.")
+        return lines
+
+    def _ratios(self) -> str:
+        """State each figure for the signal on which it compares worst."""
+        titles = {"error": "the absolute error", "travel": "the input's travel", "peak": "the input's peak"}
+        found = []
+        for name, title in titles.items():
+            base, learned = (np.mean(getattr(each, name), axis=0) for each in (self.base, self.learned))
+            if base.size:
+                found.append(f"{title} is {np.max(learned / np.maximum(base, 1e-300)):.2f} times as large")
+        return ", ".join(found)
