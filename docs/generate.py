@@ -27,6 +27,7 @@ _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
 #: The public names by job. One with a dot is a result or a base class, which is not exported.
 _JOBS = {
     "sb3_youla": {
+        "Start from a Gymnasium env or an FMU": "improve Improvement",
         "Start from a log": "identify read_log Log fit fitting.result.Fit replay "
         "deploy.replaying.Replay estimation.comparison.Compared",
         "Train": "tune APG ARS algorithms.trainer.Trainer YoulaRENPolicy LSTMPolicy policies.base.NetworkPolicy lqg_q "
@@ -45,7 +46,7 @@ _JOBS = {
         "Write down your loop": "Task linear_task PID DynamicLaw Kalman Luenberger lqr_gain linearize",
         "Signals and random numbers": "Steps Noise Uniform Normal",
         "Inside a task's functions": "where clip TraceError",
-        "Gymnasium": "register_task YoulaEnv YoulaWrapper HistoryWrapper",
+        "Gymnasium": "register_task YoulaEnv FMUEnv YoulaWrapper HistoryWrapper",
     },
 }
 

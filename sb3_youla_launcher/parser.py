@@ -27,6 +27,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for add in (
+        add_improve,
         add_identify,
         add_fit,
         add_train,
@@ -112,19 +113,58 @@ def _pid_setting(text: str) -> float | tuple[str, Any]:
         return name, words.get(value.lower(), value)
 
 
-def add_identify(commands: Commands) -> None:
-    parser = commands.add_parser("identify", help="make a task from a log and a PID's gains, with no equations")
-    _add_log_arguments(parser)
-    each_loop: dict[str, Any] = {"type": float, "action": "append"}
+def _add_pid(parser: argparse.ArgumentParser, default: str = "") -> None:
     parser.add_argument(
         "--pid",
         nargs="+",
         type=_pid_setting,
         action="append",
+        required=not default,
         metavar="SETTING",
         help="KP, KI per second, and KD; or the maker's settings, such as band=40 ti=2 time_unit=min "
-        "anti_windup=clamp; once for each loop (default: estimated from the log)",
+        f"anti_windup=clamp; once for each loop{default}",
     )
+
+
+def add_improve(commands: Commands) -> None:
+    parser = commands.add_parser("improve", help="improve a PID on an FMU or on any Gymnasium env, with no equations")
+    parser.add_argument("env", metavar="ENV", help="an FMU for co-simulation; or an env's id, or module:id")
+    _add_pid(parser)
+    parser.add_argument("--dt", type=float, help="the sample time in seconds (default: the env's attribute dt)")
+    each_loop: dict[str, Any] = {"type": float, "action": "append", "nargs": 2, "metavar": ("LOW", "HIGH")}
+    fmu = parser.add_argument_group("an FMU", "Input i is that of the PID on output i.")
+    fmu.add_argument("--inputs", nargs="+", metavar="NAME")
+    fmu.add_argument("--outputs", nargs="+", metavar="NAME")
+    fmu.add_argument("--setpoint-range", help="of the setpoint's steps; once for all loops, or for each", **each_loop)
+    fmu.add_argument("--limits", help="of the input (default: the FMU's min and max)", **each_loop)
+    fmu.add_argument("--measurement-noise", type=float, help="the standard deviation of your sensor's (default: 0)")
+    fmu.add_argument(
+        "--hold",
+        type=float,
+        nargs=2,
+        metavar=("SHORTEST", "LONGEST"),
+        help="seconds between steps (default: a third to half of an episode)",
+    )
+    env = parser.add_argument_group("a Gymnasium env", "Entries of its observation, counted from 0.")
+    env.add_argument("--measurements", type=int, nargs="+", metavar="ENTRY", help="default: all but the setpoints")
+    env.add_argument("--setpoints", type=int, nargs="+", metavar="ENTRY")
+    parser.add_argument("--budget", type=int, default=10_000, help="the most steps of the env (default: 10000)")
+    parser.add_argument("--episode-length", type=int, help="in samples (default: at most a 25th of the budget)")
+    parser.add_argument("--dither", type=float, nargs="+", help="its size (default: from each input's motion)")
+    parser.add_argument("--margin-share", type=float, default=0.5, metavar="SHARE", help="to prove (default: 0.5)")
+    parser.add_argument("--timesteps", "-n", type=float, help="steps of the fitted model to train for")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--out", type=Path, help="a folder for the results; an interrupted one goes on (default: runs/ENV_N)"
+    )
+    parser.set_defaults(run=partial(_run, "improve", "run"))
+
+
+def add_identify(commands: Commands) -> None:
+    parser = commands.add_parser("identify", help="make a task from a log and a PID's gains, with no equations")
+    _add_log_arguments(parser)
+    each_loop: dict[str, Any] = {"type": float, "action": "append"}
+    _add_pid(parser, " (default: estimated from the log)")
     parser.add_argument("--period", type=float, help="of the controller, in seconds (default: that of the log)")
     parser.add_argument(
         "--check-gains",

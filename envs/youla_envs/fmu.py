@@ -8,14 +8,24 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from youla_envs.checks import Array, as_array, as_count, as_positive
+from youla_envs.checks import Array, as_array, as_count, as_positive, as_vector
 from youla_envs.fmu_plant import FMUPlant
 from youla_envs.modelling.signals import Signal, SignalLike
 from youla_envs.modelling.task import input_limits as read_limits
 from youla_envs.tracing.arguments import call
 
 #: The default cost prices a change of an input by its whole range as this many errors of a setpoint's whole range.
-_CHANGE_PRICE = 0.05
+_CHANGE_PRICE = 2.0
+
+
+def is_fmu(name: object) -> bool:
+    return isinstance(name, str | os.PathLike) and os.fspath(name).lower().endswith(".fmu")
+
+
+def refuse_fmu(name: object) -> None:
+    """For a place that takes the name of something else."""
+    if is_fmu(name):
+        raise ValueError(f"{name} is an FMU. Give it to sb3-youla improve, or in Python to youla_envs.FMUEnv.")
 
 
 class FMUEnv(gym.Env[Array, Array]):
@@ -25,10 +35,8 @@ class FMUEnv(gym.Env[Array, Array]):
     anew. **An FMU is a program**, so open only those that you trust.
 
     ```python
-    try:
-        env = ye.FMUEnv("plant.fmu", inputs=["u"], outputs=["y"], dt=0.1, setpoint=ye.Steps(0.0, 1.0, hold=(8, 15)))
-    except FileNotFoundError:
-        print("Export your plant as plant.fmu first.")
+    def make_env():
+        return ye.FMUEnv("plant.fmu", inputs=["u"], outputs=["y"], dt=0.1, setpoint=ye.Steps(0.0, 1.0, hold=(8, 15)))
     ```
 
     :param path: The FMU.
@@ -37,8 +45,10 @@ class FMUEnv(gym.Env[Array, Array]):
     :param setpoint: As for a `Task`. The first outputs follow it. Without one, the outputs are to stay at 0.
     :param disturbances: A signal for each further input of the FMU, by its name. The controller does not see them.
     :param input_limits: (low, high). By default, the `min` and `max` that the FMU states.
+    :param measurement_noise: Its standard deviation on each output. Give your sensor's, or what learns here may
+        answer to it more than you like.
     :param cost: `(y, u, r, du) -> ` minus the reward, from the outputs before the step. By default it is the sum of
-        the squared errors, each over its setpoint's range, and 0.05 of the squared changes of the limited inputs, each
+        the squared errors, each over its setpoint's range, and twice the squared changes of the limited inputs, each
         over its range.
     :param parameters: Values for the FMU's parameters, by their names.
     :param episode_length: In steps.
@@ -54,6 +64,7 @@ class FMUEnv(gym.Env[Array, Array]):
         setpoint: SignalLike | None = None,
         disturbances: Mapping[str, SignalLike] | None = None,
         input_limits: tuple[ArrayLike, ArrayLike] | None = None,
+        measurement_noise: ArrayLike = 0.0,
         cost: Callable[..., Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         episode_length: int = 300,
@@ -62,6 +73,9 @@ class FMUEnv(gym.Env[Array, Array]):
         self.inputs = _names("inputs", inputs)
         self.outputs = _names("outputs", outputs)
         self.episode_length = as_count("episode_length", episode_length)
+        self._noise = as_vector("measurement_noise", measurement_noise, len(self.outputs))
+        if (self._noise < 0).any():
+            raise ValueError(f"measurement_noise is a standard deviation, and cannot be {measurement_noise!r}.")
         self._disturbed = list(disturbances or ())
         self._setpoint = Signal("setpoint", setpoint, self.dt, {})
         self._disturbance = Signal("disturbances", list((disturbances or {}).values()), self.dt, {})
@@ -107,7 +121,7 @@ class FMUEnv(gym.Env[Array, Array]):
         self._n_steps = 0
         self._last_input: Array | None = None
         self._y = self._plant.start(dict(zip(self._disturbed, self._d[0].tolist(), strict=True)))
-        return np.append(self._y, self._r[0]), {}
+        return self._observe(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         k = self._n_steps
@@ -119,8 +133,10 @@ class FMUEnv(gym.Env[Array, Array]):
         self._y = self._plant.step(np.append(u, self._d[k]), k * self.dt, self.dt)
         self._last_input = u
         self._n_steps += 1
-        observation = np.append(self._y, self._r[k + 1])
-        return observation, -np.asarray(cost, float).item(), False, self._n_steps == self.episode_length, {}
+        return self._observe(), -np.asarray(cost, float).item(), False, self._n_steps == self.episode_length, {}
+
+    def _observe(self) -> Array:
+        return np.append(self.np_random.normal(self._y, self._noise), self._r[self._n_steps])
 
     def close(self) -> None:
         self._plant.close()

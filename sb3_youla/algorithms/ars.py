@@ -1,5 +1,6 @@
 """Augmented random search (Mania, Guy and Recht, 2018), in the variant of the Youla-REN paper."""
 
+import warnings
 from functools import partial
 from typing import Any, ClassVar, Self, cast
 
@@ -23,7 +24,7 @@ from sb3_youla.algorithms.trainer import POLICIES, Estimate, Method, Trainer
 from sb3_youla.common.env_access import NotTraced, as_vec_env, traced_loop
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.engine.layout import PackedNet
-from sb3_youla.episodes.playing import play_team
+from sb3_youla.episodes.playing import play, play_team, unnormalised_rewards
 from sb3_youla.policies.base import NetworkPolicy
 from sb3_youla.policies.teams import team_of
 from sb3_youla.response.ceilings import KeepResponse
@@ -62,7 +63,8 @@ class ARS(Trainer, sb3_contrib.ARS):
     :param delta_std: The width σ of the search, or a schedule. It is 0.05 if you give only `learning_rate`.
     :param zero_policy: Start from zero weights, at which our policies are the base controller.
     :param alive_bonus_offset: Added to the reward of each step.
-    :param n_eval_episodes: Episodes for each candidate: 16 in a guided search, and otherwise 50.
+    :param n_eval_episodes: Episodes for each candidate: 16 in a guided search, and otherwise 50. On a stepped env,
+        those 50 shrink to as many as fit into the timesteps of `learn`.
     :param policy_kwargs: The policy's arguments, such as `gamma` or `n_neurons`.
     :param stats_window_size: The number of episodes that `ep_info_buffer` keeps.
     :param tensorboard_log: A folder for TensorBoard's logs.
@@ -186,6 +188,29 @@ class ARS(Trainer, sb3_contrib.ARS):
         require_memory(weights + episodes + packed, "An update of this size", fix)
         return path
 
+    def _count_episodes(self, n_timesteps: int) -> None:
+        """One episode tells how long they are."""
+        if self._async_eval is not None:
+            return
+        env = as_vec_env(self.env)
+        with unnormalised_rewards(env):
+            _, (length,) = play(self.policy, env, 1, seed=0)
+        self._n_affordable = n_timesteps // int(length)
+        n_steps = self.pop_size * self._n_stepped_episodes * int(length)
+        if n_steps > 2 * n_timesteps > 0:
+            warnings.warn(
+                f"One update takes about {n_steps:,} steps of the env, far more than the {n_timesteps:,} that were "
+                "asked for. Lower n_delta or n_eval_episodes. For a hard limit on the steps, use sb3_youla.improve.",
+                stacklevel=4,
+            )
+
+    @property
+    def _n_stepped_episodes(self) -> int:
+        """Those of each candidate. The default shrinks where a single update would take more than the whole run."""
+        if self.n_eval_episodes != _PLAIN["n_eval_episodes"]:
+            return self.n_eval_episodes
+        return max(1, min(self.n_eval_episodes, self._n_affordable // self.pop_size))
+
     def _is_guided(self, path: Compiled | str | None) -> bool:
         return isinstance(path, Compiled) and isinstance(self._pace, SelfSizing)
 
@@ -244,7 +269,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         env = as_vec_env(self.env)
         seeds = [seed if self.shared_starts else seed + i // 2 for i in range(len(candidates))]
         team = team_of(self.policy, env, candidates)
-        return play_team(team, env, self.n_eval_episodes, seeds, on_step=clock.hold, patience=clock.patience)
+        return play_team(team, env, self._n_stepped_episodes, seeds, on_step=clock.hold, patience=clock.patience)
 
     def learn(  # type: ignore[override]
         self,

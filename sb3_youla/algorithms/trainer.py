@@ -59,6 +59,9 @@ _VALIDATION = 2
 _EPISODES = 4
 _PROBES = 6
 _RESPONSE = 7
+#: On a stepped env, a run has so many times the episodes of one validation, unless those would be fewer than this.
+_RUN_OVER_VALIDATION = 8
+_FEWEST_VALIDATED = 4
 _seeding = threading.Lock()  # SB3's own policies draw from torch's one generator
 P = TypeVar("P", bound=Part)
 
@@ -113,7 +116,7 @@ class Trainer(Options, BaseAlgorithm):
         untrained loop off altogether gives no usable gradient.
     :param validation_interval: Updates between validations.
     :param n_validation_episodes: The number of fixed random starts on which it validates. A stepped env is validated
-        on at most 32, and only with `keep_best`.
+        on at most 32, on fewer in a short run, and only with `keep_best`.
     :param keep_best: End `learn` with the weights that validated best, the untrained ones included. Training
         resumes from the last.
     :param keep_margins: Draw the plant of each training and validation episode from within the base
@@ -131,6 +134,8 @@ class Trainer(Options, BaseAlgorithm):
     _zip_version = 1
     #: What keeps the response in this call of `learn`, if anything does.
     _pricing: Pricing | None = None
+    #: How many episodes of a stepped env fit into this call of `learn`.
+    _n_affordable = sys.maxsize
     #: The options that, if given, end its sizing itself.
     _SIZES: ClassVar[tuple[str, ...]] = ("learning_rate",)
     #: As for `Probes`.
@@ -170,6 +175,9 @@ class Trainer(Options, BaseAlgorithm):
     @abstractmethod
     def _method(self, path: Compiled | None) -> Method:
         """Put together the parts for this update."""
+
+    def _count_episodes(self, n_timesteps: int) -> None:
+        """Set `_n_affordable` for a stepped env. That may be a rig, on which each step counts."""
 
     @property
     def _pace(self) -> Pace:
@@ -284,6 +292,8 @@ class Trainer(Options, BaseAlgorithm):
         course = self._plan_course()
         tb_log_name = tb_log_name or type(self).__name__
         n_timesteps = int(as_positive("total_timesteps", total_timesteps, or_zero=True))
+        if course.path is None:
+            self._count_episodes(n_timesteps)
         total_timesteps, callback = self._setup_learn(
             n_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -418,7 +428,8 @@ class Trainer(Options, BaseAlgorithm):
     def _judge(self, path: Compiled | None) -> WeightsJudge:
         rng = self._rng(_VALIDATION)
         if path is None:
-            return SteppedJudge(self.policy, as_vec_env(self.env), self.n_validation_episodes, rng)
+            affordable = max(_FEWEST_VALIDATED, self._n_affordable // _RUN_OVER_VALIDATION)
+            return SteppedJudge(self.policy, as_vec_env(self.env), min(self.n_validation_episodes, affordable), rng)
         adversary = self._adversary(path.loop, remaining=0.0)
         return CompiledJudge(self.policy, path, self.n_validation_episodes, adversary, rng, self._pricing)
 
@@ -514,7 +525,7 @@ class Trainer(Options, BaseAlgorithm):
         return ["policy"], []
 
     def _excluded_save_params(self) -> list[str]:
-        ours = ["lr_schedule", "_parameters", "_supply", "_record", "_pricing", *EARLIER_TENSORS]
+        ours = ["lr_schedule", "_parameters", "_supply", "_record", "_pricing", "_n_affordable", *EARLIER_TENSORS]
         return [*super()._excluded_save_params(), *ours]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:

@@ -49,9 +49,9 @@ def _save(found: Fit | Identified, path: Path) -> None:
 def identify(arguments: argparse.Namespace) -> None:
     _check_out(arguments)
     law = base_law_of(arguments.pid) if arguments.pid else None
-    limits = _ends(arguments.limits)
+    limits = ends_of(arguments.limits)
     names = "period", "check_gains", "linear", "effort", "hold", "load", "measurement_noise", "episode_length"
-    options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": _ends(arguments.setpoint_range)}
+    options = {name: getattr(arguments, name) for name in names} | {"setpoint_range": ends_of(arguments.setpoint_range)}
     with warnings.catch_warnings(record=True) as caught:
         found = identifying.identify(arguments.logs, law, limits, **options, **_columns(arguments))
     _report(found, caught)
@@ -83,7 +83,7 @@ def base_law_of(flags: list[list[Any]]) -> PID:
     return PID(**fields)
 
 
-def _ends(pairs: list[list[float]] | None) -> Any:
+def ends_of(pairs: list[list[float]] | None) -> Any:
     """Turn a flag that is given once, or once for each loop, into (low, high)."""
     if pairs is None:
         return None

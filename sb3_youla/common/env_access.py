@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecChec
 
 from youla_envs.checks import check_choice
 from youla_envs.env import AnyWrapperBut, YoulaEnv
+from youla_envs.fmu import refuse_fmu
 from youla_envs.history import HistoryWrapper
 from youla_envs.identified import ENV_ID, env_options, is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
@@ -43,6 +44,7 @@ def as_env(env: EnvLike | None) -> gym.Env[Any, Any] | VecEnv:
     if isinstance(env, str | os.PathLike) and is_fit_file(env):
         options = env_options(env)
         return gym.make(ENV_ID, **options)
+    refuse_fmu(env)
     if isinstance(env, str):
         if ":" not in env:
             check_choice("env id", env, gym.registry)

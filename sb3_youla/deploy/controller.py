@@ -19,7 +19,7 @@ from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.stages import Call, Status
 from sb3_youla.runtime.wrapped_program import WrappedProgram
 from youla_envs.checks import Array, as_array, as_vector
-from youla_envs.loop.circuit import input_parts, measurement_input
+from youla_envs.loop.circuit import ControllerInput, input_parts, measurement_input
 
 
 class RejectedMeasurement(ValueError):
@@ -73,10 +73,11 @@ class Controller(Deployed):
         except NotTraced:
             if guard or not env.has_attr("base_controller"):
                 raise
-            n_measurements = len(env.observation_space.sizes)  # type: ignore[attr-defined]
-            self._inputs = [measurement_input(np.zeros(n_measurements))]
-            self._n_needed = n_measurements
-            program = WrappedProgram(env.get_attr("base_controller")[0], n_measurements)
+            base = env.get_attr("base_controller")[0]
+            self._n_needed = len(env.observation_space.sizes)  # type: ignore[attr-defined]
+            setpoint = ControllerInput("r", "setpoint", "REFERENCES", np.array(base.setpoint_center))
+            self._inputs = [measurement_input(np.zeros(self._n_needed - setpoint.size)), setpoint]
+            program = WrappedProgram(base, self._n_needed)
         else:
             self.guard = choose_guard(guard, policy, loop)
             program = program_of(Runner.of(policy, loop).loop.circuit, self.guard, policy)

@@ -27,6 +27,7 @@ from sb3_youla.experiments.yaml_files import read_yaml
 from sb3_youla.policies.ren import YoulaRENPolicy
 from sb3_youla.response.ceilings import read_ceilings
 from youla_envs.checks import as_count, as_positive, check_choice
+from youla_envs.fmu import refuse_fmu
 from youla_envs.identified import ENV_ID, env_options, is_fit_file, register
 
 #: By the names that rl-zoo knows them under.
@@ -91,6 +92,7 @@ def plain_id(env_id: str) -> str:
     if is_fit_file(env_id) or env_id == ENV_ID:
         register()
         return ENV_ID
+    refuse_fmu(env_id)
     module, _, name = env_id.rpartition(":")
     if module and (module.endswith(".py") or not all(part.isidentifier() for part in module.split("."))):
         raise ValueError(f"{module!r} is not the name of a module. For plant.py in this folder, write plant:{name}.")

@@ -1,4 +1,4 @@
-"""Chooses the dead times, the order and the nonlinear terms of a plant's difference equations."""
+"""Chooses the order and the nonlinear terms of a plant's difference equations."""
 
 import itertools
 from dataclasses import replace
@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.estimation.rules import unexplained_by
 from sb3_youla.improving.base_law import BaseLaw
-from sb3_youla.improving.estimator import Fit, fit_form, regressors
+from sb3_youla.improving.dead_times import dead_times
+from sb3_youla.improving.estimator import Fit, fit_form
 from sb3_youla.improving.runs import Runs
 from youla_envs.checks import Array
 from youla_envs.modelling.angles import shortest
@@ -16,10 +16,6 @@ from youla_envs.probed.equations import Equations, Form
 
 #: The orders that are tried, each with how many inputs it looks back.
 _ORDERS = (1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (4, 4)
-#: A dead time is looked for up to this share of an episode, and so many samples, by a regression of this order.
-_SHARE_OF_EPISODE = 0.25
-_LONGEST_DELAY = 100
-_LONG_ORDER = 8
 #: A model is as good as another if it errs by at most these factors more: under the base law, and one step ahead.
 _AS_GOOD_CLOSED = 1.1
 _AS_GOOD_AHEAD = 1.02
@@ -43,7 +39,7 @@ def find_plant(runs: Runs, law: BaseLaw) -> Equations:
     """Return the simplest plant that is about as good as the best: under the base law, and one step ahead."""
     waves = tuple((i,) for i in range(2 * len(runs.coordinates.angles)))
     plain = Form(runs.coordinates, runs.ranges, 1, 1, (0,) * runs.u.shape[2], waves)
-    plain = replace(plain, delays=_dead_times(runs, plain))
+    plain = replace(plain, delays=dead_times(runs, plain))
     candidates = []
     for order, n_inputs_back in _ORDERS:
         for products in (waves, waves + _products(plain)):
@@ -53,9 +49,6 @@ def find_plant(runs: Runs, law: BaseLaw) -> Equations:
     good = [each for each in candidates if each.is_as_good_as(best)]
     least = min(each.ahead for each in good)
     good = [each for each in good if each.ahead <= least + np.log(_AS_GOOD_AHEAD)]
-    import os
-    if os.environ.get("DBG"):
-        for c in candidates: print(c.plant.form.order, c.plant.form.n_inputs_back, c.plant.form.delays, c.plant.form.products, f"{np.exp(c.closed.mean()):.4f} {np.exp(c.ahead):.4f}")
     return min(good, key=lambda each: (each.plant.n_states, each.plant.form.n_terms)).plant
 
 
@@ -75,29 +68,3 @@ def _judged(fit: Fit, runs: Runs, law: BaseLaw) -> _Candidate:
     closed = np.fmin(closed, 1e6)
     ahead = fit.errors / runs.changes[runs.is_logged].std(axis=0)
     return _Candidate(fit.plant, np.log(np.hypot(closed, _NEGLIGIBLE)), np.log(np.hypot(ahead, _NEGLIGIBLE)).mean())
-
-
-def _dead_times(runs: Runs, plain: Form) -> tuple[int, ...]:
-    """For each input, leave its newest values out of a long regression for as long as they explain nothing.
-
-    That is judged by the Bayesian information criterion.
-    """
-    longest = int(min(_SHARE_OF_EPISODE * runs.n_steps, _LONGEST_DELAY))
-    order = min(_LONG_ORDER, longest)
-    form = replace(plain, order=order, n_inputs_back=longest + order)
-    terms, changes, is_logged = regressors(runs, form)
-    terms = terms[is_logged]
-    changes = changes[is_logged]
-    n_rows, n = changes.shape
-    inputs = np.arange(form.n_terms)[form.parts["inputs"]].reshape(-1, form.n_inputs)
-    delays = []
-    for own in inputs.T:
-        # With the newest last, the last rows of R hold what each of them explains beyond all older ones.
-        others = np.delete(terms, own, axis=1)
-        columns = unexplained_by(others, np.hstack([terms[:, own[::-1]], changes]))
-        R = np.linalg.qr(columns, mode="r")
-        left = np.square(R[len(own) :, len(own) :]).sum(axis=0) + n_rows * np.square(_NEGLIGIBLE * changes.std(axis=0)) / 100
-        lost = np.cumsum(np.square(R[: len(own), len(own) :])[::-1], axis=0)[:longest]
-        criterion = n_rows * np.log1p(lost / left).sum(axis=1) - n * np.log(n_rows) * np.arange(1, longest + 1)
-        delays.append(int(np.argmin([0.0, *criterion])))
-    return tuple(delays)

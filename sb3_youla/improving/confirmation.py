@@ -14,6 +14,10 @@ from youla_envs.checks import Array
 
 FEWEST_PAIRS = 4
 _MOST_PAIRS = 200
+_CUT = 0.8
+_TITLES = {"error": "the absolute error", "travel": "the input's travel", "peak": "the input's peak"}
+#: From these multiples of the base law's on, a figure gets a warning.
+_NOTICED = {"error": 1.1, "travel": 2.0, "peak": 2.0}
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Confirmation:
 
     @classmethod
     def on(cls, probe: Probe, base: Acting, learned: Acting, tracked: Sequence[int], n_steps: int, seed: int) -> Self:
-        """Run pairs for as long as two episodes of `n_steps` fit the budget, or until the learned one is surely worse."""
+        """Run pairs until two episodes of `n_steps` no longer fit the budget, or the learned one is surely worse."""
         episodes: list[Episode] = []
         seeds = np.random.default_rng([seed, 2**31]).integers(2**31, size=_MOST_PAIRS).tolist()
         found = cls.none()
@@ -76,12 +80,10 @@ class Confirmation:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% interval of the mean gain, by Student's t."""
-        n = len(self.gains)
-        if n < FEWEST_PAIRS:
+        """The 95% interval of the mean gain."""
+        if len(self.gains) < FEWEST_PAIRS:
             return -np.inf, np.inf
-        half_width = scipy.special.stdtrit(n - 1, (1 + CONFIDENCE) / 2) * self.gains.std(ddof=1) / np.sqrt(n)
-        return float(self.gains.mean() - half_width), float(self.gains.mean() + half_width)
+        return _least_mean(self.gains), -_least_mean(-self.gains)
 
     @property
     def objection(self) -> str | None:
@@ -108,22 +110,43 @@ class Confirmation:
         if max(self.base.returns + self.learned.returns) < 0:
             mean += f" The cost is {learned / base:.2f} of the base law's."
         worst = int(self.gains.argmin())
+        ratios = [f"{_TITLES[name]} is {ratio:.2f}" for name, ratio in self._ratios.items()]
         lines = [
             mean,
             f"Worst pair: {self.learned.returns[worst]:.4g} against {self.base.returns[worst]:.4g}.",
-            f"Compared with the base law: {self._ratios()}.",
+            f"Relative to the base law: {', '.join(ratios)}.",
         ]
         n_early = [sum(each.ended_early) for each in (self.learned, self.base)]
         if any(n_early):
             lines.append(f"Terminated early: {n_early[0]} episodes, against the base law's {n_early[1]}.")
         return lines
 
-    def _ratios(self) -> str:
-        """State each figure for the signal on which it compares worst."""
-        titles = {"error": "the absolute error", "travel": "the input's travel", "peak": "the input's peak"}
-        found = []
-        for name, title in titles.items():
+    @property
+    def _ratios(self) -> dict[str, float]:
+        """Each figure over the base law's, for the signal on which that is largest."""
+        found = {}
+        for name in _TITLES:
             base, learned = (np.mean(getattr(each, name), axis=0) for each in (self.base, self.learned))
             if base.size:
-                found.append(f"{title} is {np.max(learned / np.maximum(base, 1e-300)):.2f} times as large")
-        return ", ".join(found)
+                found[name] = float(np.max(learned / np.maximum(base, 1e-300)))
+        return found
+
+    def notes(self) -> list[str]:
+        """Warn of what a higher return has been paid for with."""
+        return [
+            f"On the env, {_TITLES[name]} is {ratio:.1f} times the base law's. If that matters, charge for it in the "
+            "reward, or in cost=."
+            for name, ratio in self._ratios.items()
+            if ratio > _NOTICED[name]
+        ]
+
+
+def _least_mean(gains: Array) -> float:
+    """Return a lower bound on their mean, by Student's t.
+
+    The largest are cut down to the quantile `_CUT` first, which can only lower the mean. Otherwise one rescued episode
+    would widen the interval so far that a controller which wins every pair is refused. Each loss counts in full.
+    """
+    cut = np.minimum(gains, np.quantile(gains, _CUT, method="lower"))
+    t = scipy.special.stdtrit(len(cut) - 1, (1 + CONFIDENCE) / 2)
+    return float(cut.mean() - t * cut.std(ddof=1) / np.sqrt(len(cut)))

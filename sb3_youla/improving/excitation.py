@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sb3_youla.improving.base_law import BaseLaw
-from sb3_youla.improving.probe import Driver, Episode, Layout, Probe, ended_early
+from sb3_youla.improving.dither import dither_size, dithered
+from sb3_youla.improving.probe import Episode, Layout, Probe, ended_early
 from youla_envs.checks import Array
 from youla_envs.modelling.operating import NotHeld
 from youla_envs.modelling.settling import diverges
@@ -14,10 +15,6 @@ from youla_envs.modelling.settling import diverges
 LOGGED_SHARE = 0.4
 _ENOUGH_STEPS = 4000
 _ENOUGH_EPISODES = 10
-#: By default the dither is this share of the input's standard deviation so far.
-_DITHER = 0.4
-#: It keeps its sign for at most this share of an episode.
-_LONGEST_HOLD = 0.1
 #: So many episodes tell whether the base law holds the env.
 _FIRST_LOOK = 4
 SHORTEST_EPISODE = 20
@@ -31,35 +28,13 @@ def log_base(probe: Probe, law: BaseLaw, episodes: list[Episode], dither: Array 
         if probe.steps_used >= _ENOUGH_STEPS and len(episodes) >= _ENOUGH_EPISODES:
             break
         rng = np.random.default_rng([seed, len(episodes)])
-        size = _dither_size(episodes, len(law.low)) if dither is None else dither
+        size = dither_size(episodes, law, probe.layout) if dither is None else dither
         n_steps_each = max((len(each.u) for each in episodes), default=probe.longest)
         probe.run(dithered(law, size, n_steps_each, rng), int(rng.integers(2**31)), episodes)
         if len(episodes) == _FIRST_LOOK:
             require_use(episodes, law, probe.layout)
         yield
     require_use(episodes, law, probe.layout)
-
-
-def _dither_size(episodes: Sequence[Episode], n_inputs: int) -> Array:
-    if not episodes:
-        return np.zeros(n_inputs)
-    return _DITHER * np.vstack([each.u for each in episodes]).std(axis=0)
-
-
-def dithered(law: BaseLaw, size: Array, n_steps: int, rng: np.random.Generator) -> Driver:
-    """Drive an episode by the law, plus or minus `size`. Short and long holds mix, so that all frequencies are in."""
-    runner = law.runner(1)
-    signs = np.zeros(len(size))
-    until = np.zeros(len(size))
-
-    def driver(y: Array, r: Array, step: int) -> tuple[Array, Array]:
-        for i in np.flatnonzero(until <= step):
-            signs[i] = rng.choice([-1.0, 1.0])
-            until[i] = step + int(max(_LONGEST_HOLD * n_steps, 3) ** rng.random())
-        dither = size * signs
-        return runner(y, r, dither, step == 0)[0], dither
-
-    return driver
 
 
 def require_use(episodes: Sequence[Episode], law: BaseLaw, layout: Layout) -> None:

@@ -21,11 +21,12 @@ from sb3_youla.improving.description import describe_cost, describe_plant, own_c
 from sb3_youla.improving.excitation import log_base
 from sb3_youla.improving.job import Job
 from sb3_youla.improving.probe import Episode, Probe
-from sb3_youla.improving.result import Improvement, Outcome, improvement_of
+from sb3_youla.improving.result import NOT_CONFIRMED, Improvement, Outcome, improvement_of
 from sb3_youla.improving.runs import Runs
 from sb3_youla.improving.steps_file import free_path, read_steps, write_steps
 from sb3_youla.logs.notes import announced, doubts_among
 from sb3_youla.policies.provenance import annotate
+from sb3_youla.reports.comparing import compare
 from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from youla_envs.checks import as_count, as_positive
 from youla_envs.modelling.doubts import Doubt, plain_doubts
@@ -49,8 +50,10 @@ def improve(
     episode_length: int | None = None,
     margin_share: float = 0.5,
     keep_response: KeepResponse = True,
+    wide_spread: bool = False,
     n_timesteps: int | None = None,
     log: PathLike | None = None,
+    margins: bool = True,
 ) -> Improvement:
     """Improve a controller on a Gymnasium env of which you have no equations, in a few thousand of its steps.
 
@@ -77,13 +80,17 @@ def improve(
     :param seed: Fixes the whole run, if the env can be seeded.
     :param cost: `(y, u, r, du) -> ` what to train for, in place of a fit to the rewards. The env's own return still
         decides whether the result is accepted.
-    :param dither: Its size for each input. By default, 0.4 of that input's standard deviation.
+    :param dither: Its size for each input. By default it begins at 0.4 of that input's standard deviation. While
+        it is lost in the noise it grows, up to ten times that or a tenth of the input's range.
     :param episode_length: Episodes are cut off after so many steps: by default, a 25th of the budget.
     :param margin_share: The share of the base law's margins to prove on the fitted model, or 0 for none.
     :param keep_response: The ceilings on the response to a step of a setpoint, as for `APG`.
+    :param wide_spread: Train on wrong models up to the base law's own margins, as `APG` does. That keeps more of the
+        simulated margins, and gains a little less. By default they reach 17% in a gain and a sample of delay.
     :param n_timesteps: How long to train on the fitted model, in its steps. By default, for 1,400 updates.
     :param log: A CSV file that keeps the logged steps. If it exists, they are not logged again, but count against
         the budget. Without it, a run that is stopped writes them to the folder runs/, and says so.
+    :param margins: Simulate the margins on the fitted model, so that the report can warn of them. It takes seconds.
     :return: The controller, with the report of the confirmation.
     """
     job = Job.of(env, base_law, dt, measurements, setpoints, budget, episode_length, dither)
@@ -111,16 +118,26 @@ def improve(
         for part in parts:
             description |= part.entries
         description["doubts"] = plain_doubts(doubts_among(notes))
-        model = training.make_model(description, margin_share, keep_response, seed)
+        model = training.make_model(description, margin_share, keep_response, wide_spread, seed)
         objection = training.train(model, n_timesteps, progress_bar=not is_quiet())
         confirmation = Confirmation.none() if objection else _confirm(model, probe, tracked, runs.n_steps, seed)
 
     objection = objection or confirmation.objection
     if objection:
         _refuse(model, objection)
-    lines = [*(line for part in parts for line in part.lines), _on_proof(margin_share), *job.on_cut()]
-    spaces = job.observation_space, job.action_space
-    return improvement_of(model, Outcome(*spaces, layout, probe.steps_used, confirmation, objection, lines, [*map(str, notes)]))
+    else:
+        notes += announced([*confirmation.notes(), *_objections_on_model(model, margins)])
+    outcome = Outcome(
+        observation_space=job.observation_space,
+        action_space=job.action_space,
+        layout=layout,
+        steps_used=probe.steps_used,
+        confirmation=confirmation,
+        objection=objection,
+        lines=[*(line for part in parts for line in part.lines), _on_proof(margin_share), *job.on_cut()],
+        notes=list(map(str, notes)),
+    )
+    return improvement_of(model, outcome)
 
 
 @contextmanager
@@ -164,12 +181,21 @@ def _confirm(model: APG, probe: Probe, tracked: Sequence[int], n_steps: int, see
         return Confirmation.on(probe, base, learned, tracked, n_steps, seed)
 
 
+def _objections_on_model(model: APG, margins: bool) -> list[str]:
+    """The env's own episodes hold no step for long and have no wrong plant, so those are tested on the model."""
+    report = compare(model, traced_loop(model.env).task, retune=False, margins=margins)
+    warned = [line.removeprefix("WARNING: ") for line in report.verdict.splitlines() if line.startswith("WARNING")]
+    if not warned:
+        return []
+    return [f"On the fitted model: {' '.join(warned)} A larger n_timesteps, or wide_spread=True, may mend that."]
+
+
 def _refuse(model: APG, objection: str) -> None:
     """Warn, and leave a grave doubt on the model, so that no export of it passes in silence."""
-    text = f"The env has confirmed no gain. {objection}"
-    warnings.warn(f"{text} The result acts as the base law alone.", stacklevel=3)
+    warnings.warn(f"{NOT_CONFIRMED} {objection}", stacklevel=3)
+    doubt = Doubt(f"The env has confirmed no gain. {objection}", is_grave=True)
     earlier = model.observation_space.doubts  # type: ignore[attr-defined]
-    annotate(model, doubts=[*earlier, *plain_doubts([Doubt(text, is_grave=True)])])
+    annotate(model, doubts=[*earlier, *plain_doubts([doubt])])
 
 
 def _on_proof(share: float) -> str:

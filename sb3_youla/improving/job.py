@@ -74,7 +74,8 @@ class Job:
             "input_names": list(input_names),
         }
         sizes = None if dither is None else as_sizes("dither", dither, len(low))
-        return cls(_probe(env, layout, budget, episode_length), law, dt, sizes, observations, actions, entries)
+        probe = Probe(env, layout, budget, longest_episode(budget, episode_length))
+        return cls(probe, law, dt, sizes, observations, actions, entries)
 
     def on_cut(self) -> list[str]:
         """Say so if episodes were cut off."""
@@ -87,10 +88,10 @@ def _ends(space: Box) -> list[Array]:
     return [space.low.astype(float), space.high.astype(float)]
 
 
-def _probe(env: gym.Env[Any, Any], layout: Layout, budget: int, episode_length: int | None) -> Probe:
+def longest_episode(budget: int, episode_length: int | None) -> int:
+    """Check both, and return after how many steps an episode is cut off."""
     if episode_length is None:
-        budget = as_count("budget", budget, _N_EPISODES * SHORTEST_EPISODE)
-        return Probe(env, layout, budget, budget // _N_EPISODES)
+        return as_count("budget", budget, _N_EPISODES * SHORTEST_EPISODE) // _N_EPISODES
     longest = as_count("episode_length", episode_length, SHORTEST_EPISODE)
-    budget = as_count(f"For episodes of {longest:,} steps, budget", budget, _FEWEST_EPISODES * longest)
-    return Probe(env, layout, budget, longest)
+    as_count(f"For episodes of {longest:,} steps, budget", budget, _FEWEST_EPISODES * longest)
+    return longest

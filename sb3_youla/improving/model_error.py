@@ -5,6 +5,8 @@ the same setpoints and dither, the env's input then differs from the model's by 
 law is sure to tolerate Δ while T·Δ is below 1. So that difference is regressed on the model's input, band by band.
 """
 
+import itertools
+
 import numpy as np
 import scipy.signal
 
@@ -25,7 +27,7 @@ def error_share(runs: Runs, plant: Equations, law: BaseLaw) -> float:
     sizes = runs.u[runs.is_logged].std(axis=0)
     causes, effects = (_spectra(signal / sizes, runs.is_logged) for signal in (modelled, runs.u - modelled))
     edges = np.unique(np.geomspace(1, len(causes), _N_BANDS + 1).round().astype(int))
-    bands = [slice(first, last) for first, last in zip(edges, edges[1:], strict=False)]
+    bands = [slice(first, last) for first, last in itertools.pairwise(edges)]
     return max(_bound(np.concatenate(causes[band]), np.concatenate(effects[band])) for band in bands)
 
 

@@ -18,6 +18,8 @@ from sb3_youla.improving.probe import Layout
 from sb3_youla.improving.training import make_env
 from youla_envs.checks import Array, as_array
 
+NOT_CONFIRMED = "No gain is confirmed, so the result acts as the base law alone."
+
 
 class Outcome(NamedTuple):
     """All of a result but its model. `objection` says why the gain is not confirmed, and `lines` describe the fit."""
@@ -47,13 +49,16 @@ class Improvement:
     It acts on that env as a recurrent SB3 model does. Print it for a report.
 
     ```python
-    env = gym.make("CruiseControl-v0", wiring="direct")  # any env of yours
-    try:
-        result = sy.Improvement.load("improved.zip")
-    except FileNotFoundError:
-        print("Make it with sy.improve(env, ...).save('improved.zip').")
+    def run_episode(env, path):
+        result = sy.Improvement.load(path)  # which result.save(path) has written
+        observation, _ = env.reset()
+        state = None
+        for _ in range(200):
+            action, state = result.predict(observation, state)
+            observation, *_ = env.step(action)
     ```
 
+    :param model: One that `improve` has trained.
     :ivar model: The SB3 model of the network alone. Pass it, with the `task`, to `compare`, `margins`, `Controller`
         and the exports. Unless the gain is `accepted`, the exports refuse it.
     :ivar task: The `Task` that was fitted to the env.
@@ -128,7 +133,7 @@ class Improvement:
         outcome = self._outcome
         verdict = "The env confirms the gain."
         if not self.accepted:
-            verdict = f"No gain is confirmed, so this acts as the base law alone. {outcome.objection}"
+            verdict = f"{NOT_CONFIRMED} {outcome.objection}"
         lines = [verdict, *outcome.confirmation.lines(), *outcome.lines, f"Steps of the env: {self.steps_used:,}."]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 

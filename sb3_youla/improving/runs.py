@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,8 +47,8 @@ class Runs:
         coordinates = Coordinates.of(np.concatenate(y))
         q = np.transpose(coordinates.from_measurements(y.T))
         is_last = (steps == lengths[:, None] - 1) & np.array([each.is_terminated for each in episodes])[:, None]
-        signals = (side_by_side(name) for name in ("u", "dither", "rewards"))
-        return cls(coordinates, q, layout.r(observations), *signals, steps < lengths[:, None], is_last)  # type: ignore[call-arg]
+        u, dither, rewards = (side_by_side(name) for name in ("u", "dither", "rewards"))
+        return cls(coordinates, q, layout.r(observations), u, dither, rewards, steps < lengths[:, None], is_last)
 
     @property
     def n_steps(self) -> int:
@@ -74,7 +74,7 @@ class Runs:
         """Return q and u of a model under the law, from each episode's start and with its setpoints and its dither."""
         delays = plant.form.delays
         runner = law.runner(len(self.q))
-        x = plant.from_rest(self.q[:, 0].T)
+        x: Any = plant.from_rest(self.q[:, 0].T)
         no_pushes = np.zeros(self.coordinates.size)
         q = self.q.copy()
         u = np.empty_like(self.u)

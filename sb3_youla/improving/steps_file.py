@@ -42,7 +42,7 @@ def read_steps(path: PathLike, layout: Layout, law: BaseLaw) -> list[Episode]:
     m = len(law.low)
     advice = "Give the file that improve wrote for this env and this base law, or a new name as log=."
     try:
-        table = pd.read_csv(path, dtype=float, float_precision="round_trip")
+        table = pd.read_csv(path, dtype=float)
     except ValueError as error:
         raise ValueError(f"{path} holds no logged steps. {advice}") from error
     if list(table.columns) != _headers(layout.n_entries, m):

@@ -1,5 +1,6 @@
 """Trains on a fitted task, with settings that need no trial."""
 
+import math
 import warnings
 from typing import Any
 
@@ -15,14 +16,13 @@ from sb3_youla.response.ceilings import KeepResponse
 from youla_envs.identified import ENV_ID, Description, register
 from youla_envs.modelling.laws import Law
 from youla_envs.modelling.operating import NotHeld
-from youla_envs.tracing.graph import flatten
+from youla_envs.tracing.graph import Operation, flatten
 
 #: For a smooth base law, and for one that switches: an exact gradient cannot see across that.
 _SMOOTH: dict[str, Any] = {"n_eval_episodes": 48}
 _SWITCHING: dict[str, Any] = {"n_eval_episodes": 128, "nudge_size": 0.2}
 _N_UPDATES = 1400
-_SWITCHES = {"lt", "le", "sign", "floor", "ceil", "fmod", "copysign"}
-#: The wrong models that it trains on reach this share of the ordinary ones. The env's own episodes test the rest.
+#: Without a wide spread, the wrong models that it trains on reach this share of the ordinary ones.
 _REACH = 0.5
 
 
@@ -31,11 +31,15 @@ def make_env(description: Description, **options: Any) -> gym.Env[Any, Any]:
     return gym.make(ENV_ID, description=description, **options)
 
 
-def make_model(description: Description, margin_share: float, keep_response: KeepResponse, seed: int) -> APG:
+def make_model(
+    description: Description, margin_share: float, keep_response: KeepResponse, wide_spread: bool, seed: int
+) -> APG:
     try:
-        loop = traced_loop(make_env(description))
-        spread = with_spread(loop, ordinary=True).draws.spread or {}
-        env = make_env(description, spread={name: _REACH * reach for name, reach in spread.items()})
+        env = make_env(description)
+        loop = traced_loop(env)
+        if not wide_spread:
+            ordinary = with_spread(loop, ordinary=True).draws.spread or {}
+            env = make_env(description, spread={name: _REACH * reach for name, reach in ordinary.items()})
         settings = _SWITCHING if _switches(loop.model.law) else _SMOOTH
         proved = {"margin_share": margin_share} if margin_share else {}
         return APG(
@@ -60,7 +64,10 @@ def make_model(description: Description, margin_share: float, keep_response: Kee
 
 
 def _switches(law: Law) -> bool:
-    return any(name in _SWITCHES for name, _ in flatten(law.output).operations)
+    """Tell whether it chooses between cases. A limit compares only with infinity, to pass NaN on."""
+    operations = flatten(law.output).operations
+    comparisons = [each.args for each in operations if each.name in ("lt", "le")]
+    return any(operations[bound] != Operation("const", (math.inf,)) for _, bound in comparisons)
 
 
 def train(model: APG, n_timesteps: int | None, progress_bar: bool) -> str | None:

@@ -24,8 +24,9 @@ def describe_work(runs: Runs, plant: Equations, dt: float) -> dict[str, Any]:
     rest = _rest(runs)
     starts = rest[: runs.q.shape[2]] + shortest(runs.q[:, 0] - rest[: runs.q.shape[2]], runs.coordinates.angles)
     noise, pushes = _noises(runs, plant)
-    load, load_hold = _loads(runs, plant)
+    load, load_hold = _loads(runs, plant, pushes)
     motions = runs.y[:, 1:][runs.is_logged].std(axis=0)
+    noise = np.maximum(noise[runs.coordinates.owners], _LEAST_NOISE * motions)
     setpoints = [_setpoint(r, runs.is_logged, dt) for r in np.moveaxis(runs.r[:, :-1], 2, 0)]
     return {
         "episode_length": runs.n_steps,
@@ -36,8 +37,18 @@ def describe_work(runs: Runs, plant: Equations, dt: float) -> dict[str, Any]:
         "load": load.tolist(),
         "load_hold": [dt * load_hold / 1.5, dt * load_hold * 1.5],
         "pushes": pushes.tolist(),
-        "measurement_noise": np.maximum(noise[runs.coordinates.owners], _LEAST_NOISE * motions).tolist(),
+        "measurement_noise": np.where(_is_exact(runs), 0.0, noise).tolist(),
     }
+
+
+def _is_exact(runs: Runs) -> Array:
+    """Tell which readings are not rounded, and yet stay the same in the first step of most episodes.
+
+    Those have no noise at all. If the task had any, its guard would take them for stuck.
+    """
+    readings = runs.y[:, 1:][runs.is_logged]
+    is_fine = [2 * len(np.unique(each)) > len(each) for each in readings.T]
+    return is_fine & (np.mean(runs.y[:, 0] == runs.y[:, 1], axis=0) > 0.5)
 
 
 def _range_of(draws: Array) -> Array:
@@ -72,8 +83,11 @@ def _holds(runs: Runs) -> tuple[float, float]:
     return min(shortest_hold, runs.n_steps), min(longest_hold, 2 * runs.n_steps)
 
 
-def _loads(runs: Runs, plant: Equations) -> tuple[Array, float]:
-    """Return the range of the loads that would explain what the plant leaves, and for how many steps one holds."""
+def _loads(runs: Runs, plant: Equations, pushes: Array) -> tuple[Array, float]:
+    """Return the range of the loads that would explain what the plant leaves, and for how many steps one holds.
+
+    The mean of the `pushes` over a part looks like a load too. That much is taken off, and three of its deviations.
+    """
     w, is_logged = residuals(runs, plant)
     length = max(w.shape[1] // _N_PARTS, 1)
     parts = [slice(first, first + length) for first in range(0, w.shape[1] - length + 1, length)]
@@ -82,8 +96,9 @@ def _loads(runs: Runs, plant: Equations) -> tuple[Array, float]:
     sizes = loads[is_whole].std(axis=0) + 1e-300
     # Of two neighbouring parts, the share that have other loads is about this.
     renewed = np.mean(np.square(np.diff(loads, axis=1)[is_whole[:, 1:]] / sizes)) / 2
+    by_pushes = np.square(plant.as_load) @ np.square(pushes) / length * (1 + 3 * np.sqrt(2 / is_whole.sum()))
     least = scenario.LEAST_LOAD * _held_inputs(runs, length).std(axis=0)
-    return 3**0.5 * np.maximum(sizes, least), length / max(float(renewed), 0.5 / _N_PARTS)
+    return np.sqrt(3 * np.maximum(sizes**2 - by_pushes, least**2)), length / max(float(renewed), 0.5 / _N_PARTS)
 
 
 def _held_inputs(runs: Runs, length: int) -> Array:

@@ -18,6 +18,7 @@ from sb3_youla.logs.columns import Columns
 from sb3_youla.logs.serial_text import as_table
 from sb3_youla.logs.tables import Opener, find_table, open_text
 from youla_envs.checks import Array, check_choice
+from youla_envs.fmu import refuse_fmu
 
 
 class Table(NamedTuple):
@@ -34,6 +35,7 @@ def open_table(source: PathLike | pd.DataFrame, sheet: str | None, wanted: Colle
         return _of_frame("The DataFrame", source)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"A log is a path, a DataFrame or sb3_youla.Log(u, y), got {type(source).__name__}.")
+    refuse_fmu(source)
     path = Path(source)
     with path.open("rb") as file:
         head = file.read(16)

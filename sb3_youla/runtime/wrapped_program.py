@@ -9,6 +9,7 @@ from sb3_youla.runtime.stages import LARGEST, NETWORK, Call, Stage, Start, Statu
 from sb3_youla.runtime.watch import Reason
 from youla_envs.checks import Array
 from youla_envs.loop.wrapped import NumpyController
+from youla_envs.loop.wrapped_probes import apart
 
 _NEEDS_MODEL = "A start without a bump needs the traced base law of a youla_envs.Task, which a YoulaWrapper lacks."
 
@@ -22,18 +23,19 @@ class WrappedProgram:
     rearm: Sequence[Stage] = ()
     probe: Sequence[Stage] = ()
 
-    def __init__(self, base: NumpyController, n_measurements: int) -> None:
-        self._base = base
+    def __init__(self, base: NumpyController, n_given: int) -> None:
+        self._base = base = apart(base)
         self._silent = np.zeros(len(base.low))
         try:
-            expected = -base.observe(base.initial, np.zeros(n_measurements))
+            expected = -base.observe(base.initial, np.zeros(n_given))
             first_input, _ = base.act(base.initial, expected, self._silent)
         except FloatingPointError:  # a law need not be defined at what an observer expects before it has seen anything
             first_input = np.clip(self._silent, base.low, base.high)
         flags = dict.fromkeys(("start", "fell_back", "reason"), np.zeros(1))
-        self.first_memory = {"estimates": base.initial, "u": first_input, **flags}
+        self.first_memory = {"estimates": base.initial, "u": first_input, "is_first": np.ones(1), **flags}
         reads = "estimates", "given", "observation", "action", "has_failed", "authority"
         self.step = [
+            Stage("restart", (), ("is_first",), self._restart, when="is_first"),
             Stage("observe", ("estimates", "given", "start", "call"), ("observation", "beginning"), self._observe),
             NETWORK,
             Stage("act", reads, ("u", "estimates", "start", "reason", "status", "may_retry"), self._act),
@@ -42,6 +44,10 @@ class WrappedProgram:
     @property
     def run_at(self) -> Sequence[Stage]:
         raise ValueError(_NEEDS_MODEL)
+
+    def _restart(self) -> list[Array]:
+        self._base.restart()
+        return [np.zeros((1, 1))]
 
     def _observe(self, c: Array, y: Array, start: Array, call: Call) -> list[Array]:
         if call != Call.STEP:

@@ -24,7 +24,7 @@ _TOLERANCE = 1e-5
 _ANSWERS = {"observation": "what Q sees (the observer or the filter)", "input": "the base law or its observer"}
 
 
-def _scatter(*shape: int) -> Array:
+def scatter(*shape: int) -> Array:
     """Return fixed numbers that look random, in [−1, 1). They are our own, as numpy's generators may change."""
     k = np.arange(1, np.prod(shape) + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (k ^ (k >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -40,7 +40,7 @@ def _answers(loop: ClosedLoop, center: Array, size: Array, nudge: float = 0.0) -
     observe = Batched(graphs.observe, _N_PROBES)
     act = Batched(graphs.act, _N_PROBES)
     ends = np.cumsum([each.size for each in graphs.inputs])
-    level, *ripples = _scatter(_N_STEPS + 1, _N_PROBES, len(size))
+    level, *ripples = scatter(_N_STEPS + 1, _N_PROBES, len(size))
     amplitude = np.geomspace(0.03, 10, _N_PROBES)[:, None] * (1 + nudge)
     memory = graphs.initial
     found = []
@@ -57,7 +57,7 @@ def _answers(loop: ClosedLoop, center: Array, size: Array, nudge: float = 0.0) -
 
 
 def _sums(answers: Array, skipped: list[int], n_observations: int) -> dict[str, list[float]]:
-    weighted = np.delete(answers * _scatter(_N_SUMS, *answers.shape), skipped, axis=1).sum(axis=(1, 2))
+    weighted = np.delete(answers * scatter(_N_SUMS, *answers.shape), skipped, axis=1).sum(axis=(1, 2))
     parts = np.split(weighted, [n_observations], axis=1)
     return {name: part.sum(axis=1).tolist() for name, part in zip(_ANSWERS, parts, strict=True)}
 
@@ -86,7 +86,7 @@ def _text(values: Any) -> str:
 
 
 def settings_of(dt: float | None, low: Array, high: Array, gains: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the part of a signature that is stated, not probed. It is all that a wrapped env has."""
+    """Return the part of a signature that is stated, not probed."""
     stated = {"input range": f"{_text(low)} to {_text(high)}"} | {name: _text(gain) for name, gain in gains.items()}
     return stated | ({} if dt is None else {"sample time": f"{_text(dt)} s"})
 
@@ -130,9 +130,18 @@ def differences(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any
         then = absent | then
         settings = absent | settings
     changed = [name for name in then if name in settings and then[name] != settings[name]]
-    if changed or not isinstance(now, ClosedLoop) or "probes" not in signature:
+    if changed:
         return [f"{name} was {then[name]} and is {settings[name]}" for name in changed]
-    center, size = (np.array(signature["probes"][name]) for name in ("center", "size"))
-    sums = _sums(_answers(now, center, size), signature["probes"]["skipped"], now.n_observations)
+    sums = _like_answers(signature, now)
     changed = [name for name in sums if not np.allclose(sums[name], signature["answers"][name], 0, _TOLERANCE)]
     return [f"{_ANSWERS[name]} has changed" for name in changed[:1]]
+
+
+def _like_answers(signature: Mapping[str, Any], now: ClosedLoop | Mapping[str, Any]) -> dict[str, list[float]]:
+    """Return the answers of `now` to the probes of the signature. A task and a wrapped env have none in common."""
+    if isinstance(now, ClosedLoop) and "probes" in signature:
+        center, size = (np.array(signature["probes"][name]) for name in ("center", "size"))
+        return _sums(_answers(now, center, size), signature["probes"]["skipped"], now.n_observations)
+    if isinstance(now, ClosedLoop) or "probes" in signature or "probes" in now or "answers" not in signature:
+        return {}
+    return now.get("answers", {})

@@ -25,7 +25,10 @@ _copy = np.ndarray.copy
 
 
 class StatefulLaw:
-    """A traced law on numbers, with a constant setpoint. Its memory is z, then a flag that it has started."""
+    """A traced law on numbers. Its memory is z, then a flag that it has started.
+
+    :param setpoint: A constant one, for an env that gives none.
+    """
 
     def __init__(self, law: Law, setpoint: Array) -> None:
         self._output, self._update, self._initial = (Batched(f, 1) for f in (law.output, law.update, law.initial))
@@ -34,10 +37,13 @@ class StatefulLaw:
         self.size = law.n_states + 1
         self.settings = law.gains | {"setpoint": setpoint}
 
-    def act(self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        z = memory[:-1] if memory[-1] else self._initial(y, self._r, self._gains)[0]
-        u = np.minimum(np.maximum(self._output(z, x_hat, y, self._r, self._gains)[0][0] + action, low), high)
-        return u, np.append(self._update(z, x_hat, y, self._r, u - action, self._gains)[0], 1.0)
+    def act(
+        self, memory: Array, x_hat: Array, y: Array, action: Array, low: Array, high: Array, r: Array | None = None
+    ) -> tuple[Array, Array]:
+        r = self._r if r is None else r
+        z = memory[:-1] if memory[-1] else self._initial(y, r, self._gains)[0]
+        u = np.minimum(np.maximum(self._output(z, x_hat, y, r, self._gains)[0][0] + action, low), high)
+        return u, np.append(self._update(z, x_hat, y, r, u - action, self._gains)[0], 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,8 @@ class NumpyController:
     It computes on lists, since for a few numbers each call of numpy costs more than the arithmetic.
 
     :ivar law_reads_estimate: If not, the law gets the measurement in place of x̂.
+    :ivar setpoint_center: What is taken from the setpoints where Q sees them. If there are any, each `y` ends in them.
+    :ivar resettable: The user's objects that have a memory of their own.
     """
 
     base_law: Callable[..., ArrayLike] | StatefulLaw
@@ -56,6 +64,13 @@ class NumpyController:
     low: Array
     high: Array
     law_reads_estimate: bool = True
+    setpoint_center: tuple[float, ...] = ()
+    resettable: tuple[Any, ...] = ()
+
+    def restart(self) -> None:
+        """Begin an episode."""
+        for each in self.resettable:
+            each.reset()
 
     @cached_property
     def n_estimates(self) -> int:
@@ -67,21 +82,25 @@ class NumpyController:
 
     @cached_property
     def _functions(self) -> list["_Checked"]:
-        law = _Checked("base_law", self.base_law, "x_hat", "y")
+        names = ("x_hat", "y", "r") if self.setpoint_center else ("x_hat", "y")
+        law = _Checked("base_law", self.base_law, *names)
         return [_Checked("measure", self.measure, "x_hat"), law, _Checked("observer", self.observer, "x_hat", "u", "y")]
 
     def observe(self, memory: Array, y: Array, dtype: DTypeLike = float) -> Array:
-        predicted = self._functions[0].call(len(y), memory[: self.n_estimates])
-        return np.fromiter(map(operator.sub, y.tolist(), predicted), dtype, len(y))
+        predicted = self._functions[0].call(len(y) - len(self.setpoint_center), memory[: self.n_estimates])
+        return np.fromiter(map(operator.sub, y.tolist(), (*predicted, *self.setpoint_center)), dtype, len(y))
 
     def act(self, memory: Array, y: Array, action: Array) -> tuple[Array, Array]:
         _, law, observer = self._functions
         x_hat = memory[: self.n_estimates]
+        setpoints = []
+        if self.setpoint_center:
+            y, *setpoints = np.split(y, [-len(self.setpoint_center)])
         known = x_hat if self.law_reads_estimate else y
         if isinstance(self.base_law, StatefulLaw):
-            u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high)
+            u, z = self.base_law.act(memory[len(x_hat) :], known, y, action, self.low, self.high, *setpoints)
             return u, np.concatenate([observer.call(len(x_hat), x_hat, u, y), z])
-        base = law.call(len(self.low), known, y)
+        base = law.call(len(self.low), known, y, *setpoints)
         u = np.fromiter(map(_corrected, base, action.tolist(), *self._limits), float, len(base))
         return u, np.fromiter(observer.call(len(x_hat), x_hat, u, y), float, len(x_hat))
 
@@ -151,6 +170,8 @@ class Predictor(NamedTuple):
     initial: Array
     innovation_size: Array
     action_size: Array
+    #: The lowest and the highest of each setpoint.
+    setpoint_range: Array
 
     def measure(self, past: Array) -> Array:
         return self.weights @ past + self.offset
@@ -159,18 +180,21 @@ class Predictor(NamedTuple):
         return np.concatenate([y, u, past[: -len(y) - len(u)]])
 
 
-def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_steps: int) -> list[Array]:
-    """Record episodes of rows (y, u)."""
+def _record(
+    env: gym.Env[Array, Array], base: NumpyController, entries: list[int], dither: Array, n_steps: int
+) -> list[Array]:
+    """Record episodes of rows (y, r, u)."""
     rng = np.random.default_rng(0)
     episodes: list[Array] = []
     left = n_steps
     while left > 0:
         y = env.reset(seed=len(episodes))[0]
+        base.restart()
         memory = base.initial
         rows: list[Array] = []
         ended = False
         while not ended and len(rows) < left:
-            y = np.array(y, dtype=float)
+            y = np.array(y, dtype=float)[entries]
             u, memory = base.act(memory, y, dither * rng.uniform(-1, 1, len(dither)))
             rows.append(np.append(y, u))
             y, _, terminated, truncated, _ = env.step(u.astype(env.action_space.dtype))
@@ -181,17 +205,21 @@ def _record(env: gym.Env[Array, Array], base: NumpyController, dither: Array, n_
 
 
 @waiting("Fitting an observer")
-def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int) -> Predictor:
-    """Fit a `Predictor` to runs of `env`, by least squares.
+def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: int, entries: list[int]) -> Predictor:
+    """Fit a `Predictor` to runs of `env`, by least squares. `entries` are those of y and then of r in its observation.
 
     A first run finds the input's spread; the second adds a third of that as dither.
     """
     m = len(base.low)
     generator = copy.deepcopy(env.unwrapped.np_random)
-    inputs = np.vstack(_record(env, base, np.zeros(m), n_steps // 4))[:, -m:]
+    inputs = np.vstack(_record(env, base, entries, np.zeros(m), n_steps // 4))[:, -m:]
     fallback = np.where(np.isfinite(base.high - base.low), (base.high - base.low) / 20, 1.0)
     action_size = np.where(inputs.std(axis=0) > 1e-9, inputs.std(axis=0), fallback)
-    episodes = _record(env, base, action_size / 3, n_steps - n_steps // 4)
+    episodes = _record(env, base, entries, action_size / 3, n_steps - n_steps // 4)
+    of_setpoints = slice(len(entries) - len(base.setpoint_center), len(entries))
+    r = np.vstack(episodes)[:, of_setpoints]
+    setpoint_range = np.array([r.min(axis=0), r.max(axis=0)])
+    episodes = [np.delete(rows, of_setpoints, axis=1) for rows in episodes]
     env.unwrapped.np_random = generator  # or all copies of the env would go on with the same episodes
     pairs = [(rows[k - _ORDER : k][::-1].ravel(), rows[k, :-m]) for rows in episodes for k in range(_ORDER, len(rows))]
     if len(pairs) < 5 * _ORDER * episodes[0].shape[1]:
@@ -204,7 +232,7 @@ def fit_predictor(env: gym.Env[Array, Array], base: NumpyController, n_steps: in
     scale = np.where(past.std(axis=0) > 0, past.std(axis=0), 1.0)
     weights = np.linalg.lstsq((past - mean) / scale, y - y.mean(axis=0), rcond=1e-4)[0].T / scale
     offset = y.mean(axis=0) - weights @ mean
-    predictor = Predictor(weights, offset, mean, np.ones(len(offset)), action_size)
+    predictor = Predictor(weights, offset, mean, np.ones(len(offset)), action_size, setpoint_range)
     # With the first steps of each episode, in which it knows nothing yet: Q meets those too.
     squares = np.square([error for rows in episodes for error in _innovations(predictor, rows, m)])
     sizes = np.maximum(np.sqrt(squares.mean(axis=0)), y.std(axis=0) / 10)

@@ -18,22 +18,22 @@ class Term(NamedTuple):
     """It is weight·shape((signal − goal)/scale).
 
     :ivar signal: "error" is a measurement less its setpoint. The others are "coordinate", "angle", "input" and the
-        input's "change". Their entry is `index`; for an error, that of the setpoint.
+        input's "change". For an error, the `entry` is that of the setpoint.
     """
 
     signal: str
-    index: int
+    entry: int
     shape: str
     scale: float
     goal: float = 0.0
     weight: float = 1.0
 
     def __call__(self, signals: dict[str, Sequence[Any]]) -> Any:
-        distance = signals[self.signal][self.index] - self.goal
+        distance = signals[self.signal][self.entry] - self.goal
         if self.signal == "angle":
             distance = distance - math.tau * np.floor(distance / math.tau + 0.5)
         return self.weight * SHAPES[self.shape](distance / self.scale)
 
 
-def cost_signals(q: Sequence[Any], errors: Sequence[Any], u: Any, du: Any) -> dict[str, Sequence[Any]]:
+def cost_signals(q: Any, errors: Any, u: Any, du: Any) -> dict[str, Sequence[Any]]:
     return {"error": errors, "coordinate": q, "angle": q, "input": u, "change": du}

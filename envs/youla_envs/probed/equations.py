@@ -104,8 +104,8 @@ class Equations(DoubtedPlant):
         coordinates = Coordinates(len(description["measurement_names"]), circles)
         delays = tuple(as_count("A dead time", delay, 0, 10_000) for delay in plain["delays"])
         ranges = as_array("ranges", plain["ranges"], (coordinates.size + len(delays), 2))
-        lags = (as_count(name, plain[name], most=100) for name in ("order", "n_inputs_back"))
-        form = Form(coordinates, ranges, *lags, delays, tuple(map(tuple, plain["products"])))  # type: ignore[call-arg]
+        order, n_inputs_back = (as_count(name, plain[name], most=100) for name in ("order", "n_inputs_back"))
+        form = Form(coordinates, ranges, order, n_inputs_back, delays, tuple(map(tuple, plain["products"])))
         weights = as_array("weights", plain["weights"], (coordinates.size, form.n_terms))
         return cls(form, weights, read_doubts(description.get("doubts", ())))
 
