@@ -31,6 +31,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How to:
+      - Start from an env or an FMU: improve.md
       - Start from a log alone: identify.md
       - Write down your loop: loops.md
       - Add feedforward: feedforward.md
