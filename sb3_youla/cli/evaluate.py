@@ -1,14 +1,15 @@
 """sb3-youla evaluate"""
 
+from __future__ import annotations
+
 import argparse
 import math
 import sys
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
@@ -24,6 +25,9 @@ from sb3_youla.proofs.certificate import certify
 from sb3_youla_launcher.parser import add_evaluate as add_commands  # noqa: F401  (a released name)
 from youla_envs.checks import as_count
 from youla_envs.progress import waiting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @waiting("Evaluating")

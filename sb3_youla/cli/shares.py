@@ -1,18 +1,22 @@
 """What sb3-youla train shows when it is given several values of --margin-share: the price of each."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from sb3_youla.common.pictures import Picture
+from sb3_youla.common.deferred import pictures
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, save_figure
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.proofs.proof import round_down
 from sb3_youla.reports.costs import Costs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Outcome(NamedTuple):
@@ -52,7 +56,7 @@ def _shown(costs: Costs, cost: float) -> float:
 
 
 def _figure(shares: Sequence[float], outcomes: Sequence[Outcome]) -> Figure:
-    figure = Picture(7, 4.5)
+    figure = pictures.Picture(7, 4.5)
     panel = figure.subplots()
     first = outcomes[0].costs
     panel.axhline(_shown(first, first.base_cost), color=BASE_COLOR, label="base controller")

@@ -1,11 +1,16 @@
 """What the trainers and the callbacks both write to SB3's logger."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-import matplotlib.figure
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Figure, HParam, Logger, TensorBoardOutputFormat
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure as Drawn
 
 _TEXT_FORMATS = ("stdout", "log", "json", "csv")
 
@@ -16,7 +21,7 @@ def record_cost(logger: Logger, cost: float, base_cost: float) -> None:
         logger.record("validation/relative_cost", cost / base_cost)
 
 
-def record_figure(logger: Logger, tag: str, make: Callable[[], matplotlib.figure.Figure]) -> None:
+def record_figure(logger: Logger, tag: str, make: Callable[[], Drawn]) -> None:
     """Log a figure, which is made only if TensorBoard is there to show it."""
     if any(isinstance(output, TensorBoardOutputFormat) for output in logger.output_formats):
         logger.record(tag, Figure(make(), close=False), exclude=_TEXT_FORMATS)

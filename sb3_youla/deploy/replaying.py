@@ -1,11 +1,12 @@
 """What a model, a policy and its guard make of a measured log."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
 from sb3_youla.common.policy_access import PolicyLike, policy_for
@@ -26,6 +27,9 @@ from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.task import Task
 from youla_envs.progress import waiting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)

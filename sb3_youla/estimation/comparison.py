@@ -1,18 +1,18 @@
 """A model beside a log: one step ahead, and running free."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import casadi as ca
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
 
+from sb3_youla.common.deferred import pictures
 from sb3_youla.common.files import PathLike, strict_json, write_atomically
-from sb3_youla.common.pictures import Picture
 from sb3_youla.estimation.predictor import Predictor, Scan
 from sb3_youla.estimation.rules import OUTLIER
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
@@ -21,6 +21,10 @@ from youla_envs.checks import Array
 from youla_envs.modelling.angles import shortest
 from youla_envs.modelling.model import Model
 from youla_envs.tracing.graph import Batched, function, stack
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
 
 _MOST_DRAWN = 20_000
 
@@ -123,7 +127,7 @@ class Comparison:
 
     def figure(self, n_more: int = 0) -> tuple[Figure, Sequence[Axes]]:
         """Draw the measurements against the model, and the inputs. It also returns `n_more` empty panels below."""
-        figure = Picture(9, 1 + 1.9 * (self.n_panels + n_more))
+        figure = pictures.Picture(9, 1 + 1.9 * (self.n_panels + n_more))
         return figure, self.draw(figure, n_more)
 
     @property

@@ -1,8 +1,8 @@
 """The rules that every estimator keeps to: how far it looks for a dead time, and how it tests what is left."""
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.signal
 
 from youla_envs.checks import Array
 

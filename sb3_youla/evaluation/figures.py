@@ -1,19 +1,23 @@
 """Figures of one policy. They use no global state of matplotlib, so they work without a screen."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
 
+from sb3_youla.common.deferred import pictures
 from sb3_youla.common.files import PathLike, save_atomically
-from sb3_youla.common.pictures import Picture
 from sb3_youla.common.policy_access import PolicyLike
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.episodes.stepping import simulate
 from youla_envs.loop.closed_loop import ClosedLoop
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
 
 BASE_COLOR = "#8c8c8c"
 LEARNED_COLOR = "#0072b2"
@@ -50,7 +54,7 @@ def draw_trajectories(figure: FigureBase, policy: PolicyLike, loop: ClosedLoop, 
 
 
 def trajectory_figure(policy: PolicyLike, loop: ClosedLoop) -> Figure:
-    figure = Picture(8, 6.5)
+    figure = pictures.Picture(8, 6.5)
     draw_trajectories(figure, policy, loop)
     return figure
 
@@ -66,7 +70,7 @@ def draw_learning_curve(axes: Axes, curve: Sequence[Sequence[float]], base_label
 
 def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence[Sequence[float]]) -> Figure:
     """Draw the learning curve and, for a traced env, trajectories."""
-    figure = Picture(12 if loop else 6, 6.5)
+    figure = pictures.Picture(12 if loop else 6, 6.5)
     if loop is None:
         draw_learning_curve(figure.subplots(), curve)
         return figure
@@ -78,7 +82,7 @@ def training_figure(policy: PolicyLike, loop: ClosedLoop | None, curve: Sequence
 
 def attack_figure(curves: Mapping[str, Any]) -> Figure:
     """Draw an `AttackCurve` for each name."""
-    figure = Picture(6, 4)
+    figure = pictures.Picture(6, 4)
     axes = figure.subplots()
     for (name, curve), color in zip(curves.items(), (LEARNED_COLOR, BASE_COLOR), strict=False):
         axes.plot(curve.sizes, curve.costs, marker=".", color=color, label=name)

@@ -1,15 +1,16 @@
 """Whole trajectories of a controller, and the figure of its response to setpoints."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from sb3_youla.common.deferred import pictures
 from sb3_youla.common.env_access import EnvLike, as_vec_env, traced_loop
-from sb3_youla.common.pictures import Picture
 from sb3_youla.common.policy_access import PolicyLike, policy_for
 from sb3_youla.engine.arrays import require_memory
 from sb3_youla.episodes.runner import Planner, Runner
@@ -21,6 +22,9 @@ from youla_envs.checks import Array, as_count
 from youla_envs.loop.episodes import Episodes
 from youla_envs.modelling.model import Model
 from youla_envs.modelling.signals import SignalLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +145,7 @@ def response_figure(policy: PolicyLike, env: EnvLike, *, setpoint: SignalLike | 
     model = loop.model
     tracked = model.law.tracked if model.has_setpoint else ()
     panels = _panels(model, tracked)
-    figure = Picture(8, 1 + 1.9 * len(panels))
+    figure = pictures.Picture(8, 1 + 1.9 * len(panels))
     all_axes = figure.subplots(len(panels), sharex=True)
     for k, (axes, panel) in enumerate(zip(all_axes, panels, strict=True)):
         if k < len(tracked) and panel.signal == "y":

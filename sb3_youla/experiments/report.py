@@ -1,18 +1,22 @@
 """The table and the figures of a sweep."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
+from sb3_youla.common.deferred import pictures
 from sb3_youla.common.files import PathLike, write_keeping_backup
-from sb3_youla.common.pictures import Picture
 from sb3_youla.evaluation.figures import plain, save_figure
 from youla_envs.checks import Array
 from youla_envs.progress import waiting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Under each label, the results of its seeds.
 Models = dict[str, list[dict[str, Any]]]
@@ -27,8 +31,8 @@ def write_report(records: Sequence[dict[str, Any]], folder: PathLike, published:
         tasks.setdefault(record["run"]["task"], {}).setdefault(record["run"]["label"], []).append(record["result"])
     table = _table(tasks, published)
     write_keeping_backup(Path(folder) / "results.md", table)
-    learning = Picture(6.5 * len(tasks), 4.5)
-    robustness = Picture(12, 4.2 * len(tasks))
+    learning = pictures.Picture(6.5 * len(tasks), 4.5)
+    robustness = pictures.Picture(12, 4.2 * len(tasks))
     rows = learning.subplots(1, len(tasks), squeeze=False)[0], robustness.subplots(len(tasks), 2, squeeze=False)
     for (task, models), curves, (attacks, scatter) in zip(tasks.items(), *rows, strict=True):
         _draw_learning(curves, models)

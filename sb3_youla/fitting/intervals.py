@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.linalg
-from scipy.sparse.csgraph import connected_components
 
 from sb3_youla.fitting.likelihood import N_BLOCKS, PRIOR, Found, Likelihood
 from youla_envs.checks import Array
@@ -89,7 +89,7 @@ def _open_directions(information: Array) -> tuple[list[int], list[tuple[list[int
     pivots = scipy.linalg.qr(weak, pivoting=True)[2][: len(weak)]
     weak = np.linalg.solve(weak[:, pivots], weak)  # now each direction moves one pivot, and as few others as can be
     involved = np.abs(weak) > 0.15
-    n_groups, labels = connected_components(involved.T.astype(int) @ involved)
+    n_groups, labels = scipy.sparse.csgraph.connected_components(involved.T.astype(int) @ involved)
     components = [np.flatnonzero(labels == k).tolist() for k in range(n_groups)]
     groups = [members for members in components if len(members) > 1]
     held = [int(pivot) for pivot in pivots if any(pivot in members for members in groups)]

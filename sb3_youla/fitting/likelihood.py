@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.optimize
 
 from sb3_youla.estimation.predictor import Errors, Predictor
 from sb3_youla.estimation.rules import OUTLIER, excess

@@ -1,15 +1,18 @@
 """What a fit hands back."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from sb3_youla.estimation.comparison import Comparison, Fitted
 from youla_envs.checks import Array
 from youla_envs.modelling.fitted import with_fit
 from youla_envs.modelling.task import Task
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)

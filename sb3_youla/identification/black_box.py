@@ -2,7 +2,7 @@
 
 import numba
 import numpy as np
-import scipy.signal
+import scipy
 
 from youla_envs.checks import Array
 from youla_envs.modelling.curves import Factors

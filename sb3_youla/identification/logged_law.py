@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
-import scipy.signal
+import scipy
 
 from sb3_youla.estimation.rules import least_squares
 from youla_envs.checks import Array

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.signal
+import scipy
 
 from sb3_youla.estimation.rules import least_squares, remembered, unexplained_by
 from sb3_youla.identification.black_box import Paths

@@ -1,13 +1,15 @@
 """The logs of a rig that has no task yet, checked and joined."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.identification import scenario
 from sb3_youla.identification.gaps import LONGEST_GAP, bridged
 from sb3_youla.identification.record import Record

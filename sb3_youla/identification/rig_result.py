@@ -1,13 +1,14 @@
 """What `identify` hands back."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from sb3_youla.common.pictures import Picture
+from sb3_youla.common.deferred import pictures
 from sb3_youla.estimation.comparison import Comparison, Fitted
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.identification.logged_law import Gains
@@ -17,6 +18,9 @@ from youla_envs.modelling.curves import Curves
 from youla_envs.modelling.paths import Path
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.task import Task
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 if TYPE_CHECKING:  # it takes a second to import
     import control
@@ -77,7 +81,7 @@ class Identified(Fitted):
         return len(self.gains), len(self._description["inputs_at_rest"])
 
     @property
-    def system(self) -> "control.TransferFunction":
+    def system(self) -> control.TransferFunction:
         """The model in continuous time, without its dead times, from the inputs and then any measured disturbances.
 
         Of a model with `curves`, it is what lies between those: the plant on average over the log.
@@ -103,7 +107,7 @@ class Identified(Fitted):
         """Draw the measurements against the model, any curves, and the model's error beside what the PID tolerates."""
         tables = [(i, name) for i, curves in enumerate(self.curves) for name in curves.variations]
         heights = [self._comparison.n_panels, *[1.2] * bool(tables), 1.6]
-        figure = Picture(9, 1 + 1.9 * sum(heights))
+        figure = pictures.Picture(9, 1 + 1.9 * sum(heights))
         above, *between, below = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
         self._comparison.draw(above)
         for part in between:

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
+import scipy
 
 from sb3_youla.estimation.rules import unexplained_by
 from sb3_youla.identification.black_box import Paths

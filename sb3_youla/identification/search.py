@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sb3_youla.identification.bends import Bends
 from sb3_youla.identification.black_box import Paths

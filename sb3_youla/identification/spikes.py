@@ -1,10 +1,12 @@
 """Takes wild readings out of a log, such as a sensor's error value. They would pass for noise, and set the task."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.identification.scenario import roughness
 from sb3_youla.logs.log import Stretch, joined
 from sb3_youla.logs.notes import Note

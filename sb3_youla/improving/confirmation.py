@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.special
+import scipy
 
 from sb3_youla.common.intervals import CONFIDENCE
 from sb3_youla.improving.acting import Acting

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.special
+import scipy
 
 from sb3_youla.estimation.rules import unexplained_by
 from sb3_youla.improving.estimator import regressors

@@ -10,8 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.signal
+import scipy
 
 from sb3_youla.estimation.rules import OUTLIER, least_squares
 from sb3_youla.improving.runs import Runs

@@ -8,7 +8,7 @@ law is sure to tolerate Δ while T·Δ is below 1. So that difference is regress
 import itertools
 
 import numpy as np
-import scipy.signal
+import scipy
 
 from sb3_youla.improving.base_law import BaseLaw
 from sb3_youla.improving.runs import Runs

@@ -4,13 +4,15 @@ It has a row for each observation, with the columns `episode`, `observation 0`, 
 `reward` and `terminated`. An episode's last row has only its observation, and whether it was terminated.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.common.files import PathLike, write_atomically
 from sb3_youla.improving.base_law import BaseLaw
 from sb3_youla.improving.probe import Episode, Layout

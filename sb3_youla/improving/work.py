@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
+import scipy
 
 from sb3_youla.identification import scenario
 from sb3_youla.improving.estimator import residuals

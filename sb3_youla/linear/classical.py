@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sb3_youla.linear.responses import peak_gain, response, telling_angles
 from youla_envs.checks import Array

@@ -3,13 +3,14 @@
 Frequencies are angles, in radians per sample. A gain is a largest singular value.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from sb3_youla.linear.linearisation import connected_part
+from sb3_youla.linear.resolvents import resolvents
 from youla_envs.checks import Array
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import Matrices
@@ -74,18 +75,10 @@ def gain(matrices: Array) -> Array:
     return np.linalg.norm(matrices, 2, axis=(-2, -1))
 
 
-def _resolvents(A: Array, angles: Array) -> Iterator[tuple[slice, Array]]:
-    """Yield (z·I − A)⁻¹ for batches of the angles, of some tens of megabytes each."""
-    at_once = max(1, 2_000_000 // max(A.size, 1))
-    for first in range(0, len(angles), at_once):
-        batch = slice(first, first + at_once)
-        yield batch, np.linalg.inv(np.exp(1j * angles[batch])[:, None, None] * np.eye(len(A)) - A)
-
-
 def response(system: Matrices, angles: Array) -> Array:
     """Return the frequency response, (angles, outputs, inputs)."""
     A, B, C, D = system
-    return np.concatenate([C @ R @ B + D for _, R in _resolvents(A, angles)])
+    return np.concatenate([C @ R.times(B) + D for _, R in resolvents(A, angles)])
 
 
 def telling_angles(systems: Sequence[Matrices], lowest: float, n_angles: int) -> Array:
@@ -105,15 +98,15 @@ def enclose(system: Matrices, blocks: Sequence[Block], middles: Array, radii: Ar
     """
     A, B, C, D = system
     found = [Enclosure(*np.empty((3, len(middles)))) for _ in blocks]
-    for batch, R in _resolvents(A, middles):
+    for batch, R in resolvents(A, middles):
         h = radii[batch]
         tangent = (1j * h * np.exp(1j * middles[batch]))[:, None, None]  # δ is within h²/2 of a share of this
-        RB = R @ B
-        RRB = R @ RB
-        CR = C @ R
-        CRR = CR @ R
+        RB = R.times(B)
+        RRB = R.times(RB)
+        CR = R.after(C)
+        CRR = R.after(CR)
         terms = C @ RB + D, CR @ RB, CR @ RRB
-        room = 1 - h * np.linalg.norm(R, axis=(1, 2))
+        room = 1 - h * R.norms()
         is_valid = room > 0.01
         for (rows, columns), (value, low, high) in zip(blocks, found, strict=True):
             G0, G1, G2 = (term[:, rows, columns] for term in terms)
@@ -131,14 +124,14 @@ def discs(system: Matrices, middles: Array, radii: Array) -> Discs:
     """Enclose each entry of the response in bands of frequency, (bands, outputs, inputs), by the same series."""
     A, B, C, D = system
     found = Discs(np.empty((len(middles), *D.shape), dtype=complex), np.empty((len(middles), *D.shape)))
-    for batch, R in _resolvents(A, middles):
+    for batch, R in resolvents(A, middles):
         h = radii[batch, None, None]
-        RB = R @ B
-        RRB = R @ RB
-        CR = C @ R
-        room = 1 - h * np.linalg.norm(R, axis=(1, 2), keepdims=True)
+        RB = R.times(B)
+        RRB = R.times(RB)
+        CR = R.after(C)
+        room = 1 - h * R.norms()[:, None, None]
         is_valid = room > 0.01
-        ends = np.linalg.norm(CR @ R, axis=2, keepdims=True) * np.linalg.norm(RRB, axis=1, keepdims=True)
+        ends = np.linalg.norm(R.after(CR), axis=2, keepdims=True) * np.linalg.norm(RRB, axis=1, keepdims=True)
         radius = h * np.abs(CR @ RB) + h**2 * np.abs(CR @ RRB) + h**3 * ends / np.where(is_valid, room, 1.0)
         found.center[batch] = C @ RB + D
         found.radius[batch] = np.where(is_valid, radius, np.inf)

@@ -1,11 +1,13 @@
 """Brings signals onto one row for each sample, where a recorder wrote them at times of their own."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Collection, Mapping
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.logs.columns import Columns
 from sb3_youla.logs.sources import Table
 from sb3_youla.logs.timing import stamps_as_seconds

@@ -1,12 +1,14 @@
 """Reads a task's signals from a file or a DataFrame."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, TypeAlias, TypedDict, Union
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.common.files import PathLike
 from sb3_youla.logs.columns import OPTIONS, Choice, Labels, Names, as_list, labels_of
@@ -19,7 +21,7 @@ from sb3_youla.logs.values import CellReader
 from youla_envs.checks import as_array, as_positive, check_choice
 from youla_envs.progress import waiting
 
-Source: TypeAlias = Log | PathLike | pd.DataFrame
+Source: TypeAlias = Union[Log, PathLike, "pd.DataFrame"]
 Logs: TypeAlias = Source | list[Source] | tuple[Source, ...]
 
 

@@ -1,5 +1,7 @@
 """Opens a DataFrame, a text, a workbook or a MATLAB file as one table."""
 
+from __future__ import annotations
+
 import io
 import os
 import zipfile
@@ -10,9 +12,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import scipy.io
+import scipy
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.common.files import PathLike
 from sb3_youla.logs.columns import Columns
 from sb3_youla.logs.serial_text import as_table

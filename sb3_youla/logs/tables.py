@@ -1,5 +1,7 @@
 """Finds the table in a text file, as rigs and spreadsheets save them, and reads its columns."""
 
+from __future__ import annotations
+
 import csv
 import io
 import itertools
@@ -12,8 +14,8 @@ from pathlib import Path
 from typing import TextIO
 
 import charset_normalizer
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from sb3_youla.logs.headers import headers_above, labels_in
 
 #: Of those that explain a line equally well, the first wins.

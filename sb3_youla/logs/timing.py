@@ -1,11 +1,13 @@
 """Time stamps as seconds, and the sample time, jitter and gaps that they show."""
 
+from __future__ import annotations
+
 import re
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from sb3_youla.common.deferred import pd
 from youla_envs.checks import Array
 
 DAY = 86_400.0

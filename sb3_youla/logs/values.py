@@ -1,8 +1,10 @@
 """Reads a column's cells as numbers or as seconds, and names each that is neither."""
 
-import numpy as np
-import pandas as pd
+from __future__ import annotations
 
+import numpy as np
+
+from sb3_youla.common.deferred import pd
 from sb3_youla.logs.columns import Columns, letter
 from sb3_youla.logs.timing import DAY, are_surely_minutes, has_two_fields, stamps_as_seconds
 from sb3_youla.logs.units import SECONDS, states_time_unit, time_unit

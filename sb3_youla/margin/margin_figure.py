@@ -1,14 +1,14 @@
 """The figure of a margins report."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from sb3_youla.common.pictures import Picture
+from sb3_youla.common.deferred import pictures
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, plain
 from sb3_youla.linear.classical import Transfer, angles_of, single_loop
 from sb3_youla.linear.responses import gain as largest_gain
@@ -18,13 +18,17 @@ from sb3_youla.proofs.error_bounds import FLOOR
 from youla_envs.modelling.gains import spectral_radius
 from youla_envs.modelling.systems import Matrices
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _LOST_COLOR = "#d55e00"
 _LOOPS = (LEARNED_COLOR, "learned"), (BASE_COLOR, "base controller")
 
 
 def margin_figure(
     axes: Mapping[str, Any],
-    transfers: Sequence["Transfer | None"],
+    transfers: Sequence[Transfer | None],
     title: str,
     sensitivities: Sequence[Matrices | None] = (),
 ) -> Figure:
@@ -33,7 +37,7 @@ def margin_figure(
     `axes` holds an `AxisMargin` for each name; `transfers` the learned loop's and the base's, or None; and
     `sensitivities` their complementary sensitivities likewise.
     """
-    figure = Picture(11, max(7.0, 1.8 + 0.22 * len(axes)))
+    figure = pictures.Picture(11, max(7.0, 1.8 + 0.22 * len(axes)))
     figure.suptitle(plain(textwrap.fill(title, 120)), fontsize=11)
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     groups = [{name: axis for name, axis in axes.items() if axis.in_samples == kind} for kind in (True, False)]
@@ -80,7 +84,7 @@ def _draw_bars(panel: Axes, axes: Mapping[str, Any], unit: float, label: str) ->
 
 
 def _draw_tolerance(
-    panel: Axes, transfers: Sequence["Transfer | None"], sensitivities: Sequence[Matrices | None]
+    panel: Axes, transfers: Sequence[Transfer | None], sensitivities: Sequence[Matrices | None]
 ) -> None:
     """Draw 1/|T|, below which every relative error at the plant's input leaves a loop stable."""
     panel.set(ylabel="error over the model", title="the error at the plant's input that it is sure to tolerate")
@@ -100,7 +104,7 @@ def _draw_tolerance(
         panel.text(0.5, 0.5, "neither loop has a stable linearisation", ha="center", transform=panel.transAxes)
 
 
-def _lowest_angle(transfers: Sequence["Transfer | None"]) -> float:
+def _lowest_angle(transfers: Sequence[Transfer | None]) -> float:
     """Return where the plots begin, in radians per sample: well below the base loop's slow poles."""
     base = transfers[-1]
     if base is None or not base.nstates:
@@ -109,7 +113,7 @@ def _lowest_angle(transfers: Sequence["Transfer | None"]) -> float:
     return float(np.clip(slowest / 10, 1e-5, 1e-2))
 
 
-def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence["Transfer | None"]) -> None:
+def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence[Transfer | None]) -> None:
     for L, (color, name) in zip(transfers, _LOOPS, strict=True):
         if L is None:
             continue

@@ -1,11 +1,12 @@
 """The result of `margins`: what it holds, what counts as lost, and its JSON."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import scipy.special
-from matplotlib.figure import Figure
+import scipy
 
 from sb3_youla.common.files import strict_json
 from sb3_youla.margin.at_rest import LEAST_SHARE, AtRest, Linearised, MeasuredShare, Pair
@@ -17,6 +18,9 @@ from sb3_youla.response.violations import Violation
 from youla_envs.loop.imperfections import SAMPLES
 from youla_envs.loop.spread import SHARE, SMALL
 from youla_envs.modelling.doubts import Doubt
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class AxisMargin(NamedTuple):
@@ -61,7 +65,7 @@ class Failures:
         held = self.n_draws - self.count
         return float(scipy.special.betaincinv(self.count + 1, held, CONFIDENCE)) if held else 1.0
 
-    def is_far_above(self, other: "Failures") -> bool:
+    def is_far_above(self, other: Failures) -> bool:
         """Tell whether this count is at least ten times the other, and higher by more than luck."""
         by_luck = scipy.special.bdtr(other.count, self.count + other.count, 0.5)
         return bool(self.count >= 10 * other.count and by_luck < 1 - CONFIDENCE)

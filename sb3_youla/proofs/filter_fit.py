@@ -4,7 +4,7 @@ Each section is (s² + 2·ζ₁·ω₁·s + ω₁²)/(s² + 2·ζ₂·ω₂·s +
 """
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from youla_envs.checks import Array
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sb3_youla.linear.responses import Discs
 from youla_envs.checks import Array

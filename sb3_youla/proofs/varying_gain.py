@@ -8,7 +8,7 @@ Q at all of them. The loop is stable if, for some d, this matrix has a gain belo
 """
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sb3_youla.linear.responses import gain, has_gain_below_one, response, telling_angles
 from sb3_youla.nets.filtered import Filter

@@ -1,10 +1,12 @@
 """Makes an engineer's tests on a controller, on the base controller and on its retuned gains."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from sb3_youla.common.env_access import EnvLike, NotTraced, as_vec_env, traced_loop
 from sb3_youla.common.policy_access import PolicyLike, policy_for
@@ -31,6 +33,9 @@ from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.steering import limits_inside
 from youla_envs.modelling.task import with_tunable_weight
 from youla_envs.progress import waiting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @waiting("Comparing with the base controller")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from sb3_youla.logs.log import Stretch
 from sb3_youla.response.meters import tracked_outputs

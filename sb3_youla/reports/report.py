@@ -1,11 +1,11 @@
 """The result of `compare`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from sb3_youla.common.files import strict_json
 from sb3_youla.common.text_tables import aligned
@@ -13,6 +13,9 @@ from sb3_youla.margin.margin_report import Margins
 from sb3_youla.reports.costs import Costs
 from sb3_youla.reports.measures import Measure
 from sb3_youla.reports.verdict import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)

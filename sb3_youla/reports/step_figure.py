@@ -1,13 +1,14 @@
 """The figure of a comparison."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from sb3_youla.common.pictures import Picture
+from sb3_youla.common.deferred import pictures
 from sb3_youla.episodes.runner import Runner
 from sb3_youla.evaluation.figures import BASE_COLOR, LEARNED_COLOR, RETUNED_COLOR, plain
 from sb3_youla.reports.measures import Group, groups_of
@@ -15,6 +16,10 @@ from sb3_youla.response.bench import Bench, Figures
 from sb3_youla.response.meters import tracked_outputs
 from sb3_youla.response.steps import AT_REST
 from youla_envs.checks import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _COLORS = {"base": BASE_COLOR, "retuned": RETUNED_COLOR, "learned": LEARNED_COLOR}
 _MOST_COLUMNS = 4
@@ -36,7 +41,7 @@ def step_figure(bench: Bench, runners: Mapping[str, Runner], figures: Mapping[st
     tracked = tracked_outputs(model)
     panels = [("y", i, model.measurement_names[i]) for i in tracked or range(model.n_measurements)][:_MOST_SIGNALS]
     panels += [("u", i, name) for i, name in enumerate(model.input_names)][:_MOST_SIGNALS]
-    figure = Picture(1.5 + 2.9 * len(groups), 1 + 1.9 * len(panels))
+    figure = pictures.Picture(1.5 + 2.9 * len(groups), 1 + 1.9 * len(panels))
     grid = figure.subplots(len(panels), len(groups), sharex="col", squeeze=False)
     for column, group, test, length in zip(grid.T, groups, tests, lengths, strict=True):
         shown = np.arange(max(bench.n_before - length // 10 - model.preview, 0), bench.n_before + length)

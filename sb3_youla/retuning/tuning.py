@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
 from sb3_youla.engine.rollouts import Rollouts
