@@ -1,6 +1,7 @@
 """Chooses the order and the nonlinear terms of a plant's difference equations."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ from youla_envs.probed.equations import Equations, Form
 
 #: The orders that are tried, each with how many inputs it looks back.
 _ORDERS = (1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (4, 4)
+#: An order above 1 is tried while the plant then has at most so many states.
+_MOST_STATES = 24
+_FEW_FACTORS = 6
 #: A model is as good as another if it errs by at most these factors more: under the base law, and one step ahead.
 _AS_GOOD_CLOSED = 1.1
 _AS_GOOD_AHEAD = 1.02
@@ -44,19 +48,23 @@ def find_plant(runs: Runs, law: BaseLaw) -> Equations:
     for order, n_inputs_back in _ORDERS:
         for products in (waves, waves + _products(plain)):
             form = replace(plain, order=order, n_inputs_back=n_inputs_back, products=products)
-            candidates.append(_judged(fit_form(runs, form), runs, law))
+            if order == 1 or form.n_states <= _MOST_STATES:
+                candidates.append(_judged(fit_form(runs, form), runs, law))
     best = min(candidates, key=lambda each: each.closed.mean())
     good = [each for each in candidates if each.is_as_good_as(best)]
     least = min(each.ahead for each in good)
     good = [each for each in good if each.ahead <= least + np.log(_AS_GOOD_AHEAD)]
-    return min(good, key=lambda each: (each.plant.n_states, each.plant.form.n_terms)).plant
+    return min(good, key=lambda each: (each.plant.form.n_states, each.plant.form.n_terms)).plant
 
 
 def _products(form: Form) -> tuple[tuple[int, ...], ...]:
-    """List those of any two factors but an angle's, and the cubes."""
+    """List the squares and the cubes of all factors but an angle's; and if those are few, the product of any two."""
     first = 2 * len(form.coordinates.angles)
     factors = range(first, first + len(form.coordinates.plain) + form.n_inputs)
-    return *itertools.combinations_with_replacement(factors, 2), *((i, i, i) for i in factors)
+    pairs: Iterable[tuple[int, ...]] = itertools.combinations_with_replacement(factors, 2)
+    if len(factors) > _FEW_FACTORS:
+        pairs = zip(factors, factors, strict=True)
+    return *pairs, *((i, i, i) for i in factors)
 
 
 def _judged(fit: Fit, runs: Runs, law: BaseLaw) -> _Candidate:

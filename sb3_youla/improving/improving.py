@@ -87,7 +87,7 @@ def improve(
     :param keep_response: The ceilings on the response to a step of a setpoint, as for `APG`.
     :param wide_spread: Train on wrong models up to the base law's own margins, as `APG` does. That keeps more of the
         simulated margins, and gains a little less. By default they reach 17% in a gain and a sample of delay.
-    :param n_timesteps: How long to train on the fitted model, in its steps. By default, for 1,400 updates.
+    :param n_timesteps: How long to train on the fitted model, in its steps. The default takes seconds.
     :param log: A CSV file that keeps the logged steps. If it exists, they are not logged again, but count against
         the budget. Without it, a run that is stopped writes them to the folder runs/, and says so.
     :param margins: Simulate the margins on the fitted model, so that the report can warn of them. It takes seconds.

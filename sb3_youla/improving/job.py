@@ -22,6 +22,7 @@ from youla_envs.spaces import vector_space
 #: By default, an episode is cut off so that the budget holds so many. One of the user's own length needs the fewest.
 _N_EPISODES = 25
 _FEWEST_EPISODES = round((2 * FEWEST_PAIRS + 1) / (1 - LOGGED_SHARE))
+_MOST_SIGNALS = 30
 #: Gymnasium envs often state the largest float32 where they mean no limit.
 _NO_LIMIT = 1e30
 
@@ -64,6 +65,8 @@ class Job:
             input_names = env.inputs
             setpoints = env.setpoint_entries if setpoints is None else setpoints
         layout = Layout.of(env, measurements, () if setpoints is None else setpoints)
+        n_signals = len(layout.measurements) + len(input_names)
+        as_count("The number of measurements= and inputs together", n_signals, most=_MOST_SIGNALS)
         dt = getattr(env.unwrapped, "dt", None) if dt is None else dt
         dt = as_positive("dt, the env's sample time in seconds,", dt)
         low, high = (np.where(np.abs(end) < _NO_LIMIT, end, np.copysign(np.inf, end)) for end in _ends(actions))

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from sb3_youla.algorithms.apg import APG
+from sb3_youla.algorithms.nudging import PAIRS
 from sb3_youla.algorithms.validation import NO_IMPROVEMENT
 from sb3_youla.common.env_access import traced_loop
 from sb3_youla.margin.margin_search import with_spread
@@ -20,8 +21,10 @@ from youla_envs.tracing.graph import Operation, flatten
 
 #: For a smooth base law, and for one that switches: an exact gradient cannot see across that.
 _SMOOTH: dict[str, Any] = {"n_eval_episodes": 48}
-_SWITCHING: dict[str, Any] = {"n_eval_episodes": 128, "nudge_size": 0.2}
-_N_UPDATES = 1400
+_SWITCHING: dict[str, Any] = {"n_eval_episodes": 256, "nudge_size": 0.5}
+#: How many episodes each trains on by default: 1,400 updates, and 700 with their replays.
+_N_SMOOTH = 1400 * 48
+_N_SWITCHING = 700 * 256 * (1 + 2 * PAIRS)
 #: Without a wide spread, the wrong models that it trains on reach this share of the ordinary ones.
 _REACH = 0.5
 
@@ -73,8 +76,8 @@ def _switches(law: Law) -> bool:
 def train(model: APG, n_timesteps: int | None, progress_bar: bool) -> str | None:
     """Train it. Return why that has found nothing, or None if it has."""
     if n_timesteps is None:
-        n_runs = 1 if model.nudge_size is None else 5
-        n_timesteps = _N_UPDATES * n_runs * model.n_eval_episodes * traced_loop(model.env).n_steps
+        n_episodes = _N_SMOOTH if model.nudge_size is None else _N_SWITCHING
+        n_timesteps = n_episodes * traced_loop(model.env).n_steps
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", NO_IMPROVEMENT)
         model.learn(n_timesteps, log_interval=None, progress_bar=progress_bar)

@@ -51,8 +51,8 @@ def _is_exact(runs: Runs) -> Array:
 
 
 def _range_of(draws: Array) -> Array:
-    """Estimate the ends of the uniform distribution of each column. A few draws fall short of them."""
-    margin = np.ptp(draws, axis=0) / max(len(draws) - 1, 1)
+    """Return ends that cover each column's distribution. A few draws fall short of them by about one gap."""
+    margin = 2 * np.ptp(draws, axis=0) / max(len(draws) - 1, 1)
     return np.transpose([draws.min(axis=0) - margin, draws.max(axis=0) + margin])
 
 

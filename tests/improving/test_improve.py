@@ -160,6 +160,7 @@ BAD = {
     "an index twice": (lags(), PI, {"measurements": [1]}, "in both"),
     "a gain of the wrong shape": (lags(), [1.0, 2.0], {}, "gain K"),
     "a law that cannot be traced": (lags(), lambda y, r: r if y[0] < 0 else -r, {}, "where"),
+    "many measurements": (LinearEnv(np.eye(40), np.ones((40, 1)), np.eye(40)), PI, {}, "measurements="),
     "no sample time": (lags(dt=None), PI, {}, "dt"),
     "a small budget": (lags(), PI, {"budget": 100}, "budget"),
     "long episodes": (lags(), PI, {"episode_length": 1000}, "budget"),

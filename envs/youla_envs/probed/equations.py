@@ -58,6 +58,10 @@ class Form:
     def n_terms(self) -> int:
         return self.parts["products"].stop
 
+    @property
+    def n_states(self) -> int:
+        return self.order * self.coordinates.size + (self.n_inputs_back - 1) * self.n_inputs
+
     def factors(self, q: Sequence[Any], u: Sequence[Any]) -> list[Any]:
         """List the cosine and the sine of each angle, and then the other coordinates and the inputs.
 
@@ -121,11 +125,6 @@ class Equations(DoubtedPlant):
             "weights": self.weights.tolist(),
         }
 
-    @property
-    def n_states(self) -> int:
-        form = self.form
-        return form.order * form.coordinates.size + (form.n_inputs_back - 1) * form.n_inputs
-
     @cached_property
     def input_weights(self) -> Array:
         """What a constant input adds to each change, (coordinates, inputs)."""
@@ -171,7 +170,7 @@ class Equations(DoubtedPlant):
 
     def from_rest(self, q: Array) -> Array:
         """Return the state that has come from rest at `q`."""
-        return np.concatenate([q, np.zeros((self.n_states - len(q), *q.shape[1:]))])
+        return np.concatenate([q, np.zeros((self.form.n_states - len(q), *q.shape[1:]))])
 
 
 def _sums(weights: Array, terms: Sequence[Any]) -> list[Any]:
