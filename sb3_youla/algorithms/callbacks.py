@@ -1,12 +1,14 @@
 """Callbacks for any SB3 algorithm. They count timesteps, not calls, and leave the training as it is."""
 
+from __future__ import annotations
+
 import math
 import textwrap
 import warnings
 from abc import abstractmethod
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sb3_contrib
 from numpy.typing import ArrayLike
@@ -30,6 +32,9 @@ from sb3_youla.proofs.certificate import certify
 from sb3_youla.reports.comparing import compare
 from sb3_youla.reports.report import Report
 from youla_envs.checks import as_count, as_positive
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Not `evaluate`'s default, so that choosing a model here leaves that default's starts fresh.
 VALIDATION_SEED = 1_000_003
@@ -203,8 +208,8 @@ class RobustnessCallback(PeriodicCallback):
         return True
 
 
-def record_margins(logger: Logger, report: Margins) -> None:
-    """Log a report, as `MarginCallback` describes."""
+def record_margins(logger: Logger, report: Margins, figure: Figure | None = None) -> None:
+    """Log a report, as `MarginCallback` describes. Pass its `figure` if that has been drawn already."""
     leading = {"kept": float(report.kept), "n_lost": len(report.lost)}
     for name, value in (leading | {"share": report.share, "proved_share": report.proved_share}).items():
         if value is not None:
@@ -217,7 +222,7 @@ def record_margins(logger: Logger, report: Margins) -> None:
     for name, value in details.items():  # a console would cut long names short, and then refuse them as equal
         logger.record(f"margins/{name}", value, exclude=("stdout", "log"))
     logger.record("margins/verdict", report.verdict, exclude=("stdout", "log", "json", "csv"))
-    record_figure(logger, "margins/report", report.figure)
+    record_figure(logger, "margins/report", lambda: figure or report.figure())
 
 
 class MarginCallback(PeriodicCallback):
@@ -251,8 +256,8 @@ class MarginCallback(PeriodicCallback):
         return True
 
 
-def record_response(logger: Logger, report: Report) -> None:
-    """Log a report, as `ResponseCallback` describes."""
+def record_response(logger: Logger, report: Report, figure_of_steps: Figure | None = None) -> None:
+    """Log a report, as `ResponseCallback` describes. Pass its figure if that has been drawn already."""
     logger.record("response/n_missed", len(report.missed))
     for figure in dict.fromkeys(each.figure for each in report.measures):
         worst = max(each.worst["learned"] for each in report.measures if each.figure == figure)
@@ -260,7 +265,7 @@ def record_response(logger: Logger, report: Report) -> None:
     as_markdown = textwrap.indent(str(report), "    ")
     logger.record("response/report", as_markdown, exclude=("stdout", "log", "json", "csv"))
     if report.has_figure:
-        record_figure(logger, "response/steps", report.figure)
+        record_figure(logger, "response/steps", lambda: figure_of_steps or report.figure())
 
 
 class ResponseCallback(PeriodicCallback):

@@ -79,13 +79,15 @@ def report_run(
     print(f"Figure: {save_figure(training_figure(model.policy, loop, curve), folder / 'training.png')}")
     if loop is not None and loop.model.has_setpoint:
         print(f"Response: {save_figure(response_figure(model, env), folder / 'response.png')}")
-    if report.has_figure:
-        print(f"Steps: {save_figure(report.figure(), folder / 'steps.png')}")
-    record_response(model.logger, report)
+    steps = report.figure() if report.has_figure else None
+    if steps is not None:
+        print(f"Steps: {save_figure(steps, folder / 'steps.png')}")
+    record_response(model.logger, report, steps)
     if report.margins is not None:
         store_report(report, model, env, folder)
-        print(f"Margins: {save_figure(report.margins.figure(), folder / 'margins.png')}")
-        record_margins(model.logger, report.margins)
+        figure = report.margins.figure()
+        print(f"Margins: {save_figure(figure, folder / 'margins.png')}")
+        record_margins(model.logger, report.margins, figure)
     model.logger.dump(model.num_timesteps)
     if model.tensorboard_log:
         print(f"TensorBoard: tensorboard --logdir {model.tensorboard_log}")

@@ -110,6 +110,13 @@ class Trial:
         noise = None if self.noise is None else self.noise[:, :1]
         return replace(self, starts=self.starts[first], values=self.values[first], noise=noise)
 
+    def only(self, chosen: Array) -> Self:
+        """Return the episodes that are marked. It must have no `presets`."""
+        noise = self.noise
+        if noise is not None:
+            noise = to_blocks(from_blocks(noise, self.n_episodes)[0, chosen], self.dtype)[None]
+        return replace(self, starts=self.starts[chosen], values=self.values[chosen], noise=noise)
+
     def undisturbed(self, n_episodes: int) -> Self:
         """Return the first episodes, with no noise and no further steps of a signal, so that a loop can rest."""
         first = slice(n_episodes)

@@ -39,6 +39,9 @@ _LONGEST_DELAY = 200
 _DELAY_WITHOUT_REST = 6
 #: With more states for delay than this, a second loop without them saves more time than it takes to compile.
 _MUCH_ROOM = 24
+#: Where delays are tried up to many samples, that loop keeps room for a short one, as most drawn plants have.
+_SHORT_DELAY = 3.0
+_MANY_SAMPLES = 12
 #: For a stock algorithm, `Steps` hold for longer by up to this share. Our trainers make long steps of their own.
 _LONGER_HOLDS = 2.0
 #: Apart from the seeds of `margins`, which thus judges a policy on draws that had no part in its training.
@@ -124,7 +127,7 @@ class MarginSearch:
 
     :ivar loop: The loop, with room for errors up to the `caps`. A controller that is judged must run in this one.
     :ivar own: The user's own controller in it, and `own_margins` its margins.
-    :ivar undelayed: The same search in a quicker loop, for errors that are no delay; or None.
+    :ivar undelayed: The same search in a quicker loop, for errors with no delay or a short one; or None.
     :ivar caps: Where the search ends on each axis: at the first step on which the user's own fails.
     """
 
@@ -171,12 +174,22 @@ class MarginSearch:
             ends[name] = beyond[0] if beyond and asked is None else caps[name]
         return replace(search, caps=ends, own_margins=held)
 
+    @property
+    def _quick_room(self) -> float:
+        """The samples of delay that the quicker loop holds."""
+        reaches = [reach for name, reach in (self.loop.draws.spread or {}).items() if _is_delay(self.loop, name)]
+        return _SHORT_DELAY if max(reaches) > _MANY_SAMPLES else 0.0
+
+    def _is_late(self, errors: Errors) -> Any:
+        """Tell whether their delays are more than the quicker loop holds: for all episodes, or for each."""
+        return sum(size for name, size in errors.items() if _is_delay(self.loop, name)) > self._quick_room
+
     def _without_delays(self) -> Self | None:
         delays = [name for name in self.caps if _is_delay(self.loop, name)]
         n_signals = self.loop.model.n_inputs + self.loop.model.n_measurements
         if n_signals * self.caps[delays[0]] <= _MUCH_ROOM:
             return None
-        loop = self.loop.changed(spread=self.caps | dict.fromkeys(delays, 0.0))
+        loop = self.loop.changed(spread=self.caps | dict.fromkeys(delays, self._quick_room))
         own = Runner.own(loop)
         settling = replace(Settling.of(own, self.trial), counts=self.settling.counts)
         return replace(self, loop=loop, own=own.unobserved(), settling=settling)
@@ -194,6 +207,12 @@ class MarginSearch:
         small = min(SMALL[self.loop.draws.axes[name].unit], self.caps[name])
         return min(max(small / 127, size / 50), size / 7.5)
 
+    @property
+    def spread(self) -> dict[str, float]:
+        """The errors to train on: up to the user's own margins, and a little beyond the small ones."""
+        axes = self.loop.draws.axes
+        return {name: max(size, min(OVERREACH * size, axes[name].ordinary)) for name, size in self.own_margins.items()}
+
     def needed(self, name: str) -> float:
         return needed(self.own_margins[name], SMALL[self.loop.draws.axes[name].unit])
 
@@ -204,7 +223,7 @@ class MarginSearch:
         if quick is None or runner.net is None:
             places = [(self, runner, numbers)]
         else:
-            delayed = [i for i in numbers if any(_is_delay(self.loop, name) for name in variants[i])]
+            delayed = [i for i in numbers if np.any(self._is_late(variants[i]))]
             moved = quick.own if runner is self.own else Runner.of(runner.policy, quick.loop)
             places = [(self, runner, delayed), (quick, moved, [i for i in numbers if i not in delayed])]
         return [(search, there, chosen) for search, there, chosen in places if chosen]
@@ -214,6 +233,17 @@ class MarginSearch:
         costs = np.zeros((len(variants), trial.n_episodes))
         for _, there, chosen in self._places(runner, variants):
             costs[chosen] = there.costs(trial, [variants[i] for i in chosen])
+        return costs
+
+    def drawn_costs(self, runners: Sequence[Runner], trial: Trial, errors: Mapping[str, Array]) -> Array:
+        """Return the costs, (runners, episodes), where each episode has `errors` of its own."""
+        is_late = np.broadcast_to(self.undelayed is not None and self._is_late(errors), trial.n_episodes)
+        costs = np.zeros((len(runners), trial.n_episodes))
+        for chosen in (is_late, ~is_late):
+            if chosen.any():
+                part = trial if chosen.all() else trial.only(chosen)
+                own = {name: sizes[chosen] for name, sizes in errors.items()}
+                costs[:, chosen] = [self.costs(runner, part, [own])[0] for runner in runners]
         return costs
 
     def _answers(
@@ -266,9 +296,7 @@ def _spread_of(loop: ClosedLoop) -> dict[str, float]:
     spread = _spreads.get(key)
     if spread is None:
         search = MarginSearch.of(loop, Yardstick(), 128, np.random.default_rng(_SPREAD_SEED))
-        spread = {}
-        for name, size in search.own_margins.items():
-            spread[name] = max(size, min(OVERREACH * size, loop.draws.axes[name].ordinary))
+        spread = search.spread
         if len(_spreads) >= 64:
             _spreads.clear()
         _spreads[key] = spread

@@ -16,7 +16,7 @@ from sb3_youla.linear.linearisation import whole_states
 from sb3_youla.linear.responses import gain, response, telling_angles
 from sb3_youla.linear.rest import NotLinearisable, Rest
 from sb3_youla.margin.at_rest import LEAST_SHARE
-from sb3_youla.margin.margin_search import MarginSearch, Yardstick, cost_ceiling, with_spread
+from sb3_youla.margin.margin_search import MarginSearch, Yardstick, cost_ceiling
 from sb3_youla.proofs.error_bounds import FLOOR, read_bound
 from sb3_youla.proofs.small_gain import complementary_sensitivity, measured_share
 from sb3_youla.response.ceilings import CEILINGS, KeepResponse, read_ceilings
@@ -47,15 +47,13 @@ def tunable_gains(loop: ClosedLoop) -> dict[str, float]:
     return {name: value for name, value in loop.model.law.gains.items() if value}
 
 
-def _with_common_errors(loop: ClosedLoop, own_margins: dict[str, float]) -> ClosedLoop:
-    """Return `loop` under small errors, without a resonance or the delay of one signal, unless it has a spread.
+def _common_errors(search: MarginSearch) -> dict[str, float]:
+    """Return a spread of small errors, without a resonance or the delay of one signal.
 
     With those on top of a common delay the base itself often diverges, and the search would serve those episodes alone.
     """
-    if loop.draws.spread is not None:
-        return loop
-    common = [name for name in own_margins if not loop.draws.axes[name].is_optional]
-    return loop.changed(spread={name: OVERREACH * own_margins[name] for name in common})
+    axes = search.loop.draws.axes
+    return {name: OVERREACH * size for name, size in search.own_margins.items() if not axes[name].is_optional}
 
 
 class _Shares:
@@ -120,7 +118,9 @@ class _Problem(Judge[Array]):
         self.least_share = least_share
         self.binding: set[str] = set()
         self._lost: dict[tuple[float, ...], set[str]] = {}
-        spread = with_spread(loop) if keeps_all else _with_common_errors(loop, self.search.own_margins)
+        spread = loop
+        if loop.draws.spread is None:
+            spread = loop.changed(spread=self.search.spread if keeps_all else _common_errors(self.search))
         self.runner = Runner.own(spread).unobserved()
         starts, values = spread.draws.draw(rng, n_episodes)
         dtype = precision_of(loop)

@@ -12,10 +12,13 @@ from trained import fragile
 
 import sb3_youla as sy
 import youla_envs as ye
+from sb3_youla.common.env_access import traced_loop
 from sb3_youla.episodes.runner import Runner, Trial
 from sb3_youla.margin.at_rest import Pair
 from sb3_youla.margin.margin_report import Failures
+from sb3_youla.margin.margin_search import MarginSearch, Yardstick
 from sb3_youla.nets.explicit import explicit_shapes
+from youla_envs.loop.spread import draw_errors
 
 DT = 0.1
 A, B, C = np.array([[1.05, 0.1], [0.0, 0.9]]), np.array([[0.0], [0.1]]), np.array([[1.0, 0.0]])
@@ -310,3 +313,15 @@ def test_a_policy_of_ones_own_may_keep_any_state():
             return np.zeros((len(observation), 1)), np.ones((len(observation), 2)) + (0 if state is None else state)
 
     assert sy.evaluate(Counting(), "MagSusp-v0", 3).relative_cost == pytest.approx(1)
+
+
+def test_episodes_cost_the_same_in_the_quicker_loop_as_in_the_one_with_room_for_long_delays():
+    loop = traced_loop(heater())
+    rng = np.random.default_rng(0)
+    search = MarginSearch.of(loop, Yardstick(max_error=0.3, max_delay=15), 32, rng)
+    errors = draw_errors(rng, 32, search.caps, loop.draws.axes)
+    errors["sensor_delay"][:4] = 2.9, 3.1, 9.0, 2.0
+    errors["actuator_delay"][:4] = 0.0, 0.0, 0.0, 2.0
+    assert search.undelayed.loop.graphs.n_states < search.loop.graphs.n_states
+    quick = search.drawn_costs([search.own], search.trial, errors)
+    np.testing.assert_allclose(quick, search.own.costs(search.trial, [errors]), rtol=1e-4)
