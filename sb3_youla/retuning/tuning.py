@@ -128,7 +128,11 @@ class _Problem(Judge[Array]):
         self.nominal = Trial.draw(spread, rng, n_episodes, loop.n_steps, dtype)
         self.own_costs = self.runner.costs(self.nominal)
         self.ceiling = cost_ceiling(self.own_costs)
-        self.checks = {"nominal": self._costs_no_more, "margins": lambda steps: not self.lost(steps)}
+        self.checks = {
+            "nominal": self._costs_no_more,
+            "binding": self.keeps_binding,
+            "margins": lambda steps: not self.lost(steps),
+        }
         self._specification = Specification.of(loop.changed(spread={}), ceilings, rng)
 
     @property
@@ -143,6 +147,12 @@ class _Problem(Judge[Array]):
         return sum(float(np.clip(shares.max(initial=0) - 1, 0, 1e30)) for shares in use.values())
 
     @cached_property
+    def _limit_of_few(self) -> float:
+        """The search's limit on the mean cost, for its first few episodes alone."""
+        search = self.search
+        return Yardstick().limit(float(search.costs(search.own, search.trial.first_block()).mean()))
+
+    @cached_property
     def shares(self) -> _Shares:
         return _Shares(self._loop)
 
@@ -152,10 +162,24 @@ class _Problem(Judge[Array]):
         }
 
     def mean_cost(self, steps: Array) -> float:
-        return float(np.minimum(self.runner.costs(self.trial.with_gains(self.gains(steps))), self.ceiling).mean())
+        """Average the nominal cost and that on the spread, which is scaled to be as large under the user's own gains.
+
+        Unscaled, the few wrong models on which the base diverges could outweigh all else.
+        """
+        nominal, on_spread = self._means(self.gains(steps))
+        return (nominal + self._scale * on_spread) / 2
+
+    def _means(self, gains: dict[str, float]) -> list[float]:
+        costs = (self.runner.costs(trial.with_gains(gains)) for trial in (self.nominal, self.trial))
+        return [float(np.minimum(each, self.ceiling).mean()) for each in costs]
+
+    @cached_property
+    def _scale(self) -> float:
+        nominal, on_spread = self._means(self.own)
+        return abs(nominal) / max(abs(on_spread), abs(nominal), 1e-300)
 
     def cost(self, steps: Array) -> float:
-        """Return the mean cost on the spread, plus penalties for missing a ceiling or nearing a margin."""
+        """Return the `mean_cost`, plus penalties for missing a ceiling or nearing a margin."""
         gains = self.gains(steps)
         search = self.search
         total = self.mean_cost(steps)
@@ -166,8 +190,9 @@ class _Problem(Judge[Array]):
         axes = self._binding_axes
         if axes:
             edges = [{name: min(OVERREACH * search.needed(name), search.caps[name])} for name in axes]
-            costs = search.costs(search.own, search.trial.with_gains(gains), edges).mean(axis=1)
-            excess = (costs - search.limit) / abs(search.limit)
+            # A few episodes steer the search. Whether a margin is kept is then decided on all of them.
+            costs = search.costs(search.own, search.trial.first_block().with_gains(gains), edges).mean(axis=1)
+            excess = (costs - self._limit_of_few) / abs(self._limit_of_few)
             total += self.ceiling / 10 * np.log1p(np.clip(excess + 0.1, 0, 1e30)).sum()
         return float(total)
 
@@ -245,21 +270,23 @@ class _Problem(Judge[Array]):
         return steps
 
     def solve(self) -> dict[str, float] | None:
-        """Lower the cost on `trial`, and then go back towards the user's gains until they are accepted."""
+        """Lower the `cost`, anew each time that a further margin is lost.
+
+        Any of those tries may be acceptable part of the way back to the user's gains. Return the best that is.
+        """
         has_many = len(self.own) > _FEW_GAINS
         wanted = self.descend() if has_many else self.minimise(np.zeros(len(self.own)))
-        steps = wanted
+        tries = [wanted]
         for _ in range(3):
-            lost = self.lost(steps) - self.binding
+            lost = self.lost(tries[-1]) - self.binding
             if not lost:
                 break
             self.binding |= lost
-            steps = self.one_by_one(wanted) if has_many else self.minimise(steps / 2)
-        if not steps.any():
-            return None
-        for part in PARTS:
-            if self.accepts(part * steps):
-                return self.gains(part * steps)
+            tries.append(self.one_by_one(wanted) if has_many else self.minimise(tries[-1] / 2))
+        candidates = [part * steps for steps in tries if steps.any() for part in PARTS]
+        for steps in sorted(candidates, key=self.mean_cost):
+            if self.accepts(steps):
+                return self.gains(steps)
         return None
 
 
@@ -280,11 +307,7 @@ def tuned_gains(
     rng = np.random.default_rng(np.random.SeedSequence(as_count("seed", seed, 0), spawn_key=(_STREAM,)))
     read_bound(margin_share, None)
     problem = _Problem(loop.own, as_count("n_episodes", n_episodes, most=10**6), margin_share, ceilings, rng)
-    found = problem.solve()
-    if found is None:  # the few wrong models on which the base diverges can outweigh all else
-        problem.trial = problem.nominal
-        found = problem.solve()
-    return found or problem.own
+    return problem.solve() or problem.own
 
 
 def tune(
@@ -292,7 +315,7 @@ def tune(
 ) -> Task:
     """Retune the base law's named gains, as an engineer would before trying to learn.
 
-    It lowers the mean cost on wrong models, without losing a margin of the gains that you gave against
+    It lowers the mean cost, on the model and on wrong ones, without losing a margin of the gains that you gave against
     errors of up to 30% and two samples. **Against larger ones the new gains may have far less room**, unless you
     pass `margin_share`: check them with `margins(None, task)`. It is a local search. The env's options count in it,
     but are not part of the task.
