@@ -106,16 +106,14 @@ class Trial:
 
     def first_block(self) -> Self:
         """Return as many of the first episodes as the engine runs at once."""
-        first = slice(lane_count(self.dtype))
-        noise = None if self.noise is None else self.noise[:, :1]
-        return replace(self, starts=self.starts[first], values=self.values[first], noise=noise)
+        return self.in_blocks(slice(0, 1))
 
-    def only(self, chosen: Array) -> Self:
-        """Return the episodes that are marked. It must have no `presets`."""
-        noise = self.noise
-        if noise is not None:
-            noise = to_blocks(from_blocks(noise, self.n_episodes)[0, chosen], self.dtype)[None]
-        return replace(self, starts=self.starts[chosen], values=self.values[chosen], noise=noise)
+    def in_blocks(self, blocks: slice) -> Self:
+        """Return the episodes of these blocks of the engine. It must have no `presets`."""
+        width = lane_count(self.dtype)
+        rows = slice(blocks.start * width, blocks.stop * width)
+        noise = None if self.noise is None else self.noise[:, blocks]
+        return replace(self, starts=self.starts[rows], values=self.values[rows], noise=noise)
 
     def undisturbed(self, n_episodes: int) -> Self:
         """Return the first episodes, with no noise and no further steps of a signal, so that a loop can rest."""

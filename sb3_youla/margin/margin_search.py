@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from sb3_youla.common.env_access import EnvLike, traced_loop
+from sb3_youla.engine.arrays import block_count
 from sb3_youla.episodes.runner import LONG, Errors, Runner, Trial
 from sb3_youla.evaluation.transfer import transfer_at
 from sb3_youla.linear.classical import delay_margins
@@ -182,7 +183,7 @@ class MarginSearch:
 
     def _is_late(self, errors: Errors) -> Any:
         """Tell whether their delays are more than the quicker loop holds: for all episodes, or for each."""
-        return sum(size for name, size in errors.items() if _is_delay(self.loop, name)) > self._quick_room
+        return sum(size * _is_delay(self.loop, name) for name, size in errors.items()) > self._quick_room
 
     def _without_delays(self) -> Self | None:
         delays = [name for name in self.caps if _is_delay(self.loop, name)]
@@ -235,16 +236,24 @@ class MarginSearch:
             costs[chosen] = there.costs(trial, [variants[i] for i in chosen])
         return costs
 
-    def drawn_costs(self, runners: Sequence[Runner], trial: Trial, errors: Mapping[str, Array]) -> Array:
-        """Return the costs, (runners, episodes), where each episode has `errors` of its own."""
-        is_late = np.broadcast_to(self.undelayed is not None and self._is_late(errors), trial.n_episodes)
-        costs = np.zeros((len(runners), trial.n_episodes))
-        for chosen in (is_late, ~is_late):
-            if chosen.any():
-                part = trial if chosen.all() else trial.only(chosen)
-                own = {name: sizes[chosen] for name, sizes in errors.items()}
-                costs[:, chosen] = [self.costs(runner, part, [own])[0] for runner in runners]
-        return costs
+    def drawn_costs(self, runner: Runner, trial: Trial, errors: Mapping[str, Array]) -> Array:
+        """Return the cost of each episode, where each has `errors` of its own. Pass them through `late_first`."""
+        is_late = np.broadcast_to(self._is_late(errors), trial.n_episodes)
+        n_late = block_count(int(np.flatnonzero(is_late).max(initial=-1)) + 1, trial.dtype)
+        costs: list[float] = []
+        for blocks in (slice(0, n_late), slice(n_late, trial.n_episodes)):
+            part = trial.in_blocks(blocks)
+            rows = slice(len(costs), len(costs) + part.n_episodes)
+            if part.n_episodes:
+                costs += self.costs(runner, part, [{name: sizes[rows] for name, sizes in errors.items()}])[0].tolist()
+        return np.array(costs)
+
+    def late_first(self, errors: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Reorder drawn errors, so that as many episodes as can be run in the quicker loop."""
+        if self.undelayed is None or not errors:
+            return errors
+        order = np.argsort(np.logical_not(self._is_late(errors)), kind="stable")
+        return {name: sizes[order] for name, sizes in errors.items()}
 
     def _answers(
         self, runner: Runner, variants: Sequence[Errors], gains: Gains, is_whole: bool, asks_rest: Sequence[bool]

@@ -156,6 +156,6 @@ def _failures(
     counts = np.zeros(2, dtype=int)
     for first in range(0, n_draws, at_once):
         trial = Trial.draw(loop, rng, min(at_once, n_draws - first), n_steps, search.trial.dtype)
-        errors = draw_errors(rng, trial.n_episodes, spread, loop.draws.axes)
-        counts += np.count_nonzero(search.drawn_costs(runners, trial, errors) > too_costly, axis=1)
+        errors = search.late_first(draw_errors(rng, trial.n_episodes, spread, loop.draws.axes))
+        counts += [np.count_nonzero(search.drawn_costs(runner, trial, errors) > too_costly) for runner in runners]
     return Pair(*(Failures(int(count), n_draws) for count in counts))

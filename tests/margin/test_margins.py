@@ -323,5 +323,7 @@ def test_episodes_cost_the_same_in_the_quicker_loop_as_in_the_one_with_room_for_
     errors["sensor_delay"][:4] = 2.9, 3.1, 9.0, 2.0
     errors["actuator_delay"][:4] = 0.0, 0.0, 0.0, 2.0
     assert search.undelayed.loop.graphs.n_states < search.loop.graphs.n_states
-    quick = search.drawn_costs([search.own], search.trial, errors)
-    np.testing.assert_allclose(quick, search.own.costs(search.trial, [errors]), rtol=1e-4)
+    errors = search.late_first(errors)
+    assert (errors["sensor_delay"] + errors["actuator_delay"])[16:].max() <= 3
+    quick = search.drawn_costs(search.own, search.trial, errors)
+    np.testing.assert_allclose(quick, search.own.costs(search.trial, [errors])[0], rtol=1e-4)
