@@ -105,6 +105,12 @@ class SignalBox(Box):
         return other
 
 
+def stated_ends(space: Box) -> Array:
+    """Return its low and its high end. Gymnasium's envs often state the largest float32 where they mean infinity."""
+    ends = np.array([space.low, space.high], float)
+    return np.where(np.abs(ends) < 1e30, ends, np.copysign(np.inf, ends))
+
+
 def vector_space(what: str, space: Space[Any]) -> Box:
     if not isinstance(space, Box) or len(space.shape) != 1:
         raise ValueError(

@@ -16,7 +16,7 @@ from youla_envs.modelling.laws import DynamicLaw, Sizes
 from youla_envs.modelling.pid import PID
 from youla_envs.modelling.systems import is_system
 from youla_envs.modelling.task import trace_law
-from youla_envs.spaces import SignalBox, action_bound, vector_space
+from youla_envs.spaces import SignalBox, action_bound, stated_ends, vector_space
 
 __all__ = ["NumpyController", "YoulaWrapper"]
 
@@ -116,7 +116,7 @@ class YoulaWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         signature = {"settings": settings} | signed_answers(controller, len(self._entries))
 
         defaults: list[Any] = [1.0, 1.0]
-        ends = np.array([outputs.low, outputs.high], float)[:, of_r]
+        ends = stated_ends(outputs)[:, of_r]
         if observer is None:
             n_steps = as_count("fitting_steps", fitting_steps, 100, most=10**7)
             fitted = fit_predictor(env, controller, n_steps, self._entries)

@@ -33,9 +33,8 @@ def _flags(names: list[str]) -> str:
 def _refuse_flags(arguments: argparse.Namespace, names: tuple[str, ...]) -> None:
     given = [name for name in names if getattr(arguments, name) is not None]
     if given:
-        raise ValueError(
-            f"{arguments.env} is {'an' if is_fmu(arguments.env) else 'no'} FMU. Leave out {_flags(given)}."
-        )
+        kind = "an FMU" if is_fmu(arguments.env) else "no FMU"
+        raise ValueError(f"{arguments.env} is {kind}. Leave out {_flags(given)}.")
 
 
 def _env(arguments: argparse.Namespace) -> gym.Env[Any, Any]:

@@ -17,14 +17,12 @@ from sb3_youla.improving.probe import Layout, Probe
 from youla_envs.checks import Array, as_count, as_positive, as_sizes
 from youla_envs.fmu import FMUEnv
 from youla_envs.probed.stored_law import plain_law
-from youla_envs.spaces import vector_space
+from youla_envs.spaces import stated_ends, vector_space
 
 #: By default, an episode is cut off so that the budget holds so many. One of the user's own length needs the fewest.
 _N_EPISODES = 25
 _FEWEST_EPISODES = round((2 * FEWEST_PAIRS + 1) / (1 - LOGGED_SHARE))
 _MOST_SIGNALS = 30
-#: Gymnasium envs often state the largest float32 where they mean no limit.
-_NO_LIMIT = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +67,7 @@ class Job:
         as_count("The number of measurements= and inputs together", n_signals, most=_MOST_SIGNALS)
         dt = getattr(env.unwrapped, "dt", None) if dt is None else dt
         dt = as_positive("dt, the env's sample time in seconds,", dt)
-        low, high = (np.where(np.abs(end) < _NO_LIMIT, end, np.copysign(np.inf, end)) for end in _ends(actions))
+        low, high = stated_ends(actions)
         law = BaseLaw.of(base_law, dt, len(layout.measurements), len(layout.setpoints), low, high)
         entries = plain_law(base_law, law.traced) | {
             "tracked": list(law.traced.tracked),
@@ -85,10 +83,6 @@ class Job:
         if not self.probe.has_cut:
             return []
         return [f"Episodes were cut off after {self.probe.longest:,} steps. For more, raise episode_length or budget."]
-
-
-def _ends(space: Box) -> list[Array]:
-    return [space.low.astype(float), space.high.astype(float)]
 
 
 def longest_episode(budget: int, episode_length: int | None) -> int:

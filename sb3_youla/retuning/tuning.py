@@ -39,6 +39,8 @@ _FEW_GAINS = 6
 _DIFFERENCE = 0.02
 #: Among many gains, one is changed only if that lowers the cost by this share.
 _LEAST_GAIN = 1e-3
+#: The weight of the cost on wrong models. It is small, since their margins are kept by other means.
+_OF_SPREAD = 0.1
 _STREAM = 5  # of random numbers, apart from those of the trainers and of `evaluate`
 
 
@@ -162,12 +164,12 @@ class _Problem(Judge[Array]):
         }
 
     def mean_cost(self, steps: Array) -> float:
-        """Average the nominal cost and that on the spread, which is scaled to be as large under the user's own gains.
+        """Mix the nominal cost with that on the spread, which is scaled to be as large under the user's own gains.
 
         Unscaled, the few wrong models on which the base diverges could outweigh all else.
         """
         nominal, on_spread = self._means(self.gains(steps))
-        return (nominal + self._scale * on_spread) / 2
+        return (1 - _OF_SPREAD) * nominal + _OF_SPREAD * self._scale * on_spread
 
     def _means(self, gains: dict[str, float]) -> list[float]:
         costs = (self.runner.costs(trial.with_gains(gains)) for trial in (self.nominal, self.trial))

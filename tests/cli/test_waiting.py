@@ -60,3 +60,10 @@ def test_a_short_or_silenced_wait_says_nothing(said, monkeypatch, first, quiet):
     monkeypatch.setenv("SB3_YOULA_QUIET", quiet)
     with progress.waiting("Measuring"):
         assert not said[1].wait(0.1)
+
+
+@pytest.mark.slow
+def test_the_import_leaves_out_what_training_does_not_need():
+    modules = "'pandas', 'matplotlib', 'scipy.signal', 'scipy.optimize', 'control', 'fmpy'"
+    code = f"import sys, sb3_youla; print([name for name in ({modules}) if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
