@@ -14,6 +14,7 @@ from youla_envs.checks import Array
 
 FEWEST_PAIRS = 4
 _MOST_PAIRS = 200
+#: A bound on the mean gain counts no gain as more than this quantile.
 _CUT = 0.8
 _TITLES = {"error": "the absolute error", "travel": "the input's travel", "peak": "the input's peak"}
 #: From these multiples of the base law's on, a figure gets a warning.

@@ -126,7 +126,7 @@ def improve(
     if objection:
         _refuse(model, objection)
     else:
-        notes += announced([*confirmation.notes(), *_objections_on_model(model, margins)])
+        notes += announced([*confirmation.notes(), *_objections_on_model(model, margins, wide_spread)])
     outcome = Outcome(
         observation_space=job.observation_space,
         action_space=job.action_space,
@@ -181,13 +181,14 @@ def _confirm(model: APG, probe: Probe, tracked: Sequence[int], n_steps: int, see
         return Confirmation.on(probe, base, learned, tracked, n_steps, seed)
 
 
-def _objections_on_model(model: APG, margins: bool) -> list[str]:
+def _objections_on_model(model: APG, margins: bool, wide_spread: bool) -> list[str]:
     """The env's own episodes hold no step for long and have no wrong plant, so those are tested on the model."""
     report = compare(model, traced_loop(model.env).task, retune=False, margins=margins)
     warned = [line.removeprefix("WARNING: ") for line in report.verdict.splitlines() if line.startswith("WARNING")]
     if not warned:
         return []
-    return [f"On the fitted model: {' '.join(warned)} A larger n_timesteps, or wide_spread=True, may mend that."]
+    cure = "Training for longer" if wide_spread else "A larger n_timesteps, or wide_spread=True,"
+    return [f"On the fitted model: {' '.join(warned)} {cure} may mend that."]
 
 
 def _refuse(model: APG, objection: str) -> None:
