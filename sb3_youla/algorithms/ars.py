@@ -189,8 +189,9 @@ class ARS(Trainer, sb3_contrib.ARS):
         return path
 
     def _count_episodes(self, n_timesteps: int) -> None:
-        """One episode tells how long they are."""
-        if self._async_eval is not None:
+        """One episode tells how long they are. It is spared where the user has left no number of episodes to us."""
+        is_sized_by_user = self.n_eval_episodes != _PLAIN["n_eval_episodes"] and not self.keep_best
+        if is_sized_by_user or self._async_eval is not None:
             return
         env = as_vec_env(self.env)
         with unnormalised_rewards(env):

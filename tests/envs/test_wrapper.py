@@ -82,4 +82,4 @@ def test_a_short_run_stays_near_its_steps_or_says_that_it_cannot():
     sy.ARS(sy.YoulaRENPolicy, env, seed=0).learn(1500)
     assert 1500 <= env.unwrapped.n_steps < 3000
     with pytest.warns(UserWarning, match="One update takes about 240 steps"):
-        sy.ARS(sy.YoulaRENPolicy, env, n_delta=2, n_eval_episodes=2, keep_best=False).learn(50)
+        sy.ARS(sy.YoulaRENPolicy, env, n_delta=2, n_eval_episodes=2).learn(50)

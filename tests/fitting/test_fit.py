@@ -155,7 +155,7 @@ def test_the_task_has_the_intervals_as_its_spread_and_is_saved():
         assert {name: (p.low, p.high) for name, p in task.model.parameters.items()} == fit.intervals
         assert task.model.noise_std.tolist() == [*fit.measurement_noise, *fit.process_noise]
     record = json.loads(Path("fit.json").read_text())
-    for change, message in [({"version": 5}, "newer"), ({"parameters": 3}, "damaged"), ({"dt": 1.0}, "dt = 1.0")]:
+    for change, message in [({"version": 6}, "newer"), ({"parameters": 3}, "damaged"), ({"dt": 1.0}, "dt = 1.0")]:
         with pytest.raises(ValueError, match=message):
             ye.YoulaEnv(TASK, fitted=record | change)
 

@@ -205,7 +205,7 @@ def test_the_fit_file_is_the_same_task_and_stands_for_an_env():
     with pytest.raises(ValueError, match="with --fit"):
         sy.evaluate(None, str(ROOT / "tests/data/fit_v1.json"))
     record = json.loads(path.read_text())
-    for change, words in [({"version": 5}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
+    for change, words in [({"version": 6}, "newer"), ({"identified": {"dt": 1}}, "damaged")]:
         path.write_text(json.dumps(record | change))
         with pytest.raises(ValueError, match=words):
             sy.evaluate(None, path)
