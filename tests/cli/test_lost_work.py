@@ -45,7 +45,7 @@ def _heeding_a_hangup():
 
 @pytest.fixture
 def _without_reports(monkeypatch):
-    monkeypatch.setattr(train_command, "_report", lambda *_, **__: None)
+    monkeypatch.setattr(train_command, "report_run", lambda *_, **__: None)
 
 
 @pytest.mark.slow
@@ -75,7 +75,7 @@ def test_any_checkpoint_resumes_to_the_same_weights_with_the_first_runs_config(m
     Path("c.yml").write_text(CONFIG.replace("{", "{vec_env_wrapper: [sb3_youla.YoulaVecEnv: {keep_margins: true}], "))
     with monkeypatch.context() as patch:
         patch.setattr("sb3_youla.algorithms.checkpoints.Checkpoints._on_step", step)
-        patch.setattr(train_command, "_report", lambda *_, **__: kept.append(Path("whole/model.zip").read_bytes()))
+        patch.setattr(train_command, "report_run", lambda *_, **__: kept.append(Path("whole/model.zip").read_bytes()))
         assert train("--config", "c.yml", "--out", "whole") == 0
     whole = sy.ARS.load("whole/model")
     assert len(kept) > 4
