@@ -9,6 +9,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, ProgressBarCallback
 
 from youla_envs.checks import Array
+from youla_envs.tracing.graph import without_collection
 
 
 class Stop(Exception):
@@ -50,11 +51,12 @@ class Clock:
             self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool)})
             self._call(n_episodes * n_steps)
             return
-        self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool), "infos": [{} for _ in costs.flat]})
+        self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool), "infos": [{}] * n_episodes})
         for step in range(n_steps):
             if step == n_steps - 1:
                 elapsed = (time.time_ns() - self.model.start_time) / 1e9
-                infos = [{"episode": {"r": -cost, "l": n_steps, "t": elapsed}} for cost in costs.ravel().tolist()]
+                with without_collection():
+                    infos = [{"episode": {"r": -cost, "l": n_steps, "t": elapsed}} for cost in costs.ravel().tolist()]
                 self.callback.update_locals({"dones": np.ones(n_episodes, dtype=bool), "infos": infos})
             self._call(n_episodes)
 

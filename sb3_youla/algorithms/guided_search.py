@@ -32,9 +32,11 @@ _KNEE = 3.0
 _CLIP = 15.0
 #: That can hide rare losses, which validation then finds. Until they are mended, both are so many times as large.
 _WARINESS = 6.0
-#: Updates between two searches for the directions. The network changes fastest at first, so two come earlier.
-_INTERVAL = 25
-_EARLY = 8, 16
+#: Updates between two searches for the directions. The network changes fastest at first, so some come earlier.
+_INTERVAL = 100
+_EARLY = 8, 16, 25, 50, 75
+#: The width is found much more quickly, and so more often.
+_WIDTH_INTERVAL = 25
 #: An update moves by this share of a candidate's change, and by less after so many updates.
 _STRIDE = 0.6
 _SETTLING = 500
@@ -53,9 +55,11 @@ class GuidedSearch(Search):
     mean_square: float = 0.0
 
     def prepare(self, weights: Array, probes: Probes) -> Array:
-        if self.directions is None or probes.update in _EARLY or probes.update % _INTERVAL == 0:
+        is_due = self.directions is None or probes.update in _EARLY or probes.update % _INTERVAL == 0
+        if is_due:
             self.directions = find_directions(probes, weights, cast(Array, self.pace.sizes))
-            self.width = find_width(probes, weights, self.directions, self.width)
+        if is_due or probes.update % _WIDTH_INTERVAL == 0:
+            self.width = find_width(probes, weights, cast(Array, self.directions), self.width)
         return weights
 
     def forget(self) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
+import scipy
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_youla.algorithms.callbacks import plant_env

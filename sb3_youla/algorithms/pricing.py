@@ -22,7 +22,7 @@ from sb3_youla.response.meters import LimitMeter
 from sb3_youla.response.specification import Specification, missed
 from sb3_youla.response.violations import for_limit_meter
 from youla_envs.checks import Array
-from youla_envs.loop.spread import draw_errors, ordinary_part
+from youla_envs.loop.spread import draw_errors
 
 #: Updates between two reviews of the prices.
 _INTERVAL = 5
@@ -139,9 +139,8 @@ class Pricing:
             overshoot_price=prices["overshoot"] / in_the_band,
             travel_price=prices["travel"] / hold,
         )
-        spread = ordinary_part(loop.draws.spread or {}, loop.draws.axes)
         is_wrong = rng.random(trial.n_episodes) < _ON_WRONG_MODELS
-        errors = draw_errors(rng, trial.n_episodes, spread, loop.draws.axes)
+        errors = draw_errors(rng, trial.n_episodes, loop.draws.spread or {}, loop.draws.axes)
         errors = {name: error * is_wrong for name, error in errors.items()}
         found = Runner.of(self._policy, loop).metered(bench.meter).rollouts(trial, errors).gradients(net)
         # A test whose gradient is large because its price is high must not be clipped for that.

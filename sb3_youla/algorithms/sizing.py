@@ -1,6 +1,7 @@
 """Sizes a trainer's steps to the plant, from how its first few probes are answered."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,9 @@ class Probes:
 
     def costs(self, candidates: Array) -> Array:
         """Return the costs of rows of weights on the same new episodes, (candidates, episodes)."""
-        population = self.net.pack_population(candidates.astype(np.float32))
+        # They are few. The kernel that packs a whole population would take seconds to compile.
+        each = [self.net.pack_population(row) for row in candidates.astype(np.float32)]
+        population = replace(each[0], weights=np.vstack([net.weights for net in each]))
         return self.episodes(_N_EPISODES).run(population).costs
 
     def added_cost(self, weights: Array, changes: Array) -> float:

@@ -50,6 +50,7 @@ from youla_envs.identified import is_fit_file
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.loop.conditions import conditions_of
 from youla_envs.loop.precision import float32_fault
+from youla_envs.loop.spread import ordinary_part
 from youla_envs.modelling.task import Task
 
 POLICIES: dict[str, Any] = {"YoulaRENPolicy": YoulaRENPolicy, "LSTMPolicy": LSTMPolicy}
@@ -134,6 +135,8 @@ class Trainer(Options, BaseAlgorithm):
     _zip_version = 1
     #: What keeps the response in this call of `learn`, if anything does.
     _pricing: Pricing | None = None
+    #: What the `_best_weights` cost at the last validation.
+    _best_cost = math.inf
     #: How many episodes of a stepped env fit into this call of `learn`.
     _n_affordable = sys.maxsize
     #: The options that, if given, end its sizing itself.
@@ -310,7 +313,7 @@ class Trainer(Options, BaseAlgorithm):
         with engine_threads():
             validation = self._begin_validation(course.path)
             with suppress(Stop):
-                while self.num_timesteps < total_timesteps:
+                while self.num_timesteps < self._total_timesteps:  # which a callback may lower
                     if self.env is not course.env:  # a callback has called set_env
                         course = self._plan_course()
                         self._begin(course)
@@ -364,6 +367,8 @@ class Trainer(Options, BaseAlgorithm):
 
     def _make_pricing(self, loop: ClosedLoop) -> Pricing | None:
         rng = self._rng(_RESPONSE)
+        if loop.draws.spread:  # its tests have only small errors, and room for a long delay would slow each step
+            loop = loop.changed(spread=ordinary_part(loop.draws.spread, loop.draws.axes))
         with engine_threads():
             specification = Specification.of(loop, read_ceilings(self.keep_response), rng)
             if specification is None:
@@ -453,6 +458,7 @@ class Trainer(Options, BaseAlgorithm):
         validation.offer(weights, cost)
         self._offer_latest_within(validation)
         self._best_weights = validation.best
+        self._best_cost = validation.best_cost
         earlier = self._pace.review(weights, cost, validation.judge.base_cost) if self.keep_best else None
         if earlier is not None:
             self._set_weights(earlier.copy())
@@ -525,8 +531,8 @@ class Trainer(Options, BaseAlgorithm):
         return ["policy"], []
 
     def _excluded_save_params(self) -> list[str]:
-        ours = ["lr_schedule", "_parameters", "_supply", "_record", "_pricing", "_n_affordable", *EARLIER_TENSORS]
-        return [*super()._excluded_save_params(), *ours]
+        ours = ["lr_schedule", "_parameters", "_supply", "_record", "_pricing", "_n_affordable", "_best_cost"]
+        return [*super()._excluded_save_params(), *ours, *EARLIER_TENSORS]
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save the model as SB3 does, but so that a crash never leaves half a file."""

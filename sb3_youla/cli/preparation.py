@@ -9,7 +9,7 @@ from typing import Any
 from sb3_youla.algorithms.callbacks import plant_env
 from sb3_youla.cli.stored import algorithm_of, model_file, open_model
 from sb3_youla.common.env_access import is_traced, traced_loop
-from sb3_youla.experiments.choice import choose_by_trial
+from sb3_youla.experiments.choice import choose_recipe
 from sb3_youla.experiments.recipes import (
     ALGORITHMS,
     TRAINERS,
@@ -82,7 +82,7 @@ def prepare(arguments: argparse.Namespace, share: float | None = None) -> Prepar
     if arguments.algo or arguments.config or is_shipped:
         recipe = completed(recipe)
     else:
-        recipe = choose_by_trial(lambda algo: completed(_recipe(arguments, algo)), seed)
+        recipe = choose_recipe(lambda algo: completed(_recipe(arguments, algo)), seed, not arguments.timesteps)
     return recipe.make_model(seed), recipe, recipe.n_timesteps
 
 

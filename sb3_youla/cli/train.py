@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sb3_youla.algorithms.callbacks import CostCallback, plant_env
 from sb3_youla.algorithms.checkpoints import Checkpoints
+from sb3_youla.algorithms.convergence import EndWhenConverged
 from sb3_youla.algorithms.trainer import Trainer
 from sb3_youla.cli.interruption import Interruption
 from sb3_youla.cli.preparation import Prepared, asked_shares, note_command, prepare
@@ -68,9 +69,12 @@ def _run_alone(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
     interruption = Interruption()
     model.tensorboard_log = str(folder / "tensorboard")
     note_command(model, recipe, finished=False)
+    may_end_early = any(isinstance(callback, EndWhenConverged) for callback in callbacks)
+    length = f"up to {n_timesteps:,}" if may_end_early else f"{n_timesteps:,}"
+    last_timestep = model.num_timesteps + n_timesteps
     with interruption.listening():
         print(
-            f"Training {recipe.algo} on {recipe.env_id} for {n_timesteps:,} timesteps. Ctrl-C keeps the model so far.",
+            f"Training {recipe.algo} on {recipe.env_id} for {length} timesteps. Ctrl-C keeps the model so far.",
             flush=True,
         )
         try:
@@ -90,6 +94,8 @@ def _run_alone(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
         if interruption.signal == signal.SIGINT:
             report_run(model, env, loop, folder, watcher.learning_curve, whole=False)
         return _INTERRUPTED, None
+    if may_end_early and model.num_timesteps < last_timestep:
+        print("Training ended early, since its second half gained less than 1%. With --timesteps it runs to the end.")
     outcome = report_run(model, env, loop, folder, watcher.learning_curve, whole=True)
     note_command(model, recipe, finished=True)
     save_atomically(folder / "model.zip", model.save)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.runtime.program import Program
 from sb3_youla.runtime.stages import Stage

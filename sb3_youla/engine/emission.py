@@ -1,8 +1,8 @@
 """Turns a traced graph into vector instructions.
 
-A small graph becomes one instruction for each operation. LLVM's time grows faster than their number, so in a large
-one the operations of one kind that do not wait for each other become a loop over a table, on values in memory.
-Where that still leaves too many, the whole graph becomes a `Tape`.
+A small graph is `unrolled`. LLVM's time grows faster than the number of instructions, so in a large one the
+operations of one kind that do not wait for each other become a loop over a table, on values in memory. Where that
+still leaves too many, the whole graph becomes a `Tape`.
 """
 
 from collections import defaultdict
@@ -17,9 +17,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from sb3_youla.engine.elementary import Operand, VectorMath, plain_loop
 from sb3_youla.engine.layout import TILE
 from sb3_youla.engine.tape import Tape, lay_out, without_dots
+from sb3_youla.engine.unrolled import emit_unrolled
 from youla_envs.tracing.graph import Graph
 
-#: From this many operations on, a graph without dots gets loops too. No loop is shorter than the other number.
+#: From this many operations and terms of dots on, a graph gets loops. No loop is shorter than the other number.
 _LARGE = 4000
 _SHORTEST_LOOP = 16
 #: With more operations than this outside of loops, a graph becomes a tape. That runs a third as fast.
@@ -28,7 +29,7 @@ Row = dict[int, float]
 
 
 def has_loops(graph: Graph) -> bool:
-    return len(graph.operations) >= _LARGE or any(name == "dot" for name, _ in graph.operations)
+    return len(graph.operations) + _count_terms(graph) >= _LARGE
 
 
 def work_size(graph: Graph) -> int:
@@ -51,13 +52,15 @@ def emit_graph(
 ) -> None:
     """Emit a graph's instructions, between pointers to its arguments, results and work.
 
-    Results are written last, so they may overwrite arguments.
+    A result may be at the very place of an argument.
     """
     if not math.single:
         math.round_like_numpy()
-    looped = work is not None and has_loops(graph)
-    groups = _groups(graph) if looped else [[k] for k in range(len(graph.operations))]
-    if looped and _suits_a_tape(graph, groups):
+    if work is None or not has_loops(graph):
+        emit_unrolled(math, without_dots(graph), arguments, results)
+        return
+    groups = _groups(graph)
+    if _suits_a_tape(graph, groups):
         graph = without_dots(graph)
         _Emitter(math, graph, arguments, work).play(lay_out(graph, _groups(graph)), results, graph.outputs)
         return
@@ -103,7 +106,7 @@ def _tiles(rows: dict[int, Row]) -> Iterator[tuple[list[int], list[int]]]:
 class _Emitter:
     """The value of operation k is in `_registers`, or at `work[k]`, or both."""
 
-    def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: ir.Value | None) -> None:
+    def __init__(self, math: VectorMath, graph: Graph, arguments: Sequence[ir.Value], work: ir.Value) -> None:
         self._math = math
         self._builder = math.builder
         self._operations = graph.operations

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
+from threadpoolctl import ThreadpoolController
 
 from sb3_youla.engine.arrays import allocate
 from sb3_youla.engine.compiler import Kernel, as_number
@@ -31,15 +32,24 @@ def thread_count() -> int:
 
 @contextmanager
 def engine_threads() -> Iterator[None]:
-    """Hand torch's threads to the engine. Idle torch threads spin, and its sums depend on their number."""
+    """Hand torch's and numpy's threads to the engine. Their idle threads spin, and sums depend on their number."""
     before = torch.get_num_threads()
     token = _reserved.set(thread_count())
     torch.set_num_threads(1)
     try:
-        yield
+        with _blas().limit(limits=1):
+            yield
     finally:
         torch.set_num_threads(before)
         _reserved.reset(token)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Find the libraries of linear algebra. That takes milliseconds, so it is done once."""
+    import scipy.linalg  # noqa: F401  (which loads one of its own)
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy
-import scipy.linalg
+import scipy
 
 from youla_envs.checks import Array
 

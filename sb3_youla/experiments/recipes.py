@@ -41,6 +41,8 @@ ALGORITHMS: dict[str, Any] = {
 TRAINERS = "youla_ars", "youla_apg"
 #: The trainer of a recipe that names none; any other env gets youla_ars. Stored sweeps rely on this.
 _PREFERRED = {"MagSusp-v0": "youla_apg"}
+#: The callback of a run for which nobody has given a length.
+EARLY_END = "sb3_youla.algorithms.convergence.EndWhenConverged"
 _ZOO_KEYS = ("n_timesteps", "n_envs", "normalize", "env_kwargs", "env_wrapper", "vec_env_wrapper", "callback")
 _SET_BY_US = ("env", "seed", "verbose", "tensorboard_log", "_init_setup_model")
 
@@ -153,6 +155,8 @@ class Recipe:
     ) -> Self:
         """Return it with another length of run, this Lipschitz bound on the REN, or these gains in the base law."""
         settings: dict[str, Any] = self.settings | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
+        if n_timesteps is not None and settings.get("callback") == EARLY_END:
+            del settings["callback"]
         if gamma is not None:
             bound = None if gamma == float("inf") else as_positive("gamma", gamma)
             options = self.policy_kwargs

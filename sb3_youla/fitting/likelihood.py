@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-import scipy.linalg
+import scipy
 
 from sb3_youla.estimation.predictor import Errors, Predictor
 from sb3_youla.estimation.rules import OUTLIER, excess

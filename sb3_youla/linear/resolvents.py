@@ -32,7 +32,7 @@ class Resolvent(Protocol):
 def resolvents(A: Array, angles: Array) -> Iterator[tuple[slice, Resolvent]]:
     """Yield it for batches of the angles."""
     lines = _delay_lines(np.asarray(A, float).tobytes(), len(A)) if len(A) > _MANY_SHIFTS else None
-    width = len(A) if lines is None else len(lines.core)
+    width = len(A) if lines is None else len(lines.F)
     at_once = max(1, _BATCH // max(len(A) * width, 1))
     for first in range(0, len(angles), at_once):
         batch = slice(first, first + at_once)
@@ -55,14 +55,17 @@ class _Dense:
 
 @dataclass(frozen=True, eq=False)
 class _DelayLines:
-    """A = N + E·F, where N has the rows that only pass one state on, and F the others, which are those of the `core`.
+    """A = N + E·F, where N only passes states on, and E·F has a low rank.
+
+    That has the other rows, which are those of the core, and the few columns that reach into many states. An observer's
+    correction makes such columns.
 
     :ivar depths: For each state, through how many rows of N it comes from the core.
     """
 
     N: Any
+    E: Array
     F: Array
-    core: Array
     depths: Array
 
     @cached_property
@@ -76,17 +79,19 @@ class _DelayLines:
         return np.ascontiguousarray(solved).view(complex).reshape(columns.shape)
 
     @cached_property
-    def sums(self) -> Array:
-        """(I − N)⁻¹ itself."""
-        return self._factors.solve(np.eye(len(self.depths)))
+    def norm_of_sums(self) -> float:
+        """The Frobenius norm of (I − N)⁻¹."""
+        return float(np.linalg.norm(self._factors.solve(np.eye(len(self.depths)))))
 
 
 @lru_cache(maxsize=4)
 def _delay_lines(entries: bytes, n: int) -> _DelayLines | None:
     """Find them in the matrix that has these `entries`, or return None if they are few."""
     A = np.frombuffer(entries).reshape(n, n)
-    sources = np.abs(A).argmax(axis=1)
-    is_shift = np.count_nonzero(A, axis=1) == 1
+    is_wide = np.count_nonzero(A, axis=0) > _MANY_SHIFTS
+    narrow = np.where(is_wide, 0.0, A)
+    sources = np.abs(narrow).argmax(axis=1)
+    is_shift = np.count_nonzero(narrow, axis=1) == 1
     depths = np.where(is_shift, -1, 0)
     while True:
         is_next = (depths < 0) & (depths[sources] >= 0)
@@ -94,10 +99,12 @@ def _delay_lines(entries: bytes, n: int) -> _DelayLines | None:
             break
         depths[is_next] = depths[sources[is_next]] + 1
     is_shift = depths > 0  # a ring of them never reaches the core, and so joins it
-    if is_shift.sum() < _MANY_SHIFTS:
+    if is_shift.sum() - is_wide.sum() < _MANY_SHIFTS:
         return None
-    core = np.flatnonzero(~is_shift)
-    return _DelayLines(scipy.sparse.csc_array(A * is_shift[:, None]), A[core], core, np.maximum(depths, 0))
+    identity = np.eye(n)
+    E = np.hstack([identity[:, ~is_shift], A[:, is_wide] * is_shift[:, None]])
+    F = np.vstack([A[~is_shift], identity[is_wide]])
+    return _DelayLines(scipy.sparse.csc_array(narrow * is_shift[:, None]), E, F, np.maximum(depths, 0))
 
 
 class _Delayed:
@@ -112,16 +119,12 @@ class _Delayed:
         self._lines = lines
         self._D = np.exp(-1j * angles[:, None, None] * lines.depths[:, None])
         self._back = np.exp(-1j * angles)[:, None, None]
-        self._U = self._D * self._back * lines.sums[:, lines.core]
-        self._K = np.linalg.inv(np.eye(len(lines.core)) - lines.F @ self._U)
+        self._U = self._shifted(lines.E)
+        self._K = np.linalg.inv(np.eye(len(lines.F)) - lines.F @ self._U)
 
     def _shifted(self, columns: Array, transposed: bool = False) -> Array:
         """Multiply by S, or by its transpose."""
         last, first = (self._D.conj(), self._D) if transposed else (self._D, self._D.conj())
-        if columns.ndim == 2:  # then it is one of the system's own, of which few rows are not zero
-            used = np.flatnonzero(columns.any(axis=1))
-            sums = self._lines.sums.T if transposed else self._lines.sums
-            return last * (sums[:, used] @ (self._back * first[:, used] * columns[used]))
         summed = self._lines.summed(np.swapaxes(first * columns, 0, 1), transposed)
         return last * self._back * np.swapaxes(summed, 0, 1)
 
@@ -140,7 +143,5 @@ class _Delayed:
         return self._left_shifted(left) + left @ self._U @ self._KV
 
     def norms(self) -> Array:
-        # No two columns of U share a row, so its part has the norm of K·V with scaled rows.
-        sums = self._lines.sums
-        of_core = np.linalg.norm(sums[:, self._lines.core], axis=0)[:, None]
-        return np.linalg.norm(sums) + np.linalg.norm(of_core * self._KV, axis=(1, 2))
+        triangle = np.linalg.qr(self._U, mode="r")  # which is small, and changes a norm as U does
+        return self._lines.norm_of_sums + np.linalg.norm(triangle @ self._KV, axis=(1, 2))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.linear.linearisation import connected_part
 from sb3_youla.linear.resolvents import resolvents

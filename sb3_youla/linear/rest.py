@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from sb3_youla.linear.linearisation import Linearisation, connected_part, linearise, whole_states
+from sb3_youla.linear.trail import Trails
 from sb3_youla.nets.network import Network
 from youla_envs.checks import Array
 from youla_envs.loop.closed_loop import ClosedLoop
 from youla_envs.modelling.gains import spectral_radius
-from youla_envs.modelling.settling import NEGLIGIBLE, settles, swing, swing_gap
+from youla_envs.modelling.settling import swing_gap
 from youla_envs.modelling.systems import Matrices
 from youla_envs.tracing.graph import Batched
 
@@ -21,6 +22,7 @@ _N_EPISODES = 20
 _MOST_STEPS = 200_000
 #: It is looked at after this many steps, and again whenever they have tripled.
 _FIRST_LOOK = 300
+_STRETCH = _FIRST_LOOK // 4
 _N_STARTS = 4
 #: Relative to each signal's size: how far beside a point its slopes are taken, and the nudge that tests them.
 _BESIDE = 1e-9
@@ -293,45 +295,44 @@ def _fixed_point(system: _NoiseFreeLoop, starts: Array | None = None) -> tuple[A
     first = system.first()
     z = first if starts is None else starts
     n_states = z.shape[1]
-    steps: list[Array] = []
-    most = min(_N_EPISODES * system.loop.n_steps, _MOST_STEPS)
-    while len(steps) < most:
-        for _ in range(len(steps), min(max(3 * len(steps), _FIRST_LOOK), most)):
-            z, u = system(z)
-            steps.append(np.hstack([z, u]))
-        for signals, usual in zip(np.swapaxes(steps, 0, 1), first, strict=False):
-            if not (np.abs(signals) < 1e30).all():
+    episode_length = system.loop.n_steps
+    most = min(_N_EPISODES * episode_length, _MOST_STEPS)
+    trails = Trails(swing_gap(min(episode_length, most)))
+    n_steps = 0
+    while n_steps < most:
+        next_look = min(max(3 * n_steps, _FIRST_LOOK), most)
+        while n_steps < next_look:
+            stretch = []
+            for _ in range(min(_STRETCH, episode_length, next_look - n_steps)):
+                z, u = system(z)
+                stretch.append(np.hstack([z, u]))
+            trails.add(stretch)
+            n_steps += len(stretch)
+        for run, (end, usual) in enumerate(zip(stretch[-1], first, strict=False)):
+            trail = trails.of(run)
+            moved = trail.reach(end)
+            if not (moved < 1e30).all():
                 continue
-            sizes, input_sizes = np.split(_sizes(signals, usual), [n_states])
-            point = _by_newton(system, signals[-1, :n_states], sizes)
+            sizes, input_sizes = np.split(_sizes(moved, end, usual), [n_states])
+            point = _by_newton(system, end[:n_states], sizes)
             if point is None:
                 continue
-            run = (signals[:, :n_states] - point) / sizes
-            has_arrived = np.abs(run[3 * len(run) // 4 :]).max() <= NEGLIGIBLE
-            if has_arrived or (len(steps) == most and _has_settled(run, system.loop.n_steps)):
+            if trail.has_arrived(point, sizes) or (n_steps == most and trail.has_settled(sizes)):
                 return point, sizes, input_sizes
     raise NoRest(
-        f"Without noise the loop does not come to rest within {len(steps):,} steps: it diverges, cycles or is very "
+        f"Without noise the loop does not come to rest within {n_steps:,} steps: it diverges, cycles or is very "
         "slow. So it has no loop transfer function. Raise episode_length for a slow loop; margins works on any."
     )
 
 
-def _sizes(signals: Array, usual: Array) -> Array:
-    """Measure how far each signal of a run is from its end, there or in the `usual` first state.
+def _sizes(moved: Array, end: Array, usual: Array) -> Array:
+    """Take for each signal how far it has `moved` from its `end`, or how far that is from the `usual` first state.
 
     One that all but stands still gets a share of its level, since rounding must not swamp a nudge of it.
     """
-    end = signals[-1]
-    moved = np.abs(signals - end).max(axis=0)
-    moved[: len(usual)] = np.fmax(moved[: len(usual)], np.abs(usual - end[: len(usual)]))
     sizes = np.maximum(moved, _LEAST_SIZE * np.abs(end))
+    sizes[: len(usual)] = np.fmax(sizes[: len(usual)], np.abs(usual - end[: len(usual)]))
     return np.where(sizes > 1e-12 * min(sizes.max(), 1.0), sizes, 1.0)
-
-
-def _has_settled(run: Array, episode_length: int) -> bool:
-    gap = swing_gap(min(episode_length, len(run)))
-    _, halfway, _, end = np.array_split(swing(run[: -2 * gap], run[gap:-gap], run[2 * gap :]), 4)
-    return bool(settles(halfway.max(), end.max()))
 
 
 def _by_newton(system: _NoiseFreeLoop, z: Array, sizes: Array) -> Array | None:

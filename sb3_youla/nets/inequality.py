@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
+import scipy
 import torch
 
 from sb3_youla.nets.explicit import EquilibriumNetwork

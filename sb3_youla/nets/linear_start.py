@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.nets.explicit import margin_of
 from youla_envs.checks import Array

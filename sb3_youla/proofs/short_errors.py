@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.linear.linearisation import connected_part
 from sb3_youla.linear.responses import gain, has_gain_below_one, response, telling_angles

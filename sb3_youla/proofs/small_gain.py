@@ -14,7 +14,7 @@ and the loop tolerates any Δ below 1 over that.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.linear.responses import WHOLE, Enclosure, Least, conditioned, enclose, in_units, least, state_scales
 from sb3_youla.linear.rest import Rest

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sb3_youla.runtime.anchor import Anchor
 from sb3_youla.runtime.estimates import times

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
+import scipy
 
 from youla_envs.checks import Array, as_array, as_count
 from youla_envs.modelling.parameters import entry_names

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.linalg
+import scipy
 from numpy.typing import ArrayLike
 
 from youla_envs.checks import Array, as_array, as_vector

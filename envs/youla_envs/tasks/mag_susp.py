@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from youla_envs.checks import Array, as_positive
 from youla_envs.modelling.distributions import Uniform
