@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -45,8 +46,17 @@ def _adjoint(model: sy.ARS) -> str:
 
 def _eval_callback(model: sy.ARS, env_id: str) -> str:
     watcher = EvalCallback(Monitor(gym.make(env_id)), verbose=0)
-    alone, watched = race(lambda: updates(model, 300), lambda: updates(model, 300, callback=watcher), rounds=7)
+    alone, watched = race(lambda: updates(model, 300), lambda: updates(model, 300, callback=watcher), rounds=3)
     return f"{watched / alone - 1:+.0%}"
+
+
+def _self_sizing(env_id: str) -> str:
+    """Both searches get the same number of episodes, and each its own default validation."""
+    sized = sy.ARS(sy.YoulaRENPolicy, env_id, seed=0)
+    same = {"n_eval_episodes": sized.n_eval_episodes, "shared_starts": sized.shared_starts}
+    given = sy.ARS(sy.YoulaRENPolicy, env_id, learning_rate=0.01, seed=0, **same)
+    without, with_rate = race(*(partial(updates, model, 200, reset_num_timesteps=False) for model in (sized, given)))
+    return f"{without / with_rate:.2f}×"
 
 
 def report() -> None:
@@ -66,5 +76,6 @@ def report() -> None:
         print_row(task, "training time with a default EvalCallback", _eval_callback(model, env_id))
         small = sy.ARS(sy.YoulaRENPolicy, env_id, learning_rate=0.01)
         print_row(task, "the same with the default network", _eval_callback(small, env_id))
+        print_row(task, "an ARS update without a learning rate, over one with it", _self_sizing(env_id))
         steps = [f"{_c_microseconds(model, dtype):.1f} µs in {dtype}" for dtype in ("float", "double")]
         print_row(task, "one step of the exported C, `cc -O2`", ", ".join(steps))

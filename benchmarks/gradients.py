@@ -28,14 +28,14 @@ def _check_agreement(net: Any, loop: Any, states: np.ndarray, gradient: Any) -> 
         raise AssertionError("A rival's gradient differs from the engine's.")
 
 
-def report(earlier: Version | None) -> None:
-    net = public.trainer("APG", "MagSusp-v0", False).learn(10**6).policy.net
+def _compare(title: str, options: dict[str, Any], earlier: Version | None) -> None:
+    net = public.trainer("APG", "MagSusp-v0", False, **options).learn(10**6).policy.net
     loop = traced_loop("MagSusp-v0")
     states = loop.draw_states(np.random.default_rng(0), N_EPISODES)
     M = net.matrices()
     contestants = {
-        "ours": (public.apg_updates(N_UPDATES), N_UPDATES),
-        "ours, with the spread": (public.apg_updates(N_UPDATES, spread=True), N_UPDATES),
+        "ours": (public.apg_updates(N_UPDATES, **options), N_UPDATES),
+        "ours, with the spread": (public.apg_updates(N_UPDATES, spread=True, **options), N_UPDATES),
     }
     others = {"eager torch": (rivals.torch_gradient(loop, net), 1)}
     if importlib.util.find_spec("jax"):
@@ -45,10 +45,16 @@ def report(earlier: Version | None) -> None:
         contestants[name] = lambda gradient=gradient, n=n: [gradient(M, states, 1.0) for _ in range(n)], n
     with ExitStack() as stack:
         if earlier:
-            work = stack.enter_context(elsewhere("benchmarks.public", f"apg_updates({N_UPDATES})", earlier))
+            call = f"apg_updates({N_UPDATES}, **{options!r})"
+            work = stack.enter_context(elsewhere("benchmarks.public", call, earlier))
             contestants["the earlier commit"] = work, N_UPDATES
-        taken = race(*(work for work, _ in contestants.values()), rounds=7)
+        taken = race(*(work for work, _ in contestants.values()), rounds=5)
     seconds = {name: t / n for (name, (_, n)), t in zip(contestants.items(), taken, strict=True)}
-    print_header(f"One APG update of {N_EPISODES} episodes on the magnet.", ["", "Time", "Over ours"])
+    print_header(f"One APG update of {N_EPISODES} episodes on the magnet, {title}.", ["", "Time", "Over ours"])
     for name, t in seconds.items():
         print_row(name, f"{1e3 * t:,.1f} ms", f"{t / seconds['ours']:,.2f}×")
+
+
+def report(earlier: Version | None) -> None:
+    _compare("with a proved share", {"policy_kwargs": {"margin_share": 0.4}}, earlier)
+    _compare("with a plain REN", {}, earlier)

@@ -17,16 +17,17 @@ import youla_envs as ye
 from benchmarks.common import peak_megabytes
 
 
-def trainer(algorithm: str, env: Any, spread: bool) -> Any:
+def trainer(algorithm: str, env: Any, spread: bool, **options: Any) -> Any:
     warnings.simplefilter("ignore")
     kind = getattr(sy, algorithm)
-    options = {"keep_margins": spread} if "keep_margins" in inspect.signature(kind).parameters else {}
+    if "keep_margins" in inspect.signature(kind).parameters:
+        options["keep_margins"] = spread
     return kind(sy.YoulaRENPolicy, env, learning_rate=0.01, seed=0, **options)
 
 
-def apg_updates(n: int, spread: bool = False) -> Callable[[], None]:
+def apg_updates(n: int, spread: bool = False, **options: Any) -> Callable[[], None]:
     """On the magnet, at a fixed rate: 128 episodes, and validation every 50 updates."""
-    model = trainer("APG", "MagSusp-v0", spread)
+    model = trainer("APG", "MagSusp-v0", spread, **options)
     return lambda: model.learn(n * 128 * 100, reset_num_timesteps=False)
 
 

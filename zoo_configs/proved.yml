@@ -3,10 +3,11 @@ algo: youla_apg
 
 MagSusp-v0:
   policy: sb3_youla.YoulaRENPolicy
-  n_timesteps: 40000000
+  n_timesteps: 10000000
   n_eval_episodes: 64
   learning_rate: 0.01
   episode_clip: 3
   lr_decay: cosine
+  whiten: true
   validation_interval: 200
   policy_kwargs: {margin_share: 0.4}

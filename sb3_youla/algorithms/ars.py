@@ -133,6 +133,7 @@ class ARS(Trainer, sb3_contrib.ARS):
         self._async_eval: AsyncEval | None = None
         left_out = [name for name in _PLAIN if given[name] is None]
         vars(self).update({name: _PLAIN[name] for name in left_out})
+        self._is_count_ours = n_eval_episodes is None
         if _init_setup_model:
             self._setup_model()
             if self.env is not None and self._is_guided(self._choose_path()):
@@ -190,7 +191,7 @@ class ARS(Trainer, sb3_contrib.ARS):
 
     def _count_episodes(self, n_timesteps: int) -> None:
         """One episode tells how long they are. It is spared where the user has left no number of episodes to us."""
-        is_sized_by_user = self.n_eval_episodes != _PLAIN["n_eval_episodes"] and not self.keep_best
+        is_sized_by_user = not self._may_shrink and not self.keep_best
         if is_sized_by_user or self._async_eval is not None:
             return
         env = as_vec_env(self.env)
@@ -206,9 +207,14 @@ class ARS(Trainer, sb3_contrib.ARS):
             )
 
     @property
+    def _may_shrink(self) -> bool:
+        """Whether `n_eval_episodes` is the default, and has not been set since."""
+        return self._is_count_ours and self.n_eval_episodes == _PLAIN["n_eval_episodes"]
+
+    @property
     def _n_stepped_episodes(self) -> int:
         """Those of each candidate. The default shrinks where a single update would take more than the whole run."""
-        if self.n_eval_episodes != _PLAIN["n_eval_episodes"]:
+        if not self._may_shrink:
             return self.n_eval_episodes
         return max(1, min(self.n_eval_episodes, self._n_affordable // self.pop_size))
 

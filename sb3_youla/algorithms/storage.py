@@ -14,6 +14,7 @@ from sb3_youla.common.policy_access import is_rescaled
 from sb3_youla.policies.provenance import algorithm_name, annotate
 
 #: Stored as `_zip_version`. What each version added:
+#: 13: whether ARS's `n_eval_episodes` was left out, and in a command's recipe the early end.
 #: 12: from `improve`, its outcome, and a fitted task with equations.
 #: 11: the doubts on the model, `through_saturation`, and in a design what that proof and short lags need.
 #: 10: `keep_response`, its prices among the parts, and which weights were handed back.
@@ -25,7 +26,7 @@ from sb3_youla.policies.provenance import algorithm_name, annotate
 #: 4: a bounded REN's `balance`, `attack_aim`, and APG's `nudge_size` and `whiten` with its state.
 #: 3: APG's `piece_length`, and the states between two pieces.
 #: 2: `keep_margins`, and the version itself.
-ZIP_VERSION = 12
+ZIP_VERSION = 13
 #: SB3 reads these entries of an earlier zip into attributes that must be there.
 EARLIER_TENSORS = "_moments", "_whitening", "_best_and_last"
 

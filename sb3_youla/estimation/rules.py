@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy
-import scipy
 
 from youla_envs.checks import Array
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-import scipy
 
 from sb3_youla.fitting.likelihood import N_BLOCKS, PRIOR, Found, Likelihood
 from youla_envs.checks import Array

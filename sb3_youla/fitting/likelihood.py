@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-import scipy
 
 from sb3_youla.estimation.predictor import Errors, Predictor
 from sb3_youla.estimation.rules import OUTLIER, excess

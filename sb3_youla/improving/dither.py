@@ -33,7 +33,7 @@ def dither_size(episodes: Sequence[Episode], law: BaseLaw, layout: Layout) -> Ar
     if sum(len(each.u) for each in episodes[1:]) >= _N_JUDGED:
         last = np.where(_heard(episodes[1:], layout) < _HEARD, _GROWTH * last, last)
     largest = np.minimum(_MOST_GROWTH * first, _SHARE_OF_RANGE * (law.high - law.low))
-    return np.maximum(first, np.minimum(last, largest))
+    return np.minimum(np.maximum(first, last), largest)
 
 
 def _heard(episodes: Sequence[Episode], layout: Layout) -> Array:

@@ -81,7 +81,7 @@ def improve(
     :param cost: `(y, u, r, du) -> ` what to train for, in place of a fit to the rewards. The env's own return still
         decides whether the result is accepted.
     :param dither: Its size for each input. By default it begins at 0.4 of that input's standard deviation. While
-        it is lost in the noise it grows, up to ten times that or a tenth of the input's range.
+        it is lost in the noise it grows, up to ten times that. It never passes a tenth of the input's range.
     :param episode_length: Episodes are cut off after so many steps: by default, a 25th of the budget.
     :param margin_share: The share of the base law's margins to prove on the fitted model, or 0 for none.
     :param keep_response: The ceilings on the response to a step of a setpoint, as for `APG`.

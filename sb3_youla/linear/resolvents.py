@@ -91,7 +91,7 @@ def _delay_lines(entries: bytes, n: int) -> _DelayLines | None:
     is_wide = np.count_nonzero(A, axis=0) > _MANY_SHIFTS
     narrow = np.where(is_wide, 0.0, A)
     sources = np.abs(narrow).argmax(axis=1)
-    is_shift = np.count_nonzero(narrow, axis=1) == 1
+    is_shift = (np.count_nonzero(narrow, axis=1) == 1) & (sources != np.arange(n))
     depths = np.where(is_shift, -1, 0)
     while True:
         is_next = (depths < 0) & (depths[sources] >= 0)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,7 @@ _N_STARTS = 4
 #: Relative to each signal's size: how far beside a point its slopes are taken, and the nudge that tests them.
 _BESIDE = 1e-9
 _NUDGE = 1e-6
+_NUDGED_AT_ONCE = 64
 #: A size is at least this share of the signal's level.
 _LEAST_SIZE = 1e-3
 #: Rounding at one signal's level can move all others by this share of their sizes in each step.
@@ -190,6 +192,9 @@ class Rest:
         if z is None:
             return None
         found = self._at(system, z, self.sizes, self.input_sizes)
+        matrices = zip((*found.open_loop.matrices, *found.q), (*self.open_loop.matrices, *self.q), strict=True)
+        if all(np.array_equal(*pair) for pair in matrices):  # as in any linear loop, whose matrices may be large
+            return replace(found, open_loop=self.open_loop) if self.is_stable else None
         return found if found.is_stable else None
 
     @classmethod
@@ -201,7 +206,7 @@ class Rest:
         open_loop = replace(above, matrices=_mean(above.matrices, below.matrices))
         return cls(z, sizes, input_sizes, open_loop, _mean(q_above, q_below), system)
 
-    @property
+    @cached_property
     def is_stable(self) -> bool:
         """Whether the loop comes back after a small push. One that starts at rest stays there even if it is not."""
         return spectral_radius(connected_part(self.from_push()).A) < 1
@@ -237,14 +242,8 @@ class Rest:
         """Raise `NotLinearisable` unless a small nudge to either side moves the loop as its linearisation says."""
         A, B, C, D = self.open_loop.with_q(self.q).between("push", "sent")
         sizes = np.append(self.sizes, self.input_sizes)
-        without_units = sizes / sizes[:, None]
-        slopes = np.block([[A, B], [C, D]]) * without_units
-        up = self._answer_to_nudges(1) * without_units
-        down = self._answer_to_nudges(-1) * without_units
-        size = np.abs(up) + np.abs(down)
-        allowed = 1e-2 * size + 1e-4 * np.maximum(size.max(axis=1, keepdims=True), 2.0)
-        worst = np.maximum(np.abs(up - down), np.abs((up + down) / 2 - slopes))
-        if not (worst <= allowed).all():
+        rows = zip(np.block([[A, B], [C, D]]), self._answer_to_nudges(1), self._answer_to_nudges(-1), strict=True)
+        if not all(_agree(*np.multiply(row, sizes / size)) for row, size in zip(rows, sizes, strict=True)):
             raise NotLinearisable(
                 "The loop comes to rest on a kink or a jump, such as a limit, a switch or sign(0), so it has a "
                 "different linearisation on each side. Smooth that function, or rely on margins, which needs no "
@@ -254,10 +253,23 @@ class Rest:
     def _answer_to_nudges(self, side: int) -> Array:
         """Return how (z⁺, u) changes when each entry of (z, push) moves to one `side`, per unit of that move."""
         steps = side * _NUDGE * np.append(self.sizes, self.input_sizes)
-        moves = np.vstack([np.zeros(len(steps)), np.diag(steps)])
-        by_z, push = np.hsplit(moves, [len(self.z)])
-        results = np.hstack(self._system(self.z + by_z, push))
-        return (results[1:] - results[0]).T / steps
+        (at_rest,) = np.hstack(self._system(self.z[None]))
+        answers = np.empty((len(at_rest), len(steps)))
+        for first in range(0, len(steps), _NUDGED_AT_ONCE):
+            entries = slice(first, first + _NUDGED_AT_ONCE)
+            moves = np.eye(len(steps[entries]), len(steps), first) * steps
+            by_z, push = np.hsplit(moves, [len(self.z)])
+            answers[:, entries] = (np.hstack(self._system(self.z + by_z, push)) - at_rest).T
+        answers /= steps
+        return answers
+
+
+def _agree(slopes: Array, up: Array, down: Array) -> bool:
+    """Tell whether one signal answers nudges to both sides as its `slopes` say. All are without units."""
+    size = np.abs(up) + np.abs(down)
+    allowed = 1e-2 * size + 1e-4 * max(size.max(), 2.0)
+    worst = np.maximum(np.abs(up - down), np.abs((up + down) / 2 - slopes))
+    return bool((worst <= allowed).all())
 
 
 def _mean(first: Matrices, second: Matrices) -> Matrices:

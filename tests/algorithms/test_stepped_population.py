@@ -5,7 +5,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import random_policy, small_ars, weights
+from helpers import ROOT, random_policy, small_ars, weights
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor
 
 import sb3_youla as sy
@@ -73,3 +73,12 @@ def test_a_candidate_that_diverges_takes_no_other_with_it(wrap, bias):
     candidates[1, -1] = bias
     costs = play_team(team_of(policy, env, candidates), env, 1, [0] * 3)[0][:, 0]
     assert costs[0] == costs[2] < costs[1] == np.inf
+
+
+def test_only_the_default_number_of_episodes_shrinks_also_after_loading():
+    env = gym.make("Pendulum-v1", max_episode_steps=2)
+    options = {"n_delta": 1, "keep_best": False, "seed": 0}
+    assert sy.ARS("LinearPolicy", env, **options).learn(8).num_timesteps == 8
+    given = sy.ARS("LinearPolicy", env, n_eval_episodes=50, **options)
+    for model in (given, sy.ARS.load(ROOT / "tests/data/ars_v13.zip", env)):
+        assert model.learn(8).num_timesteps == 2 * 50 * 2

@@ -40,7 +40,10 @@ def env(request):
 
 def test_the_engine_equals_stepping(env):
     policy, x0 = random_policy(env), np.random.default_rng(1).uniform(-1, 1, (3, N))
-    assert has_loops(env.closed_loop.graphs.flat[1])
+    graph = env.closed_loop.graphs.flat[1]
+    names = {name for name, _ in graph.operations}
+    assert "dot" in names
+    assert has_loops(graph) == ("tanh" in names)  # so dots are tested both in loops and unrolled
     np.testing.assert_allclose(sy.evaluate(policy, env, x0=x0).costs, stepped_costs(policy, env, x0), rtol=1e-6)
 
 

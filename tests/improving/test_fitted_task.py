@@ -1,6 +1,7 @@
 """What `improve` makes of a log, against the matrices and the rewards that the env was built from."""
 
 import json
+from types import SimpleNamespace
 
 import control
 import gymnasium as gym
@@ -13,10 +14,12 @@ import youla_envs as ye
 from benchmarks.stepped_envs import LinearEnv, optimal_gain, pump_and_balance, sampled
 from sb3_youla.improving.base_law import BaseLaw
 from sb3_youla.improving.description import describe_cost, describe_plant
+from sb3_youla.improving.dither import dither_size
 from sb3_youla.improving.estimator import _stable_polynomial
 from sb3_youla.improving.excitation import log_base
 from sb3_youla.improving.job import Job
 from sb3_youla.improving.model_error import error_share
+from sb3_youla.improving.probe import Episode, Layout
 from sb3_youla.improving.runs import Runs
 from youla_envs.identified import identified_task
 from youla_envs.modelling.gains import jacobians
@@ -168,3 +171,10 @@ def test_a_stored_graph_runs_only_operations_of_the_engine():
 @given(st.lists(st.floats(-2, 2), min_size=1, max_size=5))
 def test_the_noise_model_is_stable_for_any_numbers(numbers):
     assert np.abs(np.roots(_stable_polynomial(np.array(numbers)))).max(initial=0) < 1
+
+
+def test_the_dither_stays_within_a_tenth_of_the_range_beside_a_law_that_uses_all_of_it():
+    u = np.resize([[-1.0], [1.0]], (20, 1))
+    episode = Episode(np.zeros((21, 1)), u, 0 * u, np.zeros(20), False)
+    law = SimpleNamespace(low=np.array([-1.0]), high=np.array([1.0]))
+    assert dither_size([episode], law, Layout(1, (0,), ())) == pytest.approx([0.2])

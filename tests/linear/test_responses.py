@@ -85,21 +85,26 @@ def test_a_magnitude_that_two_sections_can_have_is_fitted_also_in_float32(shape)
     assert np.abs(np.linalg.eigvals(fitted.matrices()[0])).max() < 1
 
 
-@given(st.integers(0, 10**6))
-def test_delay_lines_give_the_resolvent_that_a_dense_inverse_gives(seed):
+@given(st.integers(0, 10**6), st.booleans())
+def test_delay_lines_give_the_resolvent_that_a_dense_inverse_gives(seed, is_corrected):
     rng = np.random.default_rng(seed)
     n = 40
     A = np.zeros((n, n))
     for row in range(4, n):  # lines that branch, in any units; and a ring, which no other state feeds
-        A[row, row - 1 if rng.random() < 0.8 else rng.integers(row)] = rng.choice([0.5, 1.0, -2.0])
+        source = row - 1 if row > 4 and rng.random() < 0.8 else rng.choice([0, 1, *range(4, row)])
+        A[row, source] = rng.choice([0.5, 1.0, -2.0])
     A[:2] = 0.02 * rng.standard_normal((2, n)) * (rng.random((2, n)) < 0.3)
+    A[:2, 4:6] = 0.01  # so that neither row only passes a state on
     A[2, 3] = A[3, 2] = 0.5
+    if is_corrected:  # as by an observer, whose gain reaches every state
+        A[4:, 0] += 0.01 * rng.standard_normal(n - 4)
     order = rng.permutation(n)
     A = A[np.ix_(order, order)]
     angles = rng.uniform(0, np.pi, 3)
     dense = np.linalg.inv(np.exp(1j * angles)[:, None, None] * np.eye(n) - A)
     B = rng.standard_normal((n, 2))
     ((_, R),) = resolvents(A, angles)
+    assert type(R).__name__ == "_Delayed"
     tolerance = {"rtol": 1e-7, "atol": 1e-9 * np.abs(dense).max() ** 2}
     np.testing.assert_allclose(R.times(R.times(B)), dense @ dense @ B, **tolerance)
     np.testing.assert_allclose(R.after(R.after(B.T)), B.T @ dense @ dense, **tolerance)

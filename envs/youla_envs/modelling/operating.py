@@ -13,6 +13,8 @@ from youla_envs.tracing.graph import Batched, evaluate_once, function
 _N_EPISODES = 32
 #: Runs that measure a task at its definition are cut off here.
 LONGEST_RUN = 2000
+#: Episodes run side by side for as long as all their states are no more numbers than this.
+_MOST_NUMBERS = 4_000_000
 #: States that have grown by this factor since their first step are no longer held.
 _GROWTH = 1e12
 
@@ -74,14 +76,36 @@ def _run(model: Model, x: Array, r: Array, d: Array) -> list[Array]:
     return [np.array(signal) for signal in zip(*steps, strict=True)]
 
 
-def ideal_episodes(model: Model, start: Distribution, n_steps: int, n_episodes: int = _N_EPISODES) -> list[Array]:
-    """Draw episodes and run them as `_run` does. Return its signals, and then the setpoints and the disturbances."""
+def _draw(model: Model, start: Distribution, n_steps: int, n_episodes: int) -> tuple[Array, Array, Array]:
+    """Draw the starts, the setpoints and the disturbances."""
     rng = np.random.default_rng(0)
     starts = start.sample(rng, n_episodes)
     p = draw_parameters(model.parameters, rng)[:n_episodes]
-    r = model.setpoint.sample(rng, p, n_steps)
-    d = model.disturbance.sample(rng, p, n_steps)
+    return starts, model.setpoint.sample(rng, p, n_steps), model.disturbance.sample(rng, p, n_steps)
+
+
+def ideal_episodes(model: Model, start: Distribution, n_steps: int, n_episodes: int = _N_EPISODES) -> list[Array]:
+    """Draw episodes and run them as `_run` does. Return its signals, and then the setpoints and the disturbances."""
+    starts, r, d = _draw(model, start, n_steps, n_episodes)
     return [*_run(model, starts, r, d), r, d]
+
+
+def _held_episodes(model: Model, start: Distribution, n_steps: int) -> tuple[Array, Array]:
+    """Run such episodes, and keep those that are held. Return their means and variances, (episodes, entries).
+
+    The entries are those of the state, the input and the disturbance, and then the size of the cost.
+    """
+    starts, r, d = _draw(model, start, n_steps, _N_EPISODES)
+    at_once = max(1, _MOST_NUMBERS // (n_steps * model.n_states))
+    means = []
+    variances = []
+    for first in range(0, _N_EPISODES, at_once):
+        batch = slice(first, first + at_once)
+        x, _, u, cost = _run(model, starts[batch], r[:, batch], d[:, batch])
+        signals = np.concatenate([x, u, d[:, batch], np.abs(cost)], axis=2)[:, is_held(x)]
+        means.append(signals.mean(axis=0))
+        variances.append(signals.var(axis=0))
+    return np.vstack(means), np.vstack(variances)
 
 
 def first_step(model: Model, x: Array) -> OperatingPoint:
@@ -110,16 +134,16 @@ def is_held(x: Array) -> Array:
 def operating_point(model: Model, start: Distribution, n_steps: int) -> OperatingPoint:
     if not model.is_batch:
         n_steps = min(n_steps, LONGEST_RUN)
-    x, _, u, cost, _, d = ideal_episodes(model, start, n_steps)
-    held = is_held(x)
+    means, variances = _held_episodes(model, start, n_steps)
     point = first_step(model, start.center) if model.is_batch else _fourth_episode(model, start, n_steps)
-    if held.mean() < 0.5 or point is None:
+    if len(means) < _N_EPISODES / 2 or point is None:
         raise NotHeld(
             "The base law does not hold this plant, even when it knows the true state, so there is no operating "
             "point. Check the signs of its gains, its bias, and that dt is short enough (or raise substeps)."
         )
-    x_spread, u_spread, d_spread = (signal[:, held].std(axis=(0, 1)) for signal in (x, u, d))
-    return OperatingPoint(point.x, point.z, point.u, x_spread, u_spread, d_spread, float(np.abs(cost[:, held]).mean()))
+    spreads = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    x_spread, u_spread, d_spread = np.split(spreads[:-1], np.cumsum([model.n_states, model.n_inputs]))
+    return OperatingPoint(point.x, point.z, point.u, x_spread, u_spread, d_spread, float(means[:, -1].mean()))
 
 
 def _fourth_episode(model: Model, start: Distribution, n_steps: int) -> OperatingPoint | None:
