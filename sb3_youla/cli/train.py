@@ -95,7 +95,7 @@ def _run_alone(prepared: Prepared, folder: Path) -> tuple[int, Outcome | None]:
             report_run(model, env, loop, folder, watcher.learning_curve, whole=False)
         return _INTERRUPTED, None
     if may_end_early and model.num_timesteps < last_timestep:
-        print("Training ended early, since its second half gained less than 1%. With --timesteps it runs to the end.")
+        print("Training ended early, since its second half gained less than 2%. With --timesteps it runs to the end.")
     outcome = report_run(model, env, loop, folder, watcher.learning_curve, whole=True)
     note_command(model, recipe, finished=True)
     save_atomically(folder / "model.zip", model.save)

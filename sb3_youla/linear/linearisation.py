@@ -135,8 +135,9 @@ def connected_part(system: Matrices) -> Matrices:
 
 def _connected(A: Array, seeds: Array) -> Array:
     """Mark the states that `seeds` reach along the entries of A that are not zero."""
-    while True:
-        reached = seeds | (A[:, seeds] != 0).any(axis=1)
-        if (reached == seeds).all():
-            return reached
-        seeds = reached
+    reached = seeds
+    newest = seeds
+    while newest.any():
+        newest = (A[:, newest] != 0).any(axis=1) & ~reached
+        reached = reached | newest
+    return reached

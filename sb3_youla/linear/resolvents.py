@@ -79,9 +79,13 @@ class _DelayLines:
         return np.ascontiguousarray(solved).view(complex).reshape(columns.shape)
 
     @cached_property
+    def sums(self) -> Array:
+        """(I − N)⁻¹ itself."""
+        return self._factors.solve(np.eye(len(self.depths)))
+
+    @cached_property
     def norm_of_sums(self) -> float:
-        """The Frobenius norm of (I − N)⁻¹."""
-        return float(np.linalg.norm(self._factors.solve(np.eye(len(self.depths)))))
+        return float(np.linalg.norm(self.sums))
 
 
 @lru_cache(maxsize=4)
@@ -125,6 +129,10 @@ class _Delayed:
     def _shifted(self, columns: Array, transposed: bool = False) -> Array:
         """Multiply by S, or by its transpose."""
         last, first = (self._D.conj(), self._D) if transposed else (self._D, self._D.conj())
+        used = np.flatnonzero(columns.any(axis=1)) if columns.ndim == 2 else None
+        if used is not None and len(used) <= _MANY_SHIFTS:  # as in most of the system's own matrices
+            sums = self._lines.sums.T if transposed else self._lines.sums
+            return last * (sums[:, used] @ (self._back * first[:, used] * columns[used]))
         summed = self._lines.summed(np.swapaxes(first * columns, 0, 1), transposed)
         return last * self._back * np.swapaxes(summed, 0, 1)
 
@@ -143,5 +151,6 @@ class _Delayed:
         return self._left_shifted(left) + left @ self._U @ self._KV
 
     def norms(self) -> Array:
-        triangle = np.linalg.qr(self._U, mode="r")  # which is small, and changes a norm as U does
-        return self._lines.norm_of_sums + np.linalg.norm(triangle @ self._KV, axis=(1, 2))
+        """Add up the norms of S and of each column of U times its row of K·V."""
+        of_terms = np.linalg.norm(self._U, axis=1) * np.linalg.norm(self._KV, axis=2)
+        return self._lines.norm_of_sums + of_terms.sum(axis=1)

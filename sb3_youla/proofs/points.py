@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_youla.linear.linearisation import connected_part
+from sb3_youla.linear.linearisation import Linearisation, connected_part
 from sb3_youla.linear.rest import NoRest, NotLinearisable, Rest
 from sb3_youla.nets.network import Network
 from sb3_youla.proofs.operating_points import NOMINAL, operating_points
-from sb3_youla.proofs.ports import ERROR, blocks_of, opened_at
+from sb3_youla.proofs.ports import ERROR, PORTS, between_ports, blocks_of, opened_at
 from sb3_youla.proofs.saturation import limited_at, obstacle_in
 from sb3_youla.proofs.small_gain import Point, are_alike, complementary_sensitivity
 from youla_envs.checks import Array
@@ -68,7 +68,7 @@ def _base_rests(loop: ClosedLoop) -> _Rests:
     if nominal.is_at_a_limit:
         raise NotLinearisable("An input rests at its limit, where no feedback passes. Centre the setpoint's range.")
     nominal.require_smooth()
-    if not _is_stable_when_opened(nominal):
+    if not _is_stable_when_opened(nominal.open_loop):
         raise NoRest("At its point of rest the base loop is not stable. Examine it with check_task.")
     rests = _rests(nominal, operating_points(loop))
     for name, rest in list(rests.found.items()):
@@ -76,13 +76,14 @@ def _base_rests(loop: ClosedLoop) -> _Rests:
             rest.require_smooth()
         except NotLinearisable:
             rests.left_out[name] = _KINK
-        if not _is_stable_when_opened(rest):
+        if not _is_stable_when_opened(rest.open_loop):
             rests.left_out[name] = NO_REST
     return _Rests({name: rest for name, rest in rests.found.items() if name not in rests.left_out}, rests.left_out)
 
 
-def _is_stable_when_opened(rest: Rest) -> bool:
-    opened = opened_at(rest, np.ones(len(rest.input_sizes)))
+@lru_cache(maxsize=1)  # all the points of a linear loop share one linearisation
+def _is_stable_when_opened(loop: Linearisation) -> bool:
+    opened = between_ports(loop, np.ones(loop.inputs.sizes["action"]), PORTS, PORTS)
     return spectral_radius(connected_part(opened).A) < 1
 
 

@@ -20,7 +20,7 @@ STEPS = {"setpoint": ye.Steps(-1.0, 1.0, hold=(0.5, 1.0)), "input_limits": (-1.0
         ({}, {}, False),
         ({"step": lambda x, u: 0.9 * np.maximum(x, -0.5) + np.abs(u)}, {}, False),
         (STEPS | {"base_law": ye.PID(0.2, 0.1)}, {"sensor_delay": 2}, False),
-        (STEPS | {"base_law": ye.PID(0.2, 0.1, anti_windup="clamp")}, {}, True),
+        (STEPS | {"base_law": ye.PID(0.2, 0.1, anti_windup="freeze")}, {}, True),
         ({"step": lambda x, u: 0.9 * x + np.round(u)}, {}, True),
         ({"step": lambda x, u: 0.9 * x + u - 0.01 * np.sign(x)}, {}, True),
         ({"cost": lambda x: ye.where(x > 0.5, 1.0, x**2)}, {}, True),

@@ -1,6 +1,6 @@
 """A linear cart-pole of unknown mass, from Barbara, Wang, Megretski and Manchester, React to Surprises (2025)."""
 
-from math import comb
+from math import comb, exp, factorial
 from types import SimpleNamespace
 from typing import Any
 
@@ -71,5 +71,8 @@ def dynamics(x: Array, u: Array, p: SimpleNamespace) -> list[Any]:
 def high_pass() -> list[Any]:
     """Return the paper's innovation filter 2000·(s + 3)⁴/(s + 50)⁴ under a zero-order hold, as (A, B, C, D)."""
     # With z_k = (50/(s + 50))^k·input, the filter is 2000·(1 − 0.94·50/(s + 50))⁴: well scaled for float32.
-    A, B = zero_order_hold(50 * (np.eye(4, k=-1) - np.eye(4)), 50 * np.eye(4, 1), DT)
-    return [A.tolist(), B.tolist(), [[2000 * comb(4, k) * (-0.94) ** k for k in range(1, 5)]], [[2000.0]]]
+    # A chain of equal lags has Poisson's weights. The env is registered with this, and scipy takes long to load.
+    weights = [exp(-50 * DT) * (50 * DT) ** k / factorial(k) for k in range(4)]
+    A = sum(weight * np.eye(4, k=-k) for k, weight in enumerate(weights))
+    B = 1 - np.cumsum(weights)[:, None]
+    return [np.asarray(A).tolist(), B.tolist(), [[2000 * comb(4, k) * (-0.94) ** k for k in range(1, 5)]], [[2000.0]]]
