@@ -11,7 +11,11 @@ from sb3_youla.experiments.choice import choose_recipe
 from sb3_youla.experiments.recipes import Recipe
 from youla_envs.loop.jumps import has_jump
 
-STEPS = {"setpoint": ye.Steps(-1.0, 1.0, hold=(0.5, 1.0)), "input_limits": (-1.0, 1.0), "cost": lambda x, u, r: (x - r) ** 2}
+STEPS = {
+    "setpoint": ye.Steps(-1.0, 1.0, hold=(0.5, 1.0)),
+    "input_limits": (-1.0, 1.0),
+    "cost": lambda x, u, r: (x - r) ** 2,
+}
 
 
 @pytest.mark.parametrize(

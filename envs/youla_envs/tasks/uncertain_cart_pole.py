@@ -10,7 +10,6 @@ from youla_envs.checks import Array
 from youla_envs.modelling.distributions import Uniform
 from youla_envs.modelling.gains import linearize, lqr_gain
 from youla_envs.modelling.observers import Kalman
-from youla_envs.modelling.systems import zero_order_hold
 from youla_envs.modelling.task import Task
 
 DT = 0.02
