@@ -8,9 +8,9 @@ from sb3_youla.algorithms.trainer import Trainer
 #: A run has converged if its second half so far has gained less than this share of the cost.
 _LEAST_GAIN = 0.02
 #: That is not asked before this share of the budget, since a run may be slow to start.
-_EARLIEST = 0.25
+_EARLIEST = 1 / 3
 #: It then goes on for this share of its length, over which the learning rate falls to its end.
-_LAST_STRETCH = 1 / 3
+_LAST_STRETCH = 0.5
 
 
 class EndWhenConverged(Watcher):
