@@ -51,7 +51,7 @@ def make_folder(chosen: Path | None, env_id: str) -> Path:
 
 
 def _print_costs(costs: Costs) -> None:
-    print(f"Cost on {costs.n_episodes} fresh starts: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
+    print(f"Cost in {costs.n_episodes:,} new episodes: {costs.cost:.4g}, base controller: {costs.base_cost:.4g}")
     relative = costs.relative(costs.cost)
     if relative is not None:
         print(f"Relative cost: {relative:.3f}")

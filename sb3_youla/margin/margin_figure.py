@@ -126,7 +126,7 @@ def _draw_bode(gain: Axes, phase: Axes, transfers: Sequence[Transfer | None]) ->
             label = f"{name}, input {i + 1}" if L.ninputs > 1 else name
             gain.semilogx(omega, 20 * np.log10(np.abs(values) + 1e-12), label=label, **style)
             phase.semilogx(omega, np.degrees(np.unwrap(np.angle(-values))) - 180, **style)
-    gain.set(ylabel="gain [dB]", title="the loop at rest, broken at the plant's input")
+    gain.set(ylabel="gain [dB]", title="the linearised loop, broken at the plant's input")
     phase.set(xlabel="frequency [rad/s]", ylabel="phase [°]")
     if len(gain.lines) > 2:
         gain.legend(fontsize=7, ncols=2)

@@ -60,7 +60,7 @@ def _smaller_sentence(report: Report) -> str:
         for name, (learned, base, unit) in pairs.items()
         if NOTICEABLE * learned < base
     ]
-    return f"Smaller at rest: {', '.join(parts)}." if parts else ""
+    return f"Smaller at the operating point: {', '.join(parts)}." if parts else ""
 
 
 def _decibels(found: ClassicalMargins) -> float:
@@ -108,7 +108,8 @@ def _share_clause(report: Report) -> str:
     else:
         proved = f"{round_down(report.proved_share)} proved, which is LESS than was asked for"
     share = f"a share of {round_down(report.share)} ({proved})"
-    return f". Of any error at the plant's input that the base is sure to tolerate, it tolerates {share}."
+    errors = "any error at the plant's input that the base controller is sure to tolerate"
+    return f". Of {errors}, it tolerates {share}."
 
 
 def classical_sentence(report: Report) -> str:
@@ -116,31 +117,32 @@ def classical_sentence(report: Report) -> str:
         return ""
     ours, theirs = (worst_input(part.margins) for part in report.linearised)
     if ours.gain_low == ours.gain_high:
-        return "At rest the learned loop is not stable."
+        return "At the operating point, the learned loop is not stable."
     parts = [f"gain margin {_highest_gain(ours)} ({_highest_gain(theirs)})"]
     if ours.gain_low or theirs.gain_low:
         parts.append(f"downwards {_lowest_gain(ours)} ({_lowest_gain(theirs)})")
     parts += [
+        f"gain margin to the nearer side {_number(_decibels(ours), ' dB')} ({_number(_decibels(theirs))})",
         f"phase margin {_number(ours.phase, ' degrees')} ({_number(theirs.phase)})",
         f"delay margin {_number(ours.delay, ' samples')} ({_number(theirs.delay)})",
         f"peak of the sensitivity {_number(ours.peak)} ({_number(theirs.peak, without_end='unstable')})",
     ]
-    where = "At rest"
+    where = "At the operating point"
     if len(report.input_names) > 1:
-        where = "At rest and at the worst input"
+        where = "At the operating point and at the worst input"
         learned, base = (part.joint for part in report.at_rest)
         parts.append(f"disk margin of all inputs at once {_number(learned.disk)} ({_number(base.disk)})")
     else:
         parts.append(f"disk margin {_number(ours.disk)} ({_number(theirs.disk)})")
-    return f"{where}, with the base's in brackets: {', '.join(parts)}."
+    return f"{where}, with the base controller's in brackets: {', '.join(parts)}."
 
 
 def _axes_sentence(report: Report) -> str:
     lost = {name: axis for name, axis in report.axes.items() if axis.lost}
     if not lost:
         n_ties = sum(axis.is_tie for axis in report.axes.values())
-        ties = f"; on {n_ties} of them neither controller failed before the search ended" if n_ties else ""
-        return f"It holds on all {len(report.axes)} axes simulated{ties}."
+        ties = f"; against {n_ties} of them, neither controller failed before the search ended" if n_ties else ""
+        return f"It keeps its margin against all {len(report.axes)} kinds of model error that were simulated{ties}."
     name = min(lost, key=lambda name: lost[name].learned / lost[name].base)
     axis = lost[name]
     learned = axis.text(axis.learned)
@@ -159,7 +161,7 @@ def _failure_sentences(report: Report) -> list[str]:
             continue
         where = _CHECKS.get(name, f"with errors {name}")
         counts = f"in {learned.count:,} of {learned.n_draws:,} long episodes, against {base.count:,}"
-        sentences.append(f"It fails more often than the base {where}: {counts}.")
+        sentences.append(f"It fails more often than the base controller {where}: {counts}.")
     return sentences
 
 
@@ -200,7 +202,7 @@ def _remark(report: Report, name: str) -> str:
 
 
 def _rows_at_rest(report: Report) -> list[Row]:
-    rows = [["At rest", "learned", "base", ""]]
+    rows = [["At the operating point", "learned", "base", ""]]
     if report.measured is None:
         rows.append(_row("share", "n/a", ""))
     else:
@@ -215,11 +217,11 @@ def _rows_at_rest(report: Report) -> list[Row]:
     if not report.comes_to_rest:
         rows.append(_row("comes to rest", "no", "yes", "lost"))
     for i, name in enumerate(report.input_names):
-        rows.append([f"Linearised at rest, at the input {' '.join(name.split())}"])
+        rows.append([f"Linearised, at the input {' '.join(name.split())}"])
         cells = [_classical_cells(part.margins[i]) if part.margins else ["n/a"] * 5 for part in report.linearised]
         rows += map(_row, _CLASSICAL, *cells)
     if len(report.input_names) > 1 and report.at_rest is not None:
-        rows.append(["Linearised at rest, at all inputs at once"])
+        rows.append(["Linearised, at all inputs at once"])
         joints = [part.joint for part in report.at_rest]
         peaks = (_number(joint.peak, without_end="unstable") if joint else "n/a" for joint in joints)
         rows.append(_row("peak of the sensitivity", *peaks))

@@ -89,7 +89,7 @@ def groups_of(bench: Bench) -> Iterator[Group]:
             yield Group(f"Steps of {what} by {size}", chosen, [entry])
     if TOGETHER in steps.stepped:
         yield Group("Steps of all setpoints together", steps.stepped == TOGETHER, steps.ranges.stepped)
-    yield Group("At rest, with noise", steps.stepped == AT_REST, [])
+    yield Group("At steady state, with noise", steps.stepped == AT_REST, [])
 
 
 class _Row(NamedTuple):

@@ -19,7 +19,7 @@ _WORDS = {
     "settling": ("it settles up to {} times as late", "it settles far later, if at all"),
     "error": ("its absolute error after a step is up to {} times as large", "it diverges after a step"),
     "overshoot": ("its overshoot or peak error is up to {} times as large", "its peak error has no bound"),
-    "travel": ("its input travels up to {} times as far at rest", "it diverges at rest"),
+    "travel": ("its input travels up to {} times as far at steady state", "it diverges at steady state"),
     "limits": ("it passes a state's limit up to {} times as often or as far", "it passes a state's limit"),
     "reach": ("its input's peak after a step is up to {} times as large", "its input has no bound"),
 }

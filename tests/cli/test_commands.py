@@ -47,8 +47,8 @@ def test_train_then_evaluate_then_export(capsys, monkeypatch):
     assert (
         0
         < printed.index(verdict)
-        < printed.index("At rest, with noise")
-        < printed.index("Cost on")
+        < printed.index("At steady state, with noise")
+        < printed.index("new episodes")
         < printed.index("Relative cost: 0.")
     )
     assert Path("run/margins.png").exists()
