@@ -14,7 +14,7 @@ from benchmarks.earlier import ROOT, Version, extract
 
 #: The earlier commit is stopped after so many times as long as this one took.
 _PATIENCE = 5.2
-_TRAIN = "import car, sb3_youla as sy; sy.APG(sy.YoulaRENPolicy, 'Car-v0', seed=0).learn(5e6).save('car')"
+_TRAIN = "import sb3_youla as sy; sy.APG(sy.YoulaRENPolicy, 'CruiseControl-v0', seed=0).learn(5e6).save('car')"
 
 
 def _python(folder: Path, version: Version, *words: str, timeout: float | None = None) -> str:
@@ -38,15 +38,13 @@ def _of_a_function(folder: Path, earlier: Version, what: str, task: str) -> None
 
 
 def _of_evaluate(folder: Path, earlier: Version) -> None:
-    tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    (folder / "car.py").write_text(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)[0], encoding="utf-8")
     _python(folder, earlier, "-c", _TRAIN)  # so that both can open it
     seconds = []
     for version in ({}, earlier):
         started = time.perf_counter()
-        _python(folder, version, "-m", "sb3_youla", "evaluate", "car.zip", "--env", "car:Car-v0")
+        _python(folder, version, "-m", "sb3_youla", "evaluate", "car.zip", "--env", "CruiseControl-v0")
         seconds.append(time.perf_counter() - started)
-    print_row("`sb3-youla evaluate` on the tutorial's car", f"{seconds[0]:.0f} s", f"{seconds[0] / seconds[1]:.2f}")
+    print_row("`sb3-youla evaluate` on cruise control", f"{seconds[0]:.0f} s", f"{seconds[0] / seconds[1]:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""Runs pages of the docs at full size, and renews their pictures: `python -m benchmarks.pictures`.
-
-The two pictures of the paper's study are those that `sb3-youla reproduce` writes.
-"""
+"""Runs pages of the docs at full size, and renews their pictures: `python -m benchmarks.pictures`."""
 
 import contextlib
 import re
@@ -9,15 +6,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
-import sb3_youla as sy
-from sb3_youla.common.env_access import traced_loop
-from sb3_youla.evaluation.figures import save_figure, trajectory_figure
+from sb3_youla.cli import main
 
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "docs/images"
 #: For each page, the picture that its code writes, and the name under which the docs show it.
 PAGES = {
-    "README.md": ("response.png", "servo.png"),
     "docs/tutorial.md": ("response.png", "response.png"),
     "docs/response.md": ("steps.png", "steps.png"),
     "docs/margins.md": ("margins.png", "margins.png"),
@@ -30,5 +24,9 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             exec(code, {"__name__": "page"})
             shutil.copy(written, IMAGES / shown)
-    proved = sy.load_pretrained("MagSusp-v0", "proved")
-    save_figure(trajectory_figure(proved, traced_loop("MagSusp-v0")), IMAGES / "magnet.png")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        main(["train", "QuadrupleTank-v0", "--out", "tanks"])
+        shutil.copy("tanks/steps.png", IMAGES / "tanks.png")
+        oven = ["--inputs", "heater", "--measurements", "temperature", "--pid", "0.8", "0.01", "--limits", "0", "100"]
+        main(["identify", str(ROOT / "examples/oven.csv"), *oven])
+        shutil.copy("fit.png", IMAGES / "identify.png")

@@ -50,10 +50,10 @@ def report_costs() -> None:
 
 
 def report_servo() -> None:
-    """Set the README's example against retuning, with its preview and without."""
+    """Set the README's example against retuning, without a preview and with one."""
     print_header("The README's servo, relative cost.", ["Preview", "Retuned", "Retuned at 0.5", "Learned at 0.5"])
     servo = readmes_servo()
-    for task in (servo, replace(servo, preview=0)):
+    for task in (servo, replace(servo, preview=15)):
         proved = {"margin_share": 0.5}
         model = sy.APG(sy.YoulaRENPolicy, task, policy_kwargs=proved, lr_decay="cosine", seed=0).learn(40_000_000)
         retuned = relative(None, sy.tune(task)), relative(None, sy.tune(task, **proved))

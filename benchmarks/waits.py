@@ -44,7 +44,7 @@ JOBS = {
         "train fit.json",
         "export runs/fit_1",
     ],
-    "readme": ["train MagSusp-v0"],
+    "magnet": ["train MagSusp-v0"],
     "improve": [_IMPORTS + _IMPROVE],
     "dead-time-30": [_IMPORTS + _DESIGN.format("late_lag(30)")],
     "dead-time-300": [_IMPORTS + _DESIGN.format("late_lag(300)")],
