@@ -29,13 +29,14 @@ plugins:
 
 nav:
   - Home: index.md
+  - Installing: install.md
   - Tutorial: tutorial.md
   - How to:
-      - Start from an env or an FMU: improve.md
-      - Start from a log alone: identify.md
-      - Write down your loop: loops.md
+      - Start from your env or FMU: improve.md
+      - Start from your log: identify.md
+      - Start from your equations: loops.md
       - Add feedforward: feedforward.md
-      - Fit it to a log: logs.md
+      - Fit your equations to a log: logs.md
       - Train: training.md
       - Check the response: response.md
       - Check the margins: margins.md
