@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from sb3_youla.experiments.recipes import Recipe, plain_id, shipped_config
+from sb3_youla.experiments.recipes import Recipe, plain_id, proved_config, shipped_config
 from sb3_youla.experiments.yaml_files import read_yaml
 
 _POLICY = {"policy": "sb3_youla.YoulaRENPolicy"}
@@ -18,7 +18,7 @@ _PPO = _POLICY | {
     "gae_lambda": 0.95,
     "learning_rate": "lin_0.005",
 }
-#: By the algorithm and the entry's key.
+#: By the file's name and the entry's key.
 _ENTRIES: dict[tuple[str, str], dict[str, Any]] = {
     ("youla_apg", "default"): {**_POLICY, "n_timesteps": 60_000_000, "learning_rate": 0.01, "lr_decay": "cosine"},
     ("youla_ars", "default"): {
@@ -49,14 +49,25 @@ _ENTRIES: dict[tuple[str, str], dict[str, Any]] = {
         "policy_kwargs": {"log_std_init": -0.5, "critic_cells": 16},
     },
     ("ppo_lstm", "MagSusp-v0"): {**_PPO, "n_timesteps": 3_000_000, "policy_kwargs": {"log_std_init": -0.5}},
+    ("proved", "MagSusp-v0"): {
+        **_POLICY,
+        "n_timesteps": 40_000_000,
+        "n_eval_episodes": 64,
+        "learning_rate": 0.01,
+        "episode_clip": 3,
+        "lr_decay": "cosine",
+        "validation_interval": 200,
+        "policy_kwargs": {"margin_share": 0.4},
+    },
 }
 
 
 def superseded_by(recipe: Recipe) -> Recipe | None:
     """Return the released recipe in whose place a shipped file now has `recipe`, if there is one."""
     name = plain_id(recipe.env_id)
-    shipped = read_yaml(shipped_config(recipe.algo))
-    key = name if name in shipped else "default"
-    if recipe.settings != shipped[key] or (recipe.algo, key) not in _ENTRIES:
-        return None
-    return replace(recipe, settings=_ENTRIES[recipe.algo, key])
+    for path in (shipped_config(recipe.algo), proved_config()):
+        shipped = read_yaml(path)
+        key = name if name in shipped else "default"
+        if (path.stem, key) in _ENTRIES and recipe.settings == shipped[key]:
+            return replace(recipe, settings=_ENTRIES[path.stem, key])
+    return None

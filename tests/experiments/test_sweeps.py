@@ -84,11 +84,12 @@ def test_a_stored_sweep_of_version_2_is_whole():
     assert lines == ["2 of 2 runs are already done."]
 
 
-@pytest.mark.parametrize("algo", ["youla_ars", "youla_apg", "ars", "ppo", "ppo_lstm"])
-def test_a_sweep_finds_the_runs_of_each_released_entry(algo):
-    released = yaml.safe_load((ROOT / f"tests/data/released_zoo/{algo}.yml").read_text())
+@pytest.mark.parametrize("config", ["youla_ars", "youla_apg", "ars", "ppo", "ppo_lstm", "proved"])
+def test_a_sweep_finds_the_runs_of_each_released_entry(config):
+    released = yaml.safe_load((ROOT / f"tests/data/released_zoo/{config}.yml").read_text())
+    algo = released.pop("algo", config)
     for key, settings in released.items():
-        recipe = Recipe.read("ScalarSine-v0" if key == "default" else key, algo)
+        recipe = Recipe.read("ScalarSine-v0" if key == "default" else key, algo, config)
         assert (superseded_by(recipe) or recipe).settings == settings
 
 
