@@ -1,9 +1,11 @@
 """The code in the README, docs/ and examples/ runs: on small budgets, or in full where its output is checked."""
 
 import inspect
+import json
 import re
 import runpy
 import shlex
+from pathlib import Path
 
 import gymnasium as gym
 import nbformat
@@ -19,7 +21,7 @@ from stable_baselines3 import PPO
 
 import sb3_youla as sy
 import youla_envs as ye
-from sb3_youla.cli import make_parser
+from sb3_youla.cli import main, make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL, NOTEBOOK, MARGINS = (ROOT / "docs" / name for name in ("tutorial.md", "tutorial.ipynb", "margins.md"))
@@ -76,7 +78,10 @@ def test_the_example_of_a_public_name_runs(name, capsys):
 
 
 def is_alike(shown, printed):
-    """The same words. The numbers may differ a little, as each CPU rounds in its own way."""
+    """The same words, up to any "[...]". The numbers may differ a little, as each CPU rounds in its own way."""
+    if shown.endswith(" [...]"):
+        shown = shown.removesuffix(" [...]")
+        printed = " ".join(printed.split()[: len(shown.split())])
     words = [NUMBER.sub("0", line).split() for line in (shown, printed)]
     numbers = [[float(number) for number in NUMBER.findall(line)] for line in (shown, printed)]
     return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.05)
@@ -102,6 +107,28 @@ def test_the_margins_page_prints_what_it_shows(capsys):
         exec(code, names)
         outputs.append(capsys.readouterr().out)
     assert_as_shown(MARGINS, outputs)
+
+
+@pytest.mark.slow
+def test_the_readmes_command_gives_the_readmes_table():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    command = shlex.split(re.search(r"&& sb3-youla (.+)", readme)[1])
+    assert not main([*command, "--out", "run"])
+    report = json.loads(Path("run/margins.json").read_text("utf-8"))
+    costs = report["comparison"]["costs"]
+    large_step = {}
+    for each in report["comparison"]["measures"]:
+        if re.fullmatch(r"Steps of the setpoint of level 1 by 0\.(79|80)\d* V", each["test"]):
+            large_step[each["name"]] = [each["values"][who] for who in ("base", "retuned", "learned")]
+
+    rows = re.findall(r"\| ([\d.]+) \| ([\d.]+) \| ([\d.]+) \|$", readme, re.MULTILINE)
+    shown_costs, shown_settling, shown_moves = np.array(rows, float)
+    absolute_costs = np.array([costs["base_cost"], costs["retuned_cost"], costs["cost"]])
+    assert absolute_costs / costs["base_cost"] == pytest.approx(shown_costs, abs=0.015)
+    assert large_step["settling time to 2% [s]"] == pytest.approx(shown_settling, abs=4)  # two samples
+    assert large_step["peak change of pump 1 [V]"] == pytest.approx(shown_moves, rel=0.1)
+    assert "(0.5 proved)" in report["comparison"]["verdict"]
+    assert not report["comparison"]["has_objection"]
 
 
 def test_the_notebook_is_the_tutorial():

@@ -15,6 +15,9 @@ from sb3_youla.response.violations import Excursions
 from youla_envs.checks import Array
 from youla_envs.modelling.model import Model
 
+#: A figure below this share of the least difference that anyone would notice is only rounding, and is shown as 0.
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -83,7 +86,7 @@ def groups_of(bench: Bench) -> Iterator[Group]:
         else:
             label = Label.of(model.disturbance_names[entry - model.n_references])
             kinds = [tests]
-            what = f"the load {label.name}"
+            what = f"a load ({label.name})"
         for chosen in kinds:
             size = f"{steps.shares[chosen].mean() * steps.ranges.span[entry]:.3g} {label.unit}".strip()
             yield Group(f"Steps of {what} by {size}", chosen, [entry])
@@ -127,7 +130,9 @@ def step_measures(bench: Bench, figures: Mapping[str, Figures]) -> list[Measure]
                 continue
             values = {}
             for who, each in {"base": bench.base, **figures}.items():
-                values[who] = row.factor * float(row.of(each, tests).mean())
+                found_in_tests = row.of(each, tests)
+                is_rounding = found_in_tests < _ROUNDING * row.of(bench.slack, tests)
+                values[who] = row.factor * float(np.where(is_rounding, 0, found_in_tests).mean())
             base = np.maximum(row.of(bench.base, tests), row.of(bench.slack, tests))
             worst = {who: float((row.of(each, tests) / base).max()) for who, each in figures.items()}
             noticed = {who: float(row.of(each, tests).max()) for who, each in ratios.items()}
