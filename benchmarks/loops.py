@@ -1,7 +1,7 @@
 """Each built-in loop under four controllers, beside its own: `python -m benchmarks.loops [ID ...]`.
 
 "Ours" is `sb3-youla train ID`, and "retuned" the gains that this command prints. "Without neurons" is the same run with
-a linear Q. All are then tried on the same new episodes, and NMPC on a few.
+a linear Q. All are then tried on the episodes of the command's report, and NMPC on a few others.
 """
 
 import argparse
@@ -26,9 +26,10 @@ LOOPS = (
     *("QuadrupleTank-v0", "CruiseControl-v0", "CSTR-v0", "HeatExchanger-v0"),
     *("DCMotor-v0", "PlanarVTOL-v0", "MagSusp-v0"),
 )
-#: Apart from the seed that the command reports on.
-SEED = 2
-N_EPISODES = 4000
+#: As in the command's report, so that a loop has one cost wherever it is shown. Nothing is chosen on these episodes.
+SEED = 0
+N_EPISODES = 2000
+PLANNED_SEED = 2
 N_PLANNED = 16
 HORIZON = 30
 
@@ -62,7 +63,7 @@ def _retuned(env_id: str, gains: dict[str, float]) -> str:
 
 
 def _planned(env_id: str) -> str:
-    result = sy.evaluate(sy.NMPC(HORIZON), env_id, N_PLANNED, seed=SEED)
+    result = sy.evaluate(sy.NMPC(HORIZON), env_id, N_PLANNED, seed=PLANNED_SEED)
     return f"{_cell(result)}, with {result.failed_solves} failed solves"
 
 

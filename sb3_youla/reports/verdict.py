@@ -144,8 +144,8 @@ class Findings:
         if self._has_lost_margins:
             return "Do not deploy it. Train with a margin_share, or a larger one, and for longer."
         if self._misses("learned"):
-            cure = "Train it with keep_response" if self.can_be_kept else "Put what it misses into the task's cost"
-            return f"Do not deploy it, unless you accept that response. {cure}, and for longer."
+            cure = "Leave keep_response on" if self.can_be_kept else "Put what it misses into the task's cost"
+            return f"Do not deploy it, unless you accept that response. {cure}, and train again for longer."
         if self.bypasses:
             return "Do not deploy it, if that limit protects anything."
         if not self.costs.is_lower:
