@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback, ProgressBarCallback
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    CallbackList,
+    CheckpointCallback,
+    ConvertCallback,
+    EvalCallback,
+    ProgressBarCallback,
+)
 
 from youla_envs.checks import Array
 from youla_envs.tracing.graph import without_collection
@@ -40,6 +47,7 @@ class Clock:
         self._start = model.num_timesteps
         self._bars: list[Any] = [leaf for leaf in _leaves(callback) if isinstance(leaf, ProgressBarCallback)]
         self._only_watches = all(map(_only_watches, _leaves(callback)))
+        self._needs_infos = any(map(_may_read_infos, _leaves(callback)))
         self._held: dict[str, Any] | None = None
         #: The seconds of stepping that one call may stand for.
         self.patience = 0.02 if self._only_watches else 0.0
@@ -53,7 +61,7 @@ class Clock:
             return
         self.callback.update_locals({"dones": np.zeros(n_episodes, dtype=bool), "infos": [{}] * n_episodes})
         for step in range(n_steps):
-            if step == n_steps - 1:
+            if step == n_steps - 1 and self._needs_infos:
                 elapsed = (time.time_ns() - self.model.start_time) / 1e9
                 with without_collection():
                     infos = [{"episode": {"r": -cost, "l": n_steps, "t": elapsed}} for cost in costs.ravel().tolist()]
@@ -99,3 +107,12 @@ def _only_watches(callback: BaseCallback) -> bool:
     if type(callback) is ConvertCallback:  # which is also how SB3 spells "no callback"
         return callback.callback is None
     return type(callback) is ProgressBarCallback or isinstance(callback, Watcher)
+
+
+def _may_read_infos(callback: BaseCallback | None) -> bool:
+    """An info for each episode slows an update, and SB3's two usual callbacks only count their calls."""
+    if type(callback) is EvalCallback:
+        return _may_read_infos(callback.callback) or _may_read_infos(callback.callback_on_new_best)
+    if callback is None or type(callback) is CheckpointCallback:
+        return False
+    return type(callback) is not ProgressBarCallback

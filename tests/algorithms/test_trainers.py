@@ -170,6 +170,12 @@ def test_a_callback_finds_the_episodes_in_its_locals_and_is_told_why_it_finds_no
         small_ars().learn(1, lambda known, _: known["new_obs"])
 
 
+def test_a_callback_under_an_eval_callback_finds_the_episodes_too():
+    child = callbacks.ConvertCallback(None)
+    small_ars().learn(1, eval_callback(eval_freq=100, callback_after_eval=child))
+    assert ["episode" in info for info in child.locals["infos"]] == [True] * 64
+
+
 def test_eval_callback_saves_the_best_model():
     small_ars().learn(3 * UPDATE, eval_callback(eval_freq=100, best_model_save_path=".", log_path="."))
     assert np.load("evaluations.npz")["timesteps"].tolist() == [UPDATE, 2 * UPDATE, 3 * UPDATE]
