@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from sb3_youla.margin.margin_report import Margins
 from sb3_youla.margin.margin_text import short_verdict
@@ -12,8 +13,8 @@ from sb3_youla.reports.measures import Measure
 from youla_envs.loop.steering import BYPASSED
 from youla_envs.modelling.doubts import Doubt
 
-#: Retuning does as well if the policy saves no more than this share of the base's cost beyond it.
-_AS_WELL = 0.03
+#: A saving of no more than this share of the base's cost is not worth a change of the controller.
+_SLIGHT = 0.03
 #: How to say that a figure is so many times the base's, and that it is without end.
 _WORDS = {
     "settling": ("it settles up to {} times as late", "it settles far later, if at all"),
@@ -74,7 +75,10 @@ class Findings:
         costs = self.costs
         if costs.retuned_cost is None or not costs.retuned_cost < costs.base_cost or self._misses("retuned"):
             return False
-        return costs.retuned_cost <= costs.cost + _AS_WELL * abs(costs.base_cost)
+        return self._is_slight(costs.retuned_cost - costs.cost)
+
+    def _is_slight(self, saving: float) -> bool:
+        return saving <= _SLIGHT * abs(self.costs.base_cost)
 
     def _cost_line(self) -> str:
         costs = self.costs
@@ -101,7 +105,7 @@ class Findings:
         relative = costs.relative(costs.retuned_cost)
         size = f"{costs.retuned_cost:.4g}" if relative is None else f"{relative:.2f}"
         if self._retuning_does_as_well:
-            return f" Retuning alone does as well, at {size}."
+            return f" Retuning alone does about as well, at {size}."
         return f" Retuning alone gives {size}."
 
     def _response_line(self) -> str:
@@ -140,7 +144,7 @@ class Findings:
         if any(doubt.is_grave for doubt in self.doubts):
             return "Do not deploy it. All this was measured on a model that may be wrong, so settle that first."
         if self._retuning_does_as_well:
-            return f"Retune your controller instead, to {gains_text(self.costs.retuned_gains)}."
+            return self._advice_on_retuning()
         if self._has_lost_margins:
             return "Do not deploy it. Train with a margin_share, or a larger one, and for longer."
         if self._misses("learned"):
@@ -158,3 +162,9 @@ class Findings:
         if self.margins is None:
             return "Its margins are unknown, so find them out before you deploy it."
         return "Try it on the machine, under its guard. Then give a log from before and after to sb3-youla compare."
+
+    def _advice_on_retuning(self) -> str:
+        costs = self.costs
+        if self._is_slight(costs.base_cost - cast(float, costs.retuned_cost)):
+            return "Keep your controller. Retuning gains little here, and learning hardly more."
+        return f"Retune your controller instead, to {gains_text(costs.retuned_gains)}."

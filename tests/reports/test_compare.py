@@ -16,6 +16,8 @@ from sb3_youla.cli import main
 from sb3_youla.evaluation.cost import Evaluation
 from sb3_youla.margin.at_rest import Pair
 from sb3_youla.margin.margin_report import Failures
+from sb3_youla.reports.costs import Costs
+from sb3_youla.reports.verdict import Findings
 
 QUICK = {"retune": False, "margins": False, "n_episodes": 200}
 
@@ -62,12 +64,20 @@ def test_where_retuning_does_as_well_it_says_so_with_gains_that_can_be_used():
     report = sy.compare(None, heater(), margins=False)
     gains = report.costs.retuned_gains
     assert set(gains) == {"kp", "ki", "setpoint_weight"}
-    assert "Retuning alone does as well" in report.verdict
+    assert "Retuning alone does about as well" in report.verdict
     assert f"kp = {gains['kp']:.4g}" in report.verdict.splitlines()[-1]
     written_out = sy.evaluate(None, heater(base_law=ye.PID(**gains))).costs
     np.testing.assert_allclose(sy.evaluate(None, heater(), gains=gains).costs, written_out)
     np.testing.assert_allclose(sy.evaluate(None, heater(retuned=gains)).costs, written_out)
     assert not any(each.misses(report.ceilings, "retuned") for each in report.measures)
+
+
+@pytest.mark.parametrize(
+    ("retuned", "learned", "advice"), [(99.7, 98.0, "Keep your"), (90.0, 89.0, "Retune"), (99.7, 90.0, "Its margins")]
+)
+def test_new_gains_are_advised_only_if_they_gain_something(retuned, learned, advice):
+    costs = Costs(100, learned, 100.0, None, True, retuned, {"kp": 2.0})
+    assert Findings(costs, [], {}, None).lines()[-1].startswith(f"Advice: {advice}")
 
 
 def test_a_controller_that_diverges_is_reported_without_a_nan():
