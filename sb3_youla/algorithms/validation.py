@@ -17,6 +17,7 @@ from sb3_youla.episodes.playing import play, unnormalised_rewards
 from sb3_youla.episodes.runner import LONG, Runner, Trial
 from sb3_youla.evaluation.judge import PARTS, Judge, is_no_worse
 from sb3_youla.margin.margin_search import Yardstick, cost_ceiling
+from sb3_youla.proofs.proof import loop_proof, weights_can_void_proof
 from sb3_youla.response.violations import Violation, violations
 from youla_envs.checks import Array
 
@@ -30,6 +31,10 @@ _ON_NOMINAL = (
 _IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the task's episode_length."
 _AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
 _ABOVE_CEILING = "they miss the ceiling on {0}. Train for longer, or raise it, as in keep_response={{'{0}': 3}}."
+_UNPROVED = (
+    "they move the operating point so far that the margins are no longer proved there. Trim the base controller to "
+    "rest where the cost is lowest, or give it an integrator."
+)
 _BY_LUCK = "too little to tell from luck. Train for longer."
 #: Under ceilings, an episode on a wrong model counts as at most so many typical costs more than under the base.
 _LOST = 3.0
@@ -51,6 +56,7 @@ class CompiledJudge(WeightsJudge):
 
     A gain there must not be paid for on the nominal plant, or by losing the report's "long run". Nor may a state pass
     its limits more often or further than under the base controller. With `pricing`, they must meet its ceilings.
+    A proof that holds for the untrained weights must still hold.
     """
 
     def __init__(
@@ -88,6 +94,8 @@ class CompiledJudge(WeightsJudge):
         else:
             for name in pricing.specification.ceilings:
                 self.checks[_ABOVE_CEILING.format(name)] = partial(pricing.meets, name)
+        if weights_can_void_proof(self._policy, loop) and self._is_proved(self.untrained):
+            self.checks[_UNPROVED] = self._is_proved
         silent = replace(untrained, weights=np.zeros_like(untrained.weights))
         base_costs = self._objective.of_base().costs(silent)
         if pricing is not None and loop.draws.spread:
@@ -116,6 +124,11 @@ class CompiledJudge(WeightsJudge):
     def _keeps_limits(self, weights: Array) -> bool:
         self._policy.load_from_vector(weights)
         return not any(map(Violation.is_worse_than, self._violations(self._policy), self._allowed))
+
+    def _is_proved(self, weights: Array) -> bool:
+        self._policy.load_from_vector(weights)
+        proof = loop_proof(self._policy, self._nominal)
+        return proof is not None and proof.holds
 
 
 class SteppedJudge(WeightsJudge):

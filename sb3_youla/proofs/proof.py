@@ -4,14 +4,20 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from sb3_youla.linear.responses import gain, response
 from sb3_youla.linear.rest import NotLinearisable
 from sb3_youla.nets.filtered import FilteredREN
 from sb3_youla.nets.inequality import Inequality
 from sb3_youla.proofs.design import Design, over_window
 from sb3_youla.proofs.error_bounds import FLOOR, Share
+from sb3_youla.proofs.linear_loop import plant_is_linear
 from sb3_youla.proofs.points import NO_REST, Points, trained_points
+from sb3_youla.proofs.ports import ERROR, Q, blocks_of
 from sb3_youla.proofs.varying_gain import tolerated_variation
 from youla_envs.loop.closed_loop import ClosedLoop
+from youla_envs.modelling.settling import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,17 @@ def loop_proof(policy: Any, loop: ClosedLoop | None) -> LoopProof | None:
     if restless:
         return _failure(f"With Q it does not come to rest at {restless[0]}, though it does without.")
     return _judge(design, trained)
+
+
+def weights_can_void_proof(policy: Any, loop: ClosedLoop) -> bool:
+    """Tell whether Q's constant part can move the loop to where its linearisation differs. An integrator cancels it."""
+    design = getattr(policy, "design", None)
+    if design is None or plant_is_linear(loop):
+        return False
+    nominal = design.points.distinct[0].opened
+    rows, columns = blocks_of(nominal)[ERROR, Q]
+    lasting_move = response(nominal, np.zeros(1))[0, rows, columns]
+    return bool(gain(lasting_move) > NEGLIGIBLE)
 
 
 def _judge(design: Design, trained: Points | None) -> LoopProof:

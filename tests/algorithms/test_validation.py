@@ -36,6 +36,16 @@ def test_the_best_weights_of_one_env_are_not_handed_back_on_another_where_they_h
     assert not weights(model).any()
 
 
+def test_weights_that_move_the_loop_beyond_its_proof_are_not_handed_back():
+    task = scalar_task(step=lambda x, u: 0.9 * x + (1 + x**2) * u, cost=lambda x: (x - 1) ** 2)
+    options = {"policy_kwargs": {"margin_share": 0.7}, "keep_margins": False, "validation_interval": 2, "seed": 0}
+    last = sy.APG(sy.YoulaRENPolicy, task, keep_best=False, **options).learn(100_000)
+    assert not sy.certify(last, env=task).loop.holds
+    best = sy.APG(sy.YoulaRENPolicy, task, **options).learn(100_000)
+    assert best.improved
+    assert sy.certify(best, env=task).loop.holds
+
+
 def test_luck_is_not_taken_for_progress():
     rng = np.random.default_rng(0)
     reference = rng.normal(10, 3, 200)
