@@ -54,7 +54,7 @@ def run_on_board(folder: Path) -> Footprint:
 
 
 def report() -> None:
-    cruise = sy.APG(sy.YoulaRENPolicy, "CruiseControl-v0", seed=0).learn(10_000_000)
+    cruise = sy.APG(sy.YoulaRENPolicy, "CruiseControl-v0", keep_response=False, seed=0).learn(10_000_000)
     columns = ["Env", "Controller", "Flash [kB]", "Self-test [kB]", "RAM [kB]", "Instructions", "Passed"]
     print_header("In float, with the guard. Flash is without the self-test; a step is the longest.", columns)
     for env_id in ("MagSusp-v0", "RotaryPendulum-v0", "CruiseControl-v0"):
