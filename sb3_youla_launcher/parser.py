@@ -237,8 +237,8 @@ def add_train(commands: Commands) -> None:
         type=float,
         nargs="+",
         metavar="SHARE",
-        help="the share of the base's margins to prove, or 0 for none; with several, each is trained and they are "
-        "compared (default: 0.5 for a task without settings of its own)",
+        help="the share of your controller's margins to prove, or 0 for none; with several, each is trained and all "
+        "are compared (default: 0.5 for a task without settings of its own)",
     )
     parser.add_argument(
         "--correction",

@@ -42,7 +42,7 @@ def likeliest_cause(record: Record, base_cost: float, pace: Pace, if_flat: str) 
         return f"It found weights that cost less in training, but {objection}"
     n_exploded = sum(not cost <= base_cost + SETBACK * abs(base_cost) for cost in record.costs)
     if n_exploded and 3 * n_exploded >= len(record.costs):
-        rise = f"The cost rose far above the base's in {n_exploded} of {len(record.costs)} validations"
+        rise = f"The cost rose far above the base controller's in {n_exploded} of {len(record.costs)} validations"
         return f"{rise}, so {pace.if_set_back}"
     if n < _FEW_UPDATES:
         if not n:

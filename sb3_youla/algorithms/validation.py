@@ -29,7 +29,7 @@ _ON_NOMINAL = (
     "they cost more on the nominal plant: the gain was all on wrong models. Narrow those with the env's spread=."
 )
 _IN_LONG_RUN = "they fail in a run twenty times as long as an episode. Raise the task's episode_length."
-_AT_LIMITS = "they pass a state's limit more often or further than the base. Raise the task's limit_penalty."
+_AT_LIMITS = "they pass a state's limit more often or further than your controller. Raise the task's limit_penalty."
 _ABOVE_CEILING = "they miss the ceiling on {0}. Train for longer, or raise it, as in keep_response={{'{0}': 3}}."
 _UNPROVED = (
     "they move the operating point so far that the margins are no longer proved there. Trim the base controller to "

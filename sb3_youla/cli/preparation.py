@@ -43,7 +43,7 @@ def asked_shares(arguments: argparse.Namespace) -> list[float | None]:
         return [None]
     for share in given:
         if not 0 <= share <= 1:
-            raise ValueError(f"--margin-share is a share of the base's margins, from 0 to 1, got {share:g}.")
+            raise ValueError(f"--margin-share is a share of your controller's margins, from 0 to 1, got {share:g}.")
     if any(given) and arguments.gamma is not None:
         raise ValueError("--margin-share sets the network's gain bound itself. Leave out --gamma.")
     shares = sorted(set(given))

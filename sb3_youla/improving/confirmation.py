@@ -17,7 +17,7 @@ _MOST_PAIRS = 200
 #: A bound on the mean gain counts no gain as more than this quantile.
 _CUT = 0.8
 _TITLES = {"error": "the absolute error", "travel": "the input's travel", "peak": "the input's peak"}
-#: From these multiples of the base law's on, a figure gets a warning.
+#: From these multiples of the base controller's on, a figure gets a warning.
 _NOTICED = {"error": 1.1, "travel": 2.0, "peak": 2.0}
 
 
@@ -92,9 +92,9 @@ class Confirmation:
         low, high = self.interval
         # Where rewards are negative, to end early is to earn more.
         if sum(self.learned.ended_early) > sum(self.base.ended_early):
-            return "More episodes were terminated early than under the base law."
+            return "More episodes were terminated early than under the base controller."
         if high < 0:
-            return "The return is lower than under the base law, so the model or its cost is wrong."
+            return "The return is lower than under the base controller, so the model or its cost is wrong."
         if low <= 0:
             return "The difference in return may be luck. A larger budget would tell."
         return None
@@ -105,21 +105,21 @@ class Confirmation:
         base, learned = (float(np.mean(each.returns)) for each in (self.base, self.learned))
         low, high = self.interval
         mean = (
-            f"Return: {learned:.4g} against the base law's {base:.4g}, in {len(self.gains)} pairs of episodes. The "
-            f"difference is {learned - base:+.3g} (95% interval: {low:+.3g} to {high:+.3g})."
+            f"Return: {learned:.4g} against the base controller's {base:.4g}, in {len(self.gains)} pairs of episodes. "
+            f"The difference is {learned - base:+.3g} (95% interval: {low:+.3g} to {high:+.3g})."
         )
         if max(self.base.returns + self.learned.returns) < 0:
-            mean += f" The cost is {learned / base:.2f} of the base law's."
+            mean += f" The cost is {learned / base:.2f} of the base controller's."
         worst = int(self.gains.argmin())
         ratios = [f"{_TITLES[name]} is {ratio:.2f}" for name, ratio in self._ratios.items()]
         lines = [
             mean,
             f"Worst pair: {self.learned.returns[worst]:.4g} against {self.base.returns[worst]:.4g}.",
-            f"Relative to the base law: {', '.join(ratios)}.",
+            f"Relative to the base controller: {', '.join(ratios)}.",
         ]
         n_early = [sum(each.ended_early) for each in (self.learned, self.base)]
         if any(n_early):
-            lines.append(f"Terminated early: {n_early[0]} episodes, against the base law's {n_early[1]}.")
+            lines.append(f"Terminated early: {n_early[0]} episodes, against the base controller's {n_early[1]}.")
         return lines
 
     @property
@@ -135,8 +135,8 @@ class Confirmation:
     def notes(self) -> list[str]:
         """Warn of what a higher return has been paid for with."""
         return [
-            f"On the env, {_TITLES[name]} is {ratio:.1f} times the base law's. If that matters, charge for it in the "
-            "reward, or in cost=."
+            f"On the env, {_TITLES[name]} is {ratio:.1f} times the base controller's. If that matters, charge for it "
+            "in the reward, or in cost=."
             for name, ratio in self._ratios.items()
             if ratio > _NOTICED[name]
         ]

@@ -69,7 +69,7 @@ def describe_plant(runs: Runs, law: BaseLaw, dt: float, margin_share: float) -> 
     entries = {"dt": dt, "equations": plant.plain(), "input_limits": plain_limits(law.low, law.high), **work}
     line = (
         f"Fitted model: {_in_words(plant)}, from {runs.is_logged.sum():,} steps. Its error may be "
-        f"{max(error, 0.01):.2g} of what the base law is sure to tolerate."
+        f"{max(error, 0.01):.2g} of what the base controller is sure to tolerate."
     )
     return Described(entries, [line], [_on_error(error)] if error > (margin_share or 1) else [])
 
@@ -85,7 +85,7 @@ def _in_words(plant: Equations) -> str:
 def _on_error(error: float) -> Note:
     """A doubt that a large enough share settles. It is not grave, since the env itself gets the last word."""
     text = (
-        f"The model's error may be {error:.2g} of what the base law is sure to tolerate. So a proof of a smaller share "
-        "need not hold on the env itself. A larger dither= makes the model surer."
+        f"The model's error may be {error:.2g} of what the base controller is sure to tolerate. So a proof of a "
+        "smaller share need not hold on the env itself. A larger dither= makes the model surer."
     )
     return Note.of(Doubt(text, settled_by=error if error < 1 else None), Kind.FORM)

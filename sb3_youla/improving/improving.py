@@ -83,7 +83,7 @@ def improve(
     :param dither: Its size for each input. By default it begins at 0.4 of that input's standard deviation. While
         it is lost in the noise it grows, up to ten times that. It never passes a tenth of the input's range.
     :param episode_length: Episodes are cut off after so many steps: by default, a 25th of the budget.
-    :param margin_share: The share of the base law's margins to prove on the fitted model, or 0 for none.
+    :param margin_share: The share of your controller's margins to prove on the fitted model, or 0 for none.
     :param keep_response: The ceilings on the response to a step of a setpoint, as for `APG`.
     :param wide_spread: Train on wrong models up to the base law's own margins, as `APG` does. That keeps more of the
         simulated margins, and gains a little less. By default they reach 17% in a gain and a sample of delay.
@@ -96,7 +96,7 @@ def improve(
     job = Job.of(env, base_law, dt, measurements, setpoints, budget, episode_length, dither)
     as_count("seed", seed, 0)
     if as_positive("margin_share", margin_share, or_zero=True) > 1:
-        raise ValueError(f"margin_share is a share of the base law's margins, from 0 to 1, got {margin_share!r}.")
+        raise ValueError(f"margin_share is a share of your controller's margins, from 0 to 1, got {margin_share!r}.")
     if n_timesteps is not None:
         as_positive("n_timesteps", n_timesteps)
     read_ceilings(keep_response)
@@ -158,7 +158,7 @@ def _keeping(episodes: list[Episode], log: PathLike | None, spared: Any = ()) ->
 def _log(job: Job, episodes: list[Episode], seed: int, log: PathLike | None) -> None:
     """A `ValueError` here means that the steps are of no use, as under a law that does not hold the env."""
     saved_at = time.monotonic()
-    with _keeping(episodes, log, spared=ValueError), _progress("Logging the base law", job.probe):
+    with _keeping(episodes, log, spared=ValueError), _progress("Logging the base controller", job.probe):
         for _ in log_base(job.probe, job.law, episodes, job.dither, seed):
             if log is not None and time.monotonic() > saved_at + _SAVE_EVERY:
                 write_steps(log, episodes)
@@ -203,6 +203,6 @@ def _on_proof(share: float) -> str:
     if not share:
         return "Proof: none of the margins."
     return (
-        f"Proof: near rest, the loop tolerates {share:g} of any error at the input that the base law is sure to "
-        "tolerate. That is proved for the fitted model, not for the env."
+        f"Proof: near its operating point, the loop tolerates {share:g} of any error at the input that the base "
+        "controller is sure to tolerate. That is proved for the fitted model, not for the env."
     )

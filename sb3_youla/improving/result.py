@@ -18,7 +18,7 @@ from sb3_youla.improving.probe import Layout
 from sb3_youla.improving.training import make_env
 from youla_envs.checks import Array, as_array
 
-NOT_CONFIRMED = "No gain is confirmed, so the result acts as the base law alone."
+NOT_CONFIRMED = "No gain is confirmed, so the result acts as the base controller alone."
 
 
 class Outcome(NamedTuple):
@@ -62,7 +62,7 @@ class Improvement:
     :ivar model: The SB3 model of the network alone. Pass it, with the `task`, to `compare`, `margins`, `Controller`
         and the exports. Unless the gain is `accepted`, the exports refuse it.
     :ivar task: The `Task` that was fitted to the env.
-    :ivar accepted: Whether the env has confirmed the gain. If not, `predict` is the base law alone.
+    :ivar accepted: Whether the env has confirmed the gain. If not, `predict` is the base controller alone.
     :ivar steps_used: How many steps of the env it rests on, the confirmation included.
     :ivar notes: The warnings that came with it.
     """

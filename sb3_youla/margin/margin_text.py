@@ -83,7 +83,7 @@ def headline(report: Report) -> str:
         cost = report.costs_per_step[first]
         cause = f": it fails {_CHECKS[first]}, where a step costs {cost.learned:.3g} against the base's {cost.base:.3g}"
     elif first == "rest":
-        cause = ": it does not come to rest on the nominal plant, and the base does"
+        cause = ": it does not come to rest on the nominal plant, and the base controller does"
     elif first == "share":
         cause = f": it needs a share of at least {LEAST_SHARE}"
     else:
@@ -149,7 +149,7 @@ def _axes_sentence(report: Report) -> str:
     error = f"at {learned} samples of {name.replace('_', ' ')}" if axis.in_samples else f"with {name} by {learned}"
     return (
         f"It has lost {len(lost)} of the base controller's {len(report.axes)} simulated margins: it fails {error}, "
-        f"where the base holds {axis.text(axis.base)}."
+        f"where the base controller holds {axis.text(axis.base)}."
     )
 
 

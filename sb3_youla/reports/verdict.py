@@ -119,7 +119,7 @@ class Findings:
         elif allowed:
             sentences.append("Response: within its ceilings.")
         else:
-            sentences.append("Response: no worse than the base's in any test.")
+            sentences.append("Response: no worse than the base controller's in any test.")
         if allowed:
             sentences.append(f"{'Also' if missed else 'But'} {self._listed(allowed)}.")
         return " ".join(filter(None, [*sentences, self.no_response]))
