@@ -23,7 +23,7 @@ from sb3_youla_launcher.parser import make_parser
 
 ROOT = Path(__file__).parent.parent
 #: A link to a file of the repository, of which the site holds a copy.
-_OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")
+_OUTSIDE = re.compile(r"\]\(\.\./(?!README)([^)#]+)\)")
 #: The public names by job. One with a dot is a result or a base class, which is not exported.
 _JOBS = {
     "sb3_youla": {
@@ -127,4 +127,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    return markdown if posixpath.dirname(page.file.src_uri) else _OUTSIDE.sub(r"](source/\1.txt)", markdown)
+    if posixpath.dirname(page.file.src_uri):
+        return markdown
+    markdown = markdown.replace("](../README.md", "](index.md")
+    return _OUTSIDE.sub(r"](source/\1.txt)", markdown)
