@@ -1,4 +1,4 @@
-"""From a trained policy to a stand-alone controller: in Python, in C and in ONNX."""
+"""From a trained policy to a stand-alone controller: in Python, in C and in ONNX. That needs the extra `onnx`."""
 
 import gymnasium as gym
 

@@ -1,4 +1,7 @@
-"""MuJoCo's two-link Reacher, under a PD controller on each joint. It needs `pip install mujoco`, and a minute."""
+"""MuJoCo's two-link Reacher, under a PD controller on each joint.
+
+It needs `pip install "gymnasium[mujoco]"`, and a minute.
+"""
 
 import math
 
