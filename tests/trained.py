@@ -40,12 +40,14 @@ def fragile():
     return Trained(sy.load_policy(FRAGILE), "MagSusp-v0")
 
 
-def proved_servo(keep_response=True):
+@cache
+def proved_servo():
     """A model that has learned on the servo with a share of 0.5."""
-    return _proved_servo(keep_response)
+    model = sy.APG(sy.YoulaRENPolicy, servo(), policy_kwargs={"margin_share": 0.5}, lr_decay="cosine", seed=0)
+    return model.learn(10_000_000)
 
 
 @cache
-def _proved_servo(keep_response):
-    options = {"policy_kwargs": {"margin_share": 0.5}, "lr_decay": "cosine", "seed": 0}
-    return sy.APG(sy.YoulaRENPolicy, servo(), keep_response=keep_response, **options).learn(10_000_000)
+def slow_servo():
+    """The same without the ceilings. Most such runs settle late, but which do depends on the CPU, so one is stored."""
+    return sy.load_policy(ROOT / "tests/data/slow_servo.npz")

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import heater, random_policy, read_events, servo
-from trained import fragile, proved_servo
+from trained import fragile, proved_servo, slow_servo
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -24,7 +24,7 @@ QUICK = {"retune": False, "margins": False, "n_episodes": 200}
 
 @cache
 def report_of(keep_response):
-    return sy.compare(proved_servo(keep_response=keep_response), servo(), **QUICK)
+    return sy.compare(proved_servo() if keep_response else slow_servo(), servo(), **QUICK)
 
 
 def test_the_verdict_leads_with_a_slow_settling_and_says_what_to_do():
@@ -36,7 +36,7 @@ def test_the_verdict_leads_with_a_slow_settling_and_says_what_to_do():
     assert "settling" in report.missed
     assert report.has_objection
     _, row = (each for each in report.measures if each.figure == "settling")  # of the large steps
-    by_simulation = ratios(proved_servo(keep_response=False), servo())[1]
+    by_simulation = ratios(slow_servo(), servo())[1]
     assert row.values["learned"] / row.values["base"] == pytest.approx(by_simulation, rel=0.4)
 
 
@@ -112,7 +112,7 @@ def test_kept_does_not_head_a_controller_that_fails_far_more_often(count, other,
 
 
 def test_the_header_has_the_whole_verdict():
-    header = sy.export_c(proved_servo(keep_response=False), servo(), ".", guard=False, margins=report_of(False))[1]
+    header = sy.export_c(slow_servo(), servo(), ".", guard=False, margins=report_of(False))[1]
     assert " ".join(report_of(False).verdict.split()) in " ".join(header.read_text().replace("\n *", "").split())
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import ROOT, heater, servo, weights
-from trained import proved_servo
+from trained import proved_servo, slow_servo
 
 import sb3_youla as sy
 import youla_envs as ye
@@ -25,7 +25,7 @@ def small(trainer=sy.APG, task=None, **options):
 
 
 def test_the_servo_settles_late_without_it_and_early_with_it_at_much_the_same_cost():
-    free_cost, free_settling, *_ = ratios(proved_servo(keep_response=False), servo())
+    free_cost, free_settling, *_ = ratios(slow_servo(), servo())
     cost, settling, error, travel = ratios(proved_servo(), servo())
     assert free_settling > 2
     assert settling < 1
