@@ -26,6 +26,7 @@ from sb3_youla.improving.runs import Runs
 from sb3_youla.improving.steps_file import free_path, read_steps, write_steps
 from sb3_youla.logs.notes import announced, doubts_among
 from sb3_youla.policies.provenance import annotate
+from sb3_youla.proofs.error_bounds import require_share
 from sb3_youla.reports.comparing import compare
 from sb3_youla.response.ceilings import KeepResponse, read_ceilings
 from youla_envs.checks import as_count, as_positive
@@ -95,8 +96,7 @@ def improve(
     """
     job = Job.of(env, base_law, dt, measurements, setpoints, budget, episode_length, dither)
     as_count("seed", seed, 0)
-    if as_positive("margin_share", margin_share, or_zero=True) > 1:
-        raise ValueError(f"margin_share is a share of your controller's margins, from 0 to 1, got {margin_share!r}.")
+    require_share(margin_share)
     if n_timesteps is not None:
         as_positive("n_timesteps", n_timesteps)
     read_ceilings(keep_response)

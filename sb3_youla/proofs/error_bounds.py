@@ -98,10 +98,15 @@ def take_bound(options: dict[str, Any], dt: float | None = None) -> ErrorBound |
     return replace(bound, through_saturation=True)
 
 
+def require_share(margin_share: Any) -> None:
+    if as_positive("margin_share", margin_share, or_zero=True) > 1:
+        raise ValueError(f"margin_share is a share of your controller's margins, from 0 to 1, got {margin_share}.")
+
+
 def read_bound(margin_share: Any, model_error: Any, dt: float | None = None) -> ErrorBound | None:
     """Read these two entries of `policy_kwargs`. Return None if neither asks for anything."""
-    if margin_share is not None and as_positive("margin_share", margin_share, or_zero=True) > 1:
-        raise ValueError(f"margin_share is a share of your controller's margins, from 0 to 1, got {margin_share}.")
+    if margin_share is not None:
+        require_share(margin_share)
     if margin_share and model_error is not None:
         raise ValueError("margin_share and model_error each say how wrong the plant may be. Give only one.")
     if margin_share:
