@@ -83,14 +83,8 @@ def is_alike(shown, printed):
         shown = shown.removesuffix(" [...]")
         printed = " ".join(printed.split()[: len(shown.split())])
     words = [NUMBER.sub("0", line).split() for line in (shown, printed)]
-    return words[0] == words[1] and all(map(is_near, NUMBER.findall(shown), NUMBER.findall(printed)))
-
-
-def is_near(shown, printed):
-    """Within 5%, or one in the last of several digits: 1.84 and 1.86 are printed as 1.8 and 1.9."""
-    has_several_digits = len(shown.replace(".", "").lstrip("0")) > 1
-    last_place = 1.001 * 10.0 ** -len(shown.partition(".")[2]) if has_several_digits else 0
-    return float(shown) == pytest.approx(float(printed), rel=0.05, abs=last_place)
+    numbers = [[float(number) for number in NUMBER.findall(line)] for line in (shown, printed)]
+    return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.05)
 
 
 def cells(page):
